@@ -1,0 +1,105 @@
+"""Checks of settings and inputs, with messages that name the cause and the cure."""
+
+import functools
+import math
+import numbers
+import os
+from collections.abc import Collection
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+MAX_ORDER = 16
+MAX_N_FFT = 2**20
+
+
+def whole_number(name: str, value: object, low: int, high: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    number = int(value)
+    if number < low or (high is not None and number > high):
+        allowed = f"at least {low}" if high is None else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {allowed}, got {number}")
+    return number
+
+
+def positive(name: str, value: float, *, or_zero: bool = False) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number, got {value!r}") from None
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        allowed = "zero or positive" if or_zero else "positive"
+        raise ValueError(f"{name} must be finite and {allowed}, got {value!r}")
+    return number
+
+
+def one_of(name: str, value: str, choices: Collection[str]) -> str:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+    return value
+
+
+def tensor(name: str, value: Tensor, axes: tuple[str, ...]) -> Tensor:
+    """Return `value` in the precision we compute in, having checked its trailing axes."""
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{name} must be a torch.Tensor, got {type(value).__name__}; "
+            f"convert it with torch.as_tensor({name})"
+        )
+    if not (value.is_floating_point() or value.is_complex()):
+        raise TypeError(
+            f"{name} must be floating-point or complex, got {value.dtype}; "
+            f"convert it with {name}.float()"
+        )
+    if value.ndim < len(axes) or any(size == 0 for size in value.shape[-len(axes) :]):
+        raise ValueError(
+            f"{name} must have shape (..., {', '.join(axes)}) and not be empty along "
+            f"{' or '.join(axes)}, got shape {tuple(value.shape)}"
+        )
+    if value.dtype in (torch.float64, torch.complex128):
+        return value
+    return value.to(torch.complex64 if value.is_complex() else torch.float32)
+
+
+def item_lengths(lengths: Tensor, x: Tensor) -> Tensor:
+    """Return the valid samples of each item as `(..., 1)`, ready to broadcast against `x`."""
+    lengths = torch.as_tensor(lengths)
+    batch = x.shape[:-1]
+    if lengths.is_floating_point() or lengths.shape != batch[: lengths.ndim]:
+        raise ValueError(
+            f"lengths must hold an integer count of samples for each item of the batch "
+            f"{tuple(batch)}, got {lengths.dtype} of shape {tuple(lengths.shape)}"
+        )
+    # Reading the values would stall a GPU and break a compiled graph; those are clamped.
+    readable = lengths.device.type == "cpu" and not torch.compiler.is_compiling()
+    if readable and bool(((lengths < 1) | (lengths > x.shape[-1])).any()):
+        raise ValueError(f"lengths must be from 1 to {x.shape[-1]}, got {lengths.tolist()}")
+    lengths = lengths.to(x.device, torch.int64).clamp(1, x.shape[-1])
+    return lengths.reshape(*lengths.shape, *[1] * (x.ndim - lengths.ndim))
+
+
+def format_bytes(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"
+
+
+@functools.cache
+def _memory(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    if device.type != "cpu" or not hasattr(os, "sysconf"):
+        return math.inf
+    total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    try:
+        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return total
+
+
+def fits_in_memory(size: int, device: torch.device, what: str, cure: str) -> None:
+    if size > _memory(device):
+        raise MemoryError(
+            f"{what} needs {format_bytes(size)} and the {device.type} has "
+            f"{format_bytes(_memory(device))}; {cure}"
+        )

@@ -1,0 +1,56 @@
+"""The STFTs of a signal under a family of windows: V^g of the paper's section II-A."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_hosst.functional.framing import Framing
+
+
+class Bank(NamedTuple):
+    """STFTs with time measured as u = t / `time_unit`, in the units of the squeezed plane.
+
+    Attributes:
+        moments: `(..., k, bins, frames)`, with windows u^k g. Entry 0 is the plain STFT.
+        derivatives: the same with u^k g'. None for the Gaussian, whose g' is -u g.
+        curvature: `(..., bins, frames)` with g'', or None unless asked for.
+        frequencies: `(bins,)` in Hz.
+        sigma: the window's width in seconds.
+        time_unit: sigma / sqrt(2 pi) in seconds, without gradient.
+        norms: the norms of the windows of `moments`, then of `derivatives`, relative to g's.
+    """
+
+    moments: Tensor
+    derivatives: Tensor | None
+    curvature: Tensor | None
+    frequencies: Tensor
+    sigma: Tensor
+    time_unit: Tensor
+    norms: Tensor
+
+
+def stft_bank(padded: Tensor, windows: Tensor, framing: Framing) -> Tensor:
+    """`(..., samples)` under `(k, n_fft)` windows to complex `(..., k, frames, bins)`.
+
+    Phase refers to the centre of each frame, and bins ascend in frequency.
+    """
+    frames = centre_first(padded.unfold(-1, framing.n_fft, framing.hop_length))
+    frames = frames.unsqueeze(-3) * centre_first(windows).unsqueeze(-2)
+    if framing.onesided:
+        return torch.fft.rfft(frames)
+    return torch.fft.fftshift(torch.fft.fft(frames), -1)
+
+
+def centre_first(frames: Tensor) -> Tensor:
+    """Rotate the last axis so that a frame's centre comes first, as the FFT counts time."""
+    half = frames.shape[-1] // 2
+    return torch.cat([frames[..., half:], frames[..., :half]], -1)
+
+
+def mirror_weights(framing: Framing, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """2 for a bin that also stands for its negative-frequency twin, otherwise 1."""
+    index = framing.bin_indices(dtype, device)
+    if not framing.onesided:
+        return torch.ones_like(index)
+    return 1 + ((index > 0) & (index < framing.n_fft / 2)).to(dtype)

@@ -1,0 +1,142 @@
+"""Where frames lie in a signal: the same places as in `torch.stft`."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_hosst import _checks
+
+PAD_MODES = ("constant", "reflect", "replicate", "circular")
+
+
+@dataclass(frozen=True)
+class Framing:
+    """The frames and STFT bins of an analysis.
+
+    `zeros` is torchaudio's `pad`: samples of silence at each end, inside any other padding.
+    """
+
+    n_fft: int
+    hop_length: int
+    sample_rate: float = 1.0
+    onesided: bool = True
+    center: bool = True
+    pad_mode: str = "constant"
+    zeros: int = 0
+
+    @staticmethod
+    def checked(
+        n_fft: int,
+        hop_length: int | None,
+        sample_rate: float,
+        onesided: bool,
+        center: bool,
+        pad_mode: str,
+        zeros: int = 0,
+    ) -> "Framing":
+        n_fft = _checks.whole_number("n_fft", n_fft, 4, _checks.MAX_N_FFT)
+        return Framing(
+            n_fft,
+            n_fft // 4 if hop_length is None else _checks.whole_number("hop_length", hop_length, 1),
+            _checks.positive("sample_rate", sample_rate),
+            bool(onesided),
+            bool(center),
+            _checks.one_of("pad_mode", pad_mode, PAD_MODES),
+            _checks.whole_number("pad", zeros, 0),
+        )
+
+    @property
+    def bins(self) -> int:
+        return self.n_fft // 2 + 1 if self.onesided else self.n_fft
+
+    @property
+    def first_bin(self) -> int:
+        """The signed index of the lowest STFT bin."""
+        return 0 if self.onesided else -(self.n_fft // 2)
+
+    @property
+    def bin_width(self) -> float:
+        """Hz between STFT bins."""
+        return self.sample_rate / self.n_fft
+
+    @property
+    def band(self) -> tuple[float, float]:
+        """The frequencies that the signal can hold, in bins."""
+        return (0.0 if self.onesided else -self.n_fft / 2, self.n_fft / 2)
+
+    @property
+    def margin(self) -> int:
+        """Samples of padding at each end."""
+        return self.zeros + (self.n_fft // 2 if self.center else 0)
+
+    @property
+    def first_centre(self) -> int:
+        """The sample at the centre of frame 0."""
+        return self.n_fft // 2 - self.margin
+
+    def bin_indices(self, dtype: torch.dtype, device: torch.device | str) -> Tensor:
+        return torch.arange(self.first_bin, self.first_bin + self.bins, dtype=dtype, device=device)
+
+    def bin_frequencies(self) -> Tensor:
+        """The STFT bins in Hz, in float64 on the CPU."""
+        return self.bin_indices(torch.float64, "cpu") * self.bin_width
+
+    def frame_count(self, length: int) -> int:
+        return max(0, 1 + (length + 2 * self.margin - self.n_fft) // self.hop_length)
+
+    def valid_frames(self, lengths: Tensor) -> Tensor:
+        """`frame_count` for a tensor of lengths."""
+        return (1 + (lengths + 2 * self.margin - self.n_fft) // self.hop_length).clamp(min=0)
+
+    def times(self, length: int) -> Tensor:
+        """Seconds at the frame centres, in float64 on the CPU."""
+        frames = torch.arange(self.frame_count(length), dtype=torch.float64, device="cpu")
+        return (frames * self.hop_length + self.first_centre) / self.sample_rate
+
+    def waveform(self, x: Tensor, *, whole: bool = True) -> Tensor:
+        """Check a signal, `whole` or a piece of one, and return it in float32 or better."""
+        x = _checks.tensor("x", x, ("time",))
+        if x.is_complex() and self.onesided:
+            raise ValueError("a complex signal has negative frequencies too: pass onesided=False")
+        if whole and x.shape[-1] + 2 * self.margin < self.n_fft:
+            raise ValueError(
+                f"x has {x.shape[-1]} samples, fewer than one frame of n_fft={self.n_fft}; "
+                "pass center=True or a smaller n_fft"
+            )
+        return x
+
+    def pad(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Extend each item by `margin`, as if it ended at its entry of `lengths` `(..., 1)`."""
+        if lengths is not None:
+            x = torch.where(torch.arange(x.shape[-1], device=x.device) < lengths, x, 0)
+            lengths = lengths + 2 * self.zeros
+        if self.pad_mode == "constant":
+            return torch.nn.functional.pad(x, (self.margin, self.margin))
+        if self.zeros:
+            x = torch.nn.functional.pad(x, (self.zeros, self.zeros))
+        size, margin = x.shape[-1], self.margin - self.zeros
+        if lengths is not None:
+            index = self._source(torch.arange(-margin, size + margin, device=x.device), lengths)
+            return x.gather(-1, index.expand(*x.shape[:-1], -1))
+        steps = torch.arange(margin, device=x.device)
+        end = torch.full_like(steps, size)
+        before, after = self._source(steps - margin, end), self._source(steps + size, end)
+        return torch.cat([x.index_select(-1, before), x, x.index_select(-1, after)], -1)
+
+    def _source(self, index: Tensor, length: Tensor) -> Tensor:
+        """The sample that stands at `index`; unlike torch's padding, at any distance."""
+        if self.pad_mode == "replicate":
+            return torch.minimum(index.clamp(min=0), length - 1)
+        if self.pad_mode == "circular":
+            return index % length
+        period = (2 * length - 2).clamp(min=1)
+        index = index % period
+        return torch.minimum(index, period - index)
+
+
+def overlap_add(frames: Tensor, hop_length: int) -> Tensor:
+    """Sum `(..., frames, n_fft)` into a signal: the adjoint of `unfold`."""
+    *batch, count, n_fft = frames.shape
+    shape = [*batch, (count - 1) * hop_length + n_fft]
+    return torch.ops.aten.unfold_backward(frames, shape, len(batch), n_fft, hop_length)

@@ -1,0 +1,70 @@
+"""The synchrosqueezing operator: move values along frequency and sum them (section II-B)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+BINNINGS = ("soft", "hard")
+GUARD = 2  # Rows beyond each end of a plane, which catch what falls off the grid.
+
+
+class Placement(NamedTuple):
+    """Each value goes to row `lower` and, by the share `upper`, to the row above it."""
+
+    lower: Tensor
+    upper: Tensor
+
+
+def with_guard_nodes(grid: Tensor) -> Tensor:
+    """Continue an ascending axis by one step each way: where its edge rows fade to nothing."""
+    return torch.cat([2 * grid[:1] - grid[1:2], grid, 2 * grid[-1:] - grid[-2:-1]])
+
+
+def place_on_nodes(frequency: Tensor, nodes: Tensor, hard: bool) -> Placement:
+    """Place finite frequencies on the rows `nodes[1:-1]`."""
+    above = torch.searchsorted(nodes, frequency.detach().contiguous(), right=True)
+    below = (above - 1).clamp(0, nodes.shape[0] - 2)
+    upper = (frequency - nodes[below]) / (nodes[below + 1] - nodes[below])
+    return _binned(below - 1, upper.clamp(0, 1), hard)
+
+
+def place_on_bins(frequency: Tensor, first: int, rows: int, hard: bool) -> Placement:
+    """Place finite frequencies on the rows `first`, `first + 1`, ..."""
+    below = frequency.detach().floor()
+    return _binned((below - first).clamp(-GUARD, rows).long(), frequency - below, hard)
+
+
+def _binned(lower: Tensor, upper: Tensor, hard: bool) -> Placement:
+    return Placement(lower, (upper >= 0.5).to(upper.dtype) if hard else upper)
+
+
+def scatter(values: Tensor, placement: Placement, rows: int) -> Tensor:
+    """Sum real `(..., bins)` into `(..., rows)`."""
+    index = placement.lower + GUARD
+    upper = values * placement.upper
+    out = values.new_zeros(*values.shape[:-1], rows + 2 * GUARD)
+    out = out.scatter_add(-1, index, values - upper).scatter_add(-1, index + 1, upper)
+    return out[..., GUARD:-GUARD]
+
+
+def gather(plane: Tensor, placement: Placement) -> Tensor:
+    """Read `(..., rows)` at each value's place: the adjoint of `scatter`."""
+    plane = torch.nn.functional.pad(plane, (GUARD, GUARD))
+    index = placement.lower + GUARD
+    below, above = plane.gather(-1, index), plane.gather(-1, index + 1)
+    return below + (above - below) * placement.upper
+
+
+def synchrosqueeze(
+    values: Tensor, frequency: Tensor, grid: Tensor, *, binning: str = "soft"
+) -> Tensor:
+    """Move `values` `(..., bins, frames)` to `frequency` on `grid`; see `SynchroSqueeze`."""
+    values, frequency = torch.broadcast_tensors(values.mT, frequency.mT)
+    nodes = with_guard_nodes(grid)
+    frequency = torch.where(frequency.isfinite(), frequency, nodes[0])
+    placement = place_on_nodes(frequency, nodes, binning == "hard")
+    if not values.is_complex():
+        return scatter(values, placement, grid.shape[0]).mT
+    real, imag = (scatter(part, placement, grid.shape[0]) for part in (values.real, values.imag))
+    return torch.complex(real, imag).mT

@@ -1,0 +1,142 @@
+"""Window shapes, and the family u^k g and u^k g' that the estimator needs.
+
+Time is u = t / s with s = sigma / sqrt(2 pi), which turns the Gaussian into exp(-u^2 / 2) and
+keeps every power of u within reach of float32.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from torch_hosst import _checks
+
+Shape: TypeAlias = Callable[[Tensor], Tensor]
+WindowLike: TypeAlias = str | tuple[str, float] | Shape
+
+SPAN = 5.0  # A window other than the Gaussian is this many sigmas long.
+ROOT_2PI = math.sqrt(2 * math.pi)
+
+_COSINE_SUMS = {
+    "hann": (0.5, 0.5),
+    "hamming": (0.54, 0.46),
+    "blackman": (0.42, 0.5, 0.08),
+    "blackmanharris": (0.35875, 0.48829, 0.14128, 0.01168),
+    "nuttall": (0.3635819, 0.4891775, 0.1365995, 0.0106411),
+}
+WINDOW_NAMES = ("gaussian", "kaiser", *_COSINE_SUMS)
+
+
+def _cosine_sum(coefficients: tuple[float, ...], position: Tensor) -> Tensor:
+    total = torch.zeros_like(position)
+    for k, coefficient in enumerate(coefficients):
+        total = total + coefficient * torch.cos(2 * math.pi * k * position)
+    return total
+
+
+def _kaiser(beta: float, position: Tensor) -> Tensor:
+    # The power series of I0 avoids a square root, whose derivative is infinite at the ends.
+    argument = beta**2 * (0.25 - position**2)
+    total = torch.ones_like(position)
+    for k in range(int(beta) + 16, 0, -1):
+        total = 1 + total * argument / k**2
+    return total
+
+
+def window_shape(window: WindowLike) -> Shape | None:
+    """The window as a function on [-1/2, 1/2], or None for the Gaussian."""
+    if callable(window):
+        _check_shape(window)
+        return window
+    if isinstance(window, tuple | list) and len(window) == 2 and window[0] == "kaiser":
+        return functools.partial(_kaiser, _checks.positive("the Kaiser window's beta", window[1]))
+    if not isinstance(window, str):
+        raise TypeError(
+            "window must be a name, ('kaiser', beta) or a function of position in [-0.5, 0.5], "
+            f"got {type(window).__name__}; samples alone do not give the derivative"
+        )
+    name = _checks.one_of("window", window.lower().replace("-", "").replace("_", ""), WINDOW_NAMES)
+    if name == "gaussian":
+        return None
+    if name == "kaiser":
+        return functools.partial(_kaiser, 12.0)
+    return functools.partial(_cosine_sum, _COSINE_SUMS[name])
+
+
+def shape_from_samples(samples: Tensor) -> Shape:
+    """The cosine series through a periodic, symmetric window of even length."""
+    spectrum = torch.fft.rfft(torch.fft.ifftshift(samples.double())) / len(samples)
+    if spectrum.imag.abs().max() > 0.05 * spectrum.real[0]:
+        raise ValueError("window_fn must give a symmetric window; pass any other shape as `window`")
+    spectrum[1:-1] *= 2
+    terms = int((spectrum.real.abs() > 1e-6 * spectrum.real[0]).nonzero().max()) + 1
+    return functools.partial(_cosine_sum, tuple(spectrum.real[:terms].tolist()))
+
+
+def _check_shape(shape: Shape) -> None:
+    position = torch.linspace(-0.5, 0.5, 9, dtype=torch.float64, device="cpu")
+    rule = "a window function takes a tensor of positions in [-0.5, 0.5] and returns its values"
+    try:
+        values = shape(position)
+    except (TypeError, RuntimeError) as error:
+        raise TypeError(f"{rule}; for torch.hann_window and the like, give the name") from error
+    if not isinstance(values, Tensor) or values.shape != position.shape or values.is_complex():
+        raise TypeError(f"{rule}, as a real tensor of the same shape")
+    if not values.isfinite().all() or values[4] <= 0:
+        raise ValueError(f"{rule}, which must be finite, and positive at the centre, 0")
+
+
+def _derivative(shape: Shape) -> Shape:
+    return torch.func.grad(lambda position: shape(position).sum())
+
+
+def window_family(
+    shape: Shape | None, sigma: Tensor, n_fft: int, counts: tuple[int, ...]
+) -> Tensor:
+    """Sample u^k g, then u^k g', then u^k g'': `counts` says how many powers of each.
+
+    The unit of u is held constant under differentiation. The estimate does not depend on that
+    unit, so the windows alone carry the whole gradient by `sigma`.
+
+    Args:
+        shape: from `window_shape`.
+        sigma: the width in samples, a scalar tensor that sets dtype and device.
+        n_fft: the frame's length; its centre is at `n_fft // 2`.
+        counts: how many windows of g, of g' and so on.
+
+    Returns:
+        `(sum(counts), n_fft)`, scaled to g(0) = 1.
+    """
+    t = torch.arange(n_fft, dtype=sigma.dtype, device=sigma.device) - n_fft // 2
+    unit = sigma.detach() / ROOT_2PI
+    u = t / unit
+    if shape is None:
+        rate = (sigma.detach() / sigma) ** 2
+        g = torch.exp(-0.5 * rate * u * u)
+        # Tails far below rounding would only feed slow subnormal numbers to the FFT.
+        g = torch.where(g > 1e-24, g, 0)
+        bases = [g, -rate * u * g, rate * (rate * u * u - 1) * g]
+    else:
+        position = t / (SPAN * sigma)
+        inside = position.abs() <= 0.5 + 1e-6
+        position = position.clamp(-0.5, 0.5)
+        gain = 1 / shape(position)[n_fft // 2]
+        bases = []
+        for _ in counts:
+            bases.append(torch.where(inside, shape(position) * gain, 0))
+            shape, gain = _derivative(shape), gain * unit / (SPAN * sigma)
+    windows = []
+    for base, count in zip(bases, counts, strict=False):
+        for _ in range(count):
+            windows.append(base)
+            base = base * u
+    return torch.stack(windows)
+
+
+def relative_norms(windows: Tensor) -> Tensor:
+    """How strongly white noise shows through each window, relative to g."""
+    norms = windows.detach().square().sum(-1).sqrt()
+    return norms / norms[0]

@@ -1,0 +1,14 @@
+"""Back ends of `functional.planes.compute_planes`, and the choice among them.
+
+A fused back end is a package with two functions:
+
+    forward(signal, windows, unit, nodes, spec) -> planes
+    backward(gradient, signal, windows, unit, nodes, spec, by_windows) -> (by signal, by windows)
+
+`ops` wraps them for autograd, `torch.func` and the compiler.
+"""
+
+from torch_hosst.kernels.backends import BACKENDS
+from torch_hosst.kernels.ops import run_planes
+
+__all__ = ["BACKENDS", "run_planes"]

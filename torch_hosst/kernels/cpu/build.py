@@ -1,0 +1,51 @@
+"""Compile the CPU kernels on first use, and keep them on disk between runs."""
+
+import functools
+import json
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from torch_hosst.kernels.cpu.stages import Recipe, run_stage
+from torch_hosst.kernels.cpu.sweep import sweep
+from torch_hosst.kernels.jit import compile_cached
+
+
+def _real(dtype: np.dtype) -> Any:
+    return types.float32 if dtype == np.float32 else types.float64
+
+
+@functools.cache
+def build_stage(recipe: Recipe, dtype: np.dtype) -> Any:
+    """The stage for `recipe`, as an object with an `address`."""
+    key = json.dumps(recipe)
+
+    def stage(spectra: Any, slots: Any, tile: Any, nodes: Any, sizes: Any, reals: Any) -> None:
+        run_stage(key, spectra, slots, tile, nodes, sizes, reals)
+
+    real, whole = types.CPointer(_real(dtype)), types.CPointer(types.int64)
+    signature = types.void(real, whole, real, real, whole, real)
+    return compile_cached(stage, signature, variant=key, as_pointer=True)
+
+
+@functools.cache
+def build_sweep(dtype: np.dtype) -> Any:
+    whole = types.int64
+    row, table = _real(dtype)[::1], _real(dtype)[:, ::1]
+    signature = types.void(
+        whole,
+        types.boolean,
+        whole,
+        whole,
+        types.UniTuple(whole, 7),
+        row,
+        table,
+        table,
+        types.UniTuple(row, 4),
+        types.Tuple([whole[:, ::1], whole[:, ::1], whole[::1], whole[:, ::1]]),
+        types.Tuple([row, row, table, table, whole[::1]]),
+        row,
+        table,
+    )
+    return compile_cached(sweep, signature)

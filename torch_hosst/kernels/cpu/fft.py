@@ -1,0 +1,166 @@
+"""An in-place FFT of one SIMD vector of frames at a time.
+
+Library FFTs vectorise inside one transform and want whole arrays in and out. With a frame in each
+lane there are no shuffles, the bank never leaves the cache, and no call returns to Python. Bins
+stay in digit-reversed order; `Plan.slots` says where. Sizes with a prime factor above 5 go through
+Bluestein's convolution.
+"""
+
+import cmath
+import functools
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from torch_hosst.kernels.cpu.lanes import Complex, Memory, Value, emitted, loop, when
+
+RADICES = (4, 2, 3, 5)
+
+
+class Plan(NamedTuple):
+    """Tables for one size. Complex tables are stored as pairs of reals.
+
+    Attributes:
+        passes: `(passes, 3)`: radix, distance between a butterfly's legs, start in `twiddles`.
+        twiddles: those of every pass.
+        chirps: for Bluestein, the chirp and then the spectrum of its conjugate; otherwise empty.
+        slots: where each of the n bins lies afterwards.
+        size: the length of the buffer.
+    """
+
+    passes: np.ndarray
+    twiddles: np.ndarray
+    chirps: np.ndarray
+    slots: np.ndarray
+    size: int
+
+
+def _factorise(size: int) -> list[int] | None:
+    radices = []
+    for radix in RADICES:
+        while size % radix == 0:
+            radices.append(radix)
+            size //= radix
+    return radices if size == 1 else None
+
+
+@functools.lru_cache(maxsize=32)
+def plan_fft(n: int, dtype: np.dtype) -> Plan:
+    size = n if _factorise(n) else 2 * n - 1
+    while (radices := _factorise(size)) is None:
+        size += 1
+    passes, twiddles, span = [], [], size
+    slots, digits = np.zeros(size, np.int64), np.arange(size)
+    for radix in radices:
+        span //= radix
+        passes.append((radix, span, sum(map(len, twiddles))))
+        turns = np.outer(np.arange(span), np.arange(1, radix)).ravel() / (span * radix)
+        twiddles.append(np.exp(-2j * np.pi * turns))
+        slots += digits % radix * span
+        digits //= radix
+    chirps = np.zeros(0, complex)
+    if size != n:
+        chirp = np.exp(-1j * np.pi * (np.arange(n) ** 2 % (2 * n)) / n)
+        kernel = np.concatenate([chirp, np.zeros(size - 2 * n + 1), chirp[:0:-1]]).conj()
+        chirps = np.concatenate([chirp, (np.fft.fft(kernel) / size)[np.argsort(slots)]])
+        slots = np.arange(n, dtype=np.int64)
+    tables = (table.view(np.float64).astype(dtype) for table in (np.concatenate(twiddles), chirps))
+    return Plan(np.array(passes, np.int64), next(tables), next(tables), slots, size)
+
+
+def _root(turns: float) -> Complex:
+    root = cmath.exp(2j * cmath.pi * turns)
+    return Complex(*(0.0 if abs(part) < 1e-12 else part for part in (root.real, root.imag)))
+
+
+def _butterfly(legs: list[Complex], sign: int) -> list[Complex]:
+    """A small DFT, unrolled."""
+    size, half = len(legs), len(legs) // 2
+    if size == 1:
+        return legs
+    if size % 2 == 0:
+        even = _butterfly(legs[::2], sign)
+        odd = [v * _root(sign * k / size) for k, v in enumerate(_butterfly(legs[1::2], sign))]
+        return [even[k] + odd[k] for k in range(half)] + [even[k] - odd[k] for k in range(half)]
+    pairs = [(j, legs[j] + legs[-j], legs[j] - legs[-j]) for j in range(1, half + 1)]
+    out = [sum((total for _, total, _ in pairs), legs[0])] * size
+    for k in range(1, half + 1):
+        cosines, sines = legs[0], Complex(0.0)
+        for j, total, difference in pairs:
+            root = _root(sign * j * k / size)
+            cosines, sines = cosines + total * root.real, sines + difference * root.imag
+        out[k], out[-k] = cosines + sines.times_i(), cosines - sines.times_i()
+    return out
+
+
+def _combine(
+    work: Memory, start: Value, span: Any, radix: int, factors: list[Complex], adjoint: bool
+) -> None:
+    legs = [work[start + span * r] for r in range(radix)]
+    if not adjoint:
+        legs = _butterfly(legs, -1)
+    for r, factor in enumerate(factors, 1):
+        legs[r] = legs[r] * (factor.conj() if adjoint else factor)
+    if adjoint:
+        legs = _butterfly(legs, 1)
+    for r in range(radix):
+        work[start + span * r] = legs[r]
+
+
+@emitted
+def _pass(
+    direction: str, work: Memory, size: Value, passes: Memory, index: Value, twiddles: Memory
+) -> None:
+    chosen, span, first = (passes.read(3 * index + column) for column in range(3))
+    adjoint = direction == "adjoint"
+    for radix in RADICES:
+        with when(chosen.eq(radix) & span.eq(1)):
+            for start in loop(size, step=radix):
+                _combine(work, start, 1, radix, [], adjoint)
+        with when(chosen.eq(radix) & (span > 1)):
+            for start in loop(size, step=span * radix):
+                for j in loop(span):
+                    row = first + j * (radix - 1)
+                    factors = [twiddles.factor(row + r) for r in range(radix - 1)]
+                    _combine(work, start + j, span, radix, factors, adjoint)
+
+
+@emitted
+def _scale(work: Memory, count: Value, table: Memory, first: Value, sign: Value) -> None:
+    for j in loop(count):
+        factor = table.factor(first + j)
+        work[j] = work[j] * Complex(factor.real, factor.imag * sign.to_real(table))
+
+
+@emitted
+def _clear(work: Memory, start: Value, stop: Value) -> None:
+    for j in loop(stop, start):
+        work[j] = Complex(0.0)
+
+
+@numba.njit(nogil=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def transform(
+    work: np.ndarray,
+    n: int,
+    size: int,
+    passes: np.ndarray,
+    twiddles: np.ndarray,
+    chirps: np.ndarray,
+    sign: int,
+) -> None:
+    """The DFT of `work` in place if `sign` is 1, and its adjoint if it is -1."""
+    convolve = size != n
+    if convolve:
+        _scale(work, n, chirps, 0, sign)
+        _clear(work, n, size)
+    if convolve or sign > 0:
+        for index in range(len(passes)):
+            _pass("forward", work, size, passes, index, twiddles)
+    if convolve:
+        _scale(work, size, chirps, n, sign)
+    if convolve or sign < 0:
+        for index in range(len(passes) - 1, -1, -1):
+            _pass("adjoint", work, size, passes, index, twiddles)
+    if convolve:
+        _scale(work, n, chirps, 0, sign)

@@ -1,0 +1,354 @@
+"""Explicit SIMD for numba kernels.
+
+A function marked `@emitted` runs while numba compiles its caller. It receives symbolic operands,
+and each operation on them appends one LLVM instruction. Python loops therefore unroll, `loop`
+and `when` make control flow for run time, and a vector holds the same quantity of several frames.
+Nothing depends on the auto-vectoriser, and `functional.hankel` runs here as it stands.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+VECTOR_BYTES = 32
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_FUSE = ("contract",)  # Allows fused multiply-add. Full fast-math would break the NaN guards.
+
+
+def _is(operand: object, constant: float) -> bool:
+    return isinstance(operand, int | float) and operand == constant
+
+
+def _element(kind: ir.Type) -> ir.Type:
+    return kind.element if isinstance(kind, ir.VectorType) else kind
+
+
+def _indices(indices: Sequence[int]) -> ir.Constant:
+    return ir.Constant(ir.VectorType(_INT32, len(indices)), list(indices))
+
+
+class Value:
+    """A number, a truth value or a vector of them. Methods are named as on `torch.Tensor`."""
+
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
+        self.builder, self.value = builder, value
+        self.is_float = not isinstance(_element(value.type), ir.IntType)
+
+    def _new(self, value: ir.Value) -> Value:
+        return Value(self.builder, value)
+
+    def _as(self, kind: ir.Type, operand: Value | float) -> ir.Value:
+        if not isinstance(operand, Value):
+            return ir.Constant(kind, int(operand) if _is_integer(kind) else float(operand))
+        if operand.value.type == kind:
+            return operand.value
+        single = self.builder.insert_element(kind(ir.Undefined), operand.value, _INT32(0))
+        return self.builder.shuffle_vector(single, single, _indices([0] * kind.count))
+
+    def _matched(self, other: Value | float) -> tuple[ir.Value, ir.Value]:
+        wide = isinstance(other, Value) and isinstance(other.value.type, ir.VectorType)
+        kind = other.value.type if isinstance(other, Value) and wide else self.value.type
+        return self._as(kind, self), self._as(kind, other)
+
+    def _arithmetic(self, name: str, other: Value | float, swap: bool = False) -> Value:
+        left, right = self._matched(other)
+        if swap:
+            left, right = right, left
+        if self.is_float:
+            return self._new(getattr(self.builder, "f" + name)(left, right, flags=_FUSE))
+        return self._new(getattr(self.builder, name)(left, right))
+
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, Complex):
+            return NotImplemented
+        return self if _is(other, 0) else self._arithmetic("add", other)
+
+    def __sub__(self, other: Any) -> Any:
+        return self if _is(other, 0) else self._arithmetic("sub", other)
+
+    def __rsub__(self, other: float) -> Value:
+        return -self if other == 0 else self._arithmetic("sub", other, swap=True)
+
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, Complex):
+            return NotImplemented
+        if _is(other, 0):
+            return 0.0
+        if _is(other, 1) or _is(other, -1):
+            return self if other == 1 else -self
+        return self._arithmetic("mul", other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __truediv__(self, other: Value | float) -> Value:
+        return self._arithmetic("div", other)
+
+    def __neg__(self) -> Value:
+        return self._new((self.builder.fneg if self.is_float else self.builder.neg)(self.value))
+
+    def _compare(self, operator: str, other: Value | float) -> Value:
+        compare = self.builder.fcmp_ordered if self.is_float else self.builder.icmp_signed
+        return self._new(compare(operator, *self._matched(other)))
+
+    def __lt__(self, other: Value | float) -> Value:
+        return self._compare("<", other)
+
+    def __le__(self, other: Value | float) -> Value:
+        return self._compare("<=", other)
+
+    def __gt__(self, other: Value | float) -> Value:
+        return self._compare(">", other)
+
+    def __ge__(self, other: Value | float) -> Value:
+        return self._compare(">=", other)
+
+    def eq(self, other: Value | float) -> Value:
+        return self._compare("==", other)
+
+    def __and__(self, other: Value) -> Value:
+        return self._new(self.builder.and_(*self._matched(other)))
+
+    def __invert__(self) -> Value:
+        return self._new(self.builder.not_(self.value))
+
+    def where(self, condition: Value, other: Value | float) -> Value:
+        left, right = self._matched(other)
+        if isinstance(condition.value.type, ir.VectorType):
+            kind = ir.VectorType(_element(left.type), condition.value.type.count)
+            left, right = self._as(kind, self._new(left)), self._as(kind, self._new(right))
+        return self._new(self.builder.select(condition.value, left, right))
+
+    def clamp(self, low: Value | float, high: Value | float) -> Value:
+        """Unlike torch's, this turns NaN into `low`, so the result is always safe as an index."""
+        raised = self.where(self > low, low)
+        return raised.where(raised < high, high)
+
+    def _call(self, name: str) -> Value:
+        kind = self.value.type
+        prefix = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
+        function = cgutils.get_or_insert_function(
+            self.builder.module,
+            ir.FunctionType(kind, [kind]),
+            f"llvm.{name}.{prefix}{_element(kind).intrinsic_name}",
+        )
+        return self._new(self.builder.call(function, [self.value]))
+
+    def abs(self) -> Value:
+        return self._call("fabs")
+
+    def floor(self) -> Value:
+        return self._call("floor")
+
+    def reciprocal(self) -> Value:
+        return self._arithmetic("div", 1.0, swap=True)
+
+    def rsqrt(self) -> Value:
+        return self._call("sqrt").reciprocal()
+
+    def finite_or_zero(self) -> Value:
+        return self.where(self.abs() < math.inf, 0.0)
+
+    def to_index(self) -> Value:
+        return self._new(self.builder.fptosi(self.value, ir.VectorType(_INT32, self.lanes)))
+
+    def to_real(self, like: Memory) -> Value:
+        return self._new(self.builder.sitofp(self.value, like.element))
+
+    @property
+    def lanes(self) -> int:
+        return int(self.value.type.count)
+
+    def lane(self, index: int) -> Value:
+        item = self.builder.extract_element(self.value, _INT32(index))
+        return self._new(item if self.is_float else self.builder.sext(item, _INT64))
+
+    def pick(self, indices: Sequence[int], other: Value | None = None) -> Value:
+        """The chosen lanes of this vector followed by `other`."""
+        second = (self if other is None else other).value
+        return self._new(self.builder.shuffle_vector(self.value, second, _indices(indices)))
+
+
+def _is_integer(kind: ir.Type) -> bool:
+    return isinstance(_element(kind), ir.IntType)
+
+
+def join(vectors: Sequence[Value]) -> Value:
+    """A power of two of equal vectors, end to end."""
+    while len(vectors) > 1:
+        both = range(2 * vectors[0].lanes)
+        vectors = [a.pick(both, b) for a, b in zip(vectors[::2], vectors[1::2], strict=True)]
+    return vectors[0]
+
+
+def transpose(vectors: Sequence[Value]) -> list[Value]:
+    """Turn k vectors of n lanes into n vectors of k lanes; k and n are powers of two."""
+    count, lanes = len(vectors), vectors[0].lanes
+    whole = join(vectors).pick([k * lanes + lane for lane in range(lanes) for k in range(count)])
+    return [whole.pick(range(lane * count, (lane + 1) * count)) for lane in range(lanes)]
+
+
+class Complex:
+    """A pair of `Value`s or constants. Arithmetic with 0 and 1 emits nothing."""
+
+    def __init__(self, real: Any, imag: Any = 0.0) -> None:
+        self.real, self.imag = real, imag
+
+    def __add__(self, other: Any) -> Complex:
+        other = other if isinstance(other, Complex) else Complex(other)
+        return Complex(self.real + other.real, self.imag + other.imag)
+
+    def __sub__(self, other: Any) -> Complex:
+        other = other if isinstance(other, Complex) else Complex(other)
+        return Complex(self.real - other.real, self.imag - other.imag)
+
+    def __rsub__(self, other: float) -> Complex:
+        return Complex(other) - self
+
+    def __mul__(self, other: Any) -> Complex:
+        if not isinstance(other, Complex):
+            return Complex(self.real * other, self.imag * other)
+        return Complex(
+            self.real * other.real - self.imag * other.imag,
+            self.real * other.imag + self.imag * other.real,
+        )
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def conj(self) -> Complex:
+        return Complex(self.real, -self.imag)
+
+    def times_i(self) -> Complex:
+        return Complex(-self.imag, self.real)
+
+    def reciprocal(self) -> Complex:
+        size = self.real * self.real + self.imag * self.imag
+        return self.conj() * (size.reciprocal() if isinstance(size, Value) else 1 / size)
+
+    def map(self, function: Callable[[Value], Value]) -> Complex:
+        """Apply `function` to each part that is not a constant."""
+        return Complex(*(function(p) if isinstance(p, Value) else p for p in (self.real, self.imag)))
+
+    def where(self, condition: Value) -> Complex:
+        """This where `condition` holds, and zero elsewhere."""
+        return self.map(lambda part: part.where(condition, 0.0))
+
+
+class Memory:
+    """A flat array. Indexing reads and writes complex vectors: real lanes, then imaginary."""
+
+    def __init__(self, builder: ir.IRBuilder, pointer: ir.Value, element: ir.Type) -> None:
+        self.builder, self.pointer, self.element = builder, pointer, element
+        self.itemsize = 4 if element == ir.FloatType() else 8
+        self.lanes = VECTOR_BYTES // self.itemsize
+
+    def _address(self, index: Value | int, kind: ir.Type) -> ir.Value:
+        offset = index.value if isinstance(index, Value) else _INT64(int(index))
+        return self.builder.bitcast(self.builder.gep(self.pointer, [offset]), kind.as_pointer())
+
+    def after(self, index: Value | int) -> Memory:
+        return Memory(self.builder, self._address(index, self.element), self.element)
+
+    def read(self, index: Value | int, count: int | None = None) -> Value:
+        """The number at `index`, or the vector of `count` numbers that starts there."""
+        kind = self.element if count is None else ir.VectorType(self.element, count)
+        return Value(self.builder, self.builder.load(self._address(index, kind), align=4))
+
+    def write(self, index: Value | int, value: Value) -> None:
+        self.builder.store(value.value, self._address(index, value.value.type), align=4)
+
+    def add(self, index: Value | int, value: Value) -> None:
+        self.write(index, self.read(index, value.lanes) + value)
+
+    def temporary(self, vectors: int) -> Memory:
+        """Room on the stack for some vectors like these."""
+        kind = ir.VectorType(self.element, self.lanes)
+        room = cgutils.alloca_once(self.builder, kind, vectors)
+        return Memory(self.builder, self.builder.bitcast(room, self.pointer.type), self.element)
+
+    def gather(self, indices: Value) -> Value:
+        return join([self.read(indices.lane(k), 1) for k in range(indices.lanes)])
+
+    def splat(self, value: Value | float) -> Value:
+        """`value` in every lane."""
+        kind = ir.VectorType(self.element, self.lanes)
+        zero = Value(self.builder, ir.Constant(kind, 0.0))
+        return Value(self.builder, zero._as(kind, value))
+
+    def factor(self, index: Value | int) -> Complex:
+        """Entry `index` of a table of complex scalars."""
+        return Complex(self.read(2 * index), self.read(2 * index + 1))
+
+    def __getitem__(self, index: Value | int) -> Complex:
+        start, lanes = index * (2 * self.lanes), self.lanes
+        return Complex(self.read(start, lanes), self.read(start + lanes, lanes))
+
+    def __setitem__(self, index: Value | int, value: Complex) -> None:
+        start = index * (2 * self.lanes)
+        self.write(start, self.splat(value.real))
+        self.write(start + self.lanes, self.splat(value.imag))
+
+
+def loop(stop: Value, start: Value | int = 0, step: Value | int = 1) -> Iterator[Value]:
+    """A loop at run time. The body of `for i in loop(n)` is traced once."""
+    first, stride = (stop._as(_INT64, bound) for bound in (start, step))
+    with cgutils.for_range_slice(stop.builder, first, stop.value, stride, _INT64) as (index, _):
+        yield Value(stop.builder, index)
+
+
+def when(condition: Value) -> AbstractContextManager[Any]:
+    """A branch at run time, on a scalar."""
+    return condition.builder.if_then(condition.value)
+
+
+class Variable:
+    """A value that `loop` and `when` bodies can change."""
+
+    def __init__(self, initial: Value) -> None:
+        self._builder = initial.builder
+        self._slot = cgutils.alloca_once_value(initial.builder, initial.value)
+
+    def get(self) -> Value:
+        return Value(self._builder, self._builder.load(self._slot))
+
+    def set(self, value: Value) -> None:
+        self._builder.store(value.value, self._slot)
+
+
+def _operand(context: Any, builder: ir.IRBuilder, kind: Any, value: ir.Value) -> Any:
+    if isinstance(kind, types.StringLiteral):
+        return kind.literal_value
+    if isinstance(kind, types.Array):
+        value = context.make_array(kind)(context, builder, value).data
+    if isinstance(kind, types.Array | types.CPointer):
+        return Memory(builder, value, context.get_data_type(kind.dtype))
+    return Value(builder, value)
+
+
+def emitted(emit: Callable[..., None]) -> Any:
+    """Make `emit` callable from numba. Arrays arrive as `Memory`, numbers as `Value`."""
+
+    def typer(_: Any, *kinds: Any) -> tuple[Any, Callable[..., Any]]:
+        def generate(context: Any, builder: ir.IRBuilder, _: Any, packed: Any) -> Any:
+            values = cgutils.unpack_tuple(builder, packed[0])
+            emit(*(_operand(context, builder, *pair) for pair in zip(kinds, values, strict=True)))
+            return context.get_dummy_value()
+
+        return types.void(types.StarArgTuple.from_types(kinds)), generate
+
+    return intrinsic(prefer_literal=True)(typer)
+
+
+@emitted
+def call_address(address: Value, *arrays: Memory) -> None:
+    """Call compiled code that takes one pointer for each array."""
+    pointers = [array.pointer for array in arrays]
+    kind = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
+    address.builder.call(address.builder.inttoptr(address.value, kind.as_pointer()), pointers)

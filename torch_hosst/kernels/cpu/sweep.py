@@ -1,0 +1,162 @@
+"""The loop over frames: window, transform and run a stage, one SIMD vector of frames at a time."""
+
+import numpy as np
+
+from torch_hosst.functional.squeeze import GUARD
+from torch_hosst.kernels.cpu.fft import transform
+from torch_hosst.kernels.cpu.lanes import (
+    Complex,
+    Memory,
+    Value,
+    call_address,
+    emitted,
+    loop,
+    transpose,
+    when,
+)
+
+# Frames are held as their real parts, then their imaginary parts, each as (n_fft, lanes), rotated
+# so that the centre comes first.
+
+
+def _move_run(
+    direction: str, frames: Memory, rows: list[Memory], start: Value | int, count: Value, step: Value
+) -> None:
+    """Transpose `count` samples between the rows of a signal and the lanes of `frames`."""
+    lanes = frames.lanes
+    whole = (count & -lanes).where(step.eq(1), 0)
+    for j in loop(whole, step=lanes):
+        if direction == "load":
+            for k, vector in enumerate(transpose([row.read(start + j, lanes) for row in rows])):
+                frames.write((j + k) * lanes, vector)
+        else:
+            block = transpose([frames.read((j + k) * lanes, lanes) for k in range(lanes)])
+            for row, vector in zip(rows, block, strict=True):
+                row.add(start + j, vector)
+    for j in loop(count, whole):
+        for lane, row in enumerate(rows):
+            if direction == "load":
+                frames.write(j * lanes + lane, row.read((start + j) * step))
+            else:
+                row.add((start + j) * step, frames.read(j * lanes + lane, 1))
+
+
+@emitted
+def _move_frames(
+    direction: str, frames: Memory, signal: Memory, starts: Memory, n: Value, half: Value, parts: Value
+) -> None:
+    """Copy the frames at `starts` out of `signal` ("load"), or add them into it ("add")."""
+    for part in loop(parts):
+        rows = [signal.after(starts.read(lane) * parts + part) for lane in range(frames.lanes)]
+        first = frames.after(part * n * frames.lanes)
+        _move_run(direction, first, rows, half, n - half, parts)
+        _move_run(direction, first.after((n - half) * frames.lanes), rows, 0, half, parts)
+
+
+def _sample(frames: Memory, j: Value, n: Value, parts: int) -> Complex:
+    return Complex(*(frames.read((j + n * p) * frames.lanes, frames.lanes) for p in range(parts)))
+
+
+@emitted
+def _apply_window(work: Memory, frames: Memory, window: Memory, n: Value, parts: Value) -> None:
+    for count in (1, 2):
+        with when(parts.eq(count)):
+            for j in loop(n):
+                work[j] = _sample(frames, j, n, count) * window.factor(j)
+
+
+@emitted
+def _add_by_frames(total: Memory, work: Memory, window: Memory, n: Value, parts: Value) -> None:
+    for count in (1, 2):
+        with when(parts.eq(count)):
+            for j in loop(n):
+                gradient = work[j] * window.factor(j).conj()
+                for p, part in enumerate([gradient.real, gradient.imag][:count]):
+                    total.add((j + n * p) * total.lanes, part)
+
+
+@emitted
+def _add_by_window(total: Memory, work: Memory, frames: Memory, n: Value, parts: Value) -> None:
+    for count in (1, 2):
+        with when(parts.eq(count)):
+            for j in loop(n):
+                total[j] = total[j] + work[j] * _sample(frames, j, n, count).conj()
+
+
+@emitted
+def _move_planes(
+    direction: str, tile: Memory, row: Memory, widths: Memory, planes: Value, rows: Value
+) -> None:
+    """Copy one frame between its tile, which has guard rows, and its row of the result."""
+    for plane in loop(planes):
+        before, width = widths.read(2 * plane), widths.read(2 * plane + 1)
+        guarded = tile.after(before * (rows + 2 * GUARD) + width * GUARD)
+        plain = row.after(before * rows)
+        source, target = (plain, guarded) if direction == "load" else (guarded, plain)
+        for j in loop(rows * width):
+            target.write(j, source.read(j))
+
+
+@emitted
+def _zero(array: Memory, count: Value) -> None:
+    for j in loop(count, step=array.lanes):
+        array.write(j, array.splat(0.0))
+
+
+def sweep(
+    stage: int,
+    backward: bool,
+    first: int,
+    last: int,
+    geometry: tuple[int, int, int, int, int, int, int],
+    signal: np.ndarray,
+    planes: np.ndarray,
+    windows: np.ndarray,
+    tables: tuple[np.ndarray, ...],
+    layout: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    scratch: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    by_signal: np.ndarray,
+    by_windows: np.ndarray,
+) -> None:
+    """Process the frames `first` to `last`, numbered through the whole batch.
+
+    Forward, `planes` receives the result. Backward, it holds the result's gradient; the signal's
+    is added to `by_signal`, which begins at frame `first`, and the windows' to `by_windows`
+    unless that is empty.
+    """
+    n, size, hop, count, samples, parts, rows = geometry
+    twiddles, chirps, nodes, reals = tables
+    passes, slots, sizes, widths = layout
+    frames, by_frames, spectra, tile, starts = scratch
+    lanes = len(starts)
+    origin = first // count * samples + first % count * hop
+    for group in range(first, last, lanes):
+        active = min(lanes, last - group)
+        for lane in range(lanes):
+            # Spare lanes repeat the last frame. Their results are not stored.
+            frame = group + min(lane, active - 1)
+            starts[lane] = frame // count * samples + frame % count * hop
+        _move_frames("load", frames, signal, starts, n, n // 2, parts)
+        for k in range(len(windows)):
+            _apply_window(spectra[k], frames, windows[k], n, parts)
+            transform(spectra[k], n, size, passes, twiddles, chirps, 1)
+
+        _zero(tile, tile.size)
+        if backward:
+            for lane in range(active):
+                _move_planes("load", tile[lane], planes[group + lane], widths, len(widths), rows)
+        call_address(stage, spectra, slots, tile, nodes, sizes, reals)
+        if not backward:
+            for lane in range(active):
+                _move_planes("store", tile[lane], planes[group + lane], widths, len(widths), rows)
+            continue
+
+        _zero(by_frames, by_frames.size)
+        for k in range(len(windows)):
+            transform(spectra[k], n, size, passes, twiddles, chirps, -1)
+            _add_by_frames(by_frames, spectra[k], windows[k], n, parts)
+            if by_windows.size:
+                _add_by_window(by_windows[k], spectra[k], frames, n, parts)
+        for lane in range(lanes):
+            starts[lane] -= origin
+        _move_frames("add", by_frames, by_signal, starts, n, n // 2, parts)

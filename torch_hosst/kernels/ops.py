@@ -1,0 +1,185 @@
+"""The fused kernels as torch operators, with every autograd protocol.
+
+The compiler sees two opaque operators. Eager code reaches them through `autograd.Function`s,
+because `torch.func` and forward mode need those. First derivatives are fused and keep only the
+input; second derivatives and forward mode go through plain torch.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_hosst.functional.planes import Spec, spec_from_key
+from torch_hosst.kernels import backends, plain
+
+_library = torch.library.Library("torch_hosst", "DEF")
+_SHARED = "Tensor signal, Tensor windows, Tensor unit, Tensor nodes, str spec, str backend"
+_library.define(f"planes({_SHARED}) -> Tensor")
+_library.define(f"planes_backward(Tensor gradient, {_SHARED}, bool by_windows) -> (Tensor, Tensor)")
+
+
+def _check(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec) -> None:
+    """The kernels index by the spec without bounds checks, so the tensors must match it."""
+    framing = spec.framing
+    if (
+        signal.ndim != 3
+        or signal.shape[1] < framing.n_fft
+        or signal.shape[2] not in ((1,) if framing.onesided else (1, 2))
+        or windows.shape != (sum(spec.counts), framing.n_fft)
+        or nodes.shape != (spec.rows.count + 2,)
+        or {(t.dtype, t.device) for t in (windows, unit, nodes)} != {(signal.dtype, signal.device)}
+    ):
+        raise ValueError("the tensors given to torch_hosst::planes do not match its spec")
+
+
+def _planes(
+    signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, key: str, backend: str
+) -> Tensor:
+    arguments = (signal, windows, unit, nodes, spec_from_key(key))
+    _check(*arguments)
+    return backends.call(backend, "forward", *arguments)
+
+
+def _planes_backward(gradient: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+    *tensors, key, backend, by_windows = rest
+    arguments = (*tensors, spec_from_key(key))
+    _check(*arguments)
+    if gradient.shape != _planes_shape(tensors[0], key):
+        raise ValueError("the gradient given to torch_hosst::planes_backward has the wrong shape")
+    return backends.call(backend, "backward", gradient, *arguments, by_windows)
+
+
+def _planes_shape(signal: Tensor, key: str) -> tuple[int, int, int]:
+    spec = spec_from_key(key)
+    return signal.shape[0], spec.frames_in(signal.shape[1]), spec.columns
+
+
+_library.impl("planes", _planes, "CompositeExplicitAutograd")
+_library.impl("planes_backward", _planes_backward, "CompositeExplicitAutograd")
+
+
+@torch.library.register_fake("torch_hosst::planes", lib=_library)
+def _(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, key: str, _: str) -> Tensor:
+    return signal.new_empty(_planes_shape(signal, key))
+
+
+@torch.library.register_fake("torch_hosst::planes_backward", lib=_library)
+def _(gradient: Tensor, signal: Tensor, windows: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+    return signal.new_empty(signal.shape), windows.new_empty(windows.shape)
+
+
+def _push_forward(
+    function: Callable[..., Any], points: Sequence[Tensor], tangents: Sequence[Tensor | None]
+) -> Any:
+    """A jvp as two vjps, which unlike `torch.func.jvp` may run inside forward mode."""
+    out, pull = torch.func.vjp(function, *points)[:2]
+    zeros = torch.zeros_like(out) if isinstance(out, Tensor) else tuple(map(torch.zeros_like, out))
+    pairs = zip(points, tangents, strict=True)
+    filled = tuple(torch.zeros_like(point) if t is None else t for point, t in pairs)
+    return torch.func.vjp(pull, zeros)[1](filled)[0]
+
+
+def _map(
+    function: Callable[..., Any],
+    size: int,
+    dims: Sequence[int | None],
+    inputs: Sequence[Any],
+    batched: int,
+) -> tuple[Tensor, ...]:
+    """Apply under vmap. The first `batched` inputs have a batch axis that can absorb the new one."""
+    moved = [
+        value if dim is None else value.movedim(dim, 0)
+        for value, dim in zip(inputs, dims, strict=True)
+    ]
+    if batched and all(dim is None for dim in dims[batched:]):
+        merged = [value.expand(size, *value.shape[-3:]).flatten(0, 1) for value in moved[:batched]]
+        first, *others = function(*merged, *moved[batched:])
+        return first.unflatten(0, (size, -1)), *(t.expand(size, *t.shape) for t in others)
+    results = [
+        function(*(v if dim is None else v[k] for v, dim in zip(moved, dims, strict=True)))
+        for k in range(size)
+    ]
+    return tuple(torch.stack(column) for column in zip(*results, strict=True))
+
+
+class _Planes(torch.autograd.Function):
+    @staticmethod
+    def forward(*inputs: Any) -> Tensor:
+        return torch.ops.torch_hosst.planes(*inputs)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.save_for_backward(*inputs[:4])
+        ctx.save_for_forward(*inputs[:4])
+        ctx.settings = inputs[4:]
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        by_windows = ctx.needs_input_grad[1]
+        first, second = _Backward.apply(*gradients, *ctx.saved_tensors, *ctx.settings, by_windows)
+        return first, second if by_windows else None, None, None, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
+        signal, windows, unit, nodes = ctx.saved_tensors
+        spec = spec_from_key(ctx.settings[0])
+        return _push_forward(
+            lambda x, w: plain.forward(x, w, unit, nodes, spec), (signal, windows), tangents[:2]
+        )
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int]:
+        return _map(lambda *a: (_Planes.apply(*a),), info.batch_size, dims, inputs, 1)[0], 0
+
+
+class _Backward(torch.autograd.Function):
+    @staticmethod
+    def forward(*inputs: Any) -> tuple[Tensor, Tensor]:
+        return torch.ops.torch_hosst.planes_backward(*inputs)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.save_for_backward(*inputs[:5])
+        ctx.save_for_forward(*inputs[:5])
+        ctx.spec, ctx.by_windows = spec_from_key(inputs[5]), inputs[7]
+
+    @staticmethod
+    def _in_plain_torch(ctx: Any) -> tuple[Callable[..., Any], list[Tensor]]:
+        *points, unit, nodes = ctx.saved_tensors
+        return lambda g, x, w: plain.backward(g, x, w, unit, nodes, ctx.spec, ctx.by_windows), points
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        function, points = _Backward._in_plain_torch(ctx)
+        return *torch.func.vjp(function, *points)[1](gradients), None, None, None, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor, Tensor]:
+        return _push_forward(*_Backward._in_plain_torch(ctx), tangents[:3])
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple[int | None, ...], *inputs: Any) -> tuple[Any, tuple[int, int]]:
+        # The windows' gradient is a sum over the batch, so merged items could not be told apart.
+        return _map(_Backward.apply, info.batch_size, dims, inputs, 0 if inputs[7] else 2), (0, 0)
+
+
+for _name, _function in (("planes", _Planes), ("planes_backward", _Backward)):
+    torch.library.register_autograd(
+        f"torch_hosst::{_name}",
+        _function.backward,
+        setup_context=_function.setup_context,
+        lib=_library,
+    )
+
+
+def run_planes(
+    signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec, backend: str
+) -> Tensor:
+    """`compute_planes` on the chosen back end."""
+    if backends.choose(backend, signal.device) == "torch":
+        return plain.forward(signal, windows, unit, nodes, spec)
+    if torch.compiler.is_compiling():
+        return torch.ops.torch_hosst.planes(signal, windows, unit, nodes, spec.key, backend)
+    return _Planes.apply(signal, windows, unit, nodes, spec.key, backend)

@@ -1,0 +1,37 @@
+"""Plain torch as a back end, and as the source of the derivatives that no kernel computes."""
+
+import torch
+from torch import Tensor
+
+from torch_hosst.functional.planes import Spec, compute_planes
+
+_BLOCK = 2**21  # STFT coefficients at a time: enough to fill a GPU, few enough to bound memory.
+
+
+def forward(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec) -> Tensor:
+    if torch.compiler.is_compiling():
+        return compute_planes(signal, windows, unit, nodes, spec)
+    framing, frames = spec.framing, spec.frames_in(signal.shape[1])
+    if len(signal) == 0:  # FFT libraries refuse an empty batch.
+        return signal[:, :frames, :1].expand(-1, -1, spec.columns) * windows[0, 0]
+    step = max(1, _BLOCK // (len(signal) * framing.bins)) * framing.hop_length
+    span = step - framing.hop_length + framing.n_fft
+    blocks = [
+        compute_planes(signal[:, start : start + span], windows, unit, nodes, spec)
+        for start in range(0, frames * framing.hop_length, step)
+    ]
+    return blocks[0] if len(blocks) == 1 else torch.cat(blocks, 1)
+
+
+def backward(
+    gradient: Tensor,
+    signal: Tensor,
+    windows: Tensor,
+    unit: Tensor,
+    nodes: Tensor,
+    spec: Spec,
+    by_windows: bool,
+) -> tuple[Tensor, Tensor]:
+    pull = torch.func.vjp(lambda x, w: forward(x, w, unit, nodes, spec), signal, windows)[1]
+    first, second = pull(gradient)
+    return first.contiguous(), second.contiguous() * by_windows

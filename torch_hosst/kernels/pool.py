@@ -1,0 +1,84 @@
+"""Threads for serial kernels that release the GIL.
+
+numba's own parallel loops kill forked DataLoader workers, overwrite torch's thread count and
+clash with torch's OpenMP on macOS. Here the count follows `torch.get_num_threads()`, and no
+setting is changed.
+
+After each torch operation its OpenMP threads spin for some milliseconds, on the very cores that
+other threads would need. So on Linux the tasks run on those same threads. Elsewhere, and after a
+fork, which OpenMP does not survive, they run on an ordinary pool.
+"""
+
+import ctypes
+import functools
+import os
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+
+Task = TypeVar("Task")
+
+_Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_IMPORTED_BY = os.getpid()
+
+
+@functools.cache
+def _torch_openmp() -> Any:
+    """`GOMP_parallel` of the runtime that torch has loaded, or None."""
+    if sys.platform != "linux":
+        return None
+    try:
+        start = ctypes.CDLL(str(Path(torch.__file__).parent / "lib/libtorch_cpu.so")).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    start.argtypes, start.restype = [_Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    return start
+
+
+@functools.cache
+def _executor(process: int) -> ThreadPoolExecutor:
+    """One for each process: a forked child has none of its parent's threads."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torch_hosst")
+
+
+def _is_forked() -> bool:
+    # The second test catches a child that imports this module only after the fork.
+    started_by = sys.modules.get("multiprocessing")
+    return os.getpid() != _IMPORTED_BY or bool(started_by and started_by.parent_process())
+
+
+def run_tasks(make_worker: Callable[[], Callable[[Task], None]], tasks: Sequence[Task]) -> None:
+    """Run each task once. Every thread calls `make_worker` for a function with its own scratch."""
+    pending = iter(tasks)
+    errors: list[BaseException] = []
+
+    def drain(_: object = None) -> None:
+        try:
+            work = None
+            for task in pending:
+                work = work or make_worker()
+                work(task)
+                if errors:
+                    return
+        except BaseException as error:  # Ctrl-C too: nothing may unwind through OpenMP.
+            errors.append(error)
+
+    threads = torch.get_num_threads()
+    if threads == 1 or len(tasks) < 2:
+        drain()
+    elif _torch_openmp() is not None and not _is_forked():
+        # Always the whole team: OpenMP would end the threads that a smaller one leaves out.
+        _torch_openmp()(_Callback(drain), None, threads, 0)
+    else:
+        pool = _executor(os.getpid())
+        helpers = [pool.submit(drain) for _ in range(min(threads, len(tasks)) - 1)]
+        drain()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    if errors:
+        raise errors[0]

@@ -1,0 +1,1 @@
+"""The transform and its steps as `nn.Module`s."""

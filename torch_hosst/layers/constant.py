@@ -1,0 +1,46 @@
+"""A tensor that follows its module between devices and is never spoiled by a cast."""
+
+from collections.abc import Callable
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+
+class Constant(nn.Module):
+    """Keeps a float64 original on the CPU, and remakes its buffers from that after every `.to`.
+
+    So `.half().float()` and `.to("meta").to_empty()` lose nothing, float64 input finds float64
+    values in a float32 module, and checkpoints stay empty.
+    """
+
+    single: Tensor
+    full: Tensor
+
+    def __init__(self, value: Tensor) -> None:
+        super().__init__()
+        with torch.inference_mode(False):
+            self.original = value.detach().to("cpu", torch.float64).clone()
+        self._remake(torch.empty(0))
+
+    def _remake(self, like: Tensor) -> None:
+        self.is_double = like.dtype == torch.float64
+        full = torch.float32 if like.device.type == "mps" else torch.float64
+        with torch.inference_mode(False):  # What is made in inference mode cannot train later.
+            for name, dtype in (("single", torch.float32), ("full", full)):
+                copy = self.original.to(dtype, copy=True).to(like.device)
+                self.register_buffer(name, copy, persistent=False)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._remake(fn(self.value.new_empty(0)))
+        return self
+
+    @property
+    def value(self) -> Tensor:
+        """In the module's own precision, and at least float32."""
+        return self.full if self.is_double else self.single
+
+    def forward(self, like: Tensor) -> Tensor:
+        """In the precision of `like`, and on its device."""
+        double = like.dtype in (torch.float64, torch.complex128)
+        return (self.full if double else self.single).to(like.device)

@@ -1,0 +1,188 @@
+"""The synchrosqueezing transform of any order."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torch_hosst import _checks
+from torch_hosst.functional.framing import Framing
+from torch_hosst.functional.grids import plan_rows
+from torch_hosst.functional.planes import Plane, place
+from torch_hosst.functional.squeeze import gather
+from torch_hosst.functional.windows import WindowLike
+from torch_hosst.layers.analysis import Analysis
+from torch_hosst.layers.resynthesis import resynthesise
+
+
+class FSSTN(Analysis):
+    """High-order Fourier synchrosqueezing: `(..., time)` to complex `(..., freq, frames)`.
+
+    Each STFT coefficient moves along frequency to where the mode that it belongs to lies. Order N
+    is exact for a mode whose phase and log-amplitude are polynomials of degree N under the window
+    (Pham and Meignen, 2017, section III). A column sums to the signal at its frame's centre, in
+    its real part if one-sided, so the height of a ridge is the amplitude of its mode.
+
+    `gradient="stable"` is not the true derivative: it replaces the part that noise makes useless.
+    Train with "stable", and keep "exact" for clean signals and for checks. The output is the same.
+
+    Args:
+        order: 1 to 16. Higher orders follow faster modulation and suffer more from noise.
+        n_fft: samples in a frame; any size.
+        hop_length: samples between frames; `n_fft // 4` by default.
+        sample_rate: in Hz. At 1, frequencies are cycles per sample and times are samples.
+        sigma: the width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by
+            default. Wider separates closer modes; narrower follows faster ones.
+        window: "gaussian", "hann", "hamming", "blackman", "blackmanharris", "nuttall", "kaiser",
+            `("kaiser", beta)`, or a smooth torch function of position in [-0.5, 0.5]. All but the
+            Gaussian are 5 sigma long, which by default is the whole frame.
+        onesided: True for real input and rows from 0 Hz. False for real or complex input and
+            rows from `-sample_rate / 2`.
+        center: centre frame 0 on sample 0, as `torch.stft` does.
+        pad_mode: "constant", "reflect", "replicate" or "circular".
+        f_min, f_max: keep the rows in this range, in Hz. What lies outside is dropped.
+        grid: ascending frequencies in Hz to squeeze onto, in place of the STFT's bins.
+        binning: "soft" shares a coefficient between two rows; "hard" takes the nearest.
+        threshold: drop coefficients of at most this magnitude, in the output's units.
+        learn_sigma: make sigma a parameter, confined to widths that fit the frame.
+        gradient: "exact" or "stable".
+        backend: "torch", "numba", "triton", or "auto" for the fastest that suits the input.
+
+    Example:
+        >>> t = torch.arange(2048) / 1024
+        >>> fsst = FSSTN(4, n_fft=512, sample_rate=1024)
+        >>> tfr = fsst(torch.cos(2 * torch.pi * (100 * t + 50 * t**2)))
+        >>> tfr.shape
+        torch.Size([257, 17])
+        >>> float(fsst.frequencies[tfr[:, 8].abs().argmax()])  # at t = 1 s
+        200.0
+    """
+
+    def __init__(
+        self,
+        order: int = 4,
+        *,
+        n_fft: int = 512,
+        hop_length: int | None = None,
+        sample_rate: float = 1.0,
+        sigma: float | None = None,
+        window: WindowLike = "gaussian",
+        onesided: bool = True,
+        center: bool = True,
+        pad_mode: str = "constant",
+        f_min: float | None = None,
+        f_max: float | None = None,
+        grid: object | None = None,
+        binning: str = "soft",
+        threshold: float = 0.0,
+        learn_sigma: bool = False,
+        gradient: str = "exact",
+        backend: str = "auto",
+    ) -> None:
+        order = _checks.whole_number("order", order, 1, _checks.MAX_ORDER)
+        framing = Framing.checked(n_fft, hop_length, sample_rate, onesided, center, pad_mode)
+        super().__init__(
+            (Plane("complex", order),),
+            framing,
+            window=window,
+            sigma=sigma,
+            learn_sigma=learn_sigma,
+            gain=1 / framing.n_fft,
+            mirrored=True,
+            grid=grid,
+            f_min=f_min,
+            f_max=f_max,
+            binning=binning,
+            threshold=threshold,
+            gradient=gradient,
+            backend=backend,
+        )
+        bins = plan_rows(framing, None, None, None)[0]
+        shift = Plane("shift", order)
+        self.shift_spec = dataclasses.replace(self.spec, rows=bins, planes=(shift,))
+        self.stft_spec = dataclasses.replace(self.shift_spec, planes=(Plane("complex", 0), shift))
+
+    def finish(self, planes: Tensor) -> Tensor:
+        return torch.view_as_complex(planes.unflatten(-1, (-1, 2))).mT
+
+    def instantaneous_frequency(self, x: Tensor) -> Tensor:
+        """The estimate in Hz for every STFT coefficient: `(..., stft_bins, frames)`.
+
+        Where it is undefined, as in silence, it is the bin's own frequency. Beside a pole of the
+        estimator it can lie outside the band.
+        """
+        x = self.framing.waveform(x)
+        self.check_size(x, self.shift_spec)
+        shift = self.planes(self.framing.pad(x), self.shift_spec)
+        own = self.framing.bin_indices(shift.dtype, shift.device)
+        return ((own + shift) * self.framing.bin_width).mT
+
+    def inverse(self, tfr: Tensor, length: int | None = None) -> Tensor:
+        """The paper's sum over frequency: `(..., freq, frames)` to `(..., length)`.
+
+        It gives one sample for each frame, so it needs `hop_length=1` and `center=True`. At other
+        hops use `filter` or `decompose`.
+        """
+        if self.hop_length != 1 or not self.framing.center:
+            raise ValueError(
+                f"inverse needs hop_length=1 and center=True, got hop_length={self.hop_length} "
+                f"and center={self.framing.center}; filter(x, mask) works with any"
+            )
+        tfr = _checks.tensor("tfr", tfr, ("freq", "frames"))
+        rows, frames = tfr.shape[-2:]
+        if length is None:
+            length = frames - 1 + self.n_fft % 2
+        if rows != self.spec.rows.count or not 0 < length <= frames:
+            raise ValueError(
+                f"tfr must have this layer's {self.spec.rows.count} rows and a frame for each of "
+                f"length={length} samples, got shape {tuple(tfr.shape)}"
+            )
+        total = tfr[..., :length].sum(-2)
+        return total.real if self.framing.onesided else total
+
+    def filter(self, x: Tensor, mask: Tensor) -> Tensor:
+        """The part of `x` under a mask on the squeezed plane, as a waveform of the same length.
+
+        Each STFT coefficient is weighed by the mask at the place that it moves to, and the frames
+        are overlap-added. This works at any hop that the window covers, and is differentiable in
+        `x` and in `mask`.
+
+        Args:
+            x: `(..., time)`.
+            mask: real or boolean, and broadcastable with `(..., freq, frames)`.
+        """
+        x = self.framing.waveform(x)
+        shape = (self.spec.rows.count, self.framing.frame_count(x.shape[-1]))
+        if not isinstance(mask, Tensor) or mask.is_complex():
+            raise TypeError("mask must be a real or boolean torch.Tensor")
+        try:
+            full = torch.broadcast_shapes(mask.shape, (*x.shape[:-1], *shape))
+        except RuntimeError:
+            raise ValueError(
+                f"mask must broadcast with the plane's shape {(*x.shape[:-1], *shape)}, "
+                f"got {tuple(mask.shape)}"
+            ) from None
+        columns = mask.expand(full).mT
+
+        def weigh(frequency: Tensor, frames: Tensor) -> Tensor:
+            block = columns.index_select(-2, frames.to(mask.device)).to(frequency)
+            frequency = frequency.expand(*block.shape[:-1], -1)
+            return gather(block, place(frequency, self.nodes(x), self.spec))
+
+        return resynthesise(self, self.stft_spec, x, weigh)
+
+    def band(self, x: Tensor, f_min: float, f_max: float) -> Tensor:
+        """The part of `x` whose instantaneous frequency is from `f_min` to `f_max` Hz.
+
+        Example:
+            >>> t = torch.arange(1000) / 1000
+            >>> low, high = torch.sin(2 * torch.pi * 50 * t), torch.sin(2 * torch.pi * 200 * t)
+            >>> kept = FSSTN(2, n_fft=256, sample_rate=1000).band(low + high, 150, 250)
+            >>> torch.allclose(kept[200:800], high[200:800], atol=1e-3)
+            True
+        """
+        if not f_min < f_max:
+            raise ValueError(f"f_min must be below f_max, got {f_min} and {f_max}")
+        low, high = f_min / self.framing.bin_width, f_max / self.framing.bin_width
+        x = self.framing.waveform(x)
+        return resynthesise(self, self.stft_spec, x, lambda f, _: (f >= low) & (f <= high))

@@ -1,0 +1,94 @@
+"""Back to a waveform at any hop: weigh the STFT by where it is squeezed to, and overlap-add."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_hosst.functional.bank import mirror_weights
+from torch_hosst.functional.framing import overlap_add
+from torch_hosst.functional.planes import Spec, destination
+from torch_hosst.layers.analysis import Analysis
+
+_BLOCK = 2**19  # STFT coefficients at a time
+_WEAKEST_COVER = 1e-4  # Of the squared windows' sum; rounding errors grow 100-fold at this.
+
+
+def _covers(window: Tensor, hop: int) -> bool:
+    cover = torch.nn.functional.pad(window.square(), (0, -len(window) % hop)).view(-1, hop).sum(0)
+    return bool(cover.min() >= _WEAKEST_COVER * cover.max())
+
+
+def check_invertible(layer: Analysis) -> None:
+    if layer.window.sigma_logit is None:
+        window = layer.window.family.original[0]
+    else:
+        window = layer.window(layer.axis.value)[0][0].detach().cpu()
+    if _covers(window, layer.hop_length):
+        return
+    works, fails = 1, min(layer.hop_length, layer.n_fft + 1)
+    while fails - works > 1:
+        middle = (works + fails) // 2
+        works, fails = (middle, fails) if _covers(window, middle) else (works, middle)
+    raise ValueError(
+        f"hop_length={layer.hop_length} leaves gaps between the windows, so the signal cannot be "
+        f"recovered; the largest hop that works is {works}"
+    )
+
+
+def resynthesise(
+    layer: Analysis,
+    spec: Spec,
+    x: Tensor,
+    weigh: Callable[[Tensor, Tensor], Tensor],
+    *,
+    analytic: bool = False,
+) -> Tensor:
+    """Overlap-add the weighted STFT of `x`, a block of frames at a time.
+
+    Args:
+        layer: supplies the window and the back end.
+        spec: asks for the STFT and the shift, on the STFT's bins.
+        x: `(..., time)`, already checked.
+        weigh: from each coefficient's destination in bins, `(..., frames, bins)`, and the frames'
+            indices, to its weight. It may add leading axes.
+        analytic: for a one-sided layer, return the analytic signal and not just its real part.
+    """
+    if not torch.compiler.is_compiling():
+        check_invertible(layer)
+    framing, length = layer.framing, x.shape[-1]
+    n_fft, hop, bins = framing.n_fft, framing.hop_length, framing.bins
+    # Further frames, weighed like their neighbours, put a centre beyond each end. Without them
+    # the end samples would be divided by a window's tail.
+    before = -(-framing.first_centre // hop)
+    frames = framing.frame_count(length)
+    total = before + max(frames, 1 - (framing.first_centre - length + 1) // hop)
+    padded = framing.pad(x)
+    span = (total - 1) * hop + n_fft
+    padded = torch.nn.functional.pad(padded, (before * hop, span - before * hop - padded.shape[-1]))
+
+    window = layer.window(x)[0][0]
+    real = framing.onesided and not analytic
+    step = max(1, _BLOCK // max(1, bins * x.numel() // length))
+    pieces: list[Tensor] = []
+    tail = None
+    for start in range(0, total, step):
+        count = min(step, total - start)
+        planes = layer.planes(padded[..., start * hop :][..., : (count - 1) * hop + n_fft], spec)
+        stft = torch.complex(planes[..., 0 : 2 * bins : 2], planes[..., 1 : 2 * bins : 2])
+        frequency = destination(planes[..., 2 * bins :], framing, layer.spec.rows)
+        index = (torch.arange(start, start + count, device=x.device) - before).clamp(0, frames - 1)
+        stft = stft * weigh(frequency, index)
+        if real:
+            waves = torch.fft.irfft(stft / mirror_weights(framing, x.dtype, x.device), n_fft)
+        else:
+            waves = torch.fft.ifft(stft if framing.onesided else torch.fft.ifftshift(stft, -1), n_fft)
+        piece = overlap_add(torch.fft.fftshift(waves, -1) * window, hop)
+        if tail is not None:
+            piece = piece + torch.nn.functional.pad(tail, (0, piece.shape[-1] - tail.shape[-1]))
+        pieces.append(piece[..., : count * hop])
+        tail = piece[..., count * hop :]
+    assert tail is not None
+    keep = slice(before * hop + framing.margin, before * hop + framing.margin + length)
+    cover = overlap_add(window.square().expand(total, -1), hop)
+    return torch.cat([*pieces, tail], -1)[..., keep] / cover[keep]

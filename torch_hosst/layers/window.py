@@ -1,0 +1,108 @@
+"""The analysis window of a layer: its shape, and its width, fixed or learnt."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor, nn
+
+from torch_hosst import _checks
+from torch_hosst.functional.framing import Framing
+from torch_hosst.functional.windows import SPAN, WindowLike, window_family, window_shape
+from torch_hosst.layers.constant import Constant
+
+NARROWEST = 0.5  # samples
+
+
+class Window(nn.Module):
+    """Gives the windows u^k g and u^k g' of `window_family`, times a fixed `gain`.
+
+    A learnt sigma is a sigmoid, on a log scale, between `NARROWEST` and the widest window that
+    fits the frame. No step of an optimiser can take it outside.
+    """
+
+    def __init__(
+        self,
+        framing: Framing,
+        window: WindowLike,
+        sigma: float | None,
+        counts: tuple[int, ...],
+        gain: float,
+        learn_sigma: bool,
+    ) -> None:
+        super().__init__()
+        self.framing, self.counts, self.gain = framing, counts, gain
+        self.shape = window_shape(window)
+        self.name = window if isinstance(window, str | tuple | list) else "custom"
+        self.widest = framing.n_fft / (3.0 if self.shape is None else SPAN)
+        if sigma is not None:
+            self.initial = self._checked(_checks.positive("sigma", sigma))
+        elif learn_sigma and self.shape is not None:
+            self.initial = 0.95 * self.widest  # A sigmoid cannot start at its end.
+        else:
+            self.initial = framing.n_fft / SPAN
+        width = torch.tensor(self.initial, dtype=torch.float64, device="cpu")
+        self.width = Constant(width)
+        with torch.inference_mode(False):
+            self.family = Constant(gain * window_family(self.shape, width, framing.n_fft, counts))
+        self.sigma_logit = nn.Parameter(torch.tensor(self._logit())) if learn_sigma else None
+
+    def _checked(self, sigma: float) -> float:
+        n_fft, rate = self.framing.n_fft, self.framing.sample_rate
+        samples = sigma * rate
+        said = f"sigma is in seconds: {sigma:g} s is {samples:g} samples at sample_rate={rate:g}"
+        if not NARROWEST <= samples < n_fft:
+            raise ValueError(
+                f"{said}, and it must be from {NARROWEST:g} samples to below n_fft={n_fft}; "
+                f"the default for this frame is sigma={n_fft / SPAN / rate:.4g}"
+            )
+        if samples * (4.0 if self.shape is None else SPAN) > n_fft * (1 + 1e-9):
+            warnings.warn(
+                f"{said}, so n_fft={n_fft} cuts the window short and biases the estimate; "
+                f"use n_fft={math.ceil(SPAN * samples)} or more, or a smaller sigma",
+                stacklevel=5,
+            )
+        return samples
+
+    def _logit(self) -> float:
+        share = math.log(self.initial / NARROWEST) / math.log(self.widest / NARROWEST)
+        if not 0 < share < 1:
+            rate = self.framing.sample_rate
+            raise ValueError(
+                f"a learnt sigma must start between {NARROWEST / rate:.4g} and "
+                f"{self.widest / rate:.4g} s, got {self.initial / rate:.4g}; change it or n_fft"
+            )
+        return math.log(share / (1 - share))
+
+    def samples(self, like: Tensor) -> Tensor:
+        """sigma in samples, in the precision of `like` and on its device."""
+        width = self.width(like)
+        if self.sigma_logit is None:
+            return width
+        return NARROWEST * (self.widest / NARROWEST) ** self.sigma_logit.to(width).sigmoid()
+
+    @property
+    def sigma(self) -> float | Tensor:
+        """sigma in seconds: a number if fixed, a tensor with a gradient if learnt."""
+        width = self.initial if self.sigma_logit is None else self.samples(self.width.value)
+        return width / self.framing.sample_rate
+
+    @torch.no_grad()
+    def current_sigma(self) -> float:
+        """sigma in seconds as a number, which waits for the device if it is learnt."""
+        return float(self.sigma)
+
+    def forward(
+        self, like: Tensor, counts: tuple[int, ...] | None = None, stretch: float = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        """The windows, and sigma in samples. `stretch` scales sigma, as far as the frame allows."""
+        width, counts = self.samples(like), counts or self.counts
+        if self.sigma_logit is None and stretch == 1 and counts == self.counts:
+            return self.family(like), width
+        if stretch != 1:
+            width = (width * stretch).clamp(NARROWEST, max(self.widest, self.initial))
+        return self.gain * window_family(self.shape, width, self.framing.n_fft, counts), width
+
+    def extra_repr(self) -> str:
+        start = "learnt from " if self.sigma_logit is not None else ""
+        return f"{self.name}, sigma={start}{self.initial / self.framing.sample_rate:.4g} s"
