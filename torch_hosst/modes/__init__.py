@@ -1,0 +1,1 @@
+"""Ridges, and the modes that lie along them."""

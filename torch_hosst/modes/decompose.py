@@ -1,0 +1,122 @@
+"""From a waveform to its modes in one call."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_hosst import _checks
+from torch_hosst.layers.fsstn import FSSTN
+from torch_hosst.layers.resynthesis import check_invertible, resynthesise
+from torch_hosst.layers.stream import Stream
+from torch_hosst.modes.reconstruct import checked_ridges, claims
+from torch_hosst.modes.ridges import extract_ridges
+
+_FRAMES_AT_ONCE = 4096
+
+
+class Decomposition(NamedTuple):
+    """A signal's modes, in order of mean frequency.
+
+    Attributes:
+        modes: `(..., n_modes, time)`; real if the layer is one-sided.
+        ridges: `(..., n_modes, frames)` in Hz.
+        residual: `(..., time)`, the input less the modes.
+        analytic: complex `(..., n_modes, time)`; a real mode is its real part.
+        frequency: `(..., n_modes, time)` in Hz: the ridges, interpolated to every sample.
+    """
+
+    modes: Tensor
+    ridges: Tensor
+    residual: Tensor
+    analytic: Tensor
+    frequency: Tensor
+
+    @property
+    def amplitude(self) -> Tensor:
+        """Each mode's envelope, `(..., n_modes, time)`."""
+        return self.analytic.abs()
+
+
+def decompose(
+    x: Tensor,
+    fsst: FSSTN,
+    n_modes: int,
+    half_width: float | None = None,
+    *,
+    ridges: Tensor | None = None,
+    **ridge_options: Any,
+) -> Decomposition:
+    """Split `(..., time)` into `n_modes` oscillating modes and a residual, at any hop.
+
+    Each STFT coefficient goes to the ridge that is nearest to its frequency estimate, or to the
+    residual if none is within `half_width`. The modes are differentiable in `x`, with that
+    assignment held fixed.
+
+    Args:
+        x: the signals.
+        fsst: the transform to use. Its rows limit where ridges are sought.
+        n_modes: how many.
+        half_width: in Hz; by default 1 / sigma, the window's bandwidth. Narrower keeps more
+            noise out, and wider keeps more of a fast mode in.
+        ridges: `(..., n_modes, frames)` in Hz, to use in place of `extract_ridges`.
+        **ridge_options: for `extract_ridges`.
+
+    Example:
+        >>> t = torch.arange(2000) / 1000
+        >>> chirp, tone = torch.cos(2 * torch.pi * (50 * t + 20 * t**2)), torch.sin(2000 * t)
+        >>> parts = decompose(chirp + tone, FSSTN(n_fft=256, sample_rate=1000), 2)
+        >>> torch.allclose(parts.modes[0, 300:1700], chirp[300:1700], atol=1e-3)
+        True
+    """
+    if not isinstance(fsst, FSSTN):
+        raise TypeError(f"fsst must be an FSSTN, got {type(fsst).__name__}")
+    framing = fsst.framing
+    x = framing.waveform(x)
+    n_modes = _checks.whole_number("n_modes", n_modes, 1, fsst.spec.rows.count)
+    check_invertible(fsst)
+    bandwidth = 1 / fsst.window.current_sigma()
+    width = bandwidth if half_width is None else _checks.positive("half_width", half_width)
+    frames = framing.frame_count(x.shape[-1])
+    plane = x.numel() // x.shape[-1] * frames * fsst.spec.rows.count
+    _checks.fits_in_memory(
+        (4 * plane + 8 * n_modes * x.numel()) * x.dtype.to_real().itemsize,
+        x.device,
+        f"decomposing {x.numel():,} samples into {n_modes} modes",
+        f"raise hop_length (now {fsst.hop_length}), lower f_max, or take a shorter piece",
+    )
+    if ridges is None:
+        ridge_options.setdefault("clearance", max(bandwidth / 2, 1.5 * framing.bin_width))
+        ridges = extract_ridges(_magnitudes(fsst, x), fsst.axis(x), n_modes, **ridge_options)
+    ridges = checked_ridges(ridges, frames, x)
+    if ridges.shape[-2] != n_modes:
+        raise ValueError(f"ridges has {ridges.shape[-2]} rows, but n_modes is {n_modes}")
+    ridges = ridges.expand(*x.shape[:-1], -1, -1)
+
+    def weigh(frequency: Tensor, index: Tensor) -> Tensor:
+        return claims(frequency.detach() * framing.bin_width, ridges[..., index], width)
+
+    analytic = resynthesise(fsst, fsst.stft_spec, x, weigh, analytic=True).movedim(0, -2)
+    modes = analytic.real if framing.onesided else analytic
+    frequency = _at_samples(ridges, framing.first_centre, framing.hop_length, x.shape[-1])
+    return Decomposition(modes, ridges, x - modes.sum(-2), analytic, frequency)
+
+
+@torch.no_grad()
+def _magnitudes(fsst: FSSTN, x: Tensor) -> Tensor:
+    """`fsst(x).abs()`, without ever holding the whole complex plane."""
+    if fsst.framing.pad_mode == "circular":
+        return fsst(x).abs()
+    stream = Stream(fsst)
+    pieces = [stream.push(chunk).abs().mT for chunk in x.split(_FRAMES_AT_ONCE * fsst.hop_length, -1)]
+    return torch.cat([*pieces, stream.flush().abs().mT], -2).mT
+
+
+def _at_samples(values: Tensor, first: int, hop: int, length: int) -> Tensor:
+    """Interpolate from frame centres to samples, holding the ends."""
+    share = torch.arange(hop, dtype=values.dtype, device=values.device) / hop
+    inner = torch.lerp(values[..., :-1, None], values[..., 1:, None], share).flatten(-2)
+    inner = inner[..., : length - first]
+    before = values[..., :1].expand(*values.shape[:-1], first)
+    after = values[..., -1:].expand(*values.shape[:-1], length - first - inner.shape[-1])
+    return torch.cat([before, inner, after], -1)

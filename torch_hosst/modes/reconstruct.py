@@ -1,0 +1,60 @@
+"""The paper's reconstruction: sum the squeezed plane around each ridge (section IV-B)."""
+
+import torch
+from torch import Tensor
+
+from torch_hosst import _checks
+from torch_hosst.modes.ridges import checked_plane
+
+
+def claims(frequency: Tensor, ridges: Tensor, half_width: float | Tensor) -> Tensor:
+    """Which ridge, if any, owns each frequency: the nearest, if it is within `half_width`.
+
+    `frequency` is `(..., frames, k)` and `ridges` `(..., n_ridges, frames)`. The result is boolean
+    `(n_ridges, ..., frames, k)`.
+    """
+    distance, nearest = (frequency - ridges.movedim(-2, 0)[..., None]).abs().min(0)
+    index = torch.arange(ridges.shape[-2], device=ridges.device).view(-1, *[1] * nearest.ndim)
+    return (nearest == index) & (distance <= half_width)
+
+
+def checked_ridges(ridges: Tensor, frames: int, like: Tensor) -> Tensor:
+    ridges = _checks.tensor("ridges", ridges, ("n_ridges", "frames"))
+    if ridges.shape[-1] != frames:
+        raise ValueError(f"ridges must have {frames} frames, got shape {tuple(ridges.shape)}")
+    return ridges.detach().to(like.dtype.to_real()).to(like.device)
+
+
+def reconstruct_modes(
+    tfr: Tensor, frequencies: Tensor, ridges: Tensor, half_width: float | None = None
+) -> Tensor:
+    """Each mode at the frame centres: complex `(..., n_ridges, frames)`.
+
+    For a real signal this is the mode's analytic signal, and the mode is its real part. At hop 1
+    that is the waveform; at other hops use `decompose`. No row is counted twice: where bands
+    overlap, it goes to the nearer ridge.
+
+    Args:
+        tfr: `(..., freq, frames)` from `FSSTN`.
+        frequencies: `(freq,)` in Hz.
+        ridges: `(..., n_ridges, frames)` in Hz.
+        half_width: the paper's d, in Hz, measured from the row nearest to the ridge. 0 takes that
+            row alone. By default it is five times the mean spacing of the rows.
+
+    Example:
+        >>> from torch_hosst import FSSTN, extract_ridges
+        >>> x = 3 * torch.cos(0.7 * torch.arange(1000))
+        >>> fsst = FSSTN(2, n_fft=128, hop_length=1)
+        >>> tfr = fsst(x)
+        >>> mode = reconstruct_modes(tfr, fsst.frequencies, extract_ridges(tfr, fsst.frequencies))
+        >>> torch.allclose(mode[0, 100:900].real, x[100:900], atol=1e-3)
+        True
+    """
+    tfr, axis = checked_plane(tfr, frequencies)
+    ridges = checked_ridges(ridges, tfr.shape[-1], tfr)
+    spacing = float(axis[-1] - axis[0]) / max(1, len(axis) - 1)
+    width = 5 * spacing if half_width is None else _checks.positive("half_width", half_width, or_zero=True)
+    centres = axis[torch.bucketize(ridges.contiguous(), (axis[1:] + axis[:-1]) / 2)]
+    rounding = 4 * torch.finfo(torch.float32).eps * float(axis.abs().max())
+    owned = claims(axis, centres, width + rounding)
+    return torch.stack([torch.where(mine, tfr.mT, 0).sum(-1) for mine in owned], -2)

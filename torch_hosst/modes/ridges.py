@@ -1,0 +1,177 @@
+"""Ridge extraction: the paper's energy functional (section II-B), minimised exactly."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hosst import _checks
+from torch_hosst.kernels.pool import run_tasks
+
+_FLOOR = 1e-3  # Of an item's peak. Cells weaker than this all count the same.
+_TAKEN = 1e6  # The cost of a cell that an earlier ridge has used.
+_PILOT_PENALTY = 0.01
+_STIFFNESS = 1.0  # The cost of a step of typical size.
+_SMALLEST_STEP = 0.4
+
+
+def checked_plane(tfr: Tensor, frequencies: Tensor) -> tuple[Tensor, Tensor]:
+    """The plane in float32 or better, and its axis in the same precision and place."""
+    tfr = _checks.tensor("tfr", tfr, ("freq", "frames"))
+    axis = torch.as_tensor(frequencies).detach().to(tfr.dtype.to_real()).to(tfr.device)
+    if axis.shape != tfr.shape[-2:-1]:
+        raise ValueError(
+            f"frequencies must have an entry for each of tfr's {tfr.shape[-2]} rows, "
+            f"got shape {tuple(axis.shape)}"
+        )
+    if not bool((axis.diff() > 0).all()):
+        raise ValueError("frequencies must be strictly ascending")
+    return tfr, axis
+
+
+def extract_ridges(
+    tfr: Tensor,
+    frequencies: Tensor,
+    n_ridges: int = 1,
+    *,
+    penalty: float | None = None,
+    curvature: float = 0.0,
+    clearance: float | None = None,
+    refine: bool = True,
+) -> Tensor:
+    """The strongest smooth curves in `(..., freq, frames)`, as `(..., n_ridges, frames)` in Hz.
+
+    Each ridge is the path of rows r that maximises, over all frames,
+
+        sum of  log|tfr[r]|  -  penalty * (step in r)^2  -  curvature * (change of step)^2.
+
+    The logarithm, as in the authors' program, makes the result independent of scale. Dynamic
+    programming finds the exact optimum when `curvature` is 0, and an approximation otherwise.
+    Ridges are found one after another, each barred from the cells around the earlier ones, and are
+    returned in order of mean frequency. The search runs on the CPU; the result is on `tfr`'s
+    device and has no gradient.
+
+    Args:
+        tfr: complex values or magnitudes.
+        frequencies: `(freq,)` in Hz, ascending.
+        n_ridges: how many. Those beyond the signal's modes follow noise.
+        penalty: the paper's lambda, per squared row. By default each ridge gets its own, measured
+            from the steps of a loosely held first pass, so it suits any hop, grid and modulation.
+        curvature: the paper's beta, per squared row.
+        clearance: Hz on each side of a ridge that later ridges avoid; by default 3 rows. It
+            extends down the ridge's flanks.
+        refine: move each point to the centre of mass of three rows, by less than half a row.
+
+    Example:
+        >>> from torch_hosst import FSSTN
+        >>> t = torch.arange(2000) / 1000
+        >>> x = torch.sin(2 * torch.pi * 197.35 * t) + torch.sin(2 * torch.pi * 60 * t)
+        >>> fsst = FSSTN(2, sample_rate=1000)
+        >>> extract_ridges(fsst(x), fsst.frequencies, 2)[:, 8].round(decimals=2)
+        tensor([ 60.0000, 197.3500])
+    """
+    tfr, axis = checked_plane(tfr, frequencies)
+    rows, frames = tfr.shape[-2:]
+    n_ridges = _checks.whole_number("n_ridges", n_ridges, 1, rows)
+    curvature = _checks.positive("curvature", curvature, or_zero=True)
+    if penalty is not None:
+        penalty = _checks.positive("penalty", penalty, or_zero=True)
+    hertz = axis.cpu().double().numpy()
+    reach = _reach(hertz, clearance, n_ridges)
+    size = tfr.detach().abs().nan_to_num_(0, 0).mT.reshape(-1, frames, rows)
+    size = size.div_(size.amax((1, 2), keepdim=True).clamp(min=torch.finfo(size.dtype).tiny))
+    planes = size.float().cpu().contiguous().numpy()
+    found = np.empty((len(planes), n_ridges, frames))
+
+    def trace(item: int) -> None:
+        paths = _paths(planes[item], n_ridges, penalty, curvature, reach)
+        places = paths + _offsets(planes[item], paths) if refine else paths
+        ridges = np.interp(places, np.arange(rows), hertz)
+        found[item] = ridges[ridges.mean(1).argsort()]
+
+    run_tasks(lambda: trace, range(len(planes)))
+    return torch.from_numpy(found).to(axis.dtype).to(axis.device).view(*tfr.shape[:-2], *found.shape[1:])
+
+
+def _reach(hertz: np.ndarray, clearance: float | None, n_ridges: int) -> np.ndarray:
+    """`(2, rows)`: the lowest and highest row that a ridge in each row clears at the least."""
+    rows = np.arange(len(hertz))
+    if clearance is None:
+        low, high = rows - 3, rows + 3
+    else:
+        width = _checks.positive("clearance", clearance, or_zero=True)
+        low, high = hertz.searchsorted(hertz - width), hertz.searchsorted(hertz + width, "right") - 1
+    most = (len(hertz) // n_ridges - 1) // 2  # Leaves room for every ridge.
+    return np.stack([low.clip(rows - most), high.clip(None, rows + most)]).clip(0, rows[-1])
+
+
+def _paths(
+    size: np.ndarray, count: int, penalty: float | None, curvature: float, reach: np.ndarray
+) -> np.ndarray:
+    from torch_hosst.kernels.path import cheapest_path
+
+    cost = size + np.float32(_FLOOR)
+    np.negative(np.log(cost, out=cost), out=cost)
+    paths = np.empty((count, len(cost)), np.int64)
+    for k in range(count):
+        slope = _measured_penalty(lambda p: cheapest_path(cost, p, 0.0)) if penalty is None else penalty
+        paths[k] = cheapest_path(cost, slope, curvature)
+        if k + 1 < count:
+            _clear(cost, paths[k], reach)
+    return _untangled(paths)
+
+
+def _measured_penalty(trace: Callable[[float], np.ndarray]) -> float:
+    """Treat the ridge as a random walk, and estimate its step from looser passes."""
+    penalty = _PILOT_PENALTY
+    for _ in range(2):
+        steps = np.abs(np.diff(trace(penalty)))
+        typical = float(np.quantile(steps, 0.9)) if len(steps) else 0.0
+        penalty = _STIFFNESS / (typical**2 + _SMALLEST_STEP**2)
+    return penalty
+
+
+def _clear(cost: np.ndarray, path: np.ndarray, reach: np.ndarray) -> None:
+    """Bar the rows within reach of `path`, and level the flanks that fall away beyond them."""
+    frames, rows = np.arange(len(cost)), cost.shape[1]
+    empty = np.float32(-math.log(_FLOOR))
+    for edge, step in zip(reach[:, path], (-1, 1), strict=True):
+        at, row, last = frames, edge, cost[frames, edge]
+        while len(at):
+            row = row + step
+            here = cost[at, row.clip(0, rows - 1)]
+            falling = (here > last) & (here < empty) & (row >= 0) & (row < rows)
+            at, row, last = at[falling], row[falling], here[falling]
+            cost[at, row] = empty
+    low, high = reach[:, path]
+    for offset in range(int((high - low).max()) + 1):
+        cost[frames, np.minimum(low + offset, high)] = _TAKEN
+
+
+def _untangled(paths: np.ndarray) -> np.ndarray:
+    """Where two paths leap to each other's modes, join each to its own continuation.
+
+    Exchanging tails keeps the same cells. The square root prefers one leap to two, so a path that
+    wanders through noise cannot break up one that follows a mode.
+    """
+    for first in range(len(paths)):
+        for second in range(first):
+            a, b = paths[first], paths[second]
+            kept = np.abs(np.diff(a)) ** 0.5 + np.abs(np.diff(b)) ** 0.5
+            crossed = np.abs(b[1:] - a[:-1]) ** 0.5 + np.abs(a[1:] - b[:-1]) ** 0.5
+            swapped = np.concatenate([[0], np.cumsum(crossed < kept)]) % 2 == 1
+            paths[first], paths[second] = np.where(swapped, b, a), np.where(swapped, a, b)
+    return paths
+
+
+def _offsets(size: np.ndarray, paths: np.ndarray) -> np.ndarray:
+    """The centre of mass around each point, which undoes soft binning exactly."""
+    frames, rows = np.arange(len(size)), size.shape[1]
+    below, here, above = (
+        size[frames, (paths + k).clip(0, rows - 1)] * ((paths + k >= 0) & (paths + k < rows))
+        for k in (-1, 0, 1)
+    )
+    # Just short of half a row, so that the nearest row is still the path's.
+    return ((above - below) / np.maximum(below + here + above, 1e-30)).clip(-0.499, 0.499)
