@@ -1,0 +1,84 @@
+"""What every reader takes and returns."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """What settles an ambiguous file. Each field is the command's flag of the same name.
+
+    Args:
+        sample_rate: in Hz, for a file that does not give it.
+        column: the column or channel to take: a name, a number from 1, or "all".
+        time_column: the column of times: a name, a number from 1, or "none".
+        time_unit: of a column of numbers: ns, us, ms, s, min, h or d.
+        ignore_times: take the rows as evenly spaced at the sample rate, whatever their times say.
+        interpolate: fill missing values, and resample uneven times, linearly.
+        key: the array to take from a .npz, .mat or HDF5 file.
+        encoding: of a text file; detected by default.
+        decimal: the decimal mark of a text file, "." or ",".
+        date_order: "dmy" or "mdy", for dates such as 01/02/2024.
+    """
+
+    sample_rate: float | None = None
+    column: str | None = None
+    time_column: str | None = None
+    time_unit: str | None = None
+    ignore_times: bool = False
+    interpolate: bool = False
+    key: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recording:
+    """An evenly sampled, finite signal.
+
+    Attributes:
+        sample_rate: in Hz.
+        start: the time of sample 0 in seconds; since 1970 if the file has dates.
+        channels, length: the signal's shape.
+        dtype: of its samples.
+        window: from `(start, stop)` to those samples, `(channels, stop - start)`.
+        blocks: yields the signal in pieces `(channels, time)` of at most the given length. Audio
+            is read from disk as it is needed.
+        write: stores other samples `(channels, length)` in the recording's own format.
+    """
+
+    sample_rate: float
+    start: float
+    channels: int
+    length: int
+    dtype: np.dtype
+    window: Callable[[int, int], np.ndarray]
+    blocks: Callable[[int], Iterator[np.ndarray]]
+    write: Callable[[Path, np.ndarray], None]
+
+    @staticmethod
+    def in_memory(
+        samples: np.ndarray,
+        sample_rate: float,
+        start: float,
+        write: Callable[[Path, np.ndarray], None],
+    ) -> "Recording":
+        channels, length = samples.shape
+        return Recording(
+            sample_rate=sample_rate,
+            start=start,
+            channels=channels,
+            length=length,
+            dtype=samples.dtype,
+            window=lambda first, last: samples[:, first:last],
+            blocks=lambda size: (samples[:, at : at + size] for at in range(0, length, size)),
+            write=write,
+        )
+
+    def samples(self) -> np.ndarray:
+        """The whole signal, `(channels, length)`."""
+        return self.window(0, self.length)

@@ -1,0 +1,82 @@
+"""Saved transforms: .npz files that NumPy opens too."""
+
+import json
+import os
+import zipfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+FORMAT_VERSION = 1
+_KEYS = ("tfr", "frequencies", "times", "settings", "format_version")
+
+
+class SavedTransform(NamedTuple):
+    """What `torch-hosst transform` wrote.
+
+    Attributes:
+        tfr: complex `(freq, frames)`, or `(channels, freq, frames)`.
+        frequencies: `(freq,)` in Hz.
+        times: `(frames,)` in seconds, on the recording's own clock.
+        settings: the transform's arguments; `FSSTN(**settings)` builds it again.
+    """
+
+    tfr: Tensor
+    frequencies: Tensor
+    times: Tensor
+    settings: dict[str, Any]
+
+
+def load_transform(path: str | os.PathLike[str]) -> SavedTransform:
+    """Load a .npz file written by `torch-hosst transform`."""
+    if not is_saved_transform(Path(path)):
+        Path(path).stat()
+        raise ValueError(f"{path} is not a transform saved by torch-hosst, or it is damaged")
+    with np.load(path, allow_pickle=False) as file:
+        version = int(file["format_version"])
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"{path} has format version {version}, and this torch_hosst reads up to "
+                f"{FORMAT_VERSION}; upgrade it"
+            )
+        tfr, frequencies, times = (torch.from_numpy(file[key]) for key in _KEYS[:3])
+        return SavedTransform(tfr, frequencies, times, json.loads(str(file["settings"])))
+
+
+def is_saved_transform(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return {f"{key}.npy" for key in _KEYS} <= set(archive.namelist())
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+def write_transform(
+    path: Path,
+    pieces: Iterable[np.ndarray],
+    frequencies: np.ndarray,
+    times: np.ndarray,
+    settings: dict[str, Any],
+) -> None:
+    """Write pieces `(..., freq, frames)` as they come, so that the whole is never in memory."""
+    with zipfile.ZipFile(path, "w") as archive:
+        with archive.open("tfr.npy", "w", force_zip64=True) as file:
+            frames = 0
+            for index, piece in enumerate(pieces):
+                if index == 0:
+                    # In Fortran order the last axis is the slowest, so frames can be appended.
+                    shape = (*piece.shape[:-1], len(times))
+                    header = {"descr": piece.dtype.str, "fortran_order": True, "shape": shape}
+                    np.lib.format.write_array_header_1_0(file, header)
+                file.write(piece.tobytes("F"))
+                frames += piece.shape[-1]
+        if frames != len(times):
+            raise ValueError("the recording changed while it was being read")
+        small = (frequencies, times, json.dumps(settings), FORMAT_VERSION)
+        for key, value in zip(_KEYS[1:], small, strict=True):
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as file:
+                np.lib.format.write_array(file, np.asarray(value), allow_pickle=False)
