@@ -1,3 +1,40 @@
-"""High-order synchrosqueezing as differentiable PyTorch layers."""
+"""High-order synchrosqueezing (Pham and Meignen, 2017) as differentiable PyTorch layers."""
+
+from torch_hosst import augment, functional, metrics, signals
+from torch_hosst.io import load_transform
+from torch_hosst.layers.bank import STFTBank
+from torch_hosst.layers.fsstn import FSSTN
+from torch_hosst.layers.operators import ModulationOperators
+from torch_hosst.layers.reassigned import ReassignedSpectrogram
+from torch_hosst.layers.squeeze import SynchroSqueeze
+from torch_hosst.layers.stream import Stream
+from torch_hosst.learning.features import FSSTFeatures
+from torch_hosst.learning.loss import FSSTLoss
+from torch_hosst.learning.spectrogram import FSSTSpectrogram, MelFSST
+from torch_hosst.modes.decompose import Decomposition, decompose
+from torch_hosst.modes.reconstruct import reconstruct_modes
+from torch_hosst.modes.ridges import extract_ridges
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "FSSTN",
+    "Decomposition",
+    "FSSTFeatures",
+    "FSSTLoss",
+    "FSSTSpectrogram",
+    "MelFSST",
+    "ModulationOperators",
+    "ReassignedSpectrogram",
+    "STFTBank",
+    "Stream",
+    "SynchroSqueeze",
+    "augment",
+    "decompose",
+    "extract_ridges",
+    "functional",
+    "load_transform",
+    "metrics",
+    "reconstruct_modes",
+    "signals",
+]

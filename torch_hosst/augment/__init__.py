@@ -1,0 +1,24 @@
+"""Training-time augmentations.
+
+Each is called as `module(x, lengths=None)`, draws anew for every item of `(..., time)`, takes its
+randomness from an optional `generator`, and does nothing in `eval()`.
+"""
+
+from torch_hosst.augment.plane import Jitter, WarpFrequency
+from torch_hosst.augment.waveform import (
+    DropMode,
+    ModeGain,
+    ResidualGain,
+    ScaleModulation,
+    ShiftMode,
+)
+
+__all__ = [
+    "DropMode",
+    "Jitter",
+    "ModeGain",
+    "ResidualGain",
+    "ScaleModulation",
+    "ShiftMode",
+    "WarpFrequency",
+]

@@ -1,0 +1,112 @@
+"""A distance between waveforms, measured on their squeezed planes."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torch_hosst import _checks
+from torch_hosst.learning.spectrogram import FSSTSpectrogram
+
+_FLOOR = 1e-6  # Energy, for a target whose peak is 1.
+
+
+class FSSTLoss(nn.Module):
+    """A multi-resolution distance between an estimate and a target, both `(..., time)`.
+
+    It ignores phase, is zero for equal signals, and does not change if both are scaled alike.
+
+    Args:
+        order: of the transform; 0 compares plain spectrograms.
+        n_ffts: the resolutions, each with the default sigma and hop of `FSSTN`.
+        distance: "transport" is how far each frame's energy must move along frequency, as a share
+            of the band, plus the frames' relative difference in level. It pulls a mode towards its
+            target from any distance. "pointwise" compares magnitudes and their logarithms cell by
+            cell, and sees a mode only where it already overlaps the target.
+        reduction: "mean", "sum" or "none", over the leading axes.
+        onesided, gradient, backend: as for `FSSTN`.
+
+    Example:
+        >>> t, loss = torch.arange(4000), FSSTLoss()
+        >>> bool(loss(torch.sin(0.6 * t), torch.sin(0.5 * t)) < loss(torch.sin(t), torch.sin(0.5 * t)))
+        True
+    """
+
+    def __init__(
+        self,
+        order: int = 2,
+        *,
+        n_ffts: Sequence[int] = (256, 512, 1024),
+        distance: str = "transport",
+        reduction: str = "mean",
+        onesided: bool = True,
+        gradient: str = "stable",
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        if not n_ffts:
+            raise ValueError("n_ffts must hold at least one frame length")
+        self.distance = _checks.one_of("distance", distance, ("transport", "pointwise"))
+        self.reduction = _checks.one_of("reduction", reduction, ("mean", "sum", "none"))
+        self.transforms = nn.ModuleList(
+            FSSTSpectrogram(
+                n_fft,
+                hop_length=n_fft // 4,
+                order=order,
+                normalized=True,
+                pad_mode="constant",
+                onesided=onesided,
+                gradient=gradient,
+                backend=backend,
+            )
+            for n_fft in n_ffts
+        )
+
+    def forward(self, estimate: Tensor, target: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """`lengths` are the valid samples of each item; what lies beyond them does not count."""
+        estimate = _checks.tensor("estimate", estimate, ("time",))
+        target = _checks.tensor("target", target, ("time",))
+        if estimate.shape != target.shape:
+            raise ValueError(
+                f"estimate and target must have one shape, got {tuple(estimate.shape)} and "
+                f"{tuple(target.shape)}"
+            )
+        size = target.abs()
+        if lengths is not None:
+            steps = torch.arange(size.shape[-1], device=size.device)
+            size = torch.where(steps < _checks.item_lengths(lengths, size), size, 0)
+        peak = size.amax(-1, keepdim=True)
+        peak = torch.where(peak > 0, peak, 1)
+        compare = _transport if self.distance == "transport" else _pointwise
+        losses = [
+            compare(transform(estimate / peak, lengths), transform(target / peak, lengths))
+            for transform in self.transforms
+        ]
+        loss = torch.stack(losses).mean(0)
+        return loss if self.reduction == "none" else loss.mean() if self.reduction == "mean" else loss.sum()
+
+    def extra_repr(self) -> str:
+        return f"distance={self.distance}, reduction={self.reduction}"
+
+
+def _level(energy: Tensor) -> Tensor:
+    """A square root that is zero, and smooth, at zero."""
+    return energy / (energy + _FLOOR).sqrt()
+
+
+def _transport(estimate: Tensor, target: Tensor) -> Tensor:
+    totals = [energy.sum(-2, keepdim=True) for energy in (estimate, target)]
+    surplus = estimate / (totals[0] + _FLOOR) - target / (totals[1] + _FLOOR)
+    moved = surplus.cumsum(-2).abs().mean(-2, keepdim=True)
+    ours, theirs = _level(totals[0]), _level(totals[1])
+    shape = (moved * theirs).sum((-2, -1)) / (theirs.sum((-2, -1)) + _FLOOR)
+    # Squared, so that near the right level its gradient does not drown the other term's.
+    level = (ours - theirs).square().sum((-2, -1))
+    return shape + level / ((ours.square() + theirs.square()).sum((-2, -1)) + _FLOOR)
+
+
+def _pointwise(estimate: Tensor, target: Tensor) -> Tensor:
+    ours, theirs = _level(estimate), _level(target)
+    linear = (ours - theirs).abs().sum((-2, -1)) / ((ours + theirs).sum((-2, -1)) + _FLOOR)
+    ours, theirs = ours.log1p(), theirs.log1p()
+    return linear + (ours - theirs).abs().sum((-2, -1)) / ((ours + theirs).sum((-2, -1)) + _FLOOR)
