@@ -1,0 +1,27 @@
+# Estimate the rate of a fast chirp in a noisy mixture. Needs no download.
+#   torch-hosst fit --config configs/default.yaml
+seed_everything: 0
+trainer:
+  max_epochs: 4
+  default_root_dir: runs/default
+  # For more devices or machines, raise these two. Lightning then takes DDP.
+  devices: 1
+  num_nodes: 1
+model:
+  task: regression
+  outputs: 1
+  sample_rate: 8000
+  front_end:
+    class_path: torch_hosst.FSSTFeatures
+    init_args:
+      channels: [spectrogram, squeezed, offset, chirp]
+      order: 2
+      sample_rate: 8000
+      n_fft: 256
+      hop_length: 64
+      sigma: 0.0064
+      floor: 1.0e-6
+data:
+  class_path: torch_hosst.training.GeneratedSignals
+  init_args:
+    snr: 20

@@ -1,0 +1,12 @@
+"""Training and batch inference with Lightning. This needs the extra `train`."""
+
+from torch_hosst._extras import require
+
+require("lightning", "train", "training")
+
+from torch_hosst.training.baseline import TorchaudioFrontEnd  # noqa: E402
+from torch_hosst.training.folder import AudioFolder  # noqa: E402
+from torch_hosst.training.generated import GeneratedSignals  # noqa: E402
+from torch_hosst.training.model import Model  # noqa: E402
+
+__all__ = ["AudioFolder", "GeneratedSignals", "Model", "TorchaudioFrontEnd"]

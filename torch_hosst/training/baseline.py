@@ -1,0 +1,57 @@
+"""The front end to beat."""
+
+import functools
+
+import torch
+from torch import Tensor, nn
+
+from torch_hosst import _checks
+from torch_hosst._extras import require
+
+
+def _gaussian(length: int) -> Tensor:
+    return torch.exp(-torch.pi * (5 * (torch.arange(length) - length // 2) / length) ** 2)
+
+
+class TorchaudioFrontEnd(nn.Module):
+    """torchaudio's log spectrogram or log-mel spectrogram, scaled and masked like `FSSTFeatures`.
+
+    Args:
+        sample_rate, n_fft, win_length, hop_length: as in torchaudio.
+        window: "hann", or "gaussian" with a sigma of `win_length / 5`.
+        n_mels: the number of mel rows; None keeps the STFT's.
+        floor: as for `FSSTFeatures`.
+    """
+
+    def __init__(
+        self,
+        *,
+        sample_rate: int = 16000,
+        n_fft: int = 512,
+        win_length: int | None = None,
+        hop_length: int = 128,
+        window: str = "hann",
+        n_mels: int | None = None,
+        floor: float = 1e-8,
+    ) -> None:
+        super().__init__()
+        transforms = require("torchaudio.transforms", "train", "the baseline front end")
+        hann = _checks.one_of("window", window, ("hann", "gaussian")) == "hann"
+        kind = transforms.Spectrogram
+        if n_mels is not None:
+            kind = functools.partial(transforms.MelSpectrogram, sample_rate, n_mels=n_mels)
+        self.transform = kind(
+            n_fft=n_fft,
+            win_length=win_length,
+            hop_length=hop_length,
+            window_fn=torch.hann_window if hann else _gaussian,
+            pad_mode="constant",
+        )
+        self.hop_length, self.floor = hop_length, floor * (n_fft / 2) ** 2
+
+    def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        out = 0.2 * torch.log1p(self.transform(x) / self.floor)
+        if lengths is None:
+            return out
+        starts = torch.arange(out.shape[-1], device=x.device) * self.hop_length
+        return out * (starts <= lengths[:, None, None])

@@ -1,0 +1,91 @@
+"""`torch-hosst fit`, `test` and `predict`, through LightningCLI."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any, Literal
+
+import lightning
+import torch
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from torch_hosst.io import ReadOptions
+from torch_hosst.training.model import Model
+from torch_hosst.training.predict import Predictor
+
+
+class Command(LightningCLI):
+    """With `run=False` this builds the trainer, model and data of a config and runs nothing."""
+
+    def __init__(self, arguments: list[str] | None, *, run: bool = True) -> None:
+        self.failures = 0
+        super().__init__(
+            Model,
+            lightning.LightningDataModule,
+            subclass_mode_data=True,
+            args=arguments,
+            run=run,
+            auto_configure_optimizers=False,
+            save_config_kwargs={"overwrite": True},
+            parser_kwargs={"prog": "torch-hosst", "exit_on_error": False},
+        )
+
+    @staticmethod
+    def subcommands() -> dict[str, set[str]]:
+        # Leaving out weights_only keeps it from being turned off: see `_run`.
+        common = {"model", "datamodule", "weights_only"}
+        return {
+            "fit": common | {"train_dataloaders", "val_dataloaders"},
+            "test": common | {"dataloaders"},
+            "predict": common | {"dataloaders", "return_predictions"},
+        }
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--inputs", type=Path, nargs="+", help="predict: files and folders")
+        parser.add_argument("--out", type=Path | None, help="predict: the folder to write to")
+        parser.add_argument(
+            "--output",
+            type=Literal["predictions", "features"],
+            default="predictions",
+            help="predict: the model's output, or the front end's",
+        )
+        parser.add_argument("--num_workers", type=int, default=0, help="predict: reading processes")
+        for field in dataclasses.fields(ReadOptions):
+            flag = "--" + field.name.replace("_", "-")
+            kind: dict[str, Any] = {"action": "store_true"} if field.type is bool else {"type": float | None if field.name == "sample_rate" else str}
+            parser.add_argument(flag, dest=field.name, help="predict: as for transform", **kind)
+
+    def before_instantiate_classes(self) -> None:
+        if self.subcommand == "predict":
+            config = self.config["predict"]
+            if not config.inputs or config.out is None:
+                raise ValueError("predict needs --inputs and --out")
+            config.trainer.logger = False
+            self.save_config_callback = None
+
+    def fit(self, **arguments: Any) -> None:
+        self._check_rates()
+        self.trainer.fit(**arguments, weights_only=True)
+
+    def test(self, **arguments: Any) -> None:
+        self._check_rates()
+        if arguments["ckpt_path"] is None:
+            raise ValueError("test needs --ckpt_path, the checkpoint that fit wrote")
+        self.trainer.test(**arguments, weights_only=True)
+
+    def predict(self, ckpt_path: str | None, **_: Any) -> None:
+        config, model = self.config["predict"], self.model
+        if ckpt_path is not None:
+            checkpoint = torch.load(ckpt_path, map_location="cpu", weights_only=True)
+            model.on_load_checkpoint(checkpoint)
+            model.load_state_dict(checkpoint["state_dict"])
+        elif config.output == "predictions":
+            raise ValueError("predictions need --ckpt_path; --output features does not")
+        options = ReadOptions(**{f.name: config[f.name] for f in dataclasses.fields(ReadOptions)})
+        predictor = Predictor(model, config.inputs, config.out, config.output, options, config.num_workers)
+        self.trainer.predict(predictor, return_predictions=False)
+        self.failures = predictor.counts["unreadable"]
+
+    def _check_rates(self) -> None:
+        rate = getattr(self.datamodule, "sample_rate", self.model.sample_rate)
+        if rate != self.model.sample_rate:
+            raise ValueError(f"data is at {rate} Hz and model.sample_rate is {self.model.sample_rate}")

@@ -1,0 +1,164 @@
+"""A small network behind a swappable front end."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor, nn
+
+from torch_hosst import _checks
+from torch_hosst.layers.window import Window
+
+CHECKPOINT_VERSION = 1
+_VERSION_KEY = "torch_hosst_format_version"
+
+
+class Network(nn.Module):
+    """Convolutions, then the mean and the peak over time in a few bands of frequency."""
+
+    def __init__(self, channels: int, widths: Sequence[int], bands: int, outputs: int) -> None:
+        super().__init__()
+        layers: list[nn.Module] = []
+        for width in widths:
+            convolution = nn.Conv2d(channels, width, 3, padding=1, bias=False)
+            layers += [convolution, nn.MaxPool2d(2, ceil_mode=True), nn.BatchNorm2d(width), nn.ReLU()]
+            channels = width
+        self.body, self.bands = nn.Sequential(*layers), bands
+        self.head = nn.Sequential(nn.Linear(2 * channels * bands, 64), nn.ReLU(), nn.Linear(64, outputs))
+
+    def forward(self, features: Tensor, filled: Tensor) -> Tensor:
+        """`filled` is the share of each item's frames that are not padding."""
+        hidden = self.body(features.contiguous(memory_format=torch.channels_last))
+        frames = hidden.shape[-1]
+        hidden = torch.stack([band.amax(-2) for band in hidden.tensor_split(self.bands, -2)], -2)
+        valid = torch.arange(frames, device=hidden.device) < filled[:, None, None, None] * frames
+        hidden = hidden * valid
+        pooled = torch.cat([hidden.sum(-1) / valid.sum(-1), hidden.amax(-1)], 1)
+        return self.head(pooled.flatten(1))
+
+
+class Model(lightning.LightningModule):
+    """Classifies waveforms, or estimates numbers from them.
+
+    It logs `val_error` and `test_error`: the share of wrong labels, or the mean absolute error.
+
+    Args:
+        front_end: any module from `(waveforms, lengths)` to `(batch, [channels,] freq, frames)`.
+        outputs: the number of classes, or of quantities to estimate.
+        task: "classification" or "regression".
+        sample_rate: in Hz. `predict` resamples files to it.
+        normalize: scale each waveform to a peak of 1 before the front end.
+        augmentations: modules from `(waveforms, lengths)` to waveforms, for training.
+        masks: modules from features to features, for training, such as torchaudio's masks.
+        widths: the channels of each convolution.
+        bands: frequency bands to pool in; 1 makes the network blind to absolute frequency.
+        learning_rate: the peak of a one-cycle schedule.
+        sigma_learning_rate: the same for the front end's parameters.
+    """
+
+    def __init__(
+        self,
+        front_end: nn.Module,
+        *,
+        outputs: int,
+        task: str = "classification",
+        sample_rate: int = 16000,
+        normalize: bool = False,
+        augmentations: Sequence[nn.Module] = (),
+        masks: Sequence[nn.Module] = (),
+        widths: Sequence[int] = (16, 32, 48),
+        bands: int = 1,
+        learning_rate: float = 5e-3,
+        sigma_learning_rate: float = 5e-2,
+    ) -> None:
+        super().__init__()
+        # Under LightningCLI these are stored as plain text and numbers. Built by hand they would
+        # be pickled modules, which `weights_only=True` refuses.
+        self.save_hyperparameters(logger=False)
+        for name, value in list(self.hparams.items()):
+            if any(isinstance(v, nn.Module) for v in (value if isinstance(value, Sequence) else [value])):
+                del self.hparams[name]
+        self.task = _checks.one_of("task", task, ("classification", "regression"))
+        self.front_end, self.outputs, self.sample_rate = front_end, outputs, sample_rate
+        self.augmentations, self.masks = nn.ModuleList(augmentations), nn.Sequential(*masks)
+        self.rates = [learning_rate, sigma_learning_rate]
+        self.normalize = normalize
+        self.classes: list[str] = []
+        self.front_end.eval()
+        with torch.no_grad():
+            _, channels, rows, _ = self.features(torch.zeros(1, 8192), None).shape
+        self.front_end.train()
+        _checks.whole_number("bands", bands, 1, -(-rows // 2 ** len(widths)))
+        self.network = Network(channels, widths, bands, outputs)
+
+    def features(self, x: Tensor, lengths: Tensor | None) -> Tensor:
+        if self.normalize:
+            x = x / x.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(x.dtype).tiny)
+        features = self.front_end(x, lengths)
+        return features[:, None] if features.ndim == 3 else features
+
+    def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """`(batch, time)` to logits or estimates, `(batch, outputs)`."""
+        if self.training:
+            for augmentation in self.augmentations:
+                x = augmentation(x, lengths)
+        features = self.features(x, lengths)
+        filled = x.new_ones(len(x)) if lengths is None else lengths / x.shape[-1]
+        return self.network(self.masks(features) if self.training else features, filled)
+
+    def _step(self, batch: Sequence[Tensor], stage: str) -> Tensor:
+        x, lengths, target = batch
+        out = self(x, lengths)
+        if self.task == "classification":
+            loss = nn.functional.cross_entropy(out, target)
+            error = (out.argmax(-1) != target).float().mean()
+        else:
+            loss = error = nn.functional.l1_loss(out, target)
+        logs = {f"{stage}_loss": loss, f"{stage}_error": error}
+        self.log_dict(logs, prog_bar=True, batch_size=len(x), sync_dist=stage != "train")
+        return loss
+
+    def training_step(self, batch: Sequence[Tensor]) -> Tensor:
+        return self._step(batch, "train")
+
+    def validation_step(self, batch: Sequence[Tensor]) -> None:
+        self._step(batch, "val")
+
+    def test_step(self, batch: Sequence[Tensor]) -> None:
+        self._step(batch, "test")
+
+    def on_validation_epoch_end(self) -> None:
+        for window in self.front_end.modules():
+            if isinstance(window, Window) and window.sigma_logit is not None:
+                self.log("sigma", window.current_sigma(), prog_bar=True, sync_dist=True)
+
+    def on_fit_start(self) -> None:
+        self.classes = list(getattr(getattr(self.trainer, "datamodule", None), "classes", []))
+        if len(self.classes) > self.outputs:
+            raise ValueError(f"the data has {len(self.classes)} labels; set model.outputs to that")
+
+    def configure_optimizers(self) -> Any:
+        groups = [
+            {"params": list(self.network.parameters())},
+            {"params": list(self.front_end.parameters()), "weight_decay": 0.0},
+        ]
+        optimizer = torch.optim.AdamW(groups)
+        steps = self.trainer.estimated_stepping_batches
+        if not 0 < steps < float("inf"):
+            raise ValueError("the learning rate's schedule needs trainer.max_epochs or max_steps")
+        for group, rate in zip(optimizer.param_groups, self.rates, strict=True):
+            group["lr"] = rate
+        # A function of the step alone, so that a resumed run may be given more epochs.
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min((step + 1) / (0.15 * steps), max(0, 1 - step / steps) / 0.85, 1)
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[_VERSION_KEY], checkpoint["classes"] = CHECKPOINT_VERSION, self.classes
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if checkpoint.get(_VERSION_KEY, 1) > CHECKPOINT_VERSION:
+            raise ValueError("this checkpoint is from a newer torch_hosst; upgrade to load it")
+        self.classes = checkpoint.get("classes", [])
