@@ -63,7 +63,9 @@ def polynomial_mode(
     """
 
     def evaluate(coefficients: Sequence[float]) -> Tensor:
-        return sum((c * times**k for k, c in enumerate(coefficients)), torch.zeros_like(times))[None]
+        return sum((c * times**k for k, c in enumerate(coefficients)), torch.zeros_like(times))[
+            None
+        ]
 
     slope = [k * c for k, c in enumerate(phase)][1:]
     return _modes(times, evaluate(log_amplitude).exp(), evaluate(phase), evaluate(slope))
@@ -73,7 +75,9 @@ def _modes(times: Tensor, amplitude: Tensor, phase: Tensor, frequency: Tensor) -
     return Modes(times, torch.polar(amplitude, 2 * math.pi * phase), amplitude, frequency)
 
 
-def add_noise(x: Tensor, snr: float | Tensor, *, generator: torch.Generator | None = None) -> Tensor:
+def add_noise(
+    x: Tensor, snr: float | Tensor, *, generator: torch.Generator | None = None
+) -> Tensor:
     """Add white Gaussian noise to each item of `(..., time)`, complex if `x` is.
 
     `snr` is the paper's input SNR in dB, 20 log10(std(x) / std(noise)), and is met exactly. A

@@ -8,7 +8,9 @@ from torch import nn
 from torch_hosst import _checks
 
 
-def checked_range(name: str, bounds: tuple[float, float], *, positive: bool = False) -> tuple[float, float]:
+def checked_range(
+    name: str, bounds: tuple[float, float], *, positive: bool = False
+) -> tuple[float, float]:
     try:
         low, high = map(float, bounds)
     except (TypeError, ValueError):

@@ -82,7 +82,9 @@ class WarpFrequency(_Varied):
 
     def vary(self, variation: Variation) -> Variation:
         scale, shift = self.log_uniform(*self.scale), self.uniform(*self.shift)
-        return variation._replace(scale=variation.scale * scale, shift=variation.shift * scale + shift)
+        return variation._replace(
+            scale=variation.scale * scale, shift=variation.shift * scale + shift
+        )
 
 
 class Jitter(_Varied):

@@ -45,7 +45,9 @@ class _ThroughModes(Random):
         changed = []
         for item, length in zip(items, each, strict=True):
             if self.acts():
-                change = self.change(decompose(item[:length], self.fsst, self.n_modes, self.half_width))
+                change = self.change(
+                    decompose(item[:length], self.fsst, self.n_modes, self.half_width)
+                )
                 change = change if item.is_complex() else change.real
                 item = item + torch.nn.functional.pad(change, (0, size - length))
             changed.append(item)

@@ -54,9 +54,7 @@ def _is_usable(first: Tensor) -> Tensor:
     return (size > torch.finfo(size.dtype).tiny) & (size < math.inf)
 
 
-def _solve(
-    ratios: Sequence[Tensor], split: int, order: int
-) -> tuple[hankel.Hankel, list[Tensor]]:
+def _solve(ratios: Sequence[Tensor], split: int, order: int) -> tuple[hankel.Hankel, list[Tensor]]:
     system = hankel.Hankel(ratios, order)
     return system, system.solve(hankel.right_side(ratios, ratios[split:], order))
 

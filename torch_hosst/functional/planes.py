@@ -105,6 +105,10 @@ class Spec:
         """Whether this order reads the windows u^k g'."""
         return order == 1 or not self.gaussian
 
+    def inverse_threshold(self, largest: float) -> float:
+        """1 / threshold, kept finite in a precision whose `largest` number is given; 0 for none."""
+        return min(1 / self.threshold, largest / 4) if self.threshold else 0.0
+
     def frames_in(self, samples: int) -> int:
         return 1 + (samples - self.framing.n_fft) // self.framing.hop_length
 
@@ -116,6 +120,11 @@ def spec_from_key(key: str) -> Spec:
     fields["rows"] = Rows(*fields["rows"])
     fields["planes"] = tuple(Plane(*plane) for plane in fields["planes"])
     return Spec(**fields)
+
+
+def as_waveform(signal: Tensor) -> Tensor:
+    """From `(..., samples, parts)` to real or complex `(..., samples)`."""
+    return signal[..., 0] if signal.shape[-1] == 1 else torch.complex(*signal.unbind(-1))
 
 
 def squash(value: hankel.Operand) -> hankel.Operand:
@@ -152,8 +161,7 @@ def compute_planes(
     Returns:
         `(batch, frames, spec.columns)`: plane after plane, each as `(rows, width)`.
     """
-    x = signal[..., 0] if signal.shape[-1] == 1 else torch.complex(signal[..., 0], signal[..., 1])
-    stfts, split = stft_bank(x, windows, spec.framing).unbind(-3), spec.counts[0]
+    stfts, split = stft_bank(as_waveform(signal), windows, spec.framing).unbind(-3), spec.counts[0]
     norms = list(relative_norms(windows).unbind())
     tracked = signal.requires_grad or windows.requires_grad or _in_forward_mode()
     stable = hankel.Sensitivity(norms[:split], norms[split:]) if spec.stable and tracked else None

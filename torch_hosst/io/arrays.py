@@ -59,7 +59,9 @@ def _matlab_entries(path: Path) -> dict[str, _Entry]:
         for name, value in tree.items():
             if isinstance(value, dict):
                 flatten(value, f"{prefix}{name}/")
-            elif isinstance(value, np.ndarray | int | float) and _is_numeric(np.asarray(value).dtype):
+            elif isinstance(value, np.ndarray | int | float) and _is_numeric(
+                np.asarray(value).dtype
+            ):
                 entries[prefix + name] = _entry(np.asarray(value))
 
     entries: dict[str, _Entry] = {}
@@ -103,7 +105,9 @@ def _entries(path: Path) -> dict[str, _Entry]:
     except (ImportError, MemoryError):
         raise
     except Exception as error:  # Each library has exceptions of its own for a damaged file.
-        reason = "it holds pickled objects, which are never loaded" if "pickle" in str(error) else error
+        reason = (
+            "it holds pickled objects, which are never loaded" if "pickle" in str(error) else error
+        )
         raise ValueError(f"cannot read it as a {suffix} file: {reason}") from error
 
 
@@ -129,8 +133,14 @@ def _choose(entries: dict[str, _Entry], key: str | None) -> str:
 
 def _stated_rate(entries: dict[str, _Entry], key: str) -> float | None:
     attributes = entries[key].attributes
-    found = {name: 1 / np.float64(attributes[name]) for name in ("Xspacing", "dx", "dt") if name in attributes}
-    found |= {name: value for name, value in attributes.items() if re.fullmatch(_RATE_NAMES, name.lower())}
+    found = {
+        name: 1 / np.float64(attributes[name])
+        for name in ("Xspacing", "dx", "dt")
+        if name in attributes
+    }
+    found |= {
+        name: value for name, value in attributes.items() if re.fullmatch(_RATE_NAMES, name.lower())
+    }
     for name, entry in entries.items():
         nearby = key.startswith(name.removesuffix(_leaf(name)))
         if nearby and entry.size == 1 and re.fullmatch(_RATE_NAMES, _leaf(name).lower()):
@@ -152,7 +162,9 @@ def read_arrays(path: Path, options: ReadOptions) -> Recording:
     key = _choose(entries, options.key)
     array = entries[key].load().squeeze()
     if array.ndim > 2:
-        raise ValueError(f"{key} has shape {array.shape}; a signal has one axis, or two with channels")
+        raise ValueError(
+            f"{key} has shape {array.shape}; a signal has one axis, or two with channels"
+        )
     upright = array.ndim == 2 and array.shape[0] > array.shape[1]  # Time is the longer axis.
     table = np.atleast_2d(array.T if upright else array)
     columns = [Column(None, functools.partial(_floats, row)) for row in table]
@@ -160,7 +172,9 @@ def read_arrays(path: Path, options: ReadOptions) -> Recording:
         if name != key and is_time_name(_leaf(name)) and entry.size == table.shape[1]:
             times = entry.load().ravel().astype(np.float64)
             columns.append(Column(_leaf(name), times.copy))
-    signal = select_signal(columns, options, lambda row: f"sample {row + 1}", _stated_rate(entries, key))
+    signal = select_signal(
+        columns, options, lambda row: f"sample {row + 1}", _stated_rate(entries, key)
+    )
     attributes = entries[key].attributes
     start = float(attributes.get("Xstart", attributes.get("x0", signal.start)))
     suffix, rate = path.suffix.lower(), signal.sample_rate
@@ -177,6 +191,8 @@ def read_arrays(path: Path, options: ReadOptions) -> Recording:
                 require("scipy.io", "io", "writing .mat").savemat(file, contents)
             else:
                 with require("h5py", "io", "writing HDF5").File(file, "w") as store:
-                    store.create_dataset(key, data=values).attrs.update(Xspacing=1 / rate, Xstart=start)
+                    store.create_dataset(key, data=values).attrs.update(
+                        Xspacing=1 / rate, Xstart=start
+                    )
 
     return Recording.in_memory(signal.samples, rate, start, write)

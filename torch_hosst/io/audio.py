@@ -10,7 +10,19 @@ import numpy as np
 from torch_hosst.io.recording import ReadOptions, Recording
 from torch_hosst.io.table import filled
 
-SUFFIXES = (".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".au", ".caf", ".w64")
+SUFFIXES = (
+    ".wav",
+    ".flac",
+    ".ogg",
+    ".oga",
+    ".opus",
+    ".mp3",
+    ".aif",
+    ".aiff",
+    ".au",
+    ".caf",
+    ".w64",
+)
 _BLOCK = 2**16
 
 
@@ -18,7 +30,9 @@ def _open(path: Path, *arguments: Any, **settings: Any) -> Any:
     import soundfile
 
     # As bytes, a name that is not valid in the locale's encoding still opens.
-    return soundfile.SoundFile(path if os.name == "nt" else os.fsencode(path), *arguments, **settings)
+    return soundfile.SoundFile(
+        path if os.name == "nt" else os.fsencode(path), *arguments, **settings
+    )
 
 
 def is_audio(path: Path) -> bool:
@@ -31,6 +45,21 @@ def is_audio(path: Path) -> bool:
 
 def _unreadable(error: RuntimeError) -> ValueError:
     return ValueError(f"cannot read it as audio: {getattr(error, 'error_string', error)}")
+
+
+def _write(target: Path, samples: np.ndarray, rate: int, form: dict[str, str]) -> None:
+    try:
+        with _open(target, "w", rate, len(samples), **form) as file:
+            for start in range(0, samples.shape[1], _BLOCK):
+                file.write(samples[:, start : start + _BLOCK].T)
+    except RuntimeError as error:
+        raise OSError(
+            f"cannot write {form['format']}: {getattr(error, 'error_string', error)}"
+        ) from error
+
+
+def write_float_wav(target: Path, samples: np.ndarray, sample_rate: float) -> None:
+    _write(target, samples, round(sample_rate), {"format": "WAV", "subtype": "FLOAT"})
 
 
 def read_audio(path: Path, options: ReadOptions) -> Recording:
@@ -66,9 +95,7 @@ def read_audio(path: Path, options: ReadOptions) -> Recording:
                 chosen_form["subtype"] = "FLOAT"  # A mode can be louder than the mixture.
             elif form["subtype"].startswith("PCM"):
                 raise OverflowError(f"{form['format']} cannot hold samples beyond full scale")
-        with _open(target, "w", rate, len(samples), **chosen_form) as file:
-            for start in range(0, samples.shape[1], _BLOCK):
-                file.write(samples[:, start : start + _BLOCK].T)
+        _write(target, samples, rate, chosen_form)
 
     # A header's length can be wrong, as in MP3, so count. This also finds damage before any work.
     length, whole = 0, True

@@ -90,7 +90,9 @@ def parse_stamps(
     for row, cell in enumerate(cells):
         match = re.search(r"(?<=:\d\d)[.,](\d+)", cell)
         fractions[row] = float("0." + match[1]) if match else 0.0
-        wholes.append(cell.replace(match[0], "") if match and ":" not in cell[match.end() :][:1] else cell)
+        wholes.append(
+            cell.replace(match[0], "") if match and ":" not in cell[match.end() :][:1] else cell
+        )
     distinct = list(dict.fromkeys(wholes))
     if re.fullmatch(_CLOCK, distinct[0]):
         if distinct[0].count(":") == 1 and not fractions.any():

@@ -45,7 +45,10 @@ class Names:
         self._given: set[str] = set()
 
     def stem(
-        self, source: Path, endings: Iterable[str], is_foreign: Callable[[Path], bool] = lambda _: False
+        self,
+        source: Path,
+        endings: Iterable[str],
+        is_foreign: Callable[[Path], bool] = lambda _: False,
     ) -> str:
         """A stem for which every ending is free. `is_foreign` protects further existing files."""
         stem, number, endings = source.stem, 1, list(endings)

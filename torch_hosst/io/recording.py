@@ -1,28 +1,16 @@
 """What every reader takes and returns."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """What settles an ambiguous file. Each field is the command's flag of the same name.
-
-    Args:
-        sample_rate: in Hz, for a file that does not give it.
-        column: the column or channel to take: a name, a number from 1, or "all".
-        time_column: the column of times: a name, a number from 1, or "none".
-        time_unit: of a column of numbers: ns, us, ms, s, min, h or d.
-        ignore_times: take the rows as evenly spaced at the sample rate, whatever their times say.
-        interpolate: fill missing values, and resample uneven times, linearly.
-        key: the array to take from a .npz, .mat or HDF5 file.
-        encoding: of a text file; detected by default.
-        decimal: the decimal mark of a text file, "." or ",".
-        date_order: "dmy" or "mdy", for dates such as 01/02/2024.
-    """
+    """What settles an ambiguous file. Each field is the flag of that name in `READ_FLAGS`."""
 
     sample_rate: float | None = None
     column: str | None = None
@@ -34,6 +22,29 @@ class ReadOptions:
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
+
+    @staticmethod
+    def from_flags(parsed: Any) -> "ReadOptions":
+        return ReadOptions(
+            **{field.name: getattr(parsed, field.name) for field in fields(ReadOptions)}
+        )
+
+
+READ_FLAGS: dict[tuple[str, ...], dict[str, Any]] = {
+    ("--sample-rate",): {"type": float, "help": "in Hz, for a file that does not give it"},
+    ("--column", "--channel"): {"help": "the one to take: a name, a number from 1, or all"},
+    ("--time-column",): {"help": "a name, a number from 1, or none"},
+    ("--time-unit",): {"help": "of a column of numbers: ns, us, ms, s, min, h or d"},
+    ("--ignore-times",): {"action": "store_true", "help": "take the rows as evenly spaced"},
+    ("--interpolate",): {
+        "action": "store_true",
+        "help": "fill missing values and resample uneven times",
+    },
+    ("--key",): {"help": "the array to take from a .npz, .mat or HDF5 file"},
+    ("--encoding",): {"help": "of a text file (default: detected)"},
+    ("--decimal",): {"help": "the decimal mark of a text file: . or ,"},
+    ("--date-order",): {"help": "dmy or mdy, for dates such as 01/02/2024"},
+}
 
 
 @dataclass(frozen=True, kw_only=True)

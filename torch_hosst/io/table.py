@@ -71,7 +71,9 @@ def _find(columns: Sequence[Column], choice: str, flag: str) -> int:
         return named[0]
     if choice.isdecimal() and 1 <= int(choice) <= len(columns):
         return int(choice) - 1
-    raise ValueError(f"{flag} {choice} is not one of the columns {_listed(columns, range(len(columns)))}")
+    raise ValueError(
+        f"{flag} {choice} is not one of the columns {_listed(columns, range(len(columns)))}"
+    )
 
 
 def _listed(columns: Sequence[Column], indices: Sequence[int]) -> str:
@@ -112,7 +114,9 @@ def select_signal(
     if options.column not in (None, "all"):
         wanted = [_find(columns, options.column, "--column")]
     elif len(wanted) > 1 and options.column is None:
-        raise ValueError(f"columns {_listed(columns, wanted)} could each be the signal; choose with --column")
+        raise ValueError(
+            f"columns {_listed(columns, wanted)} could each be the signal; choose with --column"
+        )
     if not wanted or wanted == [time] or any(columns[k].origin for k in wanted):
         raise ValueError("no column of values besides the times; see --column and --time-column")
     samples = np.stack([columns[k].load() for k in wanted])
@@ -134,7 +138,9 @@ def select_signal(
     return Signal(np.stack([filled(channel) for channel in samples]), rate, 0.0)
 
 
-def filled(values: np.ndarray, times: np.ndarray | None = None, at: np.ndarray | None = None) -> np.ndarray:
+def filled(
+    values: np.ndarray, times: np.ndarray | None = None, at: np.ndarray | None = None
+) -> np.ndarray:
     """Interpolate linearly across missing values, from `times` to `at` if they are given."""
     good = np.isfinite(values)
     if times is None and good.all():
@@ -145,7 +151,9 @@ def filled(values: np.ndarray, times: np.ndarray | None = None, at: np.ndarray |
     return np.interp(times if at is None else at, times[good], values[good]).astype(values.dtype)
 
 
-def _time_unit(column: Column, times: np.ndarray, rate: float | None, chosen: str | None) -> float | None:
+def _time_unit(
+    column: Column, times: np.ndarray, rate: float | None, chosen: str | None
+) -> float | None:
     """Seconds in a unit of the column, or None if it only counts the rows."""
     if column.origin:
         return 1.0
@@ -165,7 +173,11 @@ def _time_unit(column: Column, times: np.ndarray, rate: float | None, chosen: st
 
 
 def _timed(
-    samples: np.ndarray, column: Column, rate: float | None, options: ReadOptions, where: Callable[[int], str]
+    samples: np.ndarray,
+    column: Column,
+    rate: float | None,
+    options: ReadOptions,
+    where: Callable[[int], str],
 ) -> Signal | None:
     raw = column.load().real
     if not np.isfinite(raw).all():
@@ -207,7 +219,9 @@ def _timed(
             "cut the file at its gaps, or give a lower --sample-rate"
         )
     even = np.arange(count) / rate
-    return Signal(np.stack([filled(channel[order], times[order], even) for channel in samples]), rate, start)
+    return Signal(
+        np.stack([filled(channel[order], times[order], even) for channel in samples]), rate, start
+    )
 
 
 def _unevenness(times: np.ndarray, where: Callable[[int], str]) -> str:

@@ -39,7 +39,9 @@ def _decode(data: bytes, encoding: str | None) -> str:
         raise ValueError(f"--encoding {encoding} is not a known encoding") from None
     except UnicodeDecodeError as error:
         if encoding or marked:
-            raise ValueError(f"not valid {error.encoding} at byte {error.start}; see --encoding") from None
+            raise ValueError(
+                f"not valid {error.encoding} at byte {error.start}; see --encoding"
+            ) from None
         # Digits are the same in every legacy code page, so a wrong guess can only garble names.
         text = data.decode("cp1252", errors="replace")
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
@@ -68,15 +70,23 @@ def _find_delimiter(lines: Sequence[str], options: ReadOptions) -> str:
         if delimiter != _NONE and np.mean([len(row) > 1 for row in rows]) < 0.75:
             return 0.0, 0.0
         values = [[cells.is_value(cell) for cell in row if cell] for row in rows]
-        return np.mean([any(row) for row in values]).round(1), np.mean([all(row) for row in values]).round(1)
+        return np.mean([any(row) for row in values]).round(1), np.mean(
+            [all(row) for row in values]
+        ).round(1)
 
     commas = () if options.decimal == "," else (",",)
-    scores = {delimiter: score(delimiter) for delimiter in ("\t", ";", "|", *commas, _SPACES, _NONE)}
+    scores = {
+        delimiter: score(delimiter) for delimiter in ("\t", ";", "|", *commas, _SPACES, _NONE)
+    }
     marked = [delimiter for delimiter in ("\t", ";", "|") if scores[delimiter][0] > 0.5]
     best = max(marked or scores, key=scores.__getitem__)
     if scores[best][0] < 0.5:
         raise ValueError("no columns of numbers were found")
-    if best != "," or options.decimal or not all(re.fullmatch(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*", line) for line in probe):
+    if (
+        best != ","
+        or options.decimal
+        or not all(re.fullmatch(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*", line) for line in probe)
+    ):
         return best
     # Lines like 12,5 are one number or two. A header, or a first column that counts, tells which.
     header = [line for line in lines[:_PROBE] if not cells.is_value(line.strip())][-1:]
@@ -112,7 +122,8 @@ class _Sheet:
         while width > 1 and not any(len(row) >= width and row[width - 1] for row in probe):
             width -= 1  # a delimiter at the end of every line
         self.numeric = [
-            np.mean([cells.is_value(c) for c in column if c.lower() not in cells.MISSING] or [0]) > 0.5
+            np.mean([cells.is_value(c) for c in column if c.lower() not in cells.MISSING] or [0])
+            > 0.5
             for column in zip(*((row + [""] * width)[:width] for row in probe), strict=True)
         ]
         if not any(self.numeric):
@@ -146,7 +157,9 @@ class _Sheet:
         rows = [row for row in rows[-2:] if len(row) == width]
         if not rows:
             # A header that cannot be split can still give the unit of the first column.
-            start = re.match(r"\s*(time\W*[(\[]\w+[)\]])", lines[-1], re.IGNORECASE) if lines else None
+            start = (
+                re.match(r"\s*(time\W*[(\[]\w+[)\]])", lines[-1], re.IGNORECASE) if lines else None
+            )
             return [start[1] if start and width > 1 else None, *[None] * (width - 1)]
         units = re.fullmatch(r"[(\[]?(.?s|sec|seconds|min|h)[)\]]?|[(\[].*[)\]]", rows[-1][0])
         if len(rows) == 2 and units:
@@ -177,7 +190,9 @@ class _Sheet:
             if is_stamp[k : k + 2] == [True, True] and cells.is_date(texts[k][0]):
                 # A date with its clock beside it: the second column takes both.
                 texts[k + 1] = [f"{a} {b}" for a, b in zip(texts[k], texts[k + 1], strict=True)]
-                found.append(Column(name, functools.partial(self._numbers, texts[k]), is_label=True))
+                found.append(
+                    Column(name, functools.partial(self._numbers, texts[k]), is_label=True)
+                )
             elif is_stamp[k]:
                 found.append(self._stamps(name, texts[k]))
             else:
@@ -186,7 +201,9 @@ class _Sheet:
         return found
 
     def _stamps(self, name: str | None, column: list[str]) -> Column:
-        parse = functools.cache(lambda: cells.parse_stamps(column, self.options.date_order, self.where))
+        parse = functools.cache(
+            lambda: cells.parse_stamps(column, self.options.date_order, self.where)
+        )
         return Column(name, lambda: parse()[1], lambda: parse()[0])
 
 

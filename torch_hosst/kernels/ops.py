@@ -148,7 +148,9 @@ class _Backward(torch.autograd.Function):
     @staticmethod
     def _in_plain_torch(ctx: Any) -> tuple[Callable[..., Any], list[Tensor]]:
         *points, unit, nodes = ctx.saved_tensors
-        return lambda g, x, w: plain.backward(g, x, w, unit, nodes, ctx.spec, ctx.by_windows), points
+        return lambda g, x, w: plain.backward(
+            g, x, w, unit, nodes, ctx.spec, ctx.by_windows
+        ), points
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:

@@ -165,7 +165,9 @@ class Analysis(nn.Module):
             # Moving the rows the opposite way is the same as moving the estimates.
             nodes = (nodes - variation.shift / self.framing.bin_width) / variation.scale
         unit = self.n_fft / ROOT_2PI / width.detach()
-        parts = torch.view_as_real(padded.resolve_conj()) if padded.is_complex() else padded[..., None]
+        parts = (
+            torch.view_as_real(padded.resolve_conj()) if padded.is_complex() else padded[..., None]
+        )
         signal = parts.reshape(math.prod(padded.shape[:-1]), *parts.shape[-2:])
         out = run_planes(signal, windows, unit, nodes, spec, self.backend)
         return out.reshape(*padded.shape[:-1], *out.shape[1:])

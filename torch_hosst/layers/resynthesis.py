@@ -82,7 +82,9 @@ def resynthesise(
         if real:
             waves = torch.fft.irfft(stft / mirror_weights(framing, x.dtype, x.device), n_fft)
         else:
-            waves = torch.fft.ifft(stft if framing.onesided else torch.fft.ifftshift(stft, -1), n_fft)
+            waves = torch.fft.ifft(
+                stft if framing.onesided else torch.fft.ifftshift(stft, -1), n_fft
+            )
         piece = overlap_add(torch.fft.fftshift(waves, -1) * window, hop)
         if tail is not None:
             piece = piece + torch.nn.functional.pad(tail, (0, piece.shape[-1] - tail.shape[-1]))

@@ -123,5 +123,7 @@ def _plane(name: str, order: int) -> Plane:
         )
     lowest = 2 if match[1] == "chirp" else 1
     chosen = int(match[2]) if match[2] else order
-    chosen = _checks.whole_number(f"the order of channel {name!r}", chosen, lowest, _checks.MAX_ORDER)
+    chosen = _checks.whole_number(
+        f"the order of channel {name!r}", chosen, lowest, _checks.MAX_ORDER
+    )
     return Plane(_KINDS[match[1]], chosen)

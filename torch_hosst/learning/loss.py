@@ -83,7 +83,13 @@ class FSSTLoss(nn.Module):
             for transform in self.transforms
         ]
         loss = torch.stack(losses).mean(0)
-        return loss if self.reduction == "none" else loss.mean() if self.reduction == "mean" else loss.sum()
+        return (
+            loss
+            if self.reduction == "none"
+            else loss.mean()
+            if self.reduction == "mean"
+            else loss.sum()
+        )
 
     def extra_repr(self) -> str:
         return f"distance={self.distance}, reduction={self.reduction}"

@@ -80,7 +80,11 @@ class FSSTSpectrogram(Analysis):
         if sigma is not None and win_length is not None:
             raise ValueError("give sigma or win_length, not both: win_length is 5 sigma")
         n_fft = _checks.whole_number("n_fft", n_fft, 4, _checks.MAX_N_FFT)
-        length = n_fft if win_length is None else _checks.whole_number("win_length", win_length, 4, n_fft)
+        length = (
+            n_fft
+            if win_length is None
+            else _checks.whole_number("win_length", win_length, 4, n_fft)
+        )
         hop = length // 2 if hop_length is None else hop_length
         framing = Framing.checked(n_fft, hop, sample_rate, onesided, center, pad_mode, pad)
         if win_length is not None and (length < n_fft or not learn_sigma):
@@ -163,7 +167,9 @@ class MelFSST(FSSTSpectrogram):
         **settings: Any,
     ) -> None:
         points, low, high = mel_rows(sample_rate, f_min, f_max, n_mels, mel_scale)
-        super().__init__(n_fft, sample_rate=sample_rate, grid=points, f_min=low, f_max=high, **settings)
+        super().__init__(
+            n_fft, sample_rate=sample_rate, grid=points, f_min=low, f_max=high, **settings
+        )
         if norm is not None:
             _checks.one_of("norm", norm, ("slaney",))
             self.row_gains = Constant(2 / (points[2:] - points[:-2]))

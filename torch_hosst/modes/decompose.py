@@ -1,5 +1,7 @@
 """From a waveform to its modes in one call."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -74,17 +76,10 @@ def decompose(
     framing = fsst.framing
     x = framing.waveform(x)
     n_modes = _checks.whole_number("n_modes", n_modes, 1, fsst.spec.rows.count)
-    check_invertible(fsst)
+    check_decomposable(fsst, x.shape, x.dtype.to_real().itemsize, x.device, n_modes)
     bandwidth = 1 / fsst.window.current_sigma()
     width = bandwidth if half_width is None else _checks.positive("half_width", half_width)
     frames = framing.frame_count(x.shape[-1])
-    plane = x.numel() // x.shape[-1] * frames * fsst.spec.rows.count
-    _checks.fits_in_memory(
-        (4 * plane + 8 * n_modes * x.numel()) * x.dtype.to_real().itemsize,
-        x.device,
-        f"decomposing {x.numel():,} samples into {n_modes} modes",
-        f"raise hop_length (now {fsst.hop_length}), lower f_max, or take a shorter piece",
-    )
     if ridges is None:
         ridge_options.setdefault("clearance", max(bandwidth / 2, 1.5 * framing.bin_width))
         ridges = extract_ridges(_magnitudes(fsst, x), fsst.axis(x), n_modes, **ridge_options)
@@ -102,13 +97,30 @@ def decompose(
     return Decomposition(modes, ridges, x - modes.sum(-2), analytic, frequency)
 
 
+def check_decomposable(
+    fsst: FSSTN, shape: Sequence[int], itemsize: int, device: torch.device, n_modes: int
+) -> None:
+    """Refuse, before any work, a hop that cannot be inverted or a size that cannot be held."""
+    check_invertible(fsst)
+    samples = math.prod(shape)
+    cells = math.prod(shape[:-1]) * fsst.framing.frame_count(shape[-1]) * fsst.spec.rows.count
+    _checks.fits_in_memory(
+        (4 * cells + 8 * n_modes * samples) * itemsize,
+        device,
+        f"decomposing {samples:,} samples into {n_modes} modes",
+        f"raise hop_length (now {fsst.hop_length}), lower f_max, or take a shorter piece",
+    )
+
+
 @torch.no_grad()
 def _magnitudes(fsst: FSSTN, x: Tensor) -> Tensor:
     """`fsst(x).abs()`, without ever holding the whole complex plane."""
     if fsst.framing.pad_mode == "circular":
         return fsst(x).abs()
     stream = Stream(fsst)
-    pieces = [stream.push(chunk).abs().mT for chunk in x.split(_FRAMES_AT_ONCE * fsst.hop_length, -1)]
+    pieces = [
+        stream.push(chunk).abs().mT for chunk in x.split(_FRAMES_AT_ONCE * fsst.hop_length, -1)
+    ]
     return torch.cat([*pieces, stream.flush().abs().mT], -2).mT
 
 

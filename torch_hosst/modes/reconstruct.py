@@ -53,7 +53,11 @@ def reconstruct_modes(
     tfr, axis = checked_plane(tfr, frequencies)
     ridges = checked_ridges(ridges, tfr.shape[-1], tfr)
     spacing = float(axis[-1] - axis[0]) / max(1, len(axis) - 1)
-    width = 5 * spacing if half_width is None else _checks.positive("half_width", half_width, or_zero=True)
+    width = (
+        5 * spacing
+        if half_width is None
+        else _checks.positive("half_width", half_width, or_zero=True)
+    )
     centres = axis[torch.bucketize(ridges.contiguous(), (axis[1:] + axis[:-1]) / 2)]
     rounding = 4 * torch.finfo(torch.float32).eps * float(axis.abs().max())
     owned = claims(axis, centres, width + rounding)

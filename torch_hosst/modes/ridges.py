@@ -92,7 +92,12 @@ def extract_ridges(
         found[item] = ridges[ridges.mean(1).argsort()]
 
     run_tasks(lambda: trace, range(len(planes)))
-    return torch.from_numpy(found).to(axis.dtype).to(axis.device).view(*tfr.shape[:-2], *found.shape[1:])
+    return (
+        torch.from_numpy(found)
+        .to(axis.dtype)
+        .to(axis.device)
+        .view(*tfr.shape[:-2], *found.shape[1:])
+    )
 
 
 def _reach(hertz: np.ndarray, clearance: float | None, n_ridges: int) -> np.ndarray:
@@ -102,7 +107,10 @@ def _reach(hertz: np.ndarray, clearance: float | None, n_ridges: int) -> np.ndar
         low, high = rows - 3, rows + 3
     else:
         width = _checks.positive("clearance", clearance, or_zero=True)
-        low, high = hertz.searchsorted(hertz - width), hertz.searchsorted(hertz + width, "right") - 1
+        low, high = (
+            hertz.searchsorted(hertz - width),
+            hertz.searchsorted(hertz + width, "right") - 1,
+        )
     most = (len(hertz) // n_ridges - 1) // 2  # Leaves room for every ridge.
     return np.stack([low.clip(rows - most), high.clip(None, rows + most)]).clip(0, rows[-1])
 
@@ -116,7 +124,9 @@ def _paths(
     np.negative(np.log(cost, out=cost), out=cost)
     paths = np.empty((count, len(cost)), np.int64)
     for k in range(count):
-        slope = _measured_penalty(lambda p: cheapest_path(cost, p, 0.0)) if penalty is None else penalty
+        slope = (
+            _measured_penalty(lambda p: cheapest_path(cost, p, 0.0)) if penalty is None else penalty
+        )
         paths[k] = cheapest_path(cost, slope, curvature)
         if k + 1 < count:
             _clear(cost, paths[k], reach)

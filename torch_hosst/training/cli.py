@@ -1,14 +1,17 @@
 """`torch-hosst fit`, `test` and `predict`, through LightningCLI."""
 
-import dataclasses
+import argparse
+import pickle
+import warnings
 from pathlib import Path
 from typing import Any, Literal
 
 import lightning
 import torch
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from torch_hosst.io import ReadOptions
+from torch_hosst.io.recording import READ_FLAGS, ReadOptions
 from torch_hosst.training.model import Model
 from torch_hosst.training.predict import Predictor
 
@@ -31,7 +34,7 @@ class Command(LightningCLI):
 
     @staticmethod
     def subcommands() -> dict[str, set[str]]:
-        # Leaving out weights_only keeps it from being turned off: see `_run`.
+        # weights_only is no option: nothing is ever unpickled.
         common = {"model", "datamodule", "weights_only"}
         return {
             "fit": common | {"train_dataloaders", "val_dataloaders"},
@@ -49,10 +52,8 @@ class Command(LightningCLI):
             help="predict: the model's output, or the front end's",
         )
         parser.add_argument("--num_workers", type=int, default=0, help="predict: reading processes")
-        for field in dataclasses.fields(ReadOptions):
-            flag = "--" + field.name.replace("_", "-")
-            kind: dict[str, Any] = {"action": "store_true"} if field.type is bool else {"type": float | None if field.name == "sample_rate" else str}
-            parser.add_argument(flag, dest=field.name, help="predict: as for transform", **kind)
+        for flags, options in READ_FLAGS.items():
+            parser.add_argument(*flags, **options)
 
     def before_instantiate_classes(self) -> None:
         if self.subcommand == "predict":
@@ -80,12 +81,30 @@ class Command(LightningCLI):
             model.load_state_dict(checkpoint["state_dict"])
         elif config.output == "predictions":
             raise ValueError("predictions need --ckpt_path; --output features does not")
-        options = ReadOptions(**{f.name: config[f.name] for f in dataclasses.fields(ReadOptions)})
-        predictor = Predictor(model, config.inputs, config.out, config.output, options, config.num_workers)
+        options = ReadOptions.from_flags(config)
+        predictor = Predictor(
+            model, config.inputs, config.out, config.output, options, config.num_workers
+        )
         self.trainer.predict(predictor, return_predictions=False)
         self.failures = predictor.counts["unreadable"]
 
     def _check_rates(self) -> None:
         rate = getattr(self.datamodule, "sample_rate", self.model.sample_rate)
         if rate != self.model.sample_rate:
-            raise ValueError(f"data is at {rate} Hz and model.sample_rate is {self.model.sample_rate}")
+            raise ValueError(
+                f"data is at {rate} Hz and model.sample_rate is {self.model.sample_rate}"
+            )
+
+
+def run(arguments: list[str]) -> int:
+    """The exit status of `torch-hosst` with these arguments."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+        try:
+            return int(Command(arguments).failures > 0)
+        except (argparse.ArgumentError, MisconfigurationException) as error:
+            raise ValueError(str(error)) from error
+        except pickle.UnpicklingError as error:
+            raise ValueError(
+                "the checkpoint is damaged, or holds objects that are never unpickled"
+            ) from error

@@ -23,7 +23,9 @@ def model_input(recording: Recording, sample_rate: int) -> Tensor:
         raise ValueError("the model takes real signals, and this one is complex")
     ratio = Fraction(sample_rate / recording.sample_rate).limit_denominator(10_000)
     if not 1 / 1000 <= ratio <= 1000:
-        raise ValueError(f"{recording.sample_rate:g} Hz is too far from the model's {sample_rate} Hz")
+        raise ValueError(
+            f"{recording.sample_rate:g} Hz is too far from the model's {sample_rate} Hz"
+        )
     if ratio != 1:
         resample = require("scipy.signal", "train", "resampling").resample_poly
         samples = resample(samples, ratio.numerator, ratio.denominator, axis=-1)
@@ -42,7 +44,9 @@ def files_under(folder: Path, suffixes: Sequence[str] | frozenset[str]) -> list[
 
 
 class _Clips(Dataset[Example]):
-    def __init__(self, items: list[tuple[Path, int]], sample_rate: int, length: int, keep: bool) -> None:
+    def __init__(
+        self, items: list[tuple[Path, int]], sample_rate: int, length: int, keep: bool
+    ) -> None:
         self.items, self.sample_rate, self.length, self.keep = items, sample_rate, length, keep
         self.kept: dict[int, Tensor] = {}
 
@@ -54,7 +58,11 @@ class _Clips(Dataset[Example]):
         wave = self.kept.get(index)
         if wave is None:
             try:
-                wave = model_input(read_recording(path), self.sample_rate).mean(0)[: self.length].clone()
+                wave = (
+                    model_input(read_recording(path), self.sample_rate)
+                    .mean(0)[: self.length]
+                    .clone()
+                )
             except ValueError as error:
                 raise ValueError(f"{path}: {error}") from None
             if self.keep:

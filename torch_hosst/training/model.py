@@ -22,10 +22,17 @@ class Network(nn.Module):
         layers: list[nn.Module] = []
         for width in widths:
             convolution = nn.Conv2d(channels, width, 3, padding=1, bias=False)
-            layers += [convolution, nn.MaxPool2d(2, ceil_mode=True), nn.BatchNorm2d(width), nn.ReLU()]
+            layers += [
+                convolution,
+                nn.MaxPool2d(2, ceil_mode=True),
+                nn.BatchNorm2d(width),
+                nn.ReLU(),
+            ]
             channels = width
         self.body, self.bands = nn.Sequential(*layers), bands
-        self.head = nn.Sequential(nn.Linear(2 * channels * bands, 64), nn.ReLU(), nn.Linear(64, outputs))
+        self.head = nn.Sequential(
+            nn.Linear(2 * channels * bands, 64), nn.ReLU(), nn.Linear(64, outputs)
+        )
 
     def forward(self, features: Tensor, filled: Tensor) -> Tensor:
         """`filled` is the share of each item's frames that are not padding."""
@@ -77,7 +84,10 @@ class Model(lightning.LightningModule):
         # be pickled modules, which `weights_only=True` refuses.
         self.save_hyperparameters(logger=False)
         for name, value in list(self.hparams.items()):
-            if any(isinstance(v, nn.Module) for v in (value if isinstance(value, Sequence) else [value])):
+            if any(
+                isinstance(v, nn.Module)
+                for v in (value if isinstance(value, Sequence) else [value])
+            ):
                 del self.hparams[name]
         self.task = _checks.one_of("task", task, ("classification", "regression"))
         self.front_end, self.outputs, self.sample_rate = front_end, outputs, sample_rate
@@ -151,7 +161,8 @@ class Model(lightning.LightningModule):
             group["lr"] = rate
         # A function of the step alone, so that a resumed run may be given more epochs.
         schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: min((step + 1) / (0.15 * steps), max(0, 1 - step / steps) / 0.85, 1)
+            optimizer,
+            lambda step: min((step + 1) / (0.15 * steps), max(0, 1 - step / steps) / 0.85, 1),
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 

@@ -66,7 +66,13 @@ class Predictor(lightning.LightningModule):
     """
 
     def __init__(
-        self, model: Model, inputs: list[Path], out: Path, output: str, options: ReadOptions, num_workers: int
+        self,
+        model: Model,
+        inputs: list[Path],
+        out: Path,
+        output: str,
+        options: ReadOptions,
+        num_workers: int,
     ) -> None:
         super().__init__()
         self.model, self.out, self.output = model, out, output
@@ -87,7 +93,9 @@ class Predictor(lightning.LightningModule):
                 wave = str(error)
         if isinstance(wave, str):
             print(printable(f"torch-hosst: {job.source}: {wave}"), file=sys.stderr)
-        outcome = "already done" if wave is None else "unreadable" if isinstance(wave, str) else "written"
+        outcome = (
+            "already done" if wave is None else "unreadable" if isinstance(wave, str) else "written"
+        )
         self.counts[outcome] += 1
 
     def _write(self, job: _Job, wave: Tensor) -> None:
@@ -152,7 +160,9 @@ def _plan(inputs: list[Path], out: Path, output: str) -> list[_Job]:
         for file, place in places.items():
             target = place.with_name(f"{place.name}.{output}.npz")
             if jobs.setdefault(target, file).resolve() != file.resolve():
-                raise ValueError(f"{jobs[target]} and {file} would share a result; give their common folder")
+                raise ValueError(
+                    f"{jobs[target]} and {file} would share a result; give their common folder"
+                )
     if not jobs:
         raise ValueError("there are no recordings among the inputs")
     if clash := {path.resolve() for path in jobs} & {path.resolve() for path in jobs.values()}:

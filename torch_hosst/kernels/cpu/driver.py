@@ -74,9 +74,7 @@ class _Layout:
             floor=rows.floor,
             ceiling=rows.ceiling,
             first_row=rows.first_bin or 0,
-            inverse_threshold=min(1 / spec.threshold, float(np.finfo(dtype).max) / 4)
-            if spec.threshold
-            else 0.0,
+            inverse_threshold=spec.inverse_threshold(float(np.finfo(dtype).max)),
             inverse_reach=1 / spec.reach,
         )
         self.rotation = np.fft.ifftshift(np.arange(framing.n_fft))

@@ -234,7 +234,9 @@ class Complex:
 
     def map(self, function: Callable[[Value], Value]) -> Complex:
         """Apply `function` to each part that is not a constant."""
-        return Complex(*(function(p) if isinstance(p, Value) else p for p in (self.real, self.imag)))
+        return Complex(
+            *(function(p) if isinstance(p, Value) else p for p in (self.real, self.imag))
+        )
 
     def where(self, condition: Value) -> Complex:
         """This where `condition` holds, and zero elsewhere."""

@@ -254,7 +254,9 @@ def _forward(stage: _Stage, spectra: Memory, slots: Memory, tile: Memory) -> Non
                 )
                 uppers = [value * upper for value in values]
                 shares = transpose([v - u for v, u in zip(values, uppers, strict=True)] + uppers)
-                for (row, at), share in zip(stage.tile_rows(tile, index, lower), shares, strict=True):
+                for (row, at), share in zip(
+                    stage.tile_rows(tile, index, lower), shares, strict=True
+                ):
                     row.add(at, share)
 
 
@@ -264,7 +266,9 @@ def _backward(here: _Bin, tile: Memory) -> None:
     by_term: dict[tuple[int, int], Any] = {}  # by the imaginary part of z[index] of each order
     for index, (plane, place) in enumerate(zip(stage.recipe.planes, here.places(), strict=True)):
         width = plane.width
-        read = transpose([row.read(at, 2 * width) for row, at in stage.tile_rows(tile, index, place.lower)])
+        read = transpose(
+            [row.read(at, 2 * width) for row, at in stage.tile_rows(tile, index, place.lower)]
+        )
         rises = [read[width + k] - read[k] for k in range(width)]
         gradients = [read[k] + rises[k] * place.upper for k in range(width)]
 

@@ -20,7 +20,12 @@ from torch_hosst.kernels.cpu.lanes import (
 
 
 def _move_run(
-    direction: str, frames: Memory, rows: list[Memory], start: Value | int, count: Value, step: Value
+    direction: str,
+    frames: Memory,
+    rows: list[Memory],
+    start: Value | int,
+    count: Value,
+    step: Value,
 ) -> None:
     """Transpose `count` samples between the rows of a signal and the lanes of `frames`."""
     lanes = frames.lanes
@@ -43,7 +48,13 @@ def _move_run(
 
 @emitted
 def _move_frames(
-    direction: str, frames: Memory, signal: Memory, starts: Memory, n: Value, half: Value, parts: Value
+    direction: str,
+    frames: Memory,
+    signal: Memory,
+    starts: Memory,
+    n: Value,
+    half: Value,
+    parts: Value,
 ) -> None:
     """Copy the frames at `starts` out of `signal` ("load"), or add them into it ("add")."""
     for part in loop(parts):

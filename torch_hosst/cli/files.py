@@ -1,0 +1,124 @@
+"""What the commands that work through files share."""
+
+import argparse
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hosst.cli.settings import Choice, choose_settings
+from torch_hosst.io import ReadOptions, Recording, read_recording
+from torch_hosst.io.outputs import Names, printable
+from torch_hosst.layers.stream import Stream
+from torch_hosst.plot import Peaks, new_figure, plot_plane
+
+USER_ERRORS = (ValueError, OSError, MemoryError, ImportError)
+MOST_PANELS = 8
+_CHUNK_CELLS = 2**21
+
+
+def complain(problem: object, about: Path | None = None) -> None:
+    if isinstance(problem, OSError) and problem.strerror:
+        about, problem = problem.filename or about, problem.strerror
+    text = " ".join(str(problem).split())
+    print(
+        printable(f"torch-hosst: {about}: {text}" if about else f"torch-hosst: {text}"),
+        file=sys.stderr,
+    )
+
+
+def for_each_file(
+    arguments: argparse.Namespace, work: Callable[[Path, Recording, Choice, Names], list[Path]]
+) -> int:
+    """A file that fails is reported and does not stop the others."""
+    if arguments.out.exists() and not arguments.out.is_dir():
+        raise ValueError(f"--out {arguments.out} is a file, not a folder")
+    names, status = Names(arguments.out, arguments.files), 0
+    for path in arguments.files:
+        try:
+            recording = read_recording(path, ReadOptions.from_flags(arguments))
+            choice = choose_settings(recording, arguments)
+            channels = f"{recording.channels} channels of " if recording.channels > 1 else ""
+            print(
+                printable(
+                    f"{path}: {channels}{recording.length:,} samples at {recording.sample_rate:g} Hz"
+                )
+            )
+            print(f"  {choice.flags()}", flush=True)
+            for written in work(path, recording, choice, names):
+                print(printable(f"  wrote {written}"))
+        except USER_ERRORS as error:
+            complain(error, path)
+            status = 1
+    return status
+
+
+class Analysed:
+    """A recording's plane, made piece by piece, and its picture."""
+
+    def __init__(self, path: Path, recording: Recording, choice: Choice) -> None:
+        self.path, self.recording, self.choice = path, recording, choice
+        self.frequencies = choice.layer.axis.original.numpy()
+        self.times = choice.layer.framing.times(recording.length).numpy()
+        shown = np.flatnonzero(np.abs(self.frequencies) <= choice.busy_band)
+        rows = slice(shown[0], shown[-1] + 1) if len(shown) > 1 else slice(None)
+        cells = 2**23 // (recording.channels * len(self.frequencies[rows]))
+        self.peaks = Peaks(self.frequencies, self.times, rows, min(4096, max(256, cells)))
+
+    def pieces(self) -> Iterator[Tensor]:
+        """`(channels, freq, frames)`, with a progress bar if it takes a while."""
+        yield from self.peaks.watch(self._pieces())
+
+    def _pieces(self) -> Iterator[Tensor]:
+        from tqdm import tqdm
+
+        layer, recording = self.choice.layer, self.recording
+        frames = max(1, _CHUNK_CELLS // (recording.channels * len(self.frequencies)))
+        stream = Stream(layer)
+        stream.push(torch.from_numpy(np.empty((recording.channels, 0), recording.dtype)))
+        with tqdm(
+            total=recording.length, unit=" samples", unit_scale=True, delay=1, leave=False
+        ) as bar:
+            for block in recording.blocks(min(frames * layer.hop_length, _CHUNK_CELLS)):
+                yield stream.push(torch.from_numpy(block).to(self.choice.device))
+                bar.update(block.shape[1])
+        yield stream.flush()
+
+    def save_picture(self, target: Path, ridges: Tensor | None = None) -> None:
+        """Call after `pieces` has been run through. `ridges` are `(channels, n_ridges, frames)`."""
+        assert self.peaks.values is not None
+        planes, start = self.peaks.values[:MOST_PANELS].mT, self.recording.start
+        height = 6.0 if len(planes) == 1 else 3.5 * len(planes)
+        figure, axes = new_figure(13, height, len(planes), sharex=True)
+        # A clock that is far from zero, such as GPS time, goes into the label.
+        origin = start if abs(start) > 1000 * (self.times[-1] + 1) else 0.0
+        frequencies, times = map(
+            torch.from_numpy, (self.peaks.frequencies, self.peaks.times + (start - origin))
+        )
+        for channel, (plane, ax) in enumerate(zip(planes, axes[:, 0], strict=True)):
+            title = f"{printable(self.path.name)}, order {self.choice.layer.order}"
+            if self.recording.channels > 1:
+                title += f", channel {channel + 1} of {self.recording.channels}"
+            figure.colorbar(
+                plot_plane(plane, frequencies, times, ax=ax, title=title),
+                ax=ax,
+                label="dB",
+                pad=0.01,
+            )
+            if origin:
+                ax.set_xlabel(f"time (s) after {origin:.15g}")
+            if ridges is not None:
+                for k, ridge in enumerate(ridges[channel].cpu().numpy()):
+                    colour = ("cyan", "lime", "white", "deepskyblue")[k % 4]
+                    ax.plot(
+                        self.times + (start - origin),
+                        ridge,
+                        colour,
+                        linewidth=0.8,
+                        label=f"mode {k + 1}",
+                    )
+                ax.legend(loc="upper right", facecolor="0.3", labelcolor="white")
+        figure.savefig(target, format="png")

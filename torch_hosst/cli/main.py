@@ -1,0 +1,100 @@
+"""Parse the command line, run a command, and turn each failure into one line."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from torch_hosst import __version__
+from torch_hosst.cli import decompose, demo, transform
+from torch_hosst.cli.files import USER_ERRORS, complain
+from torch_hosst.cli.settings import add_analysis_flags
+from torch_hosst.io.recording import READ_FLAGS
+from torch_hosst.paper import reproduce
+
+_TRAINING = {
+    "fit": "train a model from --config (extra: train)",
+    "test": "score a checkpoint (extra: train)",
+    "predict": "run a model or its front end over files (extra: train)",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        complain(f"{message} (see {self.prog} --help)")
+        sys.exit(2)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="torch-hosst", description="High-order synchrosqueezing.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str, run: Any) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.add_argument(
+            "--out",
+            type=Path,
+            default=Path("out"),
+            metavar="DIR",
+            help="where to write (default: out)",
+        )
+        sub.set_defaults(run=run)
+        return sub
+
+    command("demo", "draw the paper's signal at orders 1, 2, 4 and 8", demo.run)
+    for sub in (
+        command("transform", "save each file's squeezed plane and its picture", transform.run),
+        modes := command("decompose", "split each file into its modes", decompose.run),
+    ):
+        sub.add_argument("files", type=Path, nargs="+", metavar="FILE")
+        add_analysis_flags(sub)
+        group = sub.add_argument_group("reading")
+        for flags, options in READ_FLAGS.items():
+            group.add_argument(*flags, **options)
+    modes.add_argument("--modes", type=int, required=True, metavar="K", help="how many")
+    modes.add_argument(
+        "--half-width", type=float, metavar="HZ", help="of each mode's band (default: 1 / sigma)"
+    )
+
+    paper = command(
+        "reproduce",
+        "compute the paper's Table I and Figures 1 to 8",
+        lambda a: reproduce(a.out, config=a.config, observed=a.gw_observed, waveform=a.gw_waveform),
+    )
+    paper.add_argument("--config", type=Path, help="settings in place of configs/paper.toml")
+    paper.add_argument(
+        "--gw-observed", type=Path, metavar="FILE", help="GWOSC's fig1-observed-H.txt"
+    )
+    paper.add_argument(
+        "--gw-waveform", type=Path, metavar="FILE", help="GWOSC's fig1-waveform-H.txt"
+    )
+    for name, summary in _TRAINING.items():
+        commands.add_parser(name, help=summary)
+    return parser
+
+
+def _run(arguments: list[str]) -> int:
+    if arguments and arguments[0] in _TRAINING:
+        from torch_hosst.training.cli import run
+
+        return run(arguments)
+    parsed = _parser().parse_args(arguments)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        return parsed.run(parsed) or 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    try:
+        return _run(list(sys.argv[1:] if arguments is None else arguments))
+    except USER_ERRORS as error:
+        complain(error)
+        return 1
+    except KeyboardInterrupt:
+        complain("interrupted")
+        return 130

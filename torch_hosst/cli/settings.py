@@ -1,0 +1,157 @@
+"""Choosing the settings that a user leaves out."""
+
+import argparse
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hosst import _checks
+from torch_hosst.functional.squeeze import BINNINGS
+from torch_hosst.functional.windows import SPAN, WINDOW_NAMES
+from torch_hosst.io import Recording
+from torch_hosst.kernels.backends import BACKENDS, choose
+from torch_hosst.layers.bank import STFTBank
+from torch_hosst.layers.fsstn import FSSTN
+from torch_hosst.metrics import stft_entropy
+
+_EXCERPT = 2**18  # samples
+_WIDEST = 3000  # samples of sigma, which fits a frame of 16,384
+_FRAMES = 800  # at least, for the picture
+_ROWS = 256  # wanted in the busy band
+
+
+def _sigma(text: str) -> float | None:
+    try:
+        return None if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected seconds or auto, got {text!r}") from None
+
+
+def add_analysis_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("analysis").add_argument
+    add("--order", type=int, default=4, help="1 to 16 (default: 4); take 1 or 2 in strong noise")
+    add(
+        "--sigma",
+        type=_sigma,
+        metavar="SECONDS",
+        help="the window's width, or auto (default): that of least Renyi entropy",
+    )
+    add("--n-fft", type=int, help="samples in a frame (default: at least 5 sigma)")
+    add(
+        "--hop-length",
+        "--hop",
+        type=int,
+        help="samples between frames (default: at most sigma / 2)",
+    )
+    add("--window", choices=WINDOW_NAMES, default="gaussian")
+    add("--f-min", type=float, metavar="HZ", help="keep the rows from here")
+    add("--f-max", type=float, metavar="HZ", help="keep the rows up to here")
+    add("--binning", choices=BINNINGS, default="soft")
+    add("--threshold", type=float, default=0.0, help="drop coefficients of at most this magnitude")
+    add("--device", default="cpu", help="such as cuda (default: cpu)")
+    add("--backend", choices=BACKENDS, default="auto")
+
+
+class Choice(NamedTuple):
+    """`layer` is `FSSTN(**settings)`. Pictures show frequencies up to `busy_band` Hz."""
+
+    settings: dict[str, Any]
+    layer: FSSTN
+    device: torch.device
+    busy_band: float
+
+    def flags(self) -> str:
+        """The settings as they would be typed."""
+        names = ("order", "sigma", "n_fft", "hop_length", "window", "f_min", "f_max")
+        given = {name: self.settings[name] for name in names if self.settings[name] is not None}
+        return " ".join(f"--{name.replace('_', '-')} {value}" for name, value in given.items())
+
+
+def _excerpt(recording: Recording) -> Tensor:
+    """The loudest stretch of the loudest channel, without its mean, at a peak of 1."""
+    best, chosen = -1.0, np.zeros(1)
+    for block in recording.blocks(_EXCERPT):
+        for channel in block:
+            centred = channel - channel.mean()
+            if (size := float(np.abs(centred).sum())) > best:
+                best, chosen = size, centred
+    chosen = chosen / (np.abs(chosen).max() or 1)
+    return torch.from_numpy(chosen.astype(np.complex64 if np.iscomplexobj(chosen) else np.float32))
+
+
+def _sharpest_sigma(x: Tensor, widest: float) -> float:
+    """In samples. Frame and hop grow with sigma, so cells keep their area and entropies compare."""
+    widths = sorted({2 * round(2 ** (k / 4)) for k in range(4, 44)})
+    widths = [width for width in widths if width <= widest]
+    if not widths or not x.any():
+        return widest
+    options = {"onesided": not x.is_complex()}
+    entropies = [
+        float(stft_entropy(x, [width], n_fft=5 * width, hop_length=width // 2, **options))
+        for width in widths
+    ]
+    return float(widths[int(np.argmin(entropies))])
+
+
+def _busy_band(x: Tensor) -> float:
+    """A little above the frequency, in cycles a sample, that bounds 99% of the energy."""
+    bank = STFTBank(1, n_fft=min(4096, max(16, len(x))), onesided=not x.is_complex())
+    frequencies, order = bank.frequencies.abs().sort()
+    energy = bank(x).moments[0].abs().square().sum(-1)[order].cumsum(0)
+    if energy[-1] == 0:
+        return 0.5
+    return min(
+        0.5, 1.5 * float(frequencies[energy >= 0.99 * energy[-1]][0]) + 2 / bank.framing.n_fft
+    )
+
+
+def _device(arguments: argparse.Namespace) -> torch.device:
+    try:
+        device = torch.empty(0, device=arguments.device).device
+        choose(arguments.backend, device)
+    except (RuntimeError, AssertionError) as error:
+        raise ValueError(f"--device {arguments.device}: {str(error).splitlines()[0]}") from None
+    return device
+
+
+def choose_settings(recording: Recording, arguments: argparse.Namespace) -> Choice:
+    device, rate, x = _device(arguments), recording.sample_rate, _excerpt(recording)
+    n_fft, hop, sigma = arguments.n_fft, arguments.hop_length, arguments.sigma
+    if n_fft is not None:
+        _checks.whole_number("--n-fft", n_fft, 4, _checks.MAX_N_FFT)
+    if sigma is None:
+        widest = min(_WIDEST, max(3.0, recording.length / 8), (n_fft or math.inf) / SPAN)
+        exact = _sharpest_sigma(x, widest) / rate
+        digit = 10.0 ** (math.floor(math.log10(exact)) - 2)
+        sigma = float(f"{math.floor(exact / digit) * digit:.3g}")  # Down, so that it still fits.
+    width = _checks.positive("--sigma", sigma) * rate
+    if n_fft is None and width > min(max(recording.length, 3), _checks.MAX_N_FFT / SPAN):
+        raise ValueError(
+            f"--sigma is in seconds: {sigma:g} s is {width:,.0f} samples at {rate:g} Hz, too wide "
+            f"for this recording of {recording.length / rate:g} s"
+        )
+    band = _busy_band(x) if arguments.f_max is None else 0.5
+    if n_fft is None:
+        shown = band if arguments.f_max is None else max(abs(arguments.f_max) / rate, 1e-9)
+        # Finer rows than the window needs, while that is cheap.
+        finer = min(_ROWS / shown, 4096, 2**24 * width / recording.length, 8 * recording.length)
+        n_fft = max(16, 2 ** math.ceil(math.log2(SPAN * width)), 2 ** math.floor(math.log2(finer)))
+    if hop is None:
+        hop = max(1, int(min(width / 2, recording.length / _FRAMES)))
+    settings = {
+        "order": arguments.order,
+        "n_fft": n_fft,
+        "hop_length": hop,
+        "sample_rate": rate,
+        "sigma": sigma,
+        "onesided": recording.dtype.kind != "c",
+        **{
+            name: vars(arguments)[name]
+            for name in ("window", "f_min", "f_max", "binning", "threshold")
+        },
+    }
+    layer = FSSTN(**settings, backend=arguments.backend).to(device)
+    return Choice(settings, layer, device, band * rate)
