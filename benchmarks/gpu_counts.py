@@ -1,0 +1,165 @@
+"""Counts for the GPU path that need no GPU: registers, spills, launches and bytes moved.
+
+    python benchmarks/gpu_counts.py [--json]
+
+These are counts, not timings. Kernels go through Triton's own specialisation and compiler, for a
+target that is named here instead of being read from a device.
+"""
+
+import argparse
+import json
+import re
+import subprocess
+import tempfile
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
+
+import torch
+import triton
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+from triton.backends.compiler import GPUTarget
+
+from torch_hosst import FSSTN, FSSTFeatures
+from torch_hosst.functional.planes import compute_planes
+from torch_hosst.kernels.gpu import driver
+from torch_hosst.layers.analysis import Analysis
+
+
+def inputs(layer: Analysis, batch: int, dtype: torch.dtype = torch.float32) -> list[Any]:
+    signal = torch.randn(batch, 16512, 1, dtype=dtype)
+    return [
+        signal,
+        layer.window(signal)[0],
+        signal.new_tensor(2.0),
+        layer.nodes(signal),
+        layer.spec,
+    ]
+
+
+class Recorded:
+    """Stands in for a kernel, and keeps the arguments of each launch."""
+
+    def __init__(self) -> None:
+        self.launches: list[tuple[Any, ...]] = []
+
+    def __getitem__(self, grid: tuple[int, ...]) -> Callable[..., None]:
+        return lambda *arguments: self.launches.append(arguments)
+
+
+def run_driver(direction: str, arguments: list[Any]) -> None:
+    if direction == "forward":
+        driver.forward(*arguments)
+    else:
+        signal, spec = arguments[0], arguments[-1]
+        shape = (len(signal), spec.frames_in(signal.shape[1]), spec.columns)
+        driver.backward(signal.new_empty(shape), *arguments, False)
+
+
+def compile_kernel(
+    direction: str, layer: Analysis, dtype: torch.dtype, capability: int
+) -> dict[str, Any]:
+    with mock.patch.object(driver, f"{direction}_kernel", Recorded()) as recorded:
+        run_driver(direction, inputs(layer, 1, dtype))
+    device = mock.Mock()
+    device.get_current_target.return_value = GPUTarget("cuda", capability, 32)
+    device.get_current_device.return_value = capability
+    triton.runtime.driver.set_active(device)
+    kernel = getattr(driver, f"{direction}_kernel").warmup(*recorded.launches[0], grid=(1,))
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(kernel.asm["cubin"])
+        file.flush()
+        command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", file.name]
+        usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    used = {name: int(value) for name, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", usage)}
+    offsets = re.findall(r"tt\.addptr .* : tensor<.*>, tensor<\d+x(i\d+)>", kernel.asm["ttir"])
+    constants = re.findall(
+        r"tt\.addptr %[\w.]+, %cst\w* : tensor<.*>, tensor<\d+xi32>", kernel.asm["ttir"]
+    )
+    return {
+        "registers": used["REG"],
+        "spilled_bytes": used["STACK"] + used["LOCAL"],
+        "offsets_64_bit": offsets.count("i64"),
+        "offsets_32_bit": offsets.count("i32") - len(constants),
+    }
+
+
+def resources() -> dict[str, dict[str, Any]]:
+    single, double = torch.float32, torch.float64
+    cases = {
+        "order 1": (FSSTN(1), single),
+        "order 4": (FSSTN(4), single),
+        "order 4, stable": (FSSTN(4, gradient="stable"), single),
+        "order 4, deterministic": (FSSTN(4), single),
+        "order 4, float64, Hann, two-sided, hard": (
+            FSSTN(4, window="hann", onesided=False, binning="hard", threshold=1e-3),
+            double,
+        ),
+        "order 8": (FSSTN(8), single),
+        "four mel channels": (FSSTFeatures(n_mels=64, sample_rate=16000), single),
+    }
+    table = {}
+    for name, (layer, dtype) in cases.items():
+        with mock.patch("torch.are_deterministic_algorithms_enabled", lambda n=name: "determ" in n):
+            for direction in ("forward", "backward"):
+                for capability in (80, 90):
+                    key = f"{name} | {direction} | sm_{capability}"
+                    table[key] = compile_kernel(direction, layer, dtype, capability)
+    return table
+
+
+class Traffic(TorchDispatchMode):
+    """Counts operators that compute, and the bytes of their inputs and outputs."""
+
+    launches = moved = 0
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        out = op(*args, **(kwargs or {}))
+        if not op.is_view and "empty" not in op.__name__:
+            creates = op.__name__.startswith("new_") or "_like" in op.__name__
+            for tensor in tree_leaves((() if creates else args, out)):
+                if isinstance(tensor, torch.Tensor):
+                    self.moved += min(tensor.nbytes, tensor.untyped_storage().nbytes())
+            self.launches += 1
+        return out
+
+
+def traffic() -> dict[str, dict[str, Any]]:
+    """For order 4 in float32 on 32 x 16,000 samples, n_fft 512, hop 128."""
+    arguments = inputs(FSSTN(4), 32)
+    coefficients, table = 32 * 126 * 257, {}
+    for direction in ("forward", "backward"):
+        with (
+            mock.patch.object(driver, f"{direction}_kernel", Recorded()) as kernel,
+            Traffic() as count,
+        ):
+            run_driver(direction, arguments)
+        for bank, planes, *_ in kernel.launches:
+            # Each coefficient touches two rows. Forward reads and writes them; backward only reads
+            # them, and writes the bank.
+            count.moved += (
+                bank.nbytes + 4 * planes.nbytes
+                if direction == "forward"
+                else 2 * (bank.nbytes + planes.nbytes)
+            )
+        table[f"triton | {direction}"] = (count.launches + len(kernel.launches), count.moved)
+    with Traffic() as count:
+        compute_planes(*arguments)
+    table["plain torch | forward"] = (count.launches, count.moved)
+    out = compute_planes(arguments[0].requires_grad_(), *arguments[1:])
+    with Traffic() as count:
+        out.backward(torch.empty_like(out))
+    table["plain torch | backward"] = (count.launches, count.moved)
+    return {
+        name: {"launches": launches, "bytes_per_coefficient": round(moved / coefficients)}
+        for name, (launches, moved) in table.items()
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--json", action="store_true")
+    as_json = parser.parse_args().json
+    results = resources() | traffic()
+    print(json.dumps(results) if as_json else "\n".join(f"{k}: {v}" for k, v in results.items()))
