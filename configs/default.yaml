@@ -1,4 +1,4 @@
-# Estimate the rate of a fast chirp in a noisy mixture. Needs no download.
+# Estimate the depth of a fast vibrato in a noisy mixture. Needs no download.
 #   torch-hosst fit --config configs/default.yaml
 seed_everything: 0
 trainer:
@@ -14,11 +14,11 @@ model:
   front_end:
     class_path: torch_hosst.FSSTFeatures
     init_args:
-      channels: [spectrogram, squeezed, offset, chirp]
+      channels: [spectrogram, offset, chirp]
       order: 2
       sample_rate: 8000
       n_fft: 256
-      hop_length: 64
+      hop_length: 128
       sigma: 0.0064
       floor: 1.0e-6
 data:

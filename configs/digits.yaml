@@ -16,13 +16,14 @@ model:
   front_end:
     class_path: torch_hosst.FSSTFeatures
     init_args:
-      channels: [spectrogram, squeezed, offset, chirp]
+      channels: [spectrogram, offset, chirp]
       order: 2
       sample_rate: 8000
       n_fft: 512
       hop_length: 128
       sigma: 0.008
       n_mels: 40
+      floor: 1.0e-6
 data:
   class_path: torch_hosst.training.AudioFolder
   init_args:

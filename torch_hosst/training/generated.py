@@ -9,17 +9,17 @@ from torch_hosst.signals import add_noise
 from torch_hosst.training.splits import Example, Splits
 
 SAMPLE_RATE = 8000
-LENGTH = 1024
+LENGTH = 1536
 _SEEDS = {"train": 1, "val": 2, "test": 3}
 
 
 class GeneratedSignals(Splits):
-    """A fast chirp beside a steady tone, in noise. The target is the chirp's rate.
+    """A tone with fast vibrato, beside a steady one, in noise. The target is the vibrato's depth.
 
-    Each signal is 128 ms at 8 kHz. The chirp is a burst with a Gaussian envelope of 15 to 40 ms
-    (its sigma), centred at 1 to 3 kHz, and sweeps at up to 40 kHz/s either way. The tone lies
-    anywhere from 0.2 to 3.8 kHz at up to half the chirp's amplitude. The target is the rate in
-    units of 40 kHz/s, so guessing 0 has an error of 0.5.
+    Each signal is 192 ms at 8 kHz. The carrier lies at 1 to 3 kHz and swings by 0 to 50 Hz, 15 to
+    45 times a second. An unrelated tremolo of up to 60% makes sidebands of its own. The steady tone
+    lies at 0.2 to 3.8 kHz, at up to half the amplitude. The target is the depth mapped to [-1, 1],
+    so an error of 0.1 is 2.5 Hz, and a constant guess has an error of 0.5.
 
     Args:
         snr: of the mixture, in dB.
@@ -38,6 +38,7 @@ class GeneratedSignals(Splits):
         num_workers: int = 0,
     ) -> None:
         super().__init__(batch_size, num_workers)
+        self.sample_rate = SAMPLE_RATE
         self.snr, self.sizes = snr, {"train": train_size, "val": val_size, "test": test_size}
         for split, size in self.sizes.items():
             _checks.whole_number(f"{split}_size", size, 1)
@@ -48,10 +49,11 @@ class GeneratedSignals(Splits):
         def draw(low: float, high: float) -> torch.Tensor:
             return low + (high - low) * torch.rand(self.sizes[split], 1, generator=generator)
 
-        t = (torch.arange(LENGTH) - LENGTH / 2) / SAMPLE_RATE - draw(-0.02, 0.02)
-        rate = draw(-1, 1)
-        phase = draw(0, 1) + draw(1000, 3000) * t + 20_000 * rate * t**2
-        chirp = torch.exp(-math.pi * (t / draw(0.015, 0.04)) ** 2) * torch.cos(2 * math.pi * phase)
+        t = torch.arange(LENGTH) / SAMPLE_RATE
+        target, rate = draw(-1, 1), draw(15, 45)
+        swing = 25 * (target + 1) / rate * torch.sin(2 * math.pi * (rate * t + draw(0, 1)))
+        tremolo = 1 + draw(0, 0.6) * torch.sin(2 * math.pi * (draw(15, 45) * t + draw(0, 1)))
+        mode = tremolo * torch.cos(2 * math.pi * (draw(1000, 3000) * t + draw(0, 1)) + swing)
         tone = draw(0, 0.5) * torch.cos(2 * math.pi * (draw(0, 1) + draw(200, 3800) * t))
-        waves = add_noise((chirp + tone) * draw(0.5, 1), self.snr, generator=generator)
-        return list(zip(waves, rate, strict=True))
+        waves = add_noise((mode + tone) * draw(0.5, 1), self.snr, generator=generator)
+        return list(zip(waves, target, strict=True))
