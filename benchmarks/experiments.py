@@ -34,6 +34,14 @@ QUIET = {
 }
 
 
+def build(config: str, keys: dict[str, Any]) -> Command:
+    flags = []
+    for key, value in (QUIET | keys).items():
+        name = "model.front_end" + key if key.startswith(".") else key
+        flags.append(f"--{name}={value if isinstance(value, str) else json.dumps(value)}")
+    return Command(["--config", str(CONFIGS / config), *flags], run=False)
+
+
 def train(job: tuple[str, dict[str, Any], str]) -> dict[str, float]:
     """Fit, then score on one split: a tuning run never sees the test data."""
     config, keys, split = job
@@ -45,14 +53,7 @@ def train(job: tuple[str, dict[str, Any], str]) -> dict[str, float]:
     warnings.simplefilter("ignore")
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.ERROR)
-    flags = [
-        f"--{'model.front_end' * key.startswith('.')}{key}={v if isinstance(v, str) else json.dumps(v)}"
-        for key, v in (QUIET | keys).items()
-    ]
-    start, command = (
-        time.perf_counter(),
-        Command(["--config", str(CONFIGS / config), *flags], run=False),
-    )
+    start, command = time.perf_counter(), build(config, keys)
     trainer, model, data = command.trainer, command.model, command.datamodule
     trainer.fit(model, data)
     loader = data.val_dataloader() if split == "val" else data.test_dataloader()
@@ -67,21 +68,23 @@ def train(job: tuple[str, dict[str, Any], str]) -> dict[str, float]:
 
 def compare(experiment: dict[str, Any], common: dict[str, Any], run: Callable[..., Any]) -> None:
     config, arms = experiment["config"], experiment["arms"]
+    folds, chosen = experiment.get("folds", [{}]), {}
     tuning = {
-        name: run(
-            train, [(config, common | arm.get("set", {}) | keys, "val") for keys in arm["tune"]]
-        )
+        name: [
+            run(train, [(config, common | arm.get("set", {}) | keys | f, "val") for f in folds])
+            for keys in arm["tune"]
+        ]
         for name, arm in arms.items()
         if "tune" in arm
     }
-    chosen = {}
-    for name, results in tuning.items():
-        errors = [round(result["error"], 4) for result in results]
+    for name, candidates in tuning.items():
+        errors = [round(statistics.mean(r["error"] for r in results), 4) for results in candidates]
         chosen[name] = arms[name]["tune"][errors.index(min(errors))]
-        print(f"  {name}: validation errors {errors}, so {chosen[name]}")
+        print(f"  {name}: validation errors {errors}, so {chosen[name]}", flush=True)
     finals = {}
     for name, arm in arms.items():
         keys = common | arm.get("set", {}) | chosen.get(arm.get("tuned_as", name), {})
+        keys |= experiment.get("final", {})
         seeds = range(1, experiment["seeds"] + 1)
         finals[name] = run(train, [(config, keys | {"seed_everything": s}, "test") for s in seeds])
     for name, pending in finals.items():

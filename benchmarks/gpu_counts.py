@@ -73,15 +73,15 @@ def compile_kernel(
         command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", file.name]
         usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     used = {name: int(value) for name, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", usage)}
-    offsets = re.findall(r"tt\.addptr .* : tensor<.*>, tensor<\d+x(i\d+)>", kernel.asm["ttir"])
-    constants = re.findall(
-        r"tt\.addptr %[\w.]+, %cst\w* : tensor<.*>, tensor<\d+xi32>", kernel.asm["ttir"]
-    )
+    code = kernel.asm["ttir"]
+    constants = set(re.findall(r"(%\w+) = arith\.constant", code))
+    sums = re.findall(r"tt\.addptr \S+, (%\w+) : tensor<.*>, tensor<\d+x(i\d+)>", code)
+    offsets = [kind for name, kind in sums if name not in constants]
     return {
         "registers": used["REG"],
         "spilled_bytes": used["STACK"] + used["LOCAL"],
         "offsets_64_bit": offsets.count("i64"),
-        "offsets_32_bit": offsets.count("i32") - len(constants),
+        "offsets_32_bit": offsets.count("i32"),
     }
 
 

@@ -1,30 +1,30 @@
 # The comparisons in docs/training.md:  python benchmarks/experiments.py [NAME ...]
 #
 # An arm is a base config with some keys set. If it lists candidates under `tune`, each is trained
-# once, and the one with the least validation error is then trained from every seed and tested.
+# once for each fold, and the one with the least validation error is then trained from every seed and tested.
 # `tuned_as` borrows another arm's choice. A key that starts with a dot is the front end's.
 
 digits:
   config: digits.yaml
   seeds: 5
+  # One speaker is too noisy a judge, so each candidate is scored on three in turn. The final runs
+  # then train on all four speakers outside the test set.
+  folds: [{data.val_groups: [nicolas]}, {data.val_groups: [lucas]}, {data.val_groups: [george]}]
+  final: {data.val_groups: []}
   arms:
     log-mel:
       set: {model.front_end: torch_hosst.training.TorchaudioFrontEnd}
       tune:
         - {.window: hann, .win_length: 128}
         - {.window: hann, .win_length: 200}
-        - {.window: hann, .win_length: 320}
         - {.window: gaussian, .win_length: 200}
         - {.window: gaussian, .win_length: 320}
-        - {.window: gaussian, .win_length: 512}
     FSSTFeatures:
       tune:
-        - {.sigma: 0.005, .channels: [spectrogram, offset, chirp]}
-        - {.sigma: 0.008, .channels: [spectrogram, offset, chirp]}
-        - {.sigma: 0.0128, .channels: [spectrogram, offset, chirp]}
-        - {.sigma: 0.005, .channels: [spectrogram, squeezed, offset, chirp]}
-        - {.sigma: 0.008, .channels: [spectrogram, squeezed, offset, chirp]}
-        - {.sigma: 0.0128, .channels: [spectrogram, squeezed, offset, chirp]}
+        - {.sigma: 0.005, .channels: [spectrogram, chirp]}
+        - {.sigma: 0.008, .channels: [spectrogram, chirp]}
+        - {.sigma: 0.005, .channels: [spectrogram, squeezed1]}
+        - {.sigma: 0.008, .channels: [spectrogram, squeezed1]}
 
 vibrato:
   config: default.yaml
@@ -39,6 +39,8 @@ vibrato:
         - {.window: hann, .win_length: 256}
         - {.window: hann, .win_length: 384, .n_fft: 384}
         - {.window: hann, .win_length: 512, .n_fft: 512}
+        - {.window: hann, .win_length: 768, .n_fft: 768}
+        - {.window: gaussian, .win_length: 768, .n_fft: 768}
     order 2:
       tune:
         - {.sigma: 0.0048}

@@ -85,7 +85,7 @@ def optimal_sigma(
     >>> from torch_hosst.signals import paper_signal
     >>> sigma = optimal_sigma(paper_signal().signal.real, n_fft=1024, sample_rate=1024)
     >>> round(float(sigma), 2)
-    0.05
+    0.04
     """
     framing = Framing.checked(n_fft, hop_length, sample_rate, True, True, "constant")
     if sigmas is None:

@@ -97,15 +97,15 @@ def _sharpest_sigma(x: Tensor, widest: float) -> float:
 
 
 def _busy_band(x: Tensor) -> float:
-    """A little above the frequency, in cycles a sample, that bounds 99% of the energy."""
+    """The frequency, in cycles a sample, above which there is little to see."""
     bank = STFTBank(1, n_fft=min(4096, max(16, len(x))), onesided=not x.is_complex())
     frequencies, order = bank.frequencies.abs().sort()
     energy = bank(x).moments[0].abs().square().sum(-1)[order].cumsum(0)
     if energy[-1] == 0:
         return 0.5
-    return min(
-        0.5, 1.5 * float(frequencies[energy >= 0.99 * energy[-1]][0]) + 2 / bank.framing.n_fft
-    )
+    most, nearly_all = (float(frequencies[energy >= q * energy[-1]][0]) for q in (0.95, 0.999))
+    # The first bound keeps faint broadband sounds, such as a singer's consonants, from setting it.
+    return min(0.5, min(3 * most, 1.4 * nearly_all) + 2 / bank.framing.n_fft)
 
 
 def _device(arguments: argparse.Namespace) -> torch.device:

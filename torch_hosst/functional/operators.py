@@ -45,8 +45,8 @@ def _ratios(stfts: Sequence[Tensor], first: Tensor, usable: Tensor) -> list[Tens
     """`stfts` over `first`, brought near 1 beforehand so that no square underflows."""
     size = first.detach().real.abs() + first.detach().imag.abs()
     scale = torch.where(usable, size, 1).reciprocal()
-    inverse = torch.where(usable, first * scale, 1).reciprocal()
-    return [torch.where(usable, stft * scale, 0) * inverse for stft in stfts]
+    inverse = (first * scale).where(usable, 1).reciprocal()
+    return [(stft * scale).where(usable, 0) * inverse for stft in stfts]
 
 
 def _is_usable(first: Tensor) -> Tensor:
@@ -85,7 +85,7 @@ def local_polynomial(
     """
     stfts, split, first = [*moments, *derivatives], len(moments), moments[0]
     usable = _is_usable(first)
-    constant = stable_norms is not None or first.requires_grad
+    constant = stable_norms is not None or first.real.requires_grad
     held = [stft.detach() for stft in stfts] if constant else stfts
     ratios = _ratios(held, held[0], usable)
     system, solution = _solve(ratios, split, order)
@@ -101,13 +101,13 @@ def local_polynomial(
             pairs += zip(slopes.derivatives, changes[split:], strict=False)
             for slope, change in pairs:
                 finite = slope.real.abs() + slope.imag.abs() < math.inf
-                z[index] = z[index] + torch.where(finite, slope, 0) * change
+                z[index] = z[index] + slope.where(finite, 0) * change
     elif constant:
         # Masking the result is not enough: autograd would multiply its zeros by infinities.
         ratios = _ratios(stfts, first, defined)
-        ratios[:split] = [torch.where(defined, ratios[k], _tone_moment(k)) for k in range(split)]
+        ratios[:split] = [ratios[k].where(defined, _tone_moment(k)) for k in range(split)]
         z = _solve(ratios, split, order)[1][:terms]
-    return [torch.where(defined, term, 0) for term in z], defined
+    return [term.where(defined, 0) for term in z], defined
 
 
 def modulation_operators(

@@ -7,7 +7,7 @@ coefficient and sums it into the rows of a grid. Frequencies here are in STFT bi
 import dataclasses
 import functools
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -18,7 +18,8 @@ from torch_hosst.functional.bank import mirror_weights, stft_bank
 from torch_hosst.functional.framing import Framing
 from torch_hosst.functional.grids import Rows
 from torch_hosst.functional.operators import local_polynomial
-from torch_hosst.functional.squeeze import Placement, place_on_bins, place_on_nodes, scatter
+from torch_hosst.functional.pairs import Complex
+from torch_hosst.functional.squeeze import Placement, band_slack, place_on_bins, place_on_nodes, scatter
 from torch_hosst.functional.windows import relative_norms
 
 
@@ -136,7 +137,8 @@ def destination(shift: Tensor, framing: Framing, rows: Rows) -> Tensor:
     """Where coefficients `(..., bins)` go. One whose estimate is outside the band stays."""
     own = framing.bin_indices(shift.dtype, shift.device)
     moved = own + shift
-    inside = (moved >= framing.band[0]) & (moved <= framing.band[1])
+    slack = band_slack(torch.finfo(shift.dtype).eps)
+    inside = (moved >= framing.band[0] - slack) & (moved <= framing.band[1] + slack)
     return torch.where(inside, moved.clamp(rows.floor, rows.ceiling), own)
 
 
@@ -161,7 +163,12 @@ def compute_planes(
     Returns:
         `(batch, frames, spec.columns)`: plane after plane, each as `(rows, width)`.
     """
-    stfts, split = stft_bank(as_waveform(signal), windows, spec.framing).unbind(-3), spec.counts[0]
+    bank, split = stft_bank(as_waveform(signal), windows, spec.framing), spec.counts[0]
+    stfts: Sequence[hankel.Operand]
+    if torch.compiler.is_exporting():  # Few targets of an export have complex numbers.
+        stfts = [Complex(*pair.unbind(-1)) for pair in torch.view_as_real(bank).unbind(-4)]
+    else:
+        stfts = bank.unbind(-3)
     norms = list(relative_norms(windows).unbind())
     tracked = signal.requires_grad or windows.requires_grad or _in_forward_mode()
     stable = hankel.Sensitivity(norms[:split], norms[split:]) if spec.stable and tracked else None

@@ -16,6 +16,14 @@ class Placement(NamedTuple):
     upper: Tensor
 
 
+def band_slack(epsilon: float) -> float:
+    """Bins by which an estimate may miss the band and still count as on its edge.
+
+    A constant's estimates are 0 Hz give or take rounding, and must not be told apart by sign.
+    """
+    return epsilon**0.25
+
+
 def with_guard_nodes(grid: Tensor) -> Tensor:
     """Continue an ascending axis by one step each way: where its edge rows fade to nothing."""
     return torch.cat([2 * grid[:1] - grid[1:2], grid, 2 * grid[-1:] - grid[-2:-1]])
@@ -23,7 +31,10 @@ def with_guard_nodes(grid: Tensor) -> Tensor:
 
 def place_on_nodes(frequency: Tensor, nodes: Tensor, hard: bool) -> Placement:
     """Place finite frequencies on the rows `nodes[1:-1]`."""
-    above = torch.searchsorted(nodes, frequency.detach().contiguous(), right=True)
+    if torch.compiler.is_exporting():  # ONNX has no searchsorted.
+        above = (frequency[..., None] >= nodes).sum(-1)
+    else:
+        above = torch.searchsorted(nodes, frequency.detach().contiguous(), right=True)
     below = (above - 1).clamp(0, nodes.shape[0] - 2)
     upper = (frequency - nodes[below]) / (nodes[below + 1] - nodes[below])
     return _binned(below - 1, upper.clamp(0, 1), hard)

@@ -29,10 +29,13 @@ _BLOCK = 2**16
 def _open(path: Path, *arguments: Any, **settings: Any) -> Any:
     import soundfile
 
+    class Sequential(soundfile.SoundFile):
+        # soundfile otherwise seeks after every read, and each seek in an MP3 loses samples.
+        def seekable(self) -> bool:
+            return False
+
     # As bytes, a name that is not valid in the locale's encoding still opens.
-    return soundfile.SoundFile(
-        path if os.name == "nt" else os.fsencode(path), *arguments, **settings
-    )
+    return Sequential(path if os.name == "nt" else os.fsencode(path), *arguments, **settings)
 
 
 def is_audio(path: Path) -> bool:
@@ -78,11 +81,9 @@ def read_audio(path: Path, options: ReadOptions) -> Recording:
         chosen = slice(int(options.column) - 1, int(options.column))
     dtype = np.dtype(np.float64 if form["subtype"] == "DOUBLE" else np.float32)
 
-    def blocks(size: int, start: int = 0) -> Iterator[np.ndarray]:
+    def blocks(size: int) -> Iterator[np.ndarray]:
         try:
             with _open(path) as file:
-                if start:
-                    file.seek(start)
                 while len(block := file.read(size, dtype=dtype.name, always_2d=True)):
                     yield np.ascontiguousarray(block.T[chosen])
         except RuntimeError as error:
@@ -95,6 +96,8 @@ def read_audio(path: Path, options: ReadOptions) -> Recording:
                 chosen_form["subtype"] = "FLOAT"  # A mode can be louder than the mixture.
             elif form["subtype"].startswith("PCM"):
                 raise OverflowError(f"{form['format']} cannot hold samples beyond full scale")
+        if form["format"] == "WAVEX":
+            chosen_form["endian"] = "FILE"  # libsndfile reads it big-endian, but cannot write it so.
         _write(target, samples, rate, chosen_form)
 
     # A header's length can be wrong, as in MP3, so count. This also finds damage before any work.
@@ -117,7 +120,6 @@ def read_audio(path: Path, options: ReadOptions) -> Recording:
         channels=len(range(count)[chosen]),
         length=length,
         dtype=dtype,
-        window=lambda first, last: next(blocks(last - first, first)),
         blocks=blocks,
         write=write,
     )

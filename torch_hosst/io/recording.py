@@ -56,7 +56,6 @@ class Recording:
         start: the time of sample 0 in seconds; since 1970 if the file has dates.
         channels, length: the signal's shape.
         dtype: of its samples.
-        window: from `(start, stop)` to those samples, `(channels, stop - start)`.
         blocks: yields the signal in pieces `(channels, time)` of at most the given length. Audio
             is read from disk as it is needed.
         write: stores other samples `(channels, length)` in the recording's own format.
@@ -67,7 +66,6 @@ class Recording:
     channels: int
     length: int
     dtype: np.dtype
-    window: Callable[[int, int], np.ndarray]
     blocks: Callable[[int], Iterator[np.ndarray]]
     write: Callable[[Path, np.ndarray], None]
 
@@ -85,11 +83,10 @@ class Recording:
             channels=channels,
             length=length,
             dtype=samples.dtype,
-            window=lambda first, last: samples[:, first:last],
             blocks=lambda size: (samples[:, at : at + size] for at in range(0, length, size)),
             write=write,
         )
 
     def samples(self) -> np.ndarray:
         """The whole signal, `(channels, length)`."""
-        return self.window(0, self.length)
+        return next(self.blocks(self.length))

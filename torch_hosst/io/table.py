@@ -169,6 +169,10 @@ def _time_unit(
             "the times are whole numbers with no unit, so they could be seconds, milliseconds or "
             "row numbers; give --time-unit, or --ignore-times with --sample-rate"
         )
+    if _has_word(column.name, "date|datetime|timestamps?") and 20_000 < times.min() < 80_000:
+        raise ValueError(
+            "the times could be seconds, or a spreadsheet's days since 1900; give --time-unit s or d"
+        )
     return 1.0
 
 

@@ -22,8 +22,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = re.compile(r"\s*\"?(#(?!N/A|NV|DIV/0|VALUE|REF|NUM|NAME)|%|//)+\s*")
+_COMMENT = re.compile(r"\s*\"?(#(?!N/A|NV|DIV/0|VALUE|REF|NUM|NAME)|%|//|```)+\s*")
 _BLANK = re.compile(r"[\s,;|\"]*")
+_PLAIN = {0xFEFF: None} | {0xFEE0 + code: code for code in range(0x21, 0x7F)}  # full-width forms
 _SPACES, _NONE = " ", "\x1f"  # as delimiters: any run of white space, and a single column
 _PROBE = 200  # rows that decide the layout
 
@@ -44,7 +45,7 @@ def _decode(data: bytes, encoding: str | None) -> str:
             ) from None
         # Digits are the same in every legacy code page, so a wrong guess can only garble names.
         text = data.decode("cp1252", errors="replace")
-    text = text.replace("\ufeff", "").rstrip("\0\x1a")
+    text = text.translate(_PLAIN).rstrip("\0\x1a")
     if re.search("[\0-\x08]", text):
         raise ValueError("not audio, text, .npy, .npz, .mat or HDF5; if it is text, see --encoding")
     return text
@@ -128,7 +129,7 @@ class _Sheet:
         ]
         if not any(self.numeric):
             raise ValueError("no columns of numbers were found")
-        first = next((k for k, row in enumerate(rows) if self._is_data(row)), 0)
+        first = self._first_data_row(rows)
         above = [comments[n] for n in comments if n < numbers[first]][-1:]
         self.names = self._header(lines[:first] or above, width)
         self.numbers, rows = numbers[first:], rows[first:]
@@ -141,13 +142,21 @@ class _Sheet:
         self.cells = [[row[k] if k < len(row) else "" for row in rows] for k in range(width)]
         self.decimal = options.decimal or "."
 
-    def _is_data(self, row: list[str]) -> bool:
-        wanted = [cell for cell, numeric in zip(row, self.numeric, strict=False) if numeric]
-        if len(row) < len(self.numeric) or any(row[len(self.numeric) :]):
-            return False
-        return cells.is_value(wanted[0]) or all(
-            cells.is_value(cell) or cell.lower() in cells.MISSING for cell in wanted
-        )
+    def _first_data_row(self, rows: list[list[str]]) -> int:
+        """The first row of numbers, or any damaged ones just above it: those must not pass as a title."""
+
+        def values(row: list[str]) -> list[bool]:
+            if len(row) < len(self.numeric) or any(row[len(self.numeric) :]):
+                return [False]
+            wanted = [cell for cell, numeric in zip(row, self.numeric, strict=False) if numeric]
+            if len(wanted) == 1 and wanted[0].lower() in cells.MISSING:
+                return [True]
+            return [cells.is_value(cell) for cell in wanted]
+
+        first = next((k for k, row in enumerate(rows) if all(values(row))), len(rows))
+        while first > 0 and any(values(rows[first - 1])):
+            first -= 1
+        return first % len(rows)
 
     def _header(self, lines: Sequence[str], width: int) -> list[str | None]:
         """The names on the last line that fits, with the units if they have a line below it."""

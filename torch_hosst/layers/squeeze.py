@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst.functional.grids import checked_grid
-from torch_hosst.functional.squeeze import BINNINGS, synchrosqueeze
+from torch_hosst.functional.squeeze import BINNINGS, band_slack, synchrosqueeze
 from torch_hosst.layers.constant import Constant
 
 
@@ -46,8 +46,9 @@ class SynchroSqueeze(nn.Module):
         frequency = frequency.to(values.real.dtype)
         if own is not None:
             own = own.to(frequency)
-            inside = (frequency >= own[0]) & (frequency <= own[-1])
-            frequency = torch.where(inside, frequency, own[:, None])
+            slack = band_slack(torch.finfo(own.dtype).eps) * (own[1] - own[0])
+            inside = (frequency >= own[0] - slack) & (frequency <= own[-1] + slack)
+            frequency = torch.where(inside, frequency.clamp(own[0], own[-1]), own[:, None])
         return synchrosqueeze(values, frequency, self.grid(values), binning=self.binning)
 
     def extra_repr(self) -> str:

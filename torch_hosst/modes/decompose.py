@@ -67,7 +67,7 @@ def decompose(
     Example:
         >>> t = torch.arange(2000) / 1000
         >>> chirp, tone = torch.cos(2 * torch.pi * (50 * t + 20 * t**2)), torch.sin(2000 * t)
-        >>> parts = decompose(chirp + tone, FSSTN(n_fft=256, sample_rate=1000), 2)
+        >>> parts = decompose(chirp + tone, FSSTN(2, n_fft=256, sample_rate=1000), 2)
         >>> torch.allclose(parts.modes[0, 300:1700], chirp[300:1700], atol=1e-3)
         True
     """

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from torch_hosst.kernels.cpu.lanes import Complex, Memory, Value, emitted, loop, when
+from torch_hosst.functional.pairs import Complex
+from torch_hosst.kernels.cpu.lanes import Memory, Value, emitted, loop, when
 
 RADICES = (4, 2, 3, 5)
 

@@ -18,6 +18,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from torch_hosst.functional.pairs import Complex
+
 VECTOR_BYTES = 32
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _FUSE = ("contract",)  # Allows fused multiply-add. Full fast-math would break the NaN guards.
@@ -193,54 +195,6 @@ def transpose(vectors: Sequence[Value]) -> list[Value]:
     count, lanes = len(vectors), vectors[0].lanes
     whole = join(vectors).pick([k * lanes + lane for lane in range(lanes) for k in range(count)])
     return [whole.pick(range(lane * count, (lane + 1) * count)) for lane in range(lanes)]
-
-
-class Complex:
-    """A pair of `Value`s or constants. Arithmetic with 0 and 1 emits nothing."""
-
-    def __init__(self, real: Any, imag: Any = 0.0) -> None:
-        self.real, self.imag = real, imag
-
-    def __add__(self, other: Any) -> Complex:
-        other = other if isinstance(other, Complex) else Complex(other)
-        return Complex(self.real + other.real, self.imag + other.imag)
-
-    def __sub__(self, other: Any) -> Complex:
-        other = other if isinstance(other, Complex) else Complex(other)
-        return Complex(self.real - other.real, self.imag - other.imag)
-
-    def __rsub__(self, other: float) -> Complex:
-        return Complex(other) - self
-
-    def __mul__(self, other: Any) -> Complex:
-        if not isinstance(other, Complex):
-            return Complex(self.real * other, self.imag * other)
-        return Complex(
-            self.real * other.real - self.imag * other.imag,
-            self.real * other.imag + self.imag * other.real,
-        )
-
-    __radd__, __rmul__ = __add__, __mul__
-
-    def conj(self) -> Complex:
-        return Complex(self.real, -self.imag)
-
-    def times_i(self) -> Complex:
-        return Complex(-self.imag, self.real)
-
-    def reciprocal(self) -> Complex:
-        size = self.real * self.real + self.imag * self.imag
-        return self.conj() * (size.reciprocal() if isinstance(size, Value) else 1 / size)
-
-    def map(self, function: Callable[[Value], Value]) -> Complex:
-        """Apply `function` to each part that is not a constant."""
-        return Complex(
-            *(function(p) if isinstance(p, Value) else p for p in (self.real, self.imag))
-        )
-
-    def where(self, condition: Value) -> Complex:
-        """This where `condition` holds, and zero elsewhere."""
-        return self.map(lambda part: part.where(condition, 0.0))
 
 
 class Memory:

@@ -13,9 +13,9 @@ import numpy as np
 
 from torch_hosst.functional import hankel
 from torch_hosst.functional.planes import Plane, Spec, squash, window_counts
-from torch_hosst.functional.squeeze import GUARD
+from torch_hosst.functional.squeeze import GUARD, band_slack
+from torch_hosst.functional.pairs import Complex
 from torch_hosst.kernels.cpu.lanes import (
-    Complex,
     Memory,
     Value,
     Variable,
@@ -218,7 +218,8 @@ class _Bin:
                 known[key] = stage.place(self.own)
                 continue
             moved = self.own + self.estimate(plane)
-            inside = (moved >= reals.band_low) & (moved <= reals.band_high)
+            slack = band_slack(float(stage.limits.eps))
+            inside = (moved >= reals.band_low - slack) & (moved <= reals.band_high + slack)
             frequency = moved.clamp(reals.floor, reals.ceiling).where(inside, self.own)
             place = stage.place(frequency)
             known[key] = place._replace(slope=place.slope.where(frequency.eq(moved), 0.0))

@@ -18,6 +18,7 @@ from torch_hosst.functional import hankel
 from torch_hosst.functional.bank import centre_first, stft_bank
 from torch_hosst.functional.framing import overlap_add
 from torch_hosst.functional.planes import Spec, as_waveform, spec_from_key
+from torch_hosst.functional.squeeze import band_slack
 from torch_hosst.functional.windows import relative_norms
 from torch_hosst.kernels.gpu.kernels import KINDS, Settings, backward_kernel, forward_kernel
 
@@ -45,6 +46,7 @@ def kernel_settings(key: str, dtype: torch.dtype) -> Settings:
         mirrored=spec.mirrored and framing.onesided,
         band_low=framing.band[0],
         band_high=framing.band[1],
+        slack=band_slack(limits.eps),
         floor=rows.floor,
         ceiling=rows.ceiling,
         rows=rows.count,

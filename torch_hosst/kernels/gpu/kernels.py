@@ -40,6 +40,7 @@ class Settings(NamedTuple):
     mirrored: bool
     band_low: float
     band_high: float
+    slack: float
     floor: float
     ceiling: float
     rows: int
@@ -128,7 +129,7 @@ def _route(
 ) -> tl.tuple:
     if moves:
         moved = own + shift
-        inside = (moved >= s.band_low) & (moved <= s.band_high)
+        inside = (moved >= s.band_low - s.slack) & (moved <= s.band_high + s.slack)
         frequency = tl.where(
             moved < s.floor, s.floor, tl.where(moved > s.ceiling, s.ceiling, moved)
         )

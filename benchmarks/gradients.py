@@ -1,0 +1,189 @@
+"""Whether the gradients are of use: two measures, and two small training problems.
+
+    python benchmarks/gradients.py [measures] [sigma] [chirp] [loss]
+"""
+
+import functools
+import math
+import statistics
+import sys
+from collections.abc import Callable
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from torch_hosst import FSSTN, FSSTLoss, ModulationOperators, STFTBank, SynchroSqueeze
+from torch_hosst.metrics import renyi_entropy
+
+Transform: TypeAlias = Callable[[Tensor], Tensor]
+
+RATE = 1024
+FRAMES = {"n_fft": 256, "hop_length": 16, "sample_rate": RATE}
+SEEDS = range(10)
+
+
+def clock(seconds: float) -> Tensor:
+    """Times with zero in the middle."""
+    return torch.arange(round(seconds * RATE)) / RATE - seconds / 2
+
+
+def wave(cycles: Tensor) -> Tensor:
+    return torch.cos(2 * math.pi * cycles)
+
+
+def transform(order: int, gradient: str) -> Transform:
+    if gradient != "detached":
+        return FSSTN(order, gradient=gradient, **FRAMES)
+    bank, operators = STFTBank(order, **FRAMES), ModulationOperators(order)
+    squeeze = SynchroSqueeze(bank.frequencies)
+
+    def detached(x: Tensor) -> Tensor:
+        with torch.no_grad():
+            frequency = operators(bank(x)).frequency
+        return squeeze(bank(x).moments[0], frequency, bank.frequencies)
+
+    return detached
+
+
+def holds(layer: Transform) -> float:
+    """The median cosine between a log-power loss's gradients before and after noise at -40 dB."""
+    t, cosines = clock(1), []
+    for seed in SEEDS:
+        torch.manual_seed(seed)
+        x = wave(140 * t + 40 * t**2) + wave(320 * t + 3 * wave(3 * t)) + 0.3 * torch.randn(len(t))
+        pair = [x.requires_grad_(), (x + 0.01 * x.std() * torch.randn(len(t))).detach().requires_grad_()]
+        losses = [(layer(y).abs().square() + 1e-3).log().mean() for y in pair]
+        cosines.append(float(torch.cosine_similarity(*torch.autograd.grad(losses, pair), dim=0)))
+    return statistics.median(cosines)
+
+
+def follows(layer: Transform) -> list[float]:
+    """For each draw, the derivative of a noisy chirp's spectral centroid by its carrier: ideally 1."""
+    t, slopes = clock(1), []
+    for seed in SEEDS:
+        torch.manual_seed(seed)
+        carrier = torch.tensor(190.0 + seed, requires_grad=True)
+        power = layer(wave(carrier * t + 40 * t**2) + 0.1 * torch.randn(len(t))).abs().square()
+        centroids = torch.linspace(0, RATE / 2, len(power)) @ power / power.sum(0)
+        slopes.append(float(torch.autograd.grad(centroids[8:-8].mean(), carrier)[0]))
+    return slopes
+
+
+def descend(loss: Callable[[], Tensor], parameters: list[Tensor], rate: float, steps: int) -> None:
+    optimiser = torch.optim.Adam(parameters, rate, betas=(0.9, 0.95))
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
+    for _ in range(steps):
+        optimiser.zero_grad()
+        loss().backward()
+        optimiser.step()
+        schedule.step()
+
+
+def sigma_task() -> Tensor:
+    """A batch of two close modes with vibrato: a short window mixes them, a long one smears them."""
+    t = clock(1)
+    phases = torch.rand(4, 8, 1)
+    low = wave(200 * t + 0.8 * wave(5 * t + phases[0]) + phases[1])
+    high = wave(270 * t + 0.8 * wave(6 * t + phases[2]) + phases[3])
+    return low + high + 0.1 * torch.randn_like(low)
+
+
+def sigma_loss(fsst: FSSTN, x: Tensor) -> Tensor:
+    return renyi_entropy(fsst(x)[..., 8:-8]).mean()
+
+
+def sigma_layer(order: int, sigma: float, **options: object) -> FSSTN:
+    return FSSTN(order, n_fft=512, hop_length=16, sample_rate=RATE, sigma=sigma, **options)
+
+
+def grid_sigma(order: int) -> float:
+    torch.manual_seed(100)
+    x = torch.cat([sigma_task() for _ in range(16)])
+    sigmas = [0.015 * 2 ** (k / 12) for k in range(33)]
+    return min(sigmas, key=lambda sigma: float(sigma_loss(sigma_layer(order, sigma), x)))
+
+
+def fit_sigma(order: int, gradient: str, start: float, seed: int) -> float:
+    torch.manual_seed(seed)
+    fsst = sigma_layer(order, start, learn_sigma=True, gradient=gradient)
+    descend(lambda: sigma_loss(fsst, sigma_task()), list(fsst.parameters()), 0.08, 60)
+    return fsst.sigma.item()
+
+
+TRUE_CHIRP = torch.tensor([250.0, 120.0, 20.0])  # Hz, Hz/s, and Hz of vibrato
+
+
+def chirp(parameters: Tensor) -> Tensor:
+    frequency, rate, depth = parameters
+    t = clock(1)
+    return wave(frequency * t + rate / 2 * t**2 + depth / (8 * math.pi) * wave(4 * t))
+
+
+def fit(loss: Callable[[Tensor, Tensor], Tensor], seed: int) -> Tensor:
+    """Errors after descent from 100 Hz away, with no sweep and no vibrato. Every signal is noisy."""
+    torch.manual_seed(seed)
+    target = chirp(TRUE_CHIRP) + 0.1 * torch.randn(RATE)
+    found = torch.tensor([150.0, 0.0, 0.0], requires_grad=True)
+    descend(lambda: loss(chirp(found) + 0.1 * torch.randn(RATE), target), [found], 4.0, 200)
+    return (found.detach() - TRUE_CHIRP).abs()
+
+
+def fit_chirp(order: int, gradient: str, seed: int) -> Tensor:
+    return fit(FSSTLoss(order, n_ffts=(128, 256), gradient=gradient), seed)
+
+
+def chirp_is_found(errors: Tensor) -> bool:
+    return bool((errors < torch.tensor([1.0, 4.0, 2.0])).all())
+
+
+def stft_loss(estimate: Tensor, target: Tensor) -> Tensor:
+    """The usual multi-resolution loss: spectral convergence plus the distance of log magnitudes."""
+    total = torch.zeros(())
+    for n_fft in (128, 256):
+        stft = functools.partial(torch.stft, n_fft=n_fft, window=torch.hann_window(n_fft), return_complex=True)
+        ours, theirs = (stft(x).abs() + 1e-7 for x in (estimate, target))
+        total = total + (ours - theirs).norm() / theirs.norm() + (ours / theirs).log().abs().mean()
+    return total
+
+
+def print_fits(name: str, errors: list[Tensor]) -> None:
+    median = " | ".join(f"{e:.2f}" for e in torch.stack(errors).median(0).values)
+    print(f"| {name} | {sum(map(chirp_is_found, errors))} | {median} |", flush=True)
+
+
+def main(parts: list[str]) -> None:
+    if "measures" in parts:
+        print("| order | holds: exact, detached, stable | follows: exact, detached, stable |")
+        for order in range(1, 7):
+            layers = [transform(order, name) for name in ("exact", "detached", "stable")]
+            cells = [f"{holds(layer):.2f}" for layer in layers]
+            cells += [f"{min(s):.2f} to {max(s):.2f}" for s in map(follows, layers)]
+            print(f"| {order} | {' | '.join(cells)} |", flush=True)
+    if "sigma" in parts:
+        print("| order | grid search | gradient | runs within 15%, of 20 | found / best |")
+        for order in (2, 4):
+            best = grid_sigma(order)
+            for name in ("exact", "stable"):
+                ratios = [fit_sigma(order, name, best * k, s) / best for k in (0.5, 2) for s in SEEDS]
+                near = sum(abs(ratio - 1) <= 0.15 for ratio in ratios)
+                spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
+                print(f"| {order} | {1000 * best:.0f} ms | {name} | {near} | {spread} |", flush=True)
+    if "chirp" in parts:
+        print("| gradient | found, of 10 | median errors: Hz, Hz/s, Hz of depth |")
+        for order in (2, 4):
+            for name in ("exact", "stable"):
+                print_fits(f"order {order}, {name}", [fit_chirp(order, name, s) for s in SEEDS])
+    if "loss" in parts:
+        print("| loss | found, of 10 | median errors: Hz, Hz/s, Hz of depth |")
+        for name, loss in {
+            "transport, order 2": FSSTLoss(2, n_ffts=(128, 256)),
+            "transport, order 0": FSSTLoss(0, n_ffts=(128, 256)),
+            "pointwise, order 2": FSSTLoss(2, n_ffts=(128, 256), distance="pointwise"),
+            "multi-resolution STFT": stft_loss,
+        }.items():
+            print_fits(name, [fit(loss, seed) for seed in SEEDS])
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or ["measures", "sigma", "chirp", "loss"])

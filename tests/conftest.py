@@ -1,0 +1,70 @@
+import contextlib
+import os
+from pathlib import Path
+
+import hypothesis
+import pytest
+import torch
+
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+os.environ["MPLBACKEND"] = "Agg"
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=30,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+PATHS = [("cpu", "torch"), ("cpu", "numba")]
+if torch.cuda.is_available():
+    PATHS += [("cuda", "torch"), ("cuda", "triton")]
+
+
+def on(device):
+    return contextlib.nullcontext() if device == "cpu" else torch.device(device)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=PATHS, ids="-".join)
+def backend(request):
+    """Each back end on each device of this machine; the device is the default during the test."""
+    with on(request.param[0]):
+        yield request.param[1]
+
+
+@pytest.fixture(params=sorted({device for device, _ in PATHS}))
+def device(request):
+    with on(request.param):
+        yield request.param
+
+
+@pytest.fixture
+def data():
+    folder = os.environ.get("TORCH_HOSST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("needs real recordings: set TORCH_HOSST_DATA (see docs/architecture.md)")
+    return Path(folder)
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)

@@ -1,0 +1,75 @@
+import math
+from pathlib import Path
+
+import torch
+
+from torch_hosst import FSSTN, FSSTFeatures, FSSTSpectrogram, MelFSST
+
+ROOT = Path(__file__).parents[1]
+
+
+def clock(length, rate, dtype=torch.float64):
+    return torch.arange(length, dtype=dtype) / rate
+
+
+def wave(cycles):
+    return torch.cos(2 * math.pi * cycles)
+
+
+def noise(*shape, dtype=torch.float64):
+    return torch.randn(*shape, dtype=dtype)
+
+
+def close(actual, expected, tolerance):
+    """Every entry is within `tolerance` of the expected one, relative to the largest of those."""
+    assert actual.shape == expected.shape
+    peak = expected.detach().abs().max()
+    assert peak > 0
+    error = float(((actual - expected).detach() / peak).abs().max())
+    assert error <= tolerance
+
+
+def output_and_gradients(layer, x):
+    """The output, and the gradients of a fixed random projection of it."""
+    x = x.detach().requires_grad_()
+    out = layer(x)
+    generator = torch.Generator("cpu").manual_seed(1)
+    weights = torch.randn(out.shape, dtype=out.dtype, generator=generator, device="cpu")
+    return out, *torch.autograd.grad(out, [x, *layer.parameters()], weights.to(out.device))
+
+
+def agree_with_plain_torch(case, backend, length):
+    make, settings = case
+    dtype = torch.float64 if settings.get("onesided", True) else torch.complex128
+    x = noise(2, length, dtype=dtype)
+    results = [
+        output_and_gradients(make(**settings, backend=name).double(), x)
+        for name in (backend, "torch")
+    ]
+    for actual, expected in zip(*results, strict=True):
+        close(actual, expected, 1e-6)
+
+
+EVERY_CHANNEL = ["spectrogram", "squeezed1", "squeezed3", "offset", "chirp"]
+KERNEL_CASES = {
+    **{f"order {k}": (FSSTN, {"order": k, "n_fft": 32, "learn_sigma": True}) for k in range(1, 9)},
+    **{
+        f"stable {k}": (FSSTN, {"order": k, "n_fft": 30, "gradient": "stable", "learn_sigma": True})
+        for k in (1, 2, 4)
+    },
+    "complex, odd": (FSSTN, {"order": 3, "n_fft": 33, "onesided": False, "learn_sigma": True}),
+    "hann": (FSSTN, {"order": 2, "n_fft": 31, "window": "hann", "learn_sigma": True}),
+    "kaiser, stable": (FSSTN, {"order": 3, "n_fft": 32, "window": "kaiser", "gradient": "stable"}),
+    "hard crop": (FSSTN, {"order": 2, "n_fft": 32, "binning": "hard", "f_min": 0.1, "f_max": 0.3}),
+    "threshold": (FSSTN, {"order": 2, "n_fft": 32, "threshold": 0.1, "hop_length": 41}),
+    "grid": (FSSTN, {"order": 2, "n_fft": 32, "grid": [0.011, 0.02, 0.13, 0.17, 0.3, 0.41]}),
+    "magnitude": (FSSTSpectrogram, {"order": 2, "n_fft": 32, "power": 1}),
+    "mel": (MelFSST, {"order": 2, "n_fft": 32, "n_mels": 7, "squeeze": "complex", "log": True}),
+    **{
+        f"channels, {gradient}": (
+            FSSTFeatures,
+            {"channels": EVERY_CHANNEL, "n_fft": 32, "learn_sigma": True, "gradient": gradient},
+        )
+        for gradient in ("exact", "stable")
+    },
+}

@@ -1,0 +1,144 @@
+"""The fused CPU path against plain torch, and the choice among back ends."""
+
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from helpers import KERNEL_CASES, ROOT, agree_with_plain_torch, close, noise, output_and_gradients
+
+from torch_hosst import FSSTN, reconstruct_modes
+from torch_hosst.kernels import backends, plain, pool
+from torch_hosst.kernels.cpu import driver
+from torch_hosst.metrics import output_snr
+from torch_hosst.signals import paper_signal
+
+
+@pytest.mark.parametrize("name", KERNEL_CASES)
+def test_numba_agrees_in_output_and_gradients(name):
+    agree_with_plain_torch(KERNEL_CASES[name], "numba", 301)
+
+
+@pytest.mark.parametrize("n_fft", [4, 5, 6, 7, 12, 25, 45, 49, 97, 128, 400, 441, 1021, 2048])
+@pytest.mark.parametrize("onesided", [True, False])
+def test_every_kind_of_fft_size(n_fft, onesided):
+    settings = {"order": 1, "n_fft": n_fft, "onesided": onesided, "learn_sigma": True}
+    agree_with_plain_torch((FSSTN, settings), "numba", 2 * n_fft + 3)
+
+
+@pytest.mark.parametrize("order", range(1, 9))
+def test_float32_kernels_round_no_worse_than_plain_torch(order):
+    x = paper_signal().signal.real
+    settings = {"n_fft": 256, "hop_length": 8, "sample_rate": 1024, "sigma": 0.04}
+    fused, plain_layer = (FSSTN(order, backend=name, **settings) for name in ("numba", "torch"))
+    assert fused(x.float()).dtype == torch.complex64
+    errors = [(layer(x.float()) - plain_layer(x)).abs().sum() for layer in (fused, plain_layer)]
+    assert errors[0] < 2 * errors[1]
+
+
+@pytest.mark.parametrize("order", [4, 6, 8])
+def test_float32_recovers_a_mode(order, backend):
+    truth = paper_signal()
+    fsst = FSSTN(order, n_fft=1024, hop_length=8, sample_rate=1024, sigma=0.05, onesided=False, backend=backend)
+    tfr = fsst(truth.signal.to(torch.complex64))[:, 16:112]
+    mode = reconstruct_modes(tfr, fsst.frequencies, truth.frequency[:1, 128:896:8], 8)
+    assert output_snr(truth.modes[0, 128:896:8], mode[0]) > (50 if order < 8 else 35)
+
+
+def test_plain_torch_in_blocks_equals_the_whole(monkeypatch):
+    fsst, x = FSSTN(2, n_fft=32, backend="torch"), noise(2, 500)
+    whole = fsst(x)
+    monkeypatch.setattr(plain, "_BLOCK", 250)
+    close(fsst(x), whole, 1e-10)
+
+
+@pytest.mark.parametrize("openmp", [True, False])
+def test_threads_change_no_bit(openmp, two_threads, monkeypatch):
+    if not openmp:
+        monkeypatch.setattr(pool, "_torch_openmp", lambda: None)
+    fsst, x = FSSTN(n_fft=128, hop_length=5, learn_sigma=True), torch.randn(3, 9000)
+    threaded = output_and_gradients(fsst, x)
+    assert torch.get_num_threads() == 2
+    torch.set_num_threads(1)
+    assert all(map(torch.equal, threaded, output_and_gradients(fsst, x)))
+
+
+def test_gradient_across_task_borders():
+    settings = {"order": 2, "n_fft": 256, "hop_length": 7, "learn_sigma": True}
+    agree_with_plain_torch((FSSTN, settings), "numba", 3000)
+
+
+def test_an_error_in_a_task_reaches_the_caller(two_threads):
+    with pytest.raises(ZeroDivisionError):
+        pool.run_tasks(lambda: lambda task: 1 / task, [3, 2, 0, 1])
+
+
+def test_calls_from_several_threads(two_threads):
+    fsst, inputs = FSSTN(n_fft=128), torch.randn(8, 40000)
+    with ThreadPoolExecutor(4) as threads:
+        assert torch.equal(torch.stack(list(threads.map(fsst, inputs))), fsst(inputs))
+
+
+def test_auto_takes_the_fused_path(monkeypatch):
+    monkeypatch.setattr(plain, "forward", None)
+    assert FSSTN()(torch.randn(600)).shape == (257, 5)
+    assert backends.choose("auto", torch.device("mps")) == "torch"
+    monkeypatch.setitem(backends._usable, "triton", True)
+    assert backends.choose("auto", torch.device("cuda")) == "triton"
+    monkeypatch.setitem(backends._usable, "triton", False)
+    assert backends.choose("auto", torch.device("cuda")) == "torch"
+
+
+@pytest.mark.parametrize("fails_from", [False, True], ids=["forward", "backward"])
+def test_a_broken_kernel_warns_once_under_auto_and_raises_by_name(fails_from, monkeypatch):
+    build = driver.build_stage
+
+    def broken(recipe, dtype):
+        if recipe.backward >= fails_from:
+            raise OSError("no compiler")
+        return build(recipe, dtype)
+
+    monkeypatch.setattr(driver, "build_stage", broken)
+    monkeypatch.setitem(backends._usable, "numba", True)
+    x = noise(200)
+    with pytest.raises(RuntimeError, match=r"backend='numba' cannot run.*no compiler"):
+        output_and_gradients(FSSTN(2, n_fft=32, backend="numba"), x)
+    with pytest.warns(RuntimeWarning, match="going on in plain torch") as warned:
+        results = [output_and_gradients(FSSTN(2, n_fft=32), x) for _ in range(2)]
+    assert len(warned) == 1
+    close(results[0][1], output_and_gradients(FSSTN(2, n_fft=32, backend="torch"), x)[1], 1e-9)
+
+
+def test_a_named_backend_refuses_the_wrong_device(monkeypatch):
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    with pytest.raises(RuntimeError, match="needs CUDA tensors"):
+        FSSTN(backend="triton")(torch.randn(600))
+
+
+def test_the_operator_refuses_tensors_that_do_not_match_its_spec():
+    fsst, signal = FSSTN(n_fft=32), torch.randn(1, 100, 1)
+    windows, unit, nodes = fsst.window(signal)[0], torch.tensor(1.0), fsst.nodes(signal)
+    with pytest.raises(ValueError, match="do not match"):
+        torch.ops.torch_hosst.planes(signal, windows[:3], unit, nodes, fsst.spec.key, "numba")
+
+
+def test_kernels_compile_with_nowhere_to_cache(tmp_path):
+    # Permissions do not stop root, but a file where a folder must go stops anyone.
+    shutil.copytree(ROOT / "torch_hosst", tmp_path / "torch_hosst", ignore=shutil.ignore_patterns("__pycache__"))
+    for folder in [tmp_path / "torch_hosst", *(tmp_path / "torch_hosst").glob("**/")]:
+        (folder / "__pycache__").touch()
+    (tmp_path / "home").touch()
+    code = (
+        "import sys, torch, torch_hosst\n"
+        "lazy = {'numba', 'matplotlib', 'soundfile', 'torchaudio', 'lightning', 'scipy'}\n"
+        "assert not lazy & set(sys.modules) and torch_hosst.__file__.startswith(sys.argv[1])\n"
+        "print(torch_hosst.FSSTN(backend='numba')(torch.ones(2000))[0, 8].real.round(decimals=3))"
+    )
+    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
+    environment |= dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "home"))
+    command = [sys.executable, "-c", code, str(tmp_path)]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.stdout == "tensor(1.)\n", done.stderr

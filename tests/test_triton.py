@@ -1,0 +1,124 @@
+"""The Triton path: on a GPU if there is one, and otherwise in Triton's interpreter."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from conftest import on
+from helpers import KERNEL_CASES, ROOT, agree_with_plain_torch, close, noise, output_and_gradients
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from torch_hosst import FSSTN
+
+driver = pytest.importorskip("torch_hosst.kernels.gpu.driver", reason="needs Triton")
+pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+@pytest.fixture(autouse=True)
+def triton_device(monkeypatch):
+    if not torch.cuda.is_available():
+        monkeypatch.setattr(driver, "THREADS", 512)  # The interpreter's time goes by programs.
+    with on("cuda" if torch.cuda.is_available() else "cpu"):
+        yield
+
+
+@pytest.mark.parametrize("name", KERNEL_CASES)
+def test_agrees_in_output_and_gradients(name):
+    agree_with_plain_torch(KERNEL_CASES[name], "triton", 91)
+
+
+def test_a_real_signal_two_sided_in_float32():
+    x = torch.randn(3, 91)
+    ours, plain = (
+        output_and_gradients(FSSTN(2, n_fft=21, onesided=False, gradient="stable", backend=name), x)
+        for name in ("triton", "torch")
+    )
+    for actual, expected in zip(ours, plain, strict=True):
+        close(actual, expected, 1e-3)
+
+
+@pytest.mark.parametrize("frames", [5, 13])
+def test_blocks_of_frames_and_of_items(frames, monkeypatch):
+    monkeypatch.setattr(driver, "BANK_BYTES", frames * 2 * 32 * 8)
+    agree_with_plain_torch(KERNEL_CASES["order 1"], "triton", 91)
+
+
+def test_the_deterministic_way(deterministic):
+    case = (FSSTN, {"order": 2, "n_fft": 9})
+    agree_with_plain_torch(case, "triton", 40)
+    layer, x = FSSTN(2, n_fft=9, backend="triton"), torch.randn(40)
+    assert torch.equal(layer(x), layer(x))
+
+
+@pytest.mark.parametrize("bad", [math.nan, math.inf])
+def test_silence_and_bad_samples(bad):
+    x = noise(2, 120)
+    x[0, :60], x[1, 70] = 0, bad
+    (out, gradient), (plain, plain_gradient) = (
+        output_and_gradients(FSSTN(2, n_fft=32, gradient="stable", backend=name), x)
+        for name in ("triton", "torch")
+    )
+    clean = plain.isfinite().all(1, keepdim=True)
+    assert torch.equal(out.isfinite().all(1, keepdim=True), clean)
+    assert int((~clean).sum()) == 4
+    close(out.where(clean, 0), plain.where(clean, 0), 1e-6)
+    close(gradient[0], plain_gradient[0], 1e-6)
+    close(gradient[1, :30], plain_gradient[1, :30], 1e-6)
+
+
+def test_gradcheck():
+    layer = FSSTN(2, n_fft=8, hop_length=4, backend="triton")
+    assert torch.autograd.gradcheck(layer, noise(12).requires_grad_(), fast_mode=True, nondet_tol=1e-12)
+
+
+def test_the_driver_never_reads_a_value(monkeypatch):
+    """Fake tensors have none, so anything that would wait for a GPU raises."""
+    launched = []
+
+    class Kernel:
+        def __getitem__(self, grid):
+            return lambda bank, *rest: launched.append(bank.nbytes)
+
+    monkeypatch.setattr(driver, "forward_kernel", Kernel())
+    monkeypatch.setattr(driver, "backward_kernel", Kernel())
+    spec = FSSTN().spec
+    with FakeTensorMode():
+        tensors = [torch.empty(8, 2**27, 1), torch.empty(7, 512), torch.empty(()), torch.empty(259)]
+        monkeypatch.setattr(driver, "BANK_BYTES", 2**34)
+        out = driver.forward(*tensors, spec)
+        by_signal, _ = driver.backward(out, *tensors, spec, True)
+    assert out.numel() > 2**31
+    assert by_signal.shape == tensors[0].shape
+    assert max(launched) < 1.01 * 2**34 < sum(launched) / 8
+
+
+def test_kernels_compile_for_sm_80_and_sm_90():
+    environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
+    command = [sys.executable, ROOT / "benchmarks/gpu_counts.py", "--json"]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    kernels = {name: row for name, row in json.loads(done.stdout).items() if "sm_" in name}
+    assert len(kernels) == 28
+    for name, row in kernels.items():
+        assert row["offsets_32_bit"] == 0 < row["offsets_64_bit"], name
+        assert row["spilled_bytes"] == 0 or not name.startswith("order 4"), name
+
+
+@needs_gpu
+def test_no_synchronisation_and_cuda_graphs():
+    layer, x = FSSTN(learn_sigma=True, gradient="stable").cuda(), torch.randn(4, 4000)
+    graphed = torch.cuda.make_graphed_callables(layer, (x.clone().requires_grad_(),))
+    close(graphed(x.requires_grad_()), FSSTN(backend="triton").cuda()(x), 1e-2)
+    layer = FSSTN(learn_sigma=True).cuda()
+    layer(x).abs().sum().backward()
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        with torch.cuda.stream(torch.cuda.Stream()):
+            layer(x).abs().sum().backward()
+    finally:
+        torch.cuda.set_sync_debug_mode("default")

@@ -1,0 +1,58 @@
+"""Complex arithmetic on pairs of reals, for where there is no complex type: SIMD code and ONNX."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+
+class Complex:
+    """Each part is a number, or anything with a real tensor's methods."""
+
+    def __init__(self, real: Any, imag: Any = 0.0) -> None:
+        self.real, self.imag = real, imag
+
+    def __add__(self, other: Any) -> Complex:
+        other = other if isinstance(other, Complex) else Complex(other)
+        return Complex(self.real + other.real, self.imag + other.imag)
+
+    def __sub__(self, other: Any) -> Complex:
+        other = other if isinstance(other, Complex) else Complex(other)
+        return Complex(self.real - other.real, self.imag - other.imag)
+
+    def __rsub__(self, other: float) -> Complex:
+        return Complex(other) - self
+
+    def __mul__(self, other: Any) -> Complex:
+        if not isinstance(other, Complex):
+            return Complex(self.real * other, self.imag * other)
+        return Complex(
+            self.real * other.real - self.imag * other.imag,
+            self.real * other.imag + self.imag * other.real,
+        )
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def conj(self) -> Complex:
+        return Complex(self.real, -self.imag)
+
+    def times_i(self) -> Complex:
+        return Complex(-self.imag, self.real)
+
+    def reciprocal(self) -> Complex:
+        size = self.real * self.real + self.imag * self.imag
+        return self.conj() * (1 / size if isinstance(size, float) else size.reciprocal())
+
+    def map(self, function: Callable[[Any], Any]) -> Complex:
+        """Apply `function` to each part that is not a plain number."""
+        parts = (self.real, self.imag)
+        return Complex(*(p if isinstance(p, int | float) else function(p) for p in parts))
+
+    def detach(self) -> Complex:
+        return self.map(lambda part: part.detach())
+
+    def where(self, condition: Any, other: float = 0.0) -> Complex:
+        """This where `condition` holds, and the real number `other` elsewhere."""
+        if other == 0:
+            return self.map(lambda part: part.where(condition, 0.0))
+        return Complex(self.real.where(condition, other), self.imag.where(condition, 0.0))
