@@ -1,6 +1,6 @@
 """Whether the gradients are of use: two measures, and two small training problems.
 
-    python benchmarks/gradients.py [measures] [sigma] [chirp] [loss]
+python benchmarks/gradients.py [measures] [sigma] [chirp] [loss]
 """
 
 import functools
@@ -52,7 +52,10 @@ def holds(layer: Transform) -> float:
     for seed in SEEDS:
         torch.manual_seed(seed)
         x = wave(140 * t + 40 * t**2) + wave(320 * t + 3 * wave(3 * t)) + 0.3 * torch.randn(len(t))
-        pair = [x.requires_grad_(), (x + 0.01 * x.std() * torch.randn(len(t))).detach().requires_grad_()]
+        pair = [
+            x.requires_grad_(),
+            (x + 0.01 * x.std() * torch.randn(len(t))).detach().requires_grad_(),
+        ]
         losses = [(layer(y).abs().square() + 1e-3).log().mean() for y in pair]
         cosines.append(float(torch.cosine_similarity(*torch.autograd.grad(losses, pair), dim=0)))
     return statistics.median(cosines)
@@ -97,6 +100,7 @@ def sigma_layer(order: int, sigma: float, **options: object) -> FSSTN:
     return FSSTN(order, n_fft=512, hop_length=16, sample_rate=RATE, sigma=sigma, **options)
 
 
+@functools.cache
 def grid_sigma(order: int) -> float:
     torch.manual_seed(100)
     x = torch.cat([sigma_task() for _ in range(16)])
@@ -123,9 +127,9 @@ def chirp(parameters: Tensor) -> Tensor:
 def fit(loss: Callable[[Tensor, Tensor], Tensor], seed: int) -> Tensor:
     """Errors after descent from 100 Hz away, with no sweep and no vibrato. Every signal is noisy."""
     torch.manual_seed(seed)
-    target = chirp(TRUE_CHIRP) + 0.1 * torch.randn(RATE)
+    target = (chirp(TRUE_CHIRP) + 0.1 * torch.randn(RATE)).expand(8, -1)
     found = torch.tensor([150.0, 0.0, 0.0], requires_grad=True)
-    descend(lambda: loss(chirp(found) + 0.1 * torch.randn(RATE), target), [found], 4.0, 200)
+    descend(lambda: loss(chirp(found) + 0.1 * torch.randn(8, RATE), target), [found], 4.0, 200)
     return (found.detach() - TRUE_CHIRP).abs()
 
 
@@ -141,7 +145,9 @@ def stft_loss(estimate: Tensor, target: Tensor) -> Tensor:
     """The usual multi-resolution loss: spectral convergence plus the distance of log magnitudes."""
     total = torch.zeros(())
     for n_fft in (128, 256):
-        stft = functools.partial(torch.stft, n_fft=n_fft, window=torch.hann_window(n_fft), return_complex=True)
+        stft = functools.partial(
+            torch.stft, n_fft=n_fft, window=torch.hann_window(n_fft), return_complex=True
+        )
         ours, theirs = (stft(x).abs() + 1e-7 for x in (estimate, target))
         total = total + (ours - theirs).norm() / theirs.norm() + (ours / theirs).log().abs().mean()
     return total
@@ -165,10 +171,14 @@ def main(parts: list[str]) -> None:
         for order in (2, 4):
             best = grid_sigma(order)
             for name in ("exact", "stable"):
-                ratios = [fit_sigma(order, name, best * k, s) / best for k in (0.5, 2) for s in SEEDS]
+                ratios = [
+                    fit_sigma(order, name, best * k, s) / best for k in (0.5, 2) for s in SEEDS
+                ]
                 near = sum(abs(ratio - 1) <= 0.15 for ratio in ratios)
                 spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
-                print(f"| {order} | {1000 * best:.0f} ms | {name} | {near} | {spread} |", flush=True)
+                print(
+                    f"| {order} | {1000 * best:.0f} ms | {name} | {near} | {spread} |", flush=True
+                )
     if "chirp" in parts:
         print("| gradient | found, of 10 | median errors: Hz, Hz/s, Hz of depth |")
         for order in (2, 4):

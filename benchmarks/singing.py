@@ -22,7 +22,10 @@ def cents_from_annotation(folder: Path, order: int, sigma: float = 0.025) -> np.
     """Absolute errors on the voiced frames. Order 0 takes STFT peaks, refined by a parabola."""
     samples, rate = soundfile.read(folder / "vocadito_1.wav", dtype="float32")
     truth = np.loadtxt(folder / "vocadito_1_f0.csv", delimiter=",")[:, 1]
-    x, settings = torch.from_numpy(samples), {"n_fft": 8192, "hop_length": 256, "sample_rate": rate, "sigma": sigma}
+    x, settings = (
+        torch.from_numpy(samples),
+        {"n_fft": 8192, "hop_length": 256, "sample_rate": rate, "sigma": sigma},
+    )
     if order:
         fsst = FSSTN(order, f_min=BAND[0], f_max=BAND[1], **settings)
         found = extract_ridges(fsst(x), fsst.frequencies)[0]
@@ -32,7 +35,11 @@ def cents_from_annotation(folder: Path, order: int, sigma: float = 0.025) -> np.
         inside = (bank.frequencies >= BAND[0]) & (bank.frequencies <= BAND[1])
         row = level.where(inside[:, None], -torch.inf).argmax(0, keepdim=True)
         below, peak, above = (level.gather(0, row + k)[0] for k in (-1, 0, 1))
-        found = (row[0] + (0.5 * (below - above) / (below - 2 * peak + above)).clamp(-0.5, 0.5)) * rate / 8192
+        found = (
+            (row[0] + (0.5 * (below - above) / (below - 2 * peak + above)).clamp(-0.5, 0.5))
+            * rate
+            / 8192
+        )
     return np.abs(1200 * np.log2(found.numpy()[: len(truth)][truth > 0] / truth[truth > 0]))
 
 

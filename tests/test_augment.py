@@ -18,7 +18,10 @@ WAVEFORM = [
     functools.partial(kind, FSST, 2)
     for kind in (augment.ModeGain, augment.ResidualGain, augment.ShiftMode, augment.ScaleModulation)
 ]
-PLANE = [functools.partial(kind, FSSTFeatures(**SETTINGS)) for kind in (augment.WarpFrequency, augment.Jitter)]
+PLANE = [
+    functools.partial(kind, FSSTFeatures(**SETTINGS))
+    for kind in (augment.WarpFrequency, augment.Jitter)
+]
 
 
 def test_drop_and_reweigh_a_mode():

@@ -42,7 +42,15 @@ def test_float32_kernels_round_no_worse_than_plain_torch(order):
 @pytest.mark.parametrize("order", [4, 6, 8])
 def test_float32_recovers_a_mode(order, backend):
     truth = paper_signal()
-    fsst = FSSTN(order, n_fft=1024, hop_length=8, sample_rate=1024, sigma=0.05, onesided=False, backend=backend)
+    fsst = FSSTN(
+        order,
+        n_fft=1024,
+        hop_length=8,
+        sample_rate=1024,
+        sigma=0.05,
+        onesided=False,
+        backend=backend,
+    )
     tfr = fsst(truth.signal.to(torch.complex64))[:, 16:112]
     mode = reconstruct_modes(tfr, fsst.frequencies, truth.frequency[:1, 128:896:8], 8)
     assert output_snr(truth.modes[0, 128:896:8], mode[0]) > (50 if order < 8 else 35)
@@ -127,7 +135,9 @@ def test_the_operator_refuses_tensors_that_do_not_match_its_spec():
 
 def test_kernels_compile_with_nowhere_to_cache(tmp_path):
     # Permissions do not stop root, but a file where a folder must go stops anyone.
-    shutil.copytree(ROOT / "torch_hosst", tmp_path / "torch_hosst", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        ROOT / "torch_hosst", tmp_path / "torch_hosst", ignore=shutil.ignore_patterns("__pycache__")
+    )
     for folder in [tmp_path / "torch_hosst", *(tmp_path / "torch_hosst").glob("**/")]:
         (folder / "__pycache__").touch()
     (tmp_path / "home").touch()

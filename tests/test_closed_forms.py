@@ -102,14 +102,19 @@ def test_group_delay_points_at_a_click():
 def test_the_three_layers_compose_to_fsstn(order, window, gradient, backend):
     x = noise(2, 300).requires_grad_()
     settings = {"n_fft": 64, "sample_rate": 100, "window": window, "learn_sigma": True}
-    layer, fsst = STFTBank(order, **settings), FSSTN(order, gradient=gradient, backend=backend, **settings)
+    layer, fsst = (
+        STFTBank(order, **settings),
+        FSSTN(order, gradient=gradient, backend=backend, **settings),
+    )
     bank = layer.double()(x)
     frequency = ModulationOperators(order, gradient=gradient)(bank).frequency
     composed = SynchroSqueeze(bank.frequencies)(bank.moments[:, 0], frequency, bank.frequencies)
     fused = fsst.double()(x)
     close(composed, fused, 1e-8)
     pairs = ((composed, layer), (fused, fsst))
-    gradients = [torch.autograd.grad(y.abs().square().sum(), [x, *m.parameters()]) for y, m in pairs]
+    gradients = [
+        torch.autograd.grad(y.abs().square().sum(), [x, *m.parameters()]) for y, m in pairs
+    ]
     for actual, expected in zip(*gradients, strict=True):
         close(actual, expected, 1e-6)
 
@@ -122,10 +127,18 @@ def test_a_ridge_is_as_high_as_its_mode_and_on_its_frequency(backend):
 
 
 def test_soft_and_hard_binning():
-    values, frequency = torch.tensor([[4.0], [1.0], [1.0]]), torch.tensor([[12.5], [99], [math.nan]])
+    values, frequency = (
+        torch.tensor([[4.0], [1.0], [1.0]]),
+        torch.tensor([[12.5], [99], [math.nan]]),
+    )
     grid = [0, 10, 20, 40]
     assert SynchroSqueeze(grid)(values, frequency).flatten().tolist() == [0, 3, 1, 0]
-    assert SynchroSqueeze(grid, binning="hard")(values, frequency).flatten().tolist() == [0, 4, 0, 0]
+    assert SynchroSqueeze(grid, binning="hard")(values, frequency).flatten().tolist() == [
+        0,
+        4,
+        0,
+        0,
+    ]
 
 
 def test_threshold_drops_weak_coefficients(backend):

@@ -59,7 +59,12 @@ def test_a_saved_transform_loads_back_and_is_the_layers(run, monkeypatch):
 
 
 def test_format_version_1_keeps_opening(tmp_path):
-    fields = {"tfr": np.ones((2, 3), "c8"), "frequencies": [0.0, 1], "times": [0.0, 1, 2], "settings": '{"order": 4}'}
+    fields = {
+        "tfr": np.ones((2, 3), "c8"),
+        "frequencies": [0.0, 1],
+        "times": [0.0, 1, 2],
+        "settings": '{"order": 4}',
+    }
     np.savez(tmp_path / "old.npz", **fields, format_version=1)
     assert load_transform(tmp_path / "old.npz").settings == {"order": 4}
     np.savez(tmp_path / "new.npz", **fields, format_version=2)
@@ -80,7 +85,9 @@ def test_decompose_writes_modes_in_the_inputs_format(name, run):
     np.savetxt("tones.csv", np.c_[T + 2, LOW + HIGH], delimiter=";")
     np.savez("tones.npz", x=LOW + HIGH, fs=1000)
     assert run("decompose", name, "--modes", 2, "--sigma", 0.1)[0] == 0
-    parts = [read_recording("out/" + name.replace(".", f"_{p}.")) for p in ("mode1", "mode2", "residual")]
+    parts = [
+        read_recording("out/" + name.replace(".", f"_{p}.")) for p in ("mode1", "mode2", "residual")
+    ]
     assert {(part.sample_rate, part.start) for part in parts} == {(1000, 2 * name.endswith("csv"))}
     for part, truth in zip(parts, (LOW, HIGH, 0 * T), strict=True):
         assert np.abs(part.samples()[0] - truth)[400:-400].max() < 2e-3
@@ -198,5 +205,7 @@ def test_a_one_row_ridge_survives_scaling_down_and_lies_on_its_frequency():
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
         red = np.asarray(canvas.buffer_rgba())[::-1, :, 0]
-        (left, height), (right, _) = ax.transData.transform([(100, row / 10), (2900, 0)]).astype(int)
+        (left, height), (right, _) = ax.transData.transform([(100, row / 10), (2900, 0)]).astype(
+            int
+        )
         assert (red[height - 2 : height + 3, left:right].max(0) > 240).all()

@@ -47,7 +47,9 @@ def test_order_0_is_torchaudios_spectrogram(settings, backend):
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"f_min": 100.0, "f_max": 3000.0, "norm": "slaney", "mel_scale": "slaney"}], ids=str
+    "settings",
+    [{}, {"f_min": 100.0, "f_max": 3000.0, "norm": "slaney", "mel_scale": "slaney"}],
+    ids=str,
 )
 def test_order_0_is_torchaudios_mel_spectrogram(settings, backend):
     x, settings = torch.randn(2, 1501), HANN | {"sample_rate": 8000, "n_mels": 40} | settings
@@ -61,11 +63,15 @@ def test_squeezing_puts_a_tone_on_two_rows_of_any_axis():
     for layer in (
         MelFSST(8000, n_mels=100),
         FSSTSpectrogram(sample_rate=8000),
-        FSSTSpectrogram(sample_rate=8000, grid=log_grid(100, 3000, 120), squeeze="complex", power=1),
+        FSSTSpectrogram(
+            sample_rate=8000, grid=log_grid(100, 3000, 120), squeeze="complex", power=1
+        ),
     ):
         column = layer(x)[:, 10]
         assert column.topk(2).values.sum() > 0.999 * column.sum()
-        assert (column @ layer.frequencies.double() / column.sum()).item() == pytest.approx(440, abs=0.1)
+        assert (column @ layer.frequencies.double() / column.sum()).item() == pytest.approx(
+            440, abs=0.1
+        )
 
 
 def test_magnitude_power_and_log():
@@ -78,7 +84,9 @@ def test_magnitude_power_and_log():
 
 def test_offset_and_chirp_channels_have_their_closed_forms(backend):
     t, sigma = clock(1024, 1024) - 0.5, 0.05
-    layer = FSSTFeatures(["offset", "chirp"], n_fft=256, sample_rate=1024, floor=1e-14, backend=backend)
+    layer = FSSTFeatures(
+        ["offset", "chirp"], n_fft=256, sample_rate=1024, floor=1e-14, backend=backend
+    )
     offset, chirp = layer(wave(201 * t - 150 * t**2))[:, 47:54, 8]
     shift = (201 - 4 * torch.arange(47, 54).double()) * sigma * math.sqrt(2 * math.pi)
     close(offset, shift / (1 + shift**2).sqrt(), 1e-5)
@@ -105,7 +113,9 @@ def test_padded_batches(make, backend):
     x = noise(3, 2, 500)
     x[1, :, 131:] = math.nan
     out = layer(x.requires_grad_(), lengths)
-    for item, length, frames, planes in zip(x, lengths, layer.frame_lengths(lengths), out, strict=True):
+    for item, length, frames, planes in zip(
+        x, lengths, layer.frame_lengths(lengths), out, strict=True
+    ):
         close(planes[..., :frames], layer(item[:, :length]), 1e-7)
         assert not planes[..., frames:].any()
     out.abs().sum().backward()
@@ -136,7 +146,9 @@ def test_layers_for_networks_default_to_the_stable_gradient():
 def test_transport_is_the_distance_between_two_tones():
     t, loss = clock(40000, 1), FSSTLoss(n_ffts=[256], reduction="none")
     gaps = torch.tensor([0.01, 0.1, 0.3]).double()
-    close(loss(wave((0.1 + gaps[:, None]) * t), wave(0.1 * t).expand(3, -1)), gaps * 256 / 129, 0.01)
+    close(
+        loss(wave((0.1 + gaps[:, None]) * t), wave(0.1 * t).expand(3, -1)), gaps * 256 / 129, 0.01
+    )
 
 
 @pytest.mark.parametrize("distance", ["transport", "pointwise"])

@@ -64,7 +64,9 @@ def test_gradcheck_of_filter_and_reassignment(backend):
 @pytest.mark.parametrize("order", [1, 2, 4])
 def test_stable_leaves_the_output_unchanged(order, backend, deterministic):
     x = torch.randn(500, requires_grad=True)
-    exact, stable = (FSSTN(order, n_fft=64, gradient=g, backend=backend)(x) for g in ("exact", "stable"))
+    exact, stable = (
+        FSSTN(order, n_fft=64, gradient=g, backend=backend)(x) for g in ("exact", "stable")
+    )
     assert torch.equal(exact, stable)
 
 
@@ -82,6 +84,12 @@ def test_the_measures_tell_exact_and_detached_apart():
 
 def test_descent_fits_a_noisy_chirp():
     assert measures.chirp_is_found(measures.fit_chirp(4, "stable", seed=0))
+
+
+@pytest.mark.parametrize("factor", [0.5, 2])
+def test_descent_finds_the_sigma_of_a_grid_search(factor):
+    best = measures.grid_sigma(4)
+    assert measures.fit_sigma(4, "stable", factor * best, seed=0) == pytest.approx(best, rel=0.15)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -105,6 +113,8 @@ def test_a_learnt_sigma_starts_where_it_is_told():
 
 def test_the_fused_path_keeps_only_its_input():
     saved, x = [], torch.randn(4, 8000, requires_grad=True)
-    with torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t.numel()) or t, lambda t: t):
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda t: saved.append(t.numel()) or t, lambda t: t
+    ):
         FSSTN()(x)
     assert x.numel() < sum(saved) < 1.25 * x.numel()

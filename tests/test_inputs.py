@@ -18,8 +18,12 @@ def test_any_length_through_one_module(n_fft, backend):
     sparse = FSSTN(2, n_fft=n_fft, backend=backend)
     for length in (1000, 1023, 4099, 100, 1):
         x = noise(length)
-        theirs = torch.stft(x, n_fft, window=torch.ones(n_fft), pad_mode="constant", return_complex=True)
-        assert sparse(x).shape == theirs.shape == (len(sparse.frequencies), len(sparse.times(length)))
+        theirs = torch.stft(
+            x, n_fft, window=torch.ones(n_fft), pad_mode="constant", return_complex=True
+        )
+        assert (
+            sparse(x).shape == theirs.shape == (len(sparse.frequencies), len(sparse.times(length)))
+        )
         close(dense.inverse(dense(x), length), x, 1e-11)
         close(sparse.filter(x, torch.ones(theirs.shape)), x, 1e-11)
 
@@ -102,7 +106,9 @@ def test_silence_padding_impulses_and_constants_are_finite(make, gradient, scale
 @pytest.mark.parametrize("make", [FSSTN, functools.partial(FSSTSpectrogram, power=1)])
 def test_values_and_gradients_scale_in_float32(make, scale, backend):
     layer, x = make(order=2, n_fft=64, gradient="stable", backend=backend), torch.randn(500)
-    (out, gradient), (plain, plain_gradient) = (output_and_gradients(layer, y) for y in (scale * x, x))
+    (out, gradient), (plain, plain_gradient) = (
+        output_and_gradients(layer, y) for y in (scale * x, x)
+    )
     close(out / scale, plain, 1e-3)
     close(gradient, plain_gradient, 1e-2)
 
@@ -117,7 +123,9 @@ def test_quiet_loud_and_silent_items_are_each_as_if_alone(backend):
 
 
 @pytest.mark.parametrize("bad", [math.nan, math.inf, -math.inf])
-@pytest.mark.parametrize("settings", [{}, {"binning": "hard", "threshold": 0.01}, {"grid": [0.1, 0.2, 0.4]}])
+@pytest.mark.parametrize(
+    "settings", [{}, {"binning": "hard", "threshold": 0.01}, {"grid": [0.1, 0.2, 0.4]}]
+)
 def test_a_bad_sample_shows_in_its_frames_and_nowhere_else(bad, settings, backend):
     fsst, x = FSSTN(n_fft=64, backend=backend, **settings), torch.randn(2, 600)
     clean = fsst(x)
@@ -173,7 +181,10 @@ def test_bad_input_names_the_cure(x, error, message):
         ({"grid": [0.3, 0.2]}, "strictly ascending"),
         ({"grid": [100, 200]}, "outside the band"),
         ({"threshold": -1}, "threshold must be"),
-        *(({name: "x"}, f"{name} must be one of") for name in ("binning", "gradient", "backend", "pad_mode")),
+        *(
+            ({name: "x"}, f"{name} must be one of")
+            for name in ("binning", "gradient", "backend", "pad_mode")
+        ),
     ],
 )
 @pytest.mark.filterwarnings("ignore:sigma is in seconds")

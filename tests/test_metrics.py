@@ -24,7 +24,11 @@ def test_the_best_sigma_for_a_chirp_is_the_root_of_its_inverse_rate():
 
 
 def test_normalized_energy():
-    close(metrics.normalized_energy(torch.tensor([[3.0, 0], [0, 4j]])), torch.tensor([0.64, 1, 1, 1]), 1e-6)
+    close(
+        metrics.normalized_energy(torch.tensor([[3.0, 0], [0, 4j]])),
+        torch.tensor([0.64, 1, 1, 1]),
+        1e-6,
+    )
 
 
 def test_earth_movers_distance_is_scipys(device):

@@ -16,7 +16,13 @@ INNER = slice(300, -300)
 @pytest.mark.parametrize("hop", [1, 7, 32, 50])
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"center": False}, {"n_fft": 127, "pad_mode": "reflect"}, {"window": "hann"}, {"onesided": False}],
+    [
+        {},
+        {"center": False},
+        {"n_fft": 127, "pad_mode": "reflect"},
+        {"window": "hann"},
+        {"onesided": False},
+    ],
     ids=str,
 )
 def test_a_mask_of_ones_returns_the_input(hop, settings, backend):
@@ -89,13 +95,18 @@ def test_no_coefficient_goes_to_two_modes():
 
 def test_half_width_counts_rows_from_the_nearest():
     plane, axis = (2.0 ** torch.arange(7.0))[:, None], 0.1 * torch.arange(7.0)
-    sums = [reconstruct_modes(plane, axis, torch.tensor([[0.34]]), d).item() for d in (0, 0.1, 0.25)]
+    sums = [
+        reconstruct_modes(plane, axis, torch.tensor([[0.34]]), d).item() for d in (0, 0.1, 0.25)
+    ]
     assert sums == [8, 4 + 8 + 16, 2 + 4 + 8 + 16 + 32]
 
 
 def test_the_papers_sum_recovers_a_mode(backend):
     t = clock(1500, 1000)
-    fsst, chirp = FSSTN(2, n_fft=256, hop_length=1, sample_rate=1000, backend=backend), wave(60 * t + 40 * t**2)
+    fsst, chirp = (
+        FSSTN(2, n_fft=256, hop_length=1, sample_rate=1000, backend=backend),
+        wave(60 * t + 40 * t**2),
+    )
     tfr = fsst(chirp + wave(400 * t))
     modes = reconstruct_modes(tfr, fsst.frequencies, extract_ridges(tfr, fsst.frequencies, 2))
     close(modes[0, :1500].real[INNER], chirp[INNER], 1e-4)
@@ -104,7 +115,9 @@ def test_the_papers_sum_recovers_a_mode(backend):
 def test_modes_are_differentiable_in_the_signal(backend):
     fsst, x = FSSTN(2, n_fft=16, backend=backend), noise(30).requires_grad_()
     ridges = decompose(x, fsst, 2).ridges
-    assert torch.autograd.gradcheck(lambda y: decompose(y, fsst, 2, ridges=ridges).modes, x, fast_mode=True)
+    assert torch.autograd.gradcheck(
+        lambda y: decompose(y, fsst, 2, ridges=ridges).modes, x, fast_mode=True
+    )
 
 
 def test_silence_and_a_single_sample():

@@ -23,7 +23,9 @@ def test_table_1():
 def test_gw150914(data):
     config, folder = load_config(), data / "gw150914"
     config["gravitational_wave"]["hop_length"] = 8
-    event = GravitationalWave(config, folder / "fig1-observed-Hanford.txt", folder / "fig1-waveform-H.txt")
+    event = GravitationalWave(
+        config, folder / "fig1-observed-Hanford.txt", folder / "fig1-waveform-H.txt"
+    )
     scores = {row["method"]: row["dB"] for row in event.table()}
     assert scores["unprocessed strain"] == pytest.approx(6.80, abs=0.01)
     assert scores["order 4, decompose"] > 9.56

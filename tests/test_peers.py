@@ -27,7 +27,13 @@ def test_the_authors_estimates(order, data, backend):
     reference = np.load(data / "reference/authors_fsst.npz")
     x, stft = torch.tensor(reference["signal"]), torch.tensor(reference["stft"])
     close(paper_signal().signal, x, 1e-11)
-    settings = {"n_fft": 1024, "hop_length": 16, "sample_rate": 1024, "sigma": 0.05, "onesided": False}
+    settings = {
+        "n_fft": 1024,
+        "hop_length": 16,
+        "sample_rate": 1024,
+        "sigma": 0.05,
+        "onesided": False,
+    }
     close(STFTBank(1, **settings)(x).moments[0, 512:, :64] * 1024 / 51.2, stft, 1e-12)
     ours = FSSTN(order, backend=backend, **settings).instantaneous_frequency(x)[512:, :64]
     error = (ours - torch.tensor(reference["frequency"][order - 1])).abs()
@@ -90,7 +96,13 @@ def test_order_1_is_ssqueezepys():
 
     x = two_modes()
     _, stft, _, _, theirs = ssq_stft(
-        x.numpy(), gaussian(256).numpy(), n_fft=256, hop_len=16, fs=1024, get_w=True, dtype="float64"
+        x.numpy(),
+        gaussian(256).numpy(),
+        n_fft=256,
+        hop_len=16,
+        fs=1024,
+        get_w=True,
+        dtype="float64",
     )
     ours = FSSTN(1, n_fft=256, hop_length=16, sample_rate=1024).instantaneous_frequency(x)
     error = np.abs(ours.numpy()[:, 8:120] - theirs[:, 8:120])

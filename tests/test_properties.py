@@ -36,7 +36,10 @@ def test_columns_sum_to_the_signal(backend, settings, length):
 @given(SETTINGS, LENGTHS, st.integers(-70, 34), st.sampled_from([1, -1]))
 def test_scale(backend, settings, length, exponent, sign):
     x, fsst = signal(settings, length), FSSTN(**settings, backend=backend)
-    x, factor = x.to(torch.float32 if settings["onesided"] else torch.complex64), sign * 2.0**exponent
+    x, factor = (
+        x.to(torch.float32 if settings["onesided"] else torch.complex64),
+        sign * 2.0**exponent,
+    )
     close(fsst(factor * x) / factor, fsst(x), 1e-4)
 
 
@@ -82,7 +85,9 @@ def test_a_stream_gives_exactly_the_offline_frames(settings, center, sizes):
 def test_a_stream_keeps_its_latency():
     fsst = FSSTN(n_fft=64, hop_length=10, sample_rate=100)
     stream = Stream(fsst)
-    arrivals = [n / 100 for n, sample in enumerate(torch.randn(200, 1)) if stream.push(sample).numel()]
+    arrivals = [
+        n / 100 for n, sample in enumerate(torch.randn(200, 1)) if stream.push(sample).numel()
+    ]
     close(torch.tensor(arrivals), fsst.times(200)[: len(arrivals)] + stream.latency, 1e-6)
 
 

@@ -50,7 +50,18 @@ LAYOUTS = {
     "tabs with decimal commas": commas(rows("{t:.3f}\t{v}")),
     "spaces with decimal commas": commas(rows("{t:.3f} {v}")),
     "quoted decimal commas": ['"time","value"', *commas(rows('"{t:.3f}","{v}"'))],
-    "title and comments": ["Lab 3, run 2", "", "# by hand", "time,value", *rows()[:9], "% here", "", ",", *rows()[9:], ""],
+    "title and comments": [
+        "Lab 3, run 2",
+        "",
+        "# by hand",
+        "time,value",
+        *rows()[:9],
+        "% here",
+        "",
+        ",",
+        *rows()[9:],
+        "",
+    ],
     "metadata": ["sep=,", "Gain,20", "time,value", *rows()],
     "trailing delimiter": ["time,value,", *rows("{t},{v},")],
     "milliseconds": ["time (ms),value", *rows("{ms},{v}")],
@@ -73,7 +84,9 @@ def test_text_layouts(name, tmp_path):
     is_clean(read(tmp_path, LAYOUTS[name]))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp437"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp437"]
+)
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 def test_encodings_and_line_ends(encoding, end, tmp_path):
     is_clean(read(tmp_path, ["Température", "time (ms),µV", *rows("{ms},{v}")], encoding, end))
@@ -98,7 +111,11 @@ def changed(lines, row, text):
         (rows("{ms},{v}"), "--time-unit", {"time_unit": "ms"}),
         (rows("{n},{v}"), "row numbers", {"sample_rate": RATE}),
         (rows("01/02/2024 10:00:0{t:.3f},{v}"), "--date-order", {"date_order": "dmy"}),
-        (changed(rows(), 30, f"0.1215,{VALUES[30]}"), "uneven at line 3[12].*--ignore-times", {"ignore_times": True, "sample_rate": RATE}),
+        (
+            changed(rows(), 30, f"0.1215,{VALUES[30]}"),
+            "uneven at line 3[12].*--ignore-times",
+            {"ignore_times": True, "sample_rate": RATE},
+        ),
         (rows()[::-1], "goes back at line 2.*--interpolate", {"interpolate": True}),
     ],
 )
@@ -110,7 +127,10 @@ def test_ambiguity_names_the_flag_that_settles_it(lines, message, options, tmp_p
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [(None, "gap at line 31"), *((f"0.120,{cell}", "line 31 has a missing") for cell in ("", "NaN", "#N/A", "inf"))],
+    [
+        (None, "gap at line 31"),
+        *((f"0.120,{cell}", "line 31 has a missing") for cell in ("", "NaN", "#N/A", "inf")),
+    ],
 )
 def test_gaps_and_missing_values(text, message, tmp_path):
     lines = changed(rows(), 30, text)
@@ -197,7 +217,9 @@ def test_audio_with_two_channels(suffix, tmp_path):
     assert (both.sample_rate, both.channels, both.length) == (16000, 2, 8000)
     assert np.std(both.samples() - stereo.T) < 0.03
     right = read_recording(tmp_path / f"x{suffix}", ReadOptions(column="2"))
-    np.testing.assert_allclose(np.concatenate(list(right.blocks(999)), 1), both.samples()[1:], atol=1e-6)
+    np.testing.assert_allclose(
+        np.concatenate(list(right.blocks(999)), 1), both.samples()[1:], atol=1e-6
+    )
 
 
 @pytest.mark.filterwarnings("ignore::scipy.io.wavfile.WavFileWarning")
@@ -210,7 +232,9 @@ def test_wav_formats_are_read_as_scipy_reads_them(data):
             theirs = theirs / 2.0 ** (8 * theirs.itemsize - 1) - (theirs.dtype.kind == "u")
         ours = read_recording(path)
         assert ours.sample_rate == rate
-        np.testing.assert_allclose(ours.samples(), np.atleast_2d(theirs.T), atol=1e-6, err_msg=path.name)
+        np.testing.assert_allclose(
+            ours.samples(), np.atleast_2d(theirs.T), atol=1e-6, err_msg=path.name
+        )
 
 
 def test_real_files(data):
@@ -220,4 +244,7 @@ def test_real_files(data):
     assert (text.sample_rate, text.start, text.length) == (16384, 0.25, 3441)
     with pytest.raises(ValueError, match=re.escape("columns 1, 2, 3 could each be the signal")):
         read_recording(data / "ecg/a103l.mat")
-    assert read_recording(data / "ecg/a103l.mat", ReadOptions(column="3", sample_rate=250)).length == 82500
+    assert (
+        read_recording(data / "ecg/a103l.mat", ReadOptions(column="3", sample_rate=250)).length
+        == 82500
+    )

@@ -27,7 +27,9 @@ def path_cost(cost, path, slope, curvature=0.0):
 def test_the_path_is_the_best_of_all_paths(slope):
     for cost in torch.randn(5, 5, 5).numpy():
         best = min(path_cost(cost, list(p), slope) for p in itertools.product(range(5), repeat=5))
-        assert path_cost(cost, cheapest_path(cost, slope, 0.0), slope) == pytest.approx(best, abs=1e-5)
+        assert path_cost(cost, cheapest_path(cost, slope, 0.0), slope) == pytest.approx(
+            best, abs=1e-5
+        )
 
 
 def test_a_curvature_penalty_carries_a_ridge_straight_through_a_crossing():
@@ -75,7 +77,12 @@ def test_refinement_stays_within_half_a_row():
 
 @pytest.mark.parametrize(
     ("x", "count"),
-    [(wave(torch.arange(900) / 40), 3), (wave(torch.arange(900) / 5), 33), (torch.zeros(900), 4), (torch.ones(5), 2)],
+    [
+        (wave(torch.arange(900) / 40), 3),
+        (wave(torch.arange(900) / 5), 33),
+        (torch.zeros(900), 4),
+        (torch.ones(5), 2),
+    ],
     ids=["lowest rows", "as many as rows", "zeros", "one frame"],
 )
 def test_no_ridge_comes_twice(x, count):

@@ -28,7 +28,9 @@ def test_every_path_is_one_graph(make, backend):
     torch.compiler.reset()
     layer, x = make(order=2, n_fft=32, learn_sigma=True, backend=backend).double(), noise(2, 200)
     compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
-    for actual, expected in zip(*(output_and_gradients(f, x) for f in (compiled, layer)), strict=True):
+    for actual, expected in zip(
+        *(output_and_gradients(f, x) for f in (compiled, layer)), strict=True
+    ):
         close(actual, expected, 1e-8)
     with torch.no_grad():
         close(compiled(x, torch.tensor([200, 90])), layer(x, torch.tensor([200, 90])), 1e-8)
@@ -38,7 +40,10 @@ def test_every_path_is_one_graph(make, backend):
 def test_export_with_dynamic_batch_and_length(make, backend):
     layer = make(order=2, n_fft=32, backend=backend)
     sizes = {0: torch.export.Dim("batch"), 1: torch.export.Dim.DYNAMIC}
-    program, stored = torch.export.export(layer, (noise(2, 200),), dynamic_shapes=(sizes,)), io.BytesIO()
+    program, stored = (
+        torch.export.export(layer, (noise(2, 200),), dynamic_shapes=(sizes,)),
+        io.BytesIO(),
+    )
     torch.export.save(program, stored)
     x = noise(5, 333)
     close(torch.export.load(stored).module()(x), layer(x), 1e-9)
@@ -51,7 +56,9 @@ def test_opcheck(device):
     gradient = noise(2, 12, 18).requires_grad_()
     for report in (
         torch.library.opcheck(torch.ops.torch_hosst.planes.default, arguments),
-        torch.library.opcheck(torch.ops.torch_hosst.planes_backward.default, (gradient, *arguments, True)),
+        torch.library.opcheck(
+            torch.ops.torch_hosst.planes_backward.default, (gradient, *arguments, True)
+        ),
     ):
         assert set(report.values()) == {"SUCCESS"}
 
@@ -66,7 +73,9 @@ def test_vmap_grad_and_jacrev(backend):
 
     by_sigma, by_signal = torch.vmap(torch.func.grad(loss, (0, 1)), (None, 0))(parameters, x)
     for k, item in enumerate(x.clone()):
-        expected = torch.autograd.grad(loss(parameters, item.requires_grad_()), [item, *layer.parameters()])
+        expected = torch.autograd.grad(
+            loss(parameters, item.requires_grad_()), [item, *layer.parameters()]
+        )
         close(by_signal[k], expected[0], 1e-9)
         close(by_sigma["window.sigma_logit"][k], expected[1], 1e-9)
 
@@ -77,9 +86,13 @@ def test_vmap_grad_and_jacrev(backend):
 
 
 def test_vmap_over_an_ensemble_of_widths(backend):
-    layers = [FSSTN(2, n_fft=32, sigma=s, learn_sigma=True, backend=backend).double() for s in (4, 6)]
+    layers = [
+        FSSTN(2, n_fft=32, sigma=s, learn_sigma=True, backend=backend).double() for s in (4, 6)
+    ]
     logits, x = torch.stack([layer.window.sigma_logit for layer in layers]), noise(80)
-    out = torch.vmap(lambda v: torch.func.functional_call(layers[0], {"window.sigma_logit": v}, x))(logits)
+    out = torch.vmap(lambda v: torch.func.functional_call(layers[0], {"window.sigma_logit": v}, x))(
+        logits
+    )
     close(out, torch.stack([layer(x) for layer in layers]), 1e-9)
 
 
@@ -128,7 +141,10 @@ def test_moves_and_copies(backend, deterministic):
         copy.deepcopy(layer).double(),
     ):
         close(other(x).to(x.device), expected, 1e-9)
-    assert (layer.frequencies.dtype, layer.double().frequencies.dtype) == (torch.float32, torch.float64)
+    assert (layer.frequencies.dtype, layer.double().frequencies.dtype) == (
+        torch.float32,
+        torch.float64,
+    )
     with torch.device("meta"):
         built = FSSTN(n_fft=64, window="kaiser", sample_rate=3, backend=backend)
     close(built.to_empty(device=x.device)(x), expected, 1e-9)
@@ -153,7 +169,9 @@ def test_the_plain_path_keeps_to_what_mps_has(make):
     class Watch(TorchDispatchMode):
         def __torch_dispatch__(self, op, types, args=(), kwargs=None):
             out = op(*args, **(kwargs or {}))
-            seen.update((op.__name__, t.dtype) for t in tree_leaves((args, out)) if torch.is_tensor(t))
+            seen.update(
+                (op.__name__, t.dtype) for t in tree_leaves((args, out)) if torch.is_tensor(t)
+            )
             return out
 
     layer, x = make(n_fft=64, learn_sigma=True, backend="torch"), torch.randn(300)
@@ -161,7 +179,9 @@ def test_the_plain_path_keeps_to_what_mps_has(make):
         output_and_gradients(layer, x)
     assert ("scatter_add.default", torch.float32) in seen
     assert not {dtype for _, dtype in seen} & {torch.float64, torch.complex128}
-    assert not [name for name, dtype in seen if dtype.is_complex and ("scatter" in name or "gather" in name)]
+    assert not [
+        name for name, dtype in seen if dtype.is_complex and ("scatter" in name or "gather" in name)
+    ]
 
 
 class Planes(Dataset):

@@ -50,7 +50,10 @@ def test_fit_resume_and_test(capsys):
     learnt = "--model.front_end.learn_sigma=true"
     assert main(["fit", *DEFAULT, *SMALL, learnt, "--trainer.max_epochs=1"]) == 0
     first = torch.load(last_checkpoint(), weights_only=True)
-    assert main(["fit", *DEFAULT, *SMALL, "--trainer.max_epochs=2", "--ckpt_path", last_checkpoint()]) == 0
+    assert (
+        main(["fit", *DEFAULT, *SMALL, "--trainer.max_epochs=2", "--ckpt_path", last_checkpoint()])
+        == 0
+    )
     second = torch.load(last_checkpoint(), weights_only=True)
     assert (first["global_step"], second["global_step"]) == (8, 16)
     key = "front_end.window.sigma_logit"
@@ -63,9 +66,13 @@ def test_fit_resume_and_test(capsys):
 
 def test_a_model_built_by_hand_saves_no_pickled_modules():
     trainer = Trainer(max_steps=1, logger=False, enable_checkpointing=False, limit_val_batches=0)
-    trainer.fit(Model(FSSTFeatures(n_fft=64), outputs=1, task="regression"), GeneratedSignals(train_size=8))
+    trainer.fit(
+        Model(FSSTFeatures(n_fft=64), outputs=1, task="regression"), GeneratedSignals(train_size=8)
+    )
     trainer.save_checkpoint("model.ckpt")
-    model = Model.load_from_checkpoint("model.ckpt", front_end=FSSTFeatures(n_fft=64), weights_only=True)
+    model = Model.load_from_checkpoint(
+        "model.ckpt", front_end=FSSTFeatures(n_fft=64), weights_only=True
+    )
     assert model.task == "regression"
 
 
@@ -79,7 +86,15 @@ def test_a_folder_is_learnt_and_then_predicted(clips, capsys):
     assert main(["fit", "--config", "clips.yaml"]) == 0
 
     (clips / "broken.wav").write_text("no")
-    command = ["predict", "--config", "clips.yaml", "--ckpt_path", last_checkpoint(), "--out", "clips/out"]
+    command = [
+        "predict",
+        "--config",
+        "clips.yaml",
+        "--ckpt_path",
+        last_checkpoint(),
+        "--out",
+        "clips/out",
+    ]
     command += ["--inputs", "clips"]
     assert main(command) == 1
     out, error = capsys.readouterr()
@@ -123,9 +138,13 @@ def test_mistakes_get_one_line(arguments, message, capsys):
 
 def test_held_out_groups_stay_out(clips):
     pattern = r"(?P<label>\w+)/(?P<group>\d)"
-    folder = AudioFolder(str(clips), pattern=pattern, val_groups=["1"], test_groups=["2", "3"], per_label=4)
+    folder = AudioFolder(
+        str(clips), pattern=pattern, val_groups=["1"], test_groups=["2", "3"], per_label=4
+    )
     folder.setup("fit")
-    takes = {s: [path.stem for path, _ in folder.examples(s).items] for s in ("train", "val", "test")}
+    takes = {
+        s: [path.stem for path, _ in folder.examples(s).items] for s in ("train", "val", "test")
+    }
     assert (sorted(takes["val"]), sorted(takes["test"])) == (["1", "1"], ["2", "2", "3", "3"])
     assert len(takes["train"]) == 8
     assert not set(takes["train"]) & {"1", "2", "3"}
@@ -146,7 +165,10 @@ def test_every_experiment_builds():
         for arm in experiment["arms"].values():
             keys = arm.get("set", {}) | arm.get("tune", [{}])[-1]
             model = experiments.build(experiment["config"], keys).model
-            assert model(torch.randn(2, 1500), torch.tensor([1500, 900])).shape == (2, model.outputs)
+            assert model(torch.randn(2, 1500), torch.tensor([1500, 900])).shape == (
+                2,
+                model.outputs,
+            )
 
 
 class Witness(Callback):
@@ -191,7 +213,9 @@ def test_two_gloo_processes(clips):
     assert abs(sigmas.pop() - 0.0064) > 1e-6
 
     (clips / "falling/0.wav").unlink()  # An odd count, which a padding sampler would repeat.
-    out = in_two_processes("predict", "--ckpt_path", last_checkpoint(), "--out", "out", "--inputs", "clips")
+    out = in_two_processes(
+        "predict", "--ckpt_path", last_checkpoint(), "--out", "out", "--inputs", "clips"
+    )
     written = [Path(f"written-{rank}").read_text().splitlines() for rank in (0, 1)]
     assert sorted(written[0] + written[1]) == sorted(map(str, Path("clips").glob("*/*.wav")))
     assert all(written)

@@ -73,7 +73,9 @@ def test_silence_and_bad_samples(bad):
 
 def test_gradcheck():
     layer = FSSTN(2, n_fft=8, hop_length=4, backend="triton")
-    assert torch.autograd.gradcheck(layer, noise(12).requires_grad_(), fast_mode=True, nondet_tol=1e-12)
+    assert torch.autograd.gradcheck(
+        layer, noise(12).requires_grad_(), fast_mode=True, nondet_tol=1e-12
+    )
 
 
 def test_the_driver_never_reads_a_value(monkeypatch):

@@ -19,6 +19,8 @@ class Bank(NamedTuple):
         sigma: the window's width in seconds.
         time_unit: sigma / sqrt(2 pi) in seconds, without gradient.
         norms: the norms of the windows of `moments`, then of `derivatives`, relative to g's.
+        by_sigma: if sigma is learnt, `moments` and `derivatives` once more, differentiable in sigma
+            alone. The stable gradient treats sigma apart from the signal.
     """
 
     moments: Tensor
@@ -28,6 +30,7 @@ class Bank(NamedTuple):
     sigma: Tensor
     time_unit: Tensor
     norms: Tensor
+    by_sigma: Tensor | None
 
 
 def stft_bank(padded: Tensor, windows: Tensor, framing: Framing) -> Tensor:

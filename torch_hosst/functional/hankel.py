@@ -21,6 +21,7 @@ Operand: TypeAlias = Any
 PIVOT_TOLERANCE = 16  # A pivot under this many machine epsilons is rounding noise.
 LARGEST_SHIFT = 1e6  # Beyond this, in units of 1 / s, an estimate counts as undefined.
 TRUSTED_SENSITIVITY = 2 * math.sqrt(2 * math.pi)  # 2 / sigma, as an angular frequency in 1 / s
+TRUSTED_FOR_WINDOW = 12 * TRUSTED_SENSITIVITY
 SHIFT_MOMENTS = 4  # `rigid_shift` reads V_0 .. V_3.
 SHIFT_DAMPING = 1e-3  # Keeps `rigid_shift` bounded on clicks, which have no frequency.
 
@@ -98,13 +99,13 @@ def sensitivity(system: Hankel, z: Sequence[Operand], index: int, general: bool)
     return Sensitivity(by_moment, u if general else [])
 
 
-def trust(exact: Sensitivity, norms: Sensitivity) -> Operand:
+def trust(exact: Sensitivity, norms: Sensitivity, limit: float) -> Operand:
     """Near 1 where noise barely moves z_0, near 0 beside the estimator's poles."""
     total = 0.0
     for slopes, sizes in ((exact.moments, norms.moments), (exact.derivatives, norms.derivatives)):
         for k, slope in enumerate(slopes):
             total = total + power(slope) * (sizes[k] * sizes[k])
-    ratio: Operand = total * TRUSTED_SENSITIVITY**-2
+    ratio: Operand = total * limit**-2
     return (ratio * ratio + 1).reciprocal()
 
 
@@ -133,17 +134,21 @@ def stable_sensitivity(
     general: bool,
     moments: Sequence[Operand],
     norms: Sensitivity,
+    by_window: bool,
 ) -> Sensitivity:
     """What `gradient="stable"` uses in place of `sensitivity`.
 
     It is the exact derivative where the estimate is well conditioned. Towards the poles it fades
     to `rigid_shift` for the frequency, and to zero for the higher terms and at order 1.
+
+    For a change of the window it fades much later, and always to zero. The gradient by sigma is a
+    sum over every coefficient, in which noise averages out but a bias would not.
     """
     first = sensitivity(system, z, 0, general)
-    weight = trust(first, norms)
+    weight = trust(first, norms, TRUSTED_FOR_WINDOW if by_window else TRUSTED_SENSITIVITY)
     exact = sensitivity(system, z, index, general) if index else first
     by_moment = [slope * weight for slope in exact.moments]
-    if index == 0 and len(z) > 1:
+    if index == 0 and len(z) > 1 and not by_window:
         for k, slope in enumerate(rigid_shift(moments, norms.moments)):
             by_moment[k] = by_moment[k] + slope * (1 - weight)
     return Sensitivity(by_moment, [slope * weight for slope in exact.derivatives])

@@ -64,11 +64,20 @@ def _tone_moment(k: int) -> float:
     return 0.0 if k % 2 else float(math.prod(range(1, k, 2)))
 
 
+def _first_order(
+    slopes: hankel.Sensitivity, moments: Sequence[Tensor], derivatives: Sequence[Tensor]
+) -> hankel.Operand:
+    pairs = [*zip(slopes.moments, moments, strict=False)]
+    pairs += zip(slopes.derivatives, derivatives, strict=False)
+    return sum([s.where(s.real.abs() + s.imag.abs() < math.inf, 0) * change for s, change in pairs])
+
+
 def local_polynomial(
     moments: Sequence[Tensor],
     derivatives: Sequence[Tensor],
     order: int,
     stable_norms: hankel.Sensitivity | None = None,
+    by_window: Sequence[Tensor] = (),
     terms: int | None = None,
 ) -> tuple[list[Tensor], Tensor]:
     """Solve the system of `hankel` for every coefficient, with finite gradients.
@@ -78,6 +87,8 @@ def local_polynomial(
         derivatives: D_0, D_1, ..., or none where `hankel.right_side` allows it.
         order: N.
         stable_norms: the windows' relative norms for the stable gradient; None for the exact one.
+        by_window: for the stable gradient, `moments` and `derivatives` once more, differentiable
+            in the window alone.
         terms: how many of the z_k are wanted; all by default.
 
     Returns:
@@ -92,16 +103,20 @@ def local_polynomial(
     defined = usable & system.is_defined(solution, torch.finfo(first.real.dtype).eps)
     z = solution[:terms]
     if stable_norms is not None:
-        changes = _ratios([a - b for a, b in zip(stfts, held, strict=True)], held[0], defined)
-        for index in range(len(z)):
-            slopes = hankel.stable_sensitivity(
-                system, solution, index, bool(derivatives), ratios, stable_norms
-            )
-            pairs = [*zip(slopes.moments, changes, strict=False)]
-            pairs += zip(slopes.derivatives, changes[split:], strict=False)
-            for slope, change in pairs:
-                finite = slope.real.abs() + slope.imag.abs() < math.inf
-                z[index] = z[index] + slope.where(finite, 0) * change
+        # Each change is zero in value, and carries the gradient from its source.
+        from_window = [stft - stft.detach() for stft in by_window]
+        from_signal = [a - b for a, b in zip(stfts, held, strict=True)]
+        sources = {False: from_signal}
+        if from_window:
+            rest = [a - b for a, b in zip(from_signal, from_window, strict=True)]
+            sources = {False: rest, True: from_window}
+        for is_window, changes in sources.items():
+            changes = _ratios(changes, held[0], defined)
+            for index in range(len(z)):
+                slopes = hankel.stable_sensitivity(
+                    system, solution, index, bool(derivatives), ratios, stable_norms, is_window
+                )
+                z[index] = z[index] + _first_order(slopes, changes[:split], changes[split:])
     elif constant:
         # Masking the result is not enough: autograd would multiply its zeros by infinities.
         ratios = _ratios(stfts, first, defined)
@@ -122,17 +137,18 @@ def modulation_operators(
     unit, norms = bank.time_unit, list(bank.norms.unbind())
     sizes = hankel.Sensitivity(norms[: len(moments)], norms[len(moments) :] or norms[1:])
     rate = (unit * ROOT_2PI / bank.sigma) ** 2  # 1, but with the gradient by sigma
-    if bank.derivatives is not None:
-        derivatives = list(bank.derivatives.unbind(-3))
-    else:
-        derivatives = [-rate * moments[1]] if order == 1 else []
+    by_window = [] if bank.by_sigma is None else list(bank.by_sigma.unbind(-3))
+    derivatives = [] if bank.derivatives is None else list(bank.derivatives.unbind(-3))
+    if order == 1 and not derivatives:
+        derivatives = [-rate * moments[1]]
+        by_window += [-rate * stft for stft in by_window[1:2]]
 
     # For the Gaussian, q_t and q_eta are the same expression.
     if derivative == "time" and derivatives:
         z, defined = _by_time(moments, derivatives, bank.curvature)
     else:
         stable_norms = sizes if gradient == "stable" else None
-        z, defined = local_polynomial(moments, derivatives, order, stable_norms)
+        z, defined = local_polynomial(moments, derivatives, order, stable_norms, by_window)
         if not derivatives:
             z[1] = z[1] - torch.where(defined, rate, 0)
 

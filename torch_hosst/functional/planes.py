@@ -7,7 +7,7 @@ coefficient and sums it into the rows of a grid. Frequencies here are in STFT bi
 import dataclasses
 import functools
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -19,7 +19,13 @@ from torch_hosst.functional.framing import Framing
 from torch_hosst.functional.grids import Rows
 from torch_hosst.functional.operators import local_polynomial
 from torch_hosst.functional.pairs import Complex
-from torch_hosst.functional.squeeze import Placement, band_slack, place_on_bins, place_on_nodes, scatter
+from torch_hosst.functional.squeeze import (
+    Placement,
+    band_slack,
+    place_on_bins,
+    place_on_nodes,
+    scatter,
+)
 from torch_hosst.functional.windows import relative_norms
 
 
@@ -163,25 +169,20 @@ def compute_planes(
     Returns:
         `(batch, frames, spec.columns)`: plane after plane, each as `(rows, width)`.
     """
-    bank, split = stft_bank(as_waveform(signal), windows, spec.framing), spec.counts[0]
-    stfts: Sequence[hankel.Operand]
-    if torch.compiler.is_exporting():  # Few targets of an export have complex numbers.
-        stfts = [Complex(*pair.unbind(-1)) for pair in torch.view_as_real(bank).unbind(-4)]
-    else:
-        stfts = bank.unbind(-3)
+    stfts, split = _stfts(signal, windows, spec.framing), spec.counts[0]
     norms = list(relative_norms(windows).unbind())
-    tracked = signal.requires_grad or windows.requires_grad or _in_forward_mode()
-    stable = hankel.Sensitivity(norms[:split], norms[split:]) if spec.stable and tracked else None
-    z = {
-        order: local_polynomial(
-            stfts[:split],
-            stfts[split:] if spec.is_general(order) else [],
-            order,
-            stable,
-            terms=2 if Plane("chirp", order) in spec.planes else 1,
-        )[0]
-        for order in spec.orders
-    }
+    window_varies = windows.requires_grad or _in_forward_mode()
+    stable, by_window = None, []
+    if spec.stable and (window_varies or signal.requires_grad):
+        stable = hankel.Sensitivity(norms[:split], norms[split:])
+        by_window = _stfts(signal.detach(), windows, spec.framing) if window_varies else []
+    z = {}
+    for order in spec.orders:
+        used = len(stfts) if spec.is_general(order) else split
+        terms = 2 if Plane("chirp", order) in spec.planes else 1
+        z[order], _ = local_polynomial(
+            stfts[:split], stfts[split:used], order, stable, by_window[:used], terms
+        )
 
     real, imag = stfts[0].real, stfts[0].imag
     if spec.mirrored:
@@ -209,6 +210,13 @@ def compute_planes(
         parts = [scatter(value, placement, spec.rows.count) for value in values]
         columns.append(torch.stack(parts, -1).flatten(-2))
     return torch.cat(columns, -1)
+
+
+def _stfts(signal: Tensor, windows: Tensor, framing: Framing) -> list[hankel.Operand]:
+    bank = stft_bank(as_waveform(signal), windows, framing)
+    if torch.compiler.is_exporting():  # Few targets of an export have complex numbers.
+        return [Complex(*pair.unbind(-1)) for pair in torch.view_as_real(bank).unbind(-4)]
+    return list(bank.unbind(-3))
 
 
 def _in_forward_mode() -> bool:

@@ -97,7 +97,9 @@ def read_audio(path: Path, options: ReadOptions) -> Recording:
             elif form["subtype"].startswith("PCM"):
                 raise OverflowError(f"{form['format']} cannot hold samples beyond full scale")
         if form["format"] == "WAVEX":
-            chosen_form["endian"] = "FILE"  # libsndfile reads it big-endian, but cannot write it so.
+            chosen_form["endian"] = (
+                "FILE"  # libsndfile reads it big-endian, but cannot write it so.
+            )
         _write(target, samples, rate, chosen_form)
 
     # A header's length can be wrong, as in MP3, so count. This also finds damage before any work.

@@ -66,9 +66,15 @@ class STFTBank(nn.Module):
     def forward(self, x: Tensor) -> Bank:
         x = self.framing.waveform(x)
         windows, width = self.window(x)
-        stfts = stft_bank(self.framing.pad(x), windows, self.framing)
-        stfts = stfts * mirror_weights(self.framing, windows.dtype, x.device)
-        moments, derivatives, curvature = stfts.mT.split(list(self.window.counts), -3)
+        weights, used = (
+            mirror_weights(self.framing, windows.dtype, x.device),
+            sum(self.window.counts[:2]),
+        )
+
+        def analyse(signal: Tensor) -> Tensor:
+            return (stft_bank(self.framing.pad(signal), windows, self.framing) * weights).mT
+
+        moments, derivatives, curvature = analyse(x).split(list(self.window.counts), -3)
         sigma = width / self.framing.sample_rate
         return Bank(
             moments,
@@ -77,7 +83,8 @@ class STFTBank(nn.Module):
             self.axis(x),
             sigma,
             sigma.detach() / ROOT_2PI,
-            relative_norms(windows)[: sum(self.window.counts[:2])],
+            relative_norms(windows)[:used],
+            analyse(x.detach())[..., :used, :, :] if windows.requires_grad else None,
         )
 
     def extra_repr(self) -> str:

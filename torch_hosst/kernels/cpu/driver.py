@@ -89,12 +89,18 @@ class _Job:
     """One call's arrays, and the tasks that cover its frames."""
 
     def __init__(
-        self, signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec, back: bool
+        self,
+        signal: Tensor,
+        windows: Tensor,
+        unit: Tensor,
+        nodes: Tensor,
+        spec: Spec,
+        recipe: Recipe,
     ) -> None:
         self.signal, plain = _array(signal), _array(windows)
-        self.spec, self.back, self.dtype = spec, back, self.signal.dtype
+        self.spec, self.recipe, self.dtype = spec, recipe, self.signal.dtype
         self.layout = layout = _layout(spec.key, self.dtype)
-        self.stage = build_stage(Recipe.of(spec, back), self.dtype)
+        self.stage = build_stage(recipe, self.dtype)
         self.sweep = build_sweep(self.dtype)
         self.windows = self._pack(plain[:, layout.rotation])
         norms = np.sqrt(np.square(plain, dtype=np.float64).sum(1))
@@ -135,7 +141,8 @@ class _Job:
         """A function of a task and its gradient buffers, with scratch memory of its own."""
         layout, framing, lanes = self.layout, self.spec.framing, self.layout.lanes
         frames = _aligned((2, framing.n_fft * self.parts * lanes), self.dtype)
-        spectra = _aligned((len(self.windows), layout.spectrum_stride * 2 * lanes), self.dtype)
+        count = len(self.windows) * (1 + self.recipe.by_window)
+        spectra = _aligned((count, layout.spectrum_stride * 2 * lanes), self.dtype)
         tile = _aligned((lanes, layout.tile_stride), self.dtype)
         scratch = (frames[0], frames[1], spectra, tile, np.empty(lanes, np.int64))
         geometry = (
@@ -149,12 +156,12 @@ class _Job:
         )
         arrays = (self.signal.ravel(), planes, self.windows, self.tables, layout.integers, scratch)
         return lambda task, *gradients: self.sweep(
-            self.stage.address, self.back, *task, geometry, *arrays, *gradients
+            self.stage.address, self.recipe.backward, *task, geometry, *arrays, *gradients
         )
 
 
 def forward(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec) -> Tensor:
-    job = _Job(signal, windows, unit, nodes, spec, back=False)
+    job = _Job(signal, windows, unit, nodes, spec, Recipe.of(spec, False, False))
     # NumPy asks the system for huge pages, which torch does not; filling them is much faster.
     out = np.empty((job.total, spec.columns), job.dtype)
     unused = np.empty((0, 0), job.dtype)
@@ -176,7 +183,7 @@ def backward(
     spec: Spec,
     by_windows: bool,
 ) -> tuple[Tensor, Tensor]:
-    job = _Job(signal, windows, unit, nodes, spec, back=True)
+    job = _Job(signal, windows, unit, nodes, spec, Recipe.of(spec, True, by_windows))
     planes = _array(gradient).reshape(job.total, spec.columns)
     n_fft, lanes = spec.framing.n_fft, job.layout.lanes
     pieces: dict[int, np.ndarray] = {}

@@ -28,7 +28,11 @@ _RUN = 32  # bins
 
 
 class Recipe(NamedTuple):
-    """What a stage is specialised on. `packed`: each spectrum holds two real windows' STFTs."""
+    """What a stage is specialised on. `packed`: each spectrum holds two real windows' STFTs.
+
+    `by_window`: the stable gradient by the windows differs from that by the signal, so a second
+    set of spectra is written after the first.
+    """
 
     planes: tuple[Plane, ...]
     gaussian: bool
@@ -36,12 +40,15 @@ class Recipe(NamedTuple):
     searched: bool
     backward: bool
     stable: bool
+    by_window: bool
 
     @staticmethod
-    def of(spec: Spec, backward: bool) -> "Recipe":
+    def of(spec: Spec, backward: bool, by_windows: bool) -> "Recipe":
         packed, searched = spec.framing.onesided, spec.rows.first_bin is None
         stable = backward and spec.stable
-        return Recipe(spec.planes, spec.gaussian, packed, searched, backward, stable)
+        return Recipe(
+            spec.planes, spec.gaussian, packed, searched, backward, stable, stable and by_windows
+        )
 
 
 class Sizes(NamedTuple):
@@ -138,6 +145,7 @@ class _Bin:
         stride = stage.sizes.spectrum_stride * (2 * spectra.lanes)
         count = (stage.count + 1) // 2 if stage.recipe.packed else stage.count
         self.spectra = [spectra.after(stride * k) for k in range(count)]
+        self.second_set = [spectra.after(stride * (count + k)) for k in range(count)]
         self.slot, self.twin = slots.read(2 * index), slots.read(2 * index + 1)
         self.own = spectra.splat((index + stage.sizes.first_bin).to_real(spectra))
         self.has_twin = (self.own > 0) & (self.own < stage.reals.band_high)
@@ -161,10 +169,10 @@ class _Bin:
             stfts += [here + there, (there - here).times_i()]
         return stfts[: self.stage.count]
 
-    def store(self, gradients: list[Complex]) -> None:
+    def store(self, gradients: list[Complex], by_window: bool) -> None:
         """The adjoint of `_load`."""
         padded = [*gradients, Complex(0.0)]
-        for k, spectrum in enumerate(self.spectra):
+        for k, spectrum in enumerate(self.second_set if by_window else self.spectra):
             if self.stage.recipe.packed:
                 first, second = padded[2 * k : 2 * k + 2]
                 here, there = first + second.times_i(), first.conj() + second.conj().times_i()
@@ -225,11 +233,11 @@ class _Bin:
             known[key] = place._replace(slope=place.slope.where(frequency.eq(moved), 0.0))
         return [known[key] for key in keys]
 
-    def sensitivity(self, order: int, index: int) -> hankel.Sensitivity:
+    def sensitivity(self, order: int, index: int, by_window: bool) -> hankel.Sensitivity:
         stage = self.stage
         arguments = (self.system, self.z[order], index, stage.is_general(order))
         if stage.recipe.stable:
-            return hankel.stable_sensitivity(*arguments, self.ratios, stage.norms)
+            return hankel.stable_sensitivity(*arguments, self.ratios, stage.norms, by_window)
         return hankel.sensitivity(*arguments)
 
 
@@ -290,15 +298,19 @@ def _backward(here: _Bin, tile: Memory) -> None:
             term, scale = here.term(plane)
             by_term[plane.order, term] = by_term.get((plane.order, term), 0.0) + by_estimate * scale
 
-    by_stft = [Complex(0.0)] * stage.count
-    for (order, term), gradient in by_term.items():
-        slopes = here.sensitivity(order, term)
-        factor = (here.inverse * gradient).conj().times_i()
-        for k, slope in [*enumerate(slopes.moments), *enumerate(slopes.derivatives, stage.split)]:
-            change = (slope.conj() * factor).where(here.defined[order])
-            by_stft[k] = by_stft[k] + change.map(Value.finite_or_zero)
-    by_stft[0] = by_stft[0] + by_value * here.weight
-    here.store(by_stft)
+    for by_window in (False, True) if stage.recipe.by_window else (False,):
+        by_stft = [Complex(0.0)] * stage.count
+        for (order, term), gradient in by_term.items():
+            slopes = here.sensitivity(order, term, by_window)
+            factor = (here.inverse * gradient).conj().times_i()
+            for k, slope in [
+                *enumerate(slopes.moments),
+                *enumerate(slopes.derivatives, stage.split),
+            ]:
+                change = (slope.conj() * factor).where(here.defined[order])
+                by_stft[k] = by_stft[k] + change.map(Value.finite_or_zero)
+        by_stft[0] = by_stft[0] + by_value * here.weight
+        here.store(by_stft, by_window)
 
 
 @emitted

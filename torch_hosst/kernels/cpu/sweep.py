@@ -167,7 +167,10 @@ def sweep(
             transform(spectra[k], n, size, passes, twiddles, chirps, -1)
             _add_by_frames(by_frames, spectra[k], windows[k], n, parts)
             if by_windows.size:
-                _add_by_window(by_windows[k], spectra[k], frames, n, parts)
+                own = k + len(spectra) - len(windows)  # in the second set, if the stage wrote one
+                if own != k:
+                    transform(spectra[own], n, size, passes, twiddles, chirps, -1)
+                _add_by_window(by_windows[k], spectra[own], frames, n, parts)
         for lane in range(lanes):
             starts[lane] -= origin
         _move_frames("add", by_frames, by_signal, starts, n, n // 2, parts)

@@ -56,6 +56,8 @@ def kernel_settings(key: str, dtype: torch.dtype) -> Settings:
         inverse_threshold=spec.inverse_threshold(limits.max),
         inverse_reach=1 / spec.reach,
         stable=spec.stable,
+        trusted=hankel.TRUSTED_SENSITIVITY,
+        rigid_shift=True,
         tiny=limits.tiny,
         tolerance=hankel.PIVOT_TOLERANCE * limits.eps,
     )
@@ -112,22 +114,27 @@ def backward(
     settings, nodes = kernel_settings(spec.key, signal.dtype), nodes.contiguous()
     framing, norms, rotated = spec.framing, relative_norms(windows), centre_first(windows)
     by_signal, by_rotated = signal.new_zeros(signal.shape), windows.new_zeros(windows.shape)
+
+    def pulled_back(x: Tensor, wanted: Tensor, settings: Settings) -> Tensor:
+        """The gradient by each windowed frame: `(items, stfts, frames, n_fft)`, centre first."""
+        bank, per_item, total = _bank(x, windows, spec)
+        launch = backward_kernel[(triton.cdiv(total, THREADS),)]
+        launch(bank, wanted, unit, nodes, norms, per_item, total, settings, THREADS)
+        spectra = torch.view_as_complex(bank)
+        if framing.onesided:
+            return torch.fft.irfft(spectra, framing.n_fft, norm="forward")
+        waves = torch.fft.ifft(torch.fft.ifftshift(spectra, -1), norm="forward")
+        return waves if x.is_complex() else waves.real
+
+    for_windows = settings._replace(trusted=hankel.TRUSTED_FOR_WINDOW, rigid_shift=False)
     with _on_device(signal):
         for items, frames, samples in _blocks(signal, spec):
             x, wanted = as_waveform(signal[items, samples]), gradient[items, frames].contiguous()
-            bank, per_item, total = _bank(x, windows, spec)
-            launch = backward_kernel[(triton.cdiv(total, THREADS),)]
-            launch(bank, wanted, unit, nodes, norms, per_item, total, settings, THREADS)
-            spectra = torch.view_as_complex(bank)
-            if framing.onesided:
-                waves = torch.fft.irfft(spectra, framing.n_fft, norm="forward")
-            else:
-                waves = torch.fft.ifft(torch.fft.ifftshift(spectra, -1), norm="forward")
-                waves = waves if x.is_complex() else waves.real
-            del bank, spectra
+            waves = pulled_back(x, wanted, settings)
             if by_windows:
                 cut = centre_first(x.unfold(-1, framing.n_fft, framing.hop_length))
-                by_rotated += (waves * cut.conj()[:, None]).real.sum((0, 2))
+                own = pulled_back(x, wanted, for_windows) if spec.stable else waves
+                by_rotated += (own * cut.conj()[:, None]).real.sum((0, 2))
             by_frames = torch.fft.fftshift(waves.mul_(rotated[:, None]).sum(1), -1)
             piece = overlap_add(by_frames, framing.hop_length)
             by_signal[items, samples] += (

@@ -50,6 +50,8 @@ class Settings(NamedTuple):
     inverse_threshold: float
     inverse_reach: float
     stable: bool
+    trusted: float
+    rigid_shift: bool
     tiny: float
     tolerance: float
 
@@ -267,7 +269,15 @@ def _gather(
                 system, z, 1, order, s.split, s.stfts, order == 1 or not s.gaussian
             )
         if s.stable:
-            slopes = stabilised(slopes, first, ratios, norms, s.stfts, order > 1 and kind != _CHIRP)
+            slopes = stabilised(
+                slopes,
+                first,
+                ratios,
+                norms,
+                s.stfts,
+                s.trusted,
+                s.rigid_shift and order > 1 and kind != _CHIRP,
+            )
         factor = scaled((inverse[1], inverse[0]), by_shift * scale)  # i times the conjugate
     totals = ()
     for k in tl.static_range(s.stfts):

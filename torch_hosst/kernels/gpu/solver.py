@@ -9,7 +9,6 @@ import triton.language as tl
 from torch_hosst.functional import hankel
 
 _LARGEST_SHIFT = tl.constexpr(hankel.LARGEST_SHIFT)
-_TRUST_SCALE = tl.constexpr(hankel.TRUSTED_SENSITIVITY**-2)
 _SHIFT_ROWS = tl.constexpr(hankel.SHIFT_MOMENTS - 1)
 _SHIFT_DAMPING = tl.constexpr(hankel.SHIFT_DAMPING)
 INFINITY = tl.constexpr(float("inf"))
@@ -183,13 +182,14 @@ def stabilised(
     ratios: tl.tuple,
     norms: tl.tensor,
     count: tl.constexpr,
+    limit: tl.constexpr,
     fall_back: tl.constexpr,
 ) -> tl.tuple:
     """Weigh `exact` by the trust in z_0, whose derivatives are `first`."""
     total = constant(ratios[0][0], 0)[0]
     for k in tl.static_range(count):
         total = total + power(first[k]) * tl.load(norms + k) * tl.load(norms + k)
-    total = total * _TRUST_SCALE
+    total = total / (limit * limit)
     weight = 1.0 / (total * total + 1)
     if fall_back:
         rigid = rigid_shift(ratios, norms)
