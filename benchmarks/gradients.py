@@ -47,7 +47,7 @@ def transform(order: int, gradient: str) -> Transform:
 
 
 def holds(layer: Transform) -> float:
-    """The median cosine between a log-power loss's gradients before and after noise at -40 dB."""
+    """The median cosine of a log-power loss's gradients, before and after noise at -40 dB."""
     t, cosines = clock(1), []
     for seed in SEEDS:
         torch.manual_seed(seed)
@@ -62,7 +62,7 @@ def holds(layer: Transform) -> float:
 
 
 def follows(layer: Transform) -> list[float]:
-    """For each draw, the derivative of a noisy chirp's spectral centroid by its carrier: ideally 1."""
+    """Each draw's derivative of a noisy chirp's spectral centroid by its carrier: ideally 1."""
     t, slopes = clock(1), []
     for seed in SEEDS:
         torch.manual_seed(seed)
@@ -84,7 +84,7 @@ def descend(loss: Callable[[], Tensor], parameters: list[Tensor], rate: float, s
 
 
 def sigma_task() -> Tensor:
-    """A batch of two close modes with vibrato: a short window mixes them, a long one smears them."""
+    """Pairs of close modes with vibrato: a short window mixes them, a long one smears them."""
     t = clock(1)
     phases = torch.rand(4, 8, 1)
     low = wave(200 * t + 0.8 * wave(5 * t + phases[0]) + phases[1])

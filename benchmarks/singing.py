@@ -49,6 +49,7 @@ if __name__ == "__main__":
         for k in (0, 1, 2, 4):
             errors = cents_from_annotation(Path(sys.argv[1]), k, width)
             print(
-                f"| {f'order {k}' if k else 'STFT peaks'} | {1000 * width:.0f} ms | {np.median(errors):.1f} "
+                f"| {f'order {k}' if k else 'STFT peaks'} | {1000 * width:.0f} ms "
+                f"| {np.median(errors):.1f} "
                 f"| {np.quantile(errors, 0.9):.1f} | {np.mean(errors > 50):.1%} |"
             )

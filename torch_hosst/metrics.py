@@ -7,9 +7,15 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.functional.bank import stft_bank
 from torch_hosst.functional.framing import Framing
-from torch_hosst.functional.windows import SPAN
-from torch_hosst.layers.bank import STFTBank
+from torch_hosst.functional.windows import (
+    SPAN,
+    WindowLike,
+    sigma_in_samples,
+    window_family,
+    window_shape,
+)
 
 __all__ = [
     "earth_movers_distance",
@@ -51,15 +57,27 @@ def renyi_entropy(tfr: Tensor, *, alpha: float = 3.0) -> Tensor:
 
 
 def stft_entropy(
-    x: Tensor, sigmas: Sequence[float] | Tensor, *, alpha: float = 3.0, **settings: Any
+    x: Tensor,
+    sigmas: Sequence[float] | Tensor,
+    *,
+    n_fft: int = 512,
+    hop_length: int | None = None,
+    sample_rate: float = 1.0,
+    window: WindowLike = "gaussian",
+    onesided: bool = True,
+    alpha: float = 3.0,
 ) -> Tensor:
     """The STFT's Renyi entropy at each of `sigmas`: `(..., time)` to `(..., len(sigmas))`.
 
-    `settings` are keyword arguments of `STFTBank`.
+    The settings are those of `FSSTN`.
     """
-    banks = (STFTBank(1, sigma=float(sigma), **settings) for sigma in sigmas)
-    planes = (bank(x).moments[..., 0, :, :] for bank in banks)
-    return torch.stack([renyi_entropy(plane, alpha=alpha) for plane in planes], -1)
+    framing = Framing.checked(n_fft, hop_length, sample_rate, onesided, True, "constant")
+    padded, shape, entropies = framing.pad(framing.waveform(x)), window_shape(window), []
+    for sigma in sigmas:
+        width = padded.real.new_full((), sigma_in_samples(float(sigma), framing, shape))
+        stft = stft_bank(padded, window_family(shape, width, n_fft, (1,)), framing)
+        entropies.append(renyi_entropy(stft, alpha=alpha))
+    return torch.cat(entropies, -1)
 
 
 def optimal_sigma(
@@ -76,7 +94,7 @@ def optimal_sigma(
 
     Args:
         x: the signals.
-        n_fft, sample_rate, **settings: as for `STFTBank`.
+        n_fft, sample_rate, **settings: as for `stft_entropy`.
         hop_length: by default the narrowest candidate, so that no window skips samples.
         sigmas: the candidates. By default six an octave, down four octaves from `n_fft / 5`
             samples, the widest that the frame holds well.

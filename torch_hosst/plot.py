@@ -45,7 +45,7 @@ def _edges(centres: np.ndarray) -> np.ndarray:
 
 
 def _group_starts(edges: np.ndarray, most: float) -> np.ndarray:
-    """Where to cut an axis so that there are at most `most` groups, none much thinner than others."""
+    """Where to cut an axis into groups that each span at least 1 / `most` of it."""
     thinnest, starts = (edges[-1] - edges[0]) / max(most, 1), [0]
     while (start := int(edges.searchsorted(edges[starts[-1]] + thinnest))) < len(edges) - 1:
         starts.append(max(start, starts[-1] + 1))

@@ -41,12 +41,9 @@ def for_each_file(
         try:
             recording = read_recording(path, ReadOptions.from_flags(arguments))
             choice = choose_settings(recording, arguments)
+            size = f"{recording.length:,} samples at {recording.sample_rate:g} Hz"
             channels = f"{recording.channels} channels of " if recording.channels > 1 else ""
-            print(
-                printable(
-                    f"{path}: {channels}{recording.length:,} samples at {recording.sample_rate:g} Hz"
-                )
-            )
+            print(printable(f"{path}: {channels}{size}"))
             print(f"  {choice.flags()}", flush=True)
             for written in work(path, recording, choice, names):
                 print(printable(f"  wrote {written}"))
@@ -78,7 +75,6 @@ class Analysed:
         layer, recording = self.choice.layer, self.recording
         frames = max(1, _CHUNK_CELLS // (recording.channels * len(self.frequencies)))
         stream = Stream(layer)
-        stream.push(torch.from_numpy(np.empty((recording.channels, 0), recording.dtype)))
         with tqdm(
             total=recording.length, unit=" samples", unit_scale=True, delay=1, leave=False
         ) as bar:

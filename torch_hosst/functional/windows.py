@@ -6,6 +6,7 @@ keeps every power of u within reach of float32.
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -13,11 +14,13 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.functional.framing import Framing
 
 Shape: TypeAlias = Callable[[Tensor], Tensor]
 WindowLike: TypeAlias = str | tuple[str, float] | Shape
 
 SPAN = 5.0  # A window other than the Gaussian is this many sigmas long.
+NARROWEST = 0.5  # samples of sigma
 ROOT_2PI = math.sqrt(2 * math.pi)
 
 _COSINE_SUMS = {
@@ -87,6 +90,25 @@ def _check_shape(shape: Shape) -> None:
         raise TypeError(f"{rule}, as a real tensor of the same shape")
     if not values.isfinite().all() or values[4] <= 0:
         raise ValueError(f"{rule}, which must be finite, and positive at the centre, 0")
+
+
+def sigma_in_samples(sigma: float, framing: Framing, shape: Shape | None) -> float:
+    """Refuse a width that makes no sense, and warn of one that the frame cuts short."""
+    n_fft, rate = framing.n_fft, framing.sample_rate
+    samples = _checks.positive("sigma", sigma) * rate
+    said = f"sigma is in seconds: {sigma:g} s is {samples:g} samples at sample_rate={rate:g}"
+    if not NARROWEST <= samples < n_fft:
+        raise ValueError(
+            f"{said}, and it must be from {NARROWEST:g} samples to below n_fft={n_fft}; "
+            f"the default for this frame is sigma={n_fft / SPAN / rate:.4g}"
+        )
+    if samples * (4.0 if shape is None else SPAN) > n_fft * (1 + 1e-9):
+        warnings.warn(
+            f"{said}, so n_fft={n_fft} cuts the window short and biases the estimate; "
+            f"use n_fft={math.ceil(SPAN * samples)} or more, or a smaller sigma",
+            stacklevel=5,
+        )
+    return samples
 
 
 def _derivative(shape: Shape) -> Shape:

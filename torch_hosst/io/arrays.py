@@ -80,10 +80,11 @@ def _hdf5_entries(path: Path) -> dict[str, _Entry]:
         return array["real"] + 1j * array["imag"] if array.dtype.names else array
 
     def visit(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.shape is not None:
-            if _is_numeric(item.dtype) or item.dtype.names == ("real", "imag"):
-                attributes = {**item.file.attrs, **item.parent.attrs, **item.attrs}
-                entries[name] = _Entry(item.shape, functools.partial(load, name), attributes)
+        if not isinstance(item, h5py.Dataset) or item.shape is None:
+            return
+        if _is_numeric(item.dtype) or item.dtype.names == ("real", "imag"):
+            attributes = {**item.file.attrs, **item.parent.attrs, **item.attrs}
+            entries[name] = _Entry(item.shape, functools.partial(load, name), attributes)
 
     with h5py.File(path, "r") as file:
         file.visititems(visit)
@@ -133,7 +134,7 @@ def _choose(entries: dict[str, _Entry], key: str | None) -> str:
 
 def _stated_rate(entries: dict[str, _Entry], key: str) -> float | None:
     attributes = entries[key].attributes
-    found = {
+    found: dict[str, Any] = {
         name: 1 / np.float64(attributes[name])
         for name in ("Xspacing", "dx", "dt")
         if name in attributes

@@ -171,7 +171,7 @@ def _time_unit(
         )
     if _has_word(column.name, "date|datetime|timestamps?") and 20_000 < times.min() < 80_000:
         raise ValueError(
-            "the times could be seconds, or a spreadsheet's days since 1900; give --time-unit s or d"
+            "the times could be seconds, or a spreadsheet's days; give --time-unit s or d"
         )
     return 1.0
 

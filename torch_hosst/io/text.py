@@ -71,9 +71,8 @@ def _find_delimiter(lines: Sequence[str], options: ReadOptions) -> str:
         if delimiter != _NONE and np.mean([len(row) > 1 for row in rows]) < 0.75:
             return 0.0, 0.0
         values = [[cells.is_value(cell) for cell in row if cell] for row in rows]
-        return np.mean([any(row) for row in values]).round(1), np.mean(
-            [all(row) for row in values]
-        ).round(1)
+        some, every = (float(np.mean([test(row) for row in values])) for test in (any, all))
+        return round(some, 1), round(every, 1)
 
     commas = () if options.decimal == "," else (",",)
     scores = {
@@ -123,7 +122,9 @@ class _Sheet:
         while width > 1 and not any(len(row) >= width and row[width - 1] for row in probe):
             width -= 1  # a delimiter at the end of every line
         self.numeric = [
-            np.mean([cells.is_value(c) for c in column if c.lower() not in cells.MISSING] or [0])
+            np.mean(
+                [cells.is_value(c) for c in column if c.lower() not in cells.MISSING] or [False]
+            )
             > 0.5
             for column in zip(*((row + [""] * width)[:width] for row in probe), strict=True)
         ]
@@ -143,7 +144,7 @@ class _Sheet:
         self.decimal = options.decimal or "."
 
     def _first_data_row(self, rows: list[list[str]]) -> int:
-        """The first row of numbers, or any damaged ones just above it: those must not pass as a title."""
+        """The first row of numbers, or damaged ones just above it, which are no title."""
 
         def values(row: list[str]) -> list[bool]:
             if len(row) < len(self.numeric) or any(row[len(self.numeric) :]):

@@ -44,7 +44,7 @@ def _planes(
 
 def _planes_backward(gradient: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
     *tensors, key, backend, by_windows = rest
-    arguments = (*tensors, spec_from_key(key))
+    arguments: tuple[Any, ...] = (*tensors, spec_from_key(key))
     _check(*arguments)
     if gradient.shape != _planes_shape(tensors[0], key):
         raise ValueError("the gradient given to torch_hosst::planes_backward has the wrong shape")
@@ -88,7 +88,7 @@ def _map(
     inputs: Sequence[Any],
     batched: int,
 ) -> tuple[Tensor, ...]:
-    """Apply under vmap. The first `batched` inputs have a batch axis that can absorb the new one."""
+    """Apply under vmap. The first `batched` inputs can take the new axis into their batch."""
     moved = [
         value if dim is None else value.movedim(dim, 0)
         for value, dim in zip(inputs, dims, strict=True)

@@ -31,7 +31,8 @@ def _cheapest_path(
                 at -= 1
             order[at] = j
         top = -1
-        for j in order:
+        for k in range(rows):
+            j = order[k]
             crossing = -np.inf
             while top >= 0:
                 other = hull[top]

@@ -1,17 +1,20 @@
 """The analysis window of a layer: its shape, and its width, fixed or learnt."""
 
 import math
-import warnings
 
 import torch
 from torch import Tensor, nn
 
-from torch_hosst import _checks
 from torch_hosst.functional.framing import Framing
-from torch_hosst.functional.windows import SPAN, WindowLike, window_family, window_shape
+from torch_hosst.functional.windows import (
+    NARROWEST,
+    SPAN,
+    WindowLike,
+    sigma_in_samples,
+    window_family,
+    window_shape,
+)
 from torch_hosst.layers.constant import Constant
-
-NARROWEST = 0.5  # samples
 
 
 class Window(nn.Module):
@@ -36,7 +39,7 @@ class Window(nn.Module):
         self.name = window if isinstance(window, str | tuple | list) else "custom"
         self.widest = framing.n_fft / (3.0 if self.shape is None else SPAN)
         if sigma is not None:
-            self.initial = self._checked(_checks.positive("sigma", sigma))
+            self.initial = sigma_in_samples(sigma, framing, self.shape)
         elif learn_sigma and self.shape is not None:
             self.initial = 0.95 * self.widest  # A sigmoid cannot start at its end.
         else:
@@ -46,23 +49,6 @@ class Window(nn.Module):
         with torch.inference_mode(False):
             self.family = Constant(gain * window_family(self.shape, width, framing.n_fft, counts))
         self.sigma_logit = nn.Parameter(torch.tensor(self._logit())) if learn_sigma else None
-
-    def _checked(self, sigma: float) -> float:
-        n_fft, rate = self.framing.n_fft, self.framing.sample_rate
-        samples = sigma * rate
-        said = f"sigma is in seconds: {sigma:g} s is {samples:g} samples at sample_rate={rate:g}"
-        if not NARROWEST <= samples < n_fft:
-            raise ValueError(
-                f"{said}, and it must be from {NARROWEST:g} samples to below n_fft={n_fft}; "
-                f"the default for this frame is sigma={n_fft / SPAN / rate:.4g}"
-            )
-        if samples * (4.0 if self.shape is None else SPAN) > n_fft * (1 + 1e-9):
-            warnings.warn(
-                f"{said}, so n_fft={n_fft} cuts the window short and biases the estimate; "
-                f"use n_fft={math.ceil(SPAN * samples)} or more, or a smaller sigma",
-                stacklevel=5,
-            )
-        return samples
 
     def _logit(self) -> float:
         share = math.log(self.initial / NARROWEST) / math.log(self.widest / NARROWEST)

@@ -28,7 +28,8 @@ class FSSTLoss(nn.Module):
 
     Example:
         >>> t, loss = torch.arange(4000), FSSTLoss()
-        >>> bool(loss(torch.sin(0.6 * t), torch.sin(0.5 * t)) < loss(torch.sin(t), torch.sin(0.5 * t)))
+        >>> target, near, far = torch.sin(0.5 * t), torch.sin(0.6 * t), torch.sin(t)
+        >>> bool(loss(near, target) < loss(far, target))
         True
     """
 

@@ -76,7 +76,8 @@ class AudioFolder(Splits):
     Args:
         root: the folder.
         pattern: a regular expression, searched in each path below `root`, with a group `label`
-            and perhaps a group `group` such as the speaker. By default the first folder is the label.
+            and perhaps a group `group` such as the speaker. By default the label is the
+            first folder.
         val_groups, test_groups: the groups to hold out. If both are empty, a tenth of each
             label's files is held out for each, the same in every run.
         per_label: keep only this many training files of each label.

@@ -149,7 +149,7 @@ class Model(lightning.LightningModule):
             raise ValueError(f"the data has {len(self.classes)} labels; set model.outputs to that")
 
     def configure_optimizers(self) -> Any:
-        groups = [
+        groups: list[dict[str, Any]] = [
             {"params": list(self.network.parameters())},
             {"params": list(self.front_end.parameters()), "weight_decay": 0.0},
         ]

@@ -29,7 +29,7 @@ class _Recordings(Dataset[tuple[_Job, Tensor | str | None]]):
     """Gives each job its waveform, or why it cannot be read, or None if it is done already.
 
     Every process lists all the jobs and looks for a result only when it reaches one. Were finished
-    ones left out of the list, processes that start at different times would share it out differently.
+    ones left out, processes that start at different times would share the list out differently.
     """
 
     def __init__(self, jobs: list[_Job], options: ReadOptions, sample_rate: int) -> None:

@@ -10,8 +10,8 @@ import cmath
 import functools
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
+from numba.extending import register_jitable
 
 from torch_hosst.functional.pairs import Complex
 from torch_hosst.kernels.cpu.lanes import Memory, Value, emitted, loop, when
@@ -51,7 +51,8 @@ def plan_fft(n: int, dtype: np.dtype) -> Plan:
     size = n if _factorise(n) else 2 * n - 1
     while (radices := _factorise(size)) is None:
         size += 1
-    passes, twiddles, span = [], [], size
+    twiddles: list[np.ndarray] = []
+    passes, span = [], size
     slots, digits = np.zeros(size, np.int64), np.arange(size)
     for radix in radices:
         span //= radix
@@ -140,7 +141,7 @@ def _clear(work: Memory, start: Value, stop: Value) -> None:
         work[j] = Complex(0.0)
 
 
-@numba.njit(nogil=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+@register_jitable
 def transform(
     work: np.ndarray,
     n: int,

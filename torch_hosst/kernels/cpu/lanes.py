@@ -115,7 +115,7 @@ class Value:
     def eq(self, other: Value | float) -> Value:
         return self._compare("==", other)
 
-    def __and__(self, other: Value) -> Value:
+    def __and__(self, other: Value | int) -> Value:
         return self._new(self.builder.and_(*self._matched(other)))
 
     def __invert__(self) -> Value:

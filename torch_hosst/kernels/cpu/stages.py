@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_hosst.functional import hankel
+from torch_hosst.functional.pairs import Complex
 from torch_hosst.functional.planes import Plane, Spec, squash, window_counts
 from torch_hosst.functional.squeeze import GUARD, band_slack
-from torch_hosst.functional.pairs import Complex
 from torch_hosst.kernels.cpu.lanes import (
     Memory,
     Value,

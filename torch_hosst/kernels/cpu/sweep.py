@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from torch_hosst.functional.pairs import Complex
 from torch_hosst.functional.squeeze import GUARD
 from torch_hosst.kernels.cpu.fft import transform
-from torch_hosst.functional.pairs import Complex
 from torch_hosst.kernels.cpu.lanes import (
     Memory,
     Value,

@@ -64,7 +64,7 @@ def kernel_settings(key: str, dtype: torch.dtype) -> Settings:
 
 
 def _blocks(signal: Tensor, spec: Spec) -> Iterator[tuple[slice, slice, slice]]:
-    """Items, frames and samples: whole items, or a stretch of one. Either is contiguous in the result."""
+    """Items, frames and samples: whole items or a stretch of one, so contiguous in the result."""
     n_fft, hop = spec.framing.n_fft, spec.framing.hop_length
     frames = spec.frames_in(signal.shape[1])
     frame_bytes = sum(spec.counts) * n_fft * signal.element_size() * (2 - spec.framing.onesided)

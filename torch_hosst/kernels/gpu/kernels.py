@@ -24,7 +24,7 @@ _COMPLEX, _ENERGY, _OFFSET, _CHIRP, _SHIFT = (tl.constexpr(k) for k in range(len
 
 
 class Settings(NamedTuple):
-    """A `Spec` and a precision as compile-time constants. The first three have one entry a plane."""
+    """A `Spec` and a precision as compile-time constants. The first three go by plane."""
 
     kinds: tuple[int, ...]
     orders: tuple[int, ...]

@@ -1,0 +1,144 @@
+"""Speed beside the peers, in float32 with n_fft 512, every library using all cores.
+
+python benchmarks/speed.py [--device cuda] [forward] [backward] [ridges] [start] [scaling]
+"""
+
+import argparse
+import functools
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from timing import side_by_side
+from torch import Tensor
+
+from torch_hosst import FSSTN, FSSTFeatures, decompose, extract_ridges
+
+FIRST_CALL = """
+import sys, time, torch
+x = torch.randn(16000, device=sys.argv[1])
+start = time.perf_counter()
+from torch_hosst import FSSTN
+FSSTN(int(sys.argv[2])).to(x.device)(x).cpu()
+print(time.perf_counter() - start)
+"""
+
+
+def forward(device: str) -> None:
+    import librosa
+    from ssqueezepy import ssq_stft
+
+    for name, shape, hop in (
+        ("batch", (32, 16000), 128),
+        ("dense", (16384,), 1),
+        ("clip", (16000,), 128),
+    ):
+        x, window = torch.randn(shape, device=device), torch.hann_window(512, device=device)
+        array = x.cpu().numpy()
+        calls: dict[str, Callable[[], object]] = {
+            "torch.stft": functools.partial(
+                torch.stft, x, 512, hop, window=window, return_complex=True
+            ),
+            "ssqueezepy": functools.partial(
+                ssq_stft, array, n_fft=512, hop_len=hop, dtype="float32"
+            ),
+            "librosa": functools.partial(
+                librosa.reassigned_spectrogram, array, n_fft=512, hop_length=hop
+            ),
+        }
+        for order in (1, 2, 4, 8):
+            calls[f"order {order}"] = functools.partial(FSSTN(order, hop_length=hop).to(device), x)
+        calls["four mel channels"] = functools.partial(
+            FSSTFeatures(hop_length=hop, n_mels=64, sample_rate=16000).to(device), x
+        )
+        calls["order 4, plain torch"] = functools.partial(
+            FSSTN(hop_length=hop, backend="torch").to(device), x
+        )
+        times = side_by_side(calls, 5)
+        print(
+            f"{name}: {shape}, hop {hop}",
+            *(f"  {k}: {v:.2f} ms" for k, v in times.items()),
+            sep="\n",
+        )
+        print(f"  ssqueezepy / order 4: {times['ssqueezepy'] / times['order 4']:.1f}")
+        print(f"  order 4 / torch.stft: {times['order 4'] / times['torch.stft']:.1f}")
+
+
+def step(layer: FSSTN, x: Tensor) -> Callable[[], object]:
+    x = x.clone().requires_grad_()
+    weights = torch.randn_like(layer(x))
+    return lambda: torch.autograd.grad(layer(x), [x, *layer.parameters()], weights)
+
+
+def backward(device: str) -> None:
+    x = torch.randn(32, 16000, device=device)
+    calls = {"forward alone": functools.partial(FSSTN().to(device), x)}
+    for gradient in ("exact", "stable"):
+        for learn in (False, True):
+            layer = FSSTN(gradient=gradient, learn_sigma=learn).to(device)
+            calls[gradient + ", with sigma" * learn] = step(layer, x)
+    calls["exact, plain autograd"] = step(FSSTN(backend="torch").to(device), x)
+    times = side_by_side(calls)
+    print("forward plus backward, order 4, batch")
+    for name, time in times.items():
+        print(f"  {name}: {time:.1f} ms, {time / times['forward alone']:.1f} forwards")
+
+
+def ridges(device: str) -> None:
+    from ssqueezepy import extract_ridges as theirs
+
+    fsst, t = FSSTN(2, n_fft=1024, hop_length=1).to(device), torch.arange(4095, device=device)
+    plane = fsst(torch.cos(0.5 * t + 1e-4 * t**2) + 0.3 * torch.randn_like(t.float()))
+    array, scales = plane.cpu().numpy().copy(), np.arange(513.0) + 1
+    calls = {
+        "ssqueezepy": lambda: theirs(array, scales, transform="stft"),
+        "measured penalty": lambda: extract_ridges(plane, fsst.frequencies),
+        "given penalty": lambda: extract_ridges(plane, fsst.frequencies, penalty=2.0),
+    }
+    times = side_by_side(calls, 3)
+    print(f"one ridge in {tuple(plane.shape)}")
+    for name, time in times.items():
+        print(f"  {name}: {time:.0f} ms, {times['ssqueezepy'] / time:.1f} times as fast")
+
+
+def start(device: str) -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache, "TRITON_CACHE_DIR": cache}
+        for name, order in (("cold", 4), ("cached", 4), ("cached", 4), ("a new order, 8", 8)):
+            command = [sys.executable, "-c", FIRST_CALL, device, str(order)]
+            seconds = float(subprocess.check_output(command, env=environment))
+            print(f"first call, with our import, {name}: {seconds:.2f} s")
+
+
+def scaling(device: str) -> None:
+    fsst = FSSTN().to(device)
+    jobs = {
+        "transform": lambda x: functools.partial(fsst, x),
+        "forward and backward": lambda x: step(fsst, x),
+        "ridges": lambda x: functools.partial(extract_ridges, fsst(x), fsst.frequencies, 2),
+        "decompose": lambda x: functools.partial(decompose, x, fsst, 2),
+    }
+    shapes = {"usual": (32, 16000), "length": (32, 160000), "batch": (320, 16000)}
+    for name, job in jobs.items():
+        times = side_by_side({k: job(torch.randn(s, device=device)) for k, s in shapes.items()}, 2)
+        ratios = ", ".join(
+            f"10 x {k}: {times[k] / times['usual']:.1f}" for k in ("length", "batch")
+        )
+        print(f"{name}: {times['usual']:.0f} ms; {ratios}")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (forward, backward, ridges, start, scaling)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    parser.add_argument("--device", default="cpu", help="for torch; the peers stay on the CPU")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {arguments.device}")
+    for chosen in arguments.parts or parts:
+        parts[chosen](arguments.device)
