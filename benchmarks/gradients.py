@@ -125,7 +125,7 @@ def chirp(parameters: Tensor) -> Tensor:
 
 
 def fit(loss: Callable[[Tensor, Tensor], Tensor], seed: int) -> Tensor:
-    """Errors after descent from 100 Hz away, with no sweep and no vibrato. Every signal is noisy."""
+    """Errors after descent from 100 Hz away, with no sweep or vibrato. Both signals are noisy."""
     torch.manual_seed(seed)
     target = (chirp(TRUE_CHIRP) + 0.1 * torch.randn(RATE)).expand(8, -1)
     found = torch.tensor([150.0, 0.0, 0.0], requires_grad=True)

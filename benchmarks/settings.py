@@ -73,7 +73,7 @@ def main() -> None:
     print(
         "\nerror on a linear chirp, which every order from 2 should get exactly: orders 2, 4, 6, 8"
     )
-    chirp = polynomial_mode(TRUTH.times, [0, 100, 100])
+    chirp = polynomial_mode(TRUTH.times, [0, 100.3, 97.1])
     x, law = chirp.signal, chirp.frequency[0]
     for ratio in (4, 5, 6):
         row(

@@ -88,7 +88,7 @@ def _sharpest_sigma(x: Tensor, widest: float) -> float:
     widths = [width for width in widths if width <= widest]
     if not widths or not x.any():
         return widest
-    options = {"onesided": not x.is_complex()}
+    options: dict[str, Any] = {"onesided": not x.is_complex()}
     entropies = [
         float(stft_entropy(x, [width], n_fft=5 * width, hop_length=width // 2, **options))
         for width in widths

@@ -1,7 +1,6 @@
 """Ridge extraction: the paper's energy functional (section II-B), minimised exactly."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -12,9 +11,10 @@ from torch_hosst.kernels.pool import run_tasks
 
 _FLOOR = 1e-3  # Of an item's peak. Cells weaker than this all count the same.
 _TAKEN = 1e6  # The cost of a cell that an earlier ridge has used.
-_PILOT_PENALTY = 0.01
+_PILOT_PENALTY = 3e-4  # Loose enough for steps of a hundred rows.
+_MOST_PILOTS = 4
 _STIFFNESS = 1.0  # The cost of a step of typical size.
-_SMALLEST_STEP = 0.4
+_SMALLEST_STEP = 0.4  # rows
 
 
 def checked_plane(tfr: Tensor, frequencies: Tensor) -> tuple[Tensor, Tensor]:
@@ -58,7 +58,7 @@ def extract_ridges(
         frequencies: `(freq,)` in Hz, ascending.
         n_ridges: how many. Those beyond the signal's modes follow noise.
         penalty: the paper's lambda, per squared row. By default each ridge gets its own, measured
-            from the steps of a loosely held first pass, so it suits any hop, grid and modulation.
+            from the steps of looser passes, so it suits any hop, grid and modulation.
         curvature: the paper's beta, per squared row.
         clearance: Hz on each side of a ridge that later ridges avoid; by default 3 rows. It
             extends down the ridge's flanks.
@@ -118,29 +118,29 @@ def _reach(hertz: np.ndarray, clearance: float | None, n_ridges: int) -> np.ndar
 def _paths(
     size: np.ndarray, count: int, penalty: float | None, curvature: float, reach: np.ndarray
 ) -> np.ndarray:
-    from torch_hosst.kernels.path import cheapest_path
-
     cost = size + np.float32(_FLOOR)
     np.negative(np.log(cost, out=cost), out=cost)
     paths = np.empty((count, len(cost)), np.int64)
     for k in range(count):
-        slope = (
-            _measured_penalty(lambda p: cheapest_path(cost, p, 0.0)) if penalty is None else penalty
-        )
-        paths[k] = cheapest_path(cost, slope, curvature)
+        paths[k] = _path(cost, penalty, curvature)
         if k + 1 < count:
             _clear(cost, paths[k], reach)
     return _untangled(paths)
 
 
-def _measured_penalty(trace: Callable[[float], np.ndarray]) -> float:
-    """Treat the ridge as a random walk, and estimate its step from looser passes."""
-    penalty = _PILOT_PENALTY
-    for _ in range(2):
-        steps = np.abs(np.diff(trace(penalty)))
-        typical = float(np.quantile(steps, 0.9)) if len(steps) else 0.0
-        penalty = _STIFFNESS / (typical**2 + _SMALLEST_STEP**2)
-    return penalty
+def _path(cost: np.ndarray, penalty: float | None, curvature: float) -> np.ndarray:
+    """With no penalty given, take the ridge for a random walk and fit the two in turn."""
+    from torch_hosst.kernels.path import cheapest_path
+
+    if penalty is None:
+        penalty = _PILOT_PENALTY
+        for _ in range(_MOST_PILOTS):
+            path = cheapest_path(cost, penalty, 0.0)
+            typical = float(np.quantile(np.abs(np.diff(path)), 0.9)) if len(path) > 1 else 0.0
+            used, penalty = penalty, _STIFFNESS / (typical**2 + _SMALLEST_STEP**2)
+            if penalty < 1.5 * used:
+                return cheapest_path(cost, used, curvature) if curvature else path
+    return cheapest_path(cost, penalty, curvature)
 
 
 def _clear(cost: np.ndarray, path: np.ndarray, reach: np.ndarray) -> None:

@@ -30,7 +30,7 @@ class Synthetic:
         self.config, signal = config, config["signal"]
         self.length, self.hop = signal["length"], signal["hop_length"]
         self.truth = paper_signal(self.length)
-        self.settings = {
+        self.settings: dict[str, Any] = {
             "n_fft": self.length,
             "sample_rate": self.length,
             "hop_length": self.hop,
