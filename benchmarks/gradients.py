@@ -87,8 +87,8 @@ def sigma_task() -> Tensor:
     """Pairs of close modes with vibrato: a short window mixes them, a long one smears them."""
     t = clock(1)
     phases = torch.rand(4, 8, 1)
-    low = wave(200 * t + 0.8 * wave(5 * t + phases[0]) + phases[1])
-    high = wave(270 * t + 0.8 * wave(6 * t + phases[2]) + phases[3])
+    low = wave(150 * t + 0.8 * wave(5 * t + phases[0]) + phases[1])
+    high = wave(260 * t + 0.8 * wave(6 * t + phases[2]) + phases[3])
     return low + high + 0.1 * torch.randn_like(low)
 
 
@@ -103,8 +103,8 @@ def sigma_layer(order: int, sigma: float, **options: object) -> FSSTN:
 @functools.cache
 def grid_sigma(order: int) -> float:
     torch.manual_seed(100)
-    x = torch.cat([sigma_task() for _ in range(16)])
-    sigmas = [0.015 * 2 ** (k / 12) for k in range(33)]
+    x = torch.cat([sigma_task() for _ in range(8)])
+    sigmas = [0.004 * 2 ** (k / 12) for k in range(55)]
     return min(sigmas, key=lambda sigma: float(sigma_loss(sigma_layer(order, sigma), x)))
 
 

@@ -16,8 +16,7 @@ model:
   front_end:
     class_path: torch_hosst.FSSTFeatures
     init_args:
-      channels: [spectrogram, offset, chirp]
-      order: 2
+      channels: [spectrogram, squeezed1]
       sample_rate: 8000
       n_fft: 512
       hop_length: 128

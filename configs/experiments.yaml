@@ -102,7 +102,7 @@ few_examples:
               init_args:
                 transform:
                   class_path: torch_hosst.FSSTFeatures
-                  init_args: {channels: [spectrogram, offset, chirp], sample_rate: 8000, n_fft: 512,
+                  init_args: {channels: [spectrogram, squeezed1], sample_rate: 8000, n_fft: 512,
                               hop_length: 128, sigma: 0.008, n_mels: 40, floor: 1.0e-6}
     modes:
       set:

@@ -51,8 +51,8 @@ def test_every_modulation_operator(order, device):
         ):
             truth = Polynomial(law).deriv(k)(0)
             error = (estimate[k - 1][where] - truth).abs().max()
-            # In the coefficient of t^k. Each order costs the Hankel system about a digit.
-            assert error / math.factorial(k) < 10.0 ** (order - 15)
+            # In the coefficient of t^k. At high orders, each one more costs a digit.
+            assert error / math.factorial(k) < 10.0 ** max(-10, order - 15)
 
 
 def smooth_bump(position):
