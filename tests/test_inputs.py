@@ -205,5 +205,7 @@ def test_calls_that_cannot_work_say_why():
         FSSTN(center=False)(torch.zeros(100))
     with pytest.raises(ValueError, match=r"STFTBank\(order=4\)"):
         ModulationOperators(4)(STFTBank(2)(torch.zeros(600)))
+    with pytest.raises(MemoryError, match="raise hop_length"):
+        STFTBank(hop_length=1)(torch.zeros(1).expand(3600 * 48000))
     with pytest.raises(MemoryError, match=r"needs 11,326\.0 GB.*raise hop_length"):
         FSSTN(n_fft=16384, hop_length=1)(torch.zeros(1).expand(3600 * 48000))

@@ -117,6 +117,8 @@ def test_features_of_text_need_no_checkpoint():
     assert main(["predict", *DEFAULT, *flags]) == 0
     expected = Command(DEFAULT, run=False).model.front_end(x[None])
     close(torch.tensor(np.load("out/x.txt.features.npz")["features"]), expected, 1e-6)
+    assert main(["predict", *DEFAULT, "--model.front_end.hop_length=64", *flags]) == 0
+    assert np.load("out/x.txt.features.npz")["features"].shape[-1] == 15  # not skipped as done
 
 
 @pytest.mark.parametrize(

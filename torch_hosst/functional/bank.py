@@ -40,6 +40,8 @@ def stft_bank(padded: Tensor, windows: Tensor, framing: Framing) -> Tensor:
     """
     frames = centre_first(padded.unfold(-1, framing.n_fft, framing.hop_length))
     frames = frames.unsqueeze(-3) * centre_first(windows).unsqueeze(-2)
+    if not torch.compiler.is_compiling() and frames.numel() == 0:  # FFT libraries refuse these.
+        return frames[..., : framing.bins] * 1j
     if framing.onesided:
         return torch.fft.rfft(frames)
     return torch.fft.fftshift(torch.fft.fft(frames), -1)

@@ -1,5 +1,6 @@
 """Where frames lie in a signal: the same places as in `torch.stft`."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -105,6 +106,17 @@ class Framing:
                 "pass center=True or a smaller n_fft"
             )
         return x
+
+    def check_size(self, x: Tensor, columns: int, what: str, other_cures: str) -> None:
+        """Refuse `x` if `columns` real numbers for each of its frames cannot be held."""
+        if not torch.compiler.is_compiling():
+            frames = math.prod(x.shape[:-1]) * self.frame_count(x.shape[-1])
+            _checks.fits_in_memory(
+                frames * columns * x.dtype.to_real().itemsize,
+                x.device,
+                f"{what} of {frames:,} frames",
+                f"raise hop_length (now {self.hop_length}), {other_cures}",
+            )
 
     def pad(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Extend each item by `margin`, as if it ended at its entry of `lengths` `(..., 1)`."""

@@ -12,9 +12,7 @@ def forward(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: 
     if torch.compiler.is_compiling():
         return compute_planes(signal, windows, unit, nodes, spec)
     framing, frames = spec.framing, spec.frames_in(signal.shape[1])
-    if len(signal) == 0:  # FFT libraries refuse an empty batch.
-        return signal[:, :frames, :1].expand(-1, -1, spec.columns) * windows[0, 0]
-    step = max(1, _BLOCK // (len(signal) * framing.bins)) * framing.hop_length
+    step = max(1, _BLOCK // max(1, len(signal) * framing.bins)) * framing.hop_length
     span = step - framing.hop_length + framing.n_fft
     blocks = [
         compute_planes(signal[:, start : start + span], windows, unit, nodes, spec)

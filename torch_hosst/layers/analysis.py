@@ -142,15 +142,7 @@ class Analysis(nn.Module):
         raise NotImplementedError
 
     def check_size(self, x: Tensor, spec: Spec) -> None:
-        if torch.compiler.is_compiling():
-            return
-        frames = math.prod(x.shape[:-1]) * self.framing.frame_count(x.shape[-1])
-        _checks.fits_in_memory(
-            frames * spec.columns * x.dtype.to_real().itemsize,
-            x.device,
-            f"a result of {frames:,} frames by {spec.rows.count:,} rows",
-            f"raise hop_length (now {self.hop_length}), lower f_max, or go in chunks with Stream",
-        )
+        self.framing.check_size(x, spec.columns, "the result", "lower f_max, or use Stream")
 
     def planes(self, padded: Tensor, spec: Spec, variation: Variation | None = None) -> Tensor:
         """Run the back end on a padded signal: `(..., samples)` to `(..., frames, columns)`."""

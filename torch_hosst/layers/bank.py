@@ -66,6 +66,8 @@ class STFTBank(nn.Module):
     def forward(self, x: Tensor) -> Bank:
         x = self.framing.waveform(x)
         windows, width = self.window(x)
+        # The windowed frames, their spectra and the scaled spectra are all held at once.
+        self.framing.check_size(x, 6 * len(windows) * self.framing.bins, "the bank", "or use FSSTN")
         weights, used = (
             mirror_weights(self.framing, windows.dtype, x.device),
             sum(self.window.counts[:2]),

@@ -56,6 +56,10 @@ def resynthesise(
     """
     if not torch.compiler.is_compiling():
         check_invertible(layer)
+    if x.numel() == 0:
+        raise ValueError(
+            f"there is no signal to recover in an empty batch of shape {tuple(x.shape)}"
+        )
     framing, length = layer.framing, x.shape[-1]
     n_fft, hop, bins = framing.n_fft, framing.hop_length, framing.bins
     # Further frames, weighed like their neighbours, put a centre beyond each end. Without them
@@ -69,7 +73,7 @@ def resynthesise(
 
     window = layer.window(x)[0][0]
     real = framing.onesided and not analytic
-    step = max(1, _BLOCK // max(1, bins * x.numel() // length))
+    step = max(1, _BLOCK // (bins * x.numel() // length))
     pieces: list[Tensor] = []
     tail = None
     for start in range(0, total, step):

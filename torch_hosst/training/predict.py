@@ -1,7 +1,9 @@
 """Batch inference: one .npz for each recording, safe to stop and to run again."""
 
 import csv
+import hashlib
 import sys
+import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +16,7 @@ from torch.utils.data import DataLoader, Dataset
 from torch_hosst.io import ReadOptions, read_recording
 from torch_hosst.io.outputs import atomic_files, csv_text, printable
 from torch_hosst.io.read import SUFFIXES
+from torch_hosst.layers.analysis import Analysis
 from torch_hosst.training.folder import files_under, model_input
 from torch_hosst.training.model import Model
 
@@ -25,6 +28,26 @@ class _Job(NamedTuple):
     target: str
 
 
+def _fingerprint(model: Model, output: str, options: ReadOptions) -> str:
+    """Changes whenever the same file would give another result."""
+    part = model.front_end if output == "features" else model
+    specs = [module.spec.key for module in part.modules() if isinstance(module, Analysis)]
+    settings = (model.front_end, specs, model.sample_rate, model.normalize, options)
+    digest = hashlib.sha256(repr(settings).encode())
+    for tensor in (*part.parameters(), *part.buffers()):
+        digest.update(tensor.detach().cpu().float().numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _is_done(job: _Job, fingerprint: str) -> bool:
+    try:
+        with np.load(job.target, allow_pickle=False) as saved:
+            same = str(saved["fingerprint"]) == fingerprint
+        return same and Path(job.target).stat().st_mtime >= Path(job.source).stat().st_mtime
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        return False
+
+
 class _Recordings(Dataset[tuple[_Job, Tensor | str | None]]):
     """Gives each job its waveform, or why it cannot be read, or None if it is done already.
 
@@ -32,18 +55,20 @@ class _Recordings(Dataset[tuple[_Job, Tensor | str | None]]):
     ones left out, processes that start at different times would share the list out differently.
     """
 
-    def __init__(self, jobs: list[_Job], options: ReadOptions, sample_rate: int) -> None:
+    def __init__(
+        self, jobs: list[_Job], options: ReadOptions, sample_rate: int, fingerprint: str
+    ) -> None:
         self.jobs, self.options, self.sample_rate = jobs, options, sample_rate
+        self.fingerprint = fingerprint
 
     def __len__(self) -> int:
         return len(self.jobs)
 
     def __getitem__(self, index: int) -> tuple[_Job, Tensor | str | None]:
         job = self.jobs[index]
+        if _is_done(job, self.fingerprint):
+            return job, None
         try:
-            target = Path(job.target)
-            if target.exists() and target.stat().st_mtime >= Path(job.source).stat().st_mtime:
-                return job, None
             return job, model_input(read_recording(job.source, self.options), self.sample_rate)
         except (ValueError, OSError, ImportError, MemoryError) as error:
             return job, str(error)
@@ -78,10 +103,11 @@ class Predictor(lightning.LightningModule):
         self.model, self.out, self.output = model, out, output
         self.options, self.num_workers = options, num_workers
         self.jobs = _plan(inputs, out, output)
+        self.fingerprint = _fingerprint(model, output, options)
         self.counts = {"written": 0, "already done": 0, "unreadable": 0}
 
     def predict_dataloader(self) -> DataLoader[Any]:
-        recordings = _Recordings(self.jobs, self.options, self.model.sample_rate)
+        recordings = _Recordings(self.jobs, self.options, self.model.sample_rate, self.fingerprint)
         return DataLoader(recordings, num_workers=self.num_workers, collate_fn=_only)
 
     def predict_step(self, batch: tuple[_Job, Tensor | str | None]) -> None:
@@ -103,7 +129,10 @@ class Predictor(lightning.LightningModule):
         result = model.features(wave, None) if self.output == "features" else model(wave)
         if self.output == "predictions" and model.task == "classification":
             result = result.softmax(-1)
-        arrays: dict[str, Any] = {self.output: result.float().cpu().numpy()}
+        arrays: dict[str, Any] = {
+            self.output: result.float().cpu().numpy(),
+            "fingerprint": self.fingerprint,
+        }
         if self.output == "predictions" and model.classes:
             arrays["classes"] = np.array(model.classes)
         with atomic_files() as scratch, scratch(Path(job.target)).open("wb") as file:
@@ -128,7 +157,7 @@ class Predictor(lightning.LightningModule):
             table = csv.writer(file)
             table.writerow(["file", "channel", *["label"] * bool(names), *map(csv_text, columns)])
             for job in self.jobs:
-                if not Path(job.target).exists():
+                if not _is_done(job, self.fingerprint):
                     continue
                 with np.load(job.target, allow_pickle=False) as saved:
                     for channel, row in enumerate(saved["predictions"][:, : len(columns)], 1):
