@@ -84,7 +84,7 @@ def compare(experiment: dict[str, Any], common: dict[str, Any], run: Callable[..
     finals = {}
     for name, arm in arms.items():
         keys = common | arm.get("set", {}) | chosen.get(arm.get("tuned_as", name), {})
-        keys |= arm.get("set", {}) | experiment.get("final", {})
+        keys |= experiment.get("final", {})
         seeds = range(1, experiment["seeds"] + 1)
         finals[name] = run(train, [(config, keys | {"seed_everything": s}, "test") for s in seeds])
     for name, pending in finals.items():

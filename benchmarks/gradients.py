@@ -121,7 +121,9 @@ TRUE_CHIRP = torch.tensor([250.0, 120.0, 20.0])  # Hz, Hz/s, and Hz of vibrato
 def chirp(parameters: Tensor) -> Tensor:
     frequency, rate, depth = parameters
     t = clock(1)
-    return wave(frequency * t + rate / 2 * t**2 + depth / (8 * math.pi) * wave(4 * t))
+    # An abrupt end would click by an amount that depends on the phase, and ripple every loss.
+    fade = torch.sin(math.pi / 2 * ((0.5 - t.abs()) / 0.05).clamp(max=1)) ** 2
+    return fade * wave(frequency * t + rate / 2 * t**2 + depth / (8 * math.pi) * wave(4 * t))
 
 
 def fit(loss: Callable[[Tensor, Tensor], Tensor], seed: int) -> Tensor:

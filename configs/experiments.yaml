@@ -48,8 +48,6 @@ vibrato:
         - {.sigma: 0.0096, .n_fft: 384}
         - {.sigma: 0.0128, .n_fft: 512}
         - {.sigma: 0.016, .n_fft: 512}
-        - {.sigma: 0.0096, .n_fft: 768}
-        - {.sigma: 0.008, .n_fft: 384, .channels: [spectrogram, chirp]}
     order 1:
       set: {.order: 1, .channels: [spectrogram, offset]}
       tuned_as: order 2
