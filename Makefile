@@ -1,6 +1,8 @@
 # `make demo` and `make test` each do all their own set-up, inside .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+# Modules are byte-compiled as they are first used, which is quicker than all of them at install.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint
 

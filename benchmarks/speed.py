@@ -5,6 +5,7 @@ python benchmarks/speed.py [--device cuda] [forward] [backward] [ridges] [start]
 
 import argparse
 import functools
+import logging
 import os
 import subprocess
 import sys
@@ -109,6 +110,7 @@ def ridges(device: str) -> None:
 def start(device: str) -> None:
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache, "TRITON_CACHE_DIR": cache}
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)
         for name, order in (("cold", 4), ("cached", 4), ("cached", 4), ("a new order, 8", 8)):
             command = [sys.executable, "-c", FIRST_CALL, device, str(order)]
             seconds = float(subprocess.check_output(command, env=environment))
@@ -139,6 +141,7 @@ if __name__ == "__main__":
     parser.add_argument("--device", default="cpu", help="for torch; the peers stay on the CPU")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)  # ssqueezepy logs one at each call.
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {arguments.device}")
     for chosen in arguments.parts or parts:
         parts[chosen](arguments.device)
