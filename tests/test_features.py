@@ -34,7 +34,7 @@ def test_torchaudios_argument_names_and_defaults():
         {"pad": 7, "pad_mode": "constant", "window_fn": torch.hamming_window},
         {"window_fn": torch.kaiser_window, "wkwargs": {"periodic": True, "beta": 9.0}},
     ],
-    ids=str,
+    ids="-".join,
 )
 def test_order_0_is_torchaudios_spectrogram(settings, backend):
     x, settings = torch.randn(2, 3, 1501), HANN | settings

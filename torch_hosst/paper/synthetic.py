@@ -102,7 +102,7 @@ class Synthetic:
         sigmas = torch.linspace(*self.config["entropy"]["sigmas"], dtype=torch.float64)
         snrs, generator = self.config["entropy"]["snrs"], torch.Generator().manual_seed(0)
         noisy = [add_noise(self.truth.signal, snr, generator=generator) for snr in snrs]
-        settings = self.settings | {"hop_length": max(4, self.hop)}
+        settings: dict[str, Any] = self.settings | {"hop_length": max(4, self.hop)}
         entropies = metrics.stft_entropy(
             torch.stack([self.truth.signal, *noisy]), sigmas, **settings
         )
