@@ -17,7 +17,7 @@ from torch_hosst.functional.squeeze import GUARD
 from torch_hosst.kernels.cpu.build import build_stage, build_sweep
 from torch_hosst.kernels.cpu.fft import plan_fft
 from torch_hosst.kernels.cpu.lanes import VECTOR_BYTES
-from torch_hosst.kernels.cpu.stages import Reals, Recipe, Sizes
+from torch_hosst.kernels.cpu.stages import Reals, Recipe, Sizes, with_guide
 from torch_hosst.kernels.pool import run_tasks
 
 _TASK_SAMPLES = 2**16  # Frames times n_fft in the smallest task that is worth a thread.
@@ -44,14 +44,14 @@ class _Layout:
         self.lanes = VECTOR_BYTES // dtype.itemsize
         self.plan = plan_fft(framing.n_fft, dtype)
         bins = np.arange(framing.bins) + framing.first_bin
-        slots = self.plan.slots[np.stack([bins, -bins], 1) % framing.n_fft]
+        self.slots = self.plan.slots[np.stack([bins, -bins], 1) % framing.n_fft]
         widths = np.array([plane.width for plane in spec.planes], np.int64)
         # Odd numbers of cache lines keep the spectra, and the tile's rows, in different cache sets.
         self.spectrum_stride = self.plan.size + 5
         per_line = _CACHE_LINE // dtype.itemsize
         lines = math.ceil(int(widths.sum()) * (rows.count + 2 * GUARD) / per_line)
         self.tile_stride = (lines | 1) * per_line
-        sizes = Sizes(
+        self.sizes = Sizes(
             bins=framing.bins,
             first_bin=framing.first_bin,
             rows=rows.count,
@@ -59,14 +59,9 @@ class _Layout:
             tile_stride=self.tile_stride,
             hard=spec.hard,
             mirrored=spec.mirrored and framing.onesided,
-            search_steps=rows.count.bit_length() + 1,
+            search_steps=0,
         )
-        self.integers = (
-            self.plan.passes,
-            slots,
-            np.array(sizes, np.int64),
-            np.stack([widths.cumsum() - widths, widths], 1),
-        )
+        self.widths = np.stack([widths.cumsum() - widths, widths], 1)
         self.reals = Reals(
             unit=0.0,
             band_low=framing.band[0],
@@ -105,7 +100,11 @@ class _Job:
         self.windows = self._pack(plain[:, layout.rotation])
         norms = np.sqrt(np.square(plain, dtype=np.float64).sum(1))
         reals = np.array([*layout.reals._replace(unit=float(unit)), *norms / norms[0]], self.dtype)
-        self.tables = (layout.plan.twiddles, layout.plan.chirps, _array(nodes), reals)
+        table, sizes = _array(nodes), layout.sizes
+        if recipe.searched:
+            table, sizes = with_guide(table, sizes)
+        self.tables = (layout.plan.twiddles, layout.plan.chirps, table, reals)
+        self.integers = (layout.plan.passes, layout.slots, np.array(sizes, np.int64), layout.widths)
 
         batch, self.samples, self.parts = signal.shape
         self.frames = spec.frames_in(self.samples)
@@ -154,7 +153,7 @@ class _Job:
             self.parts,
             self.spec.rows.count,
         )
-        arrays = (self.signal.ravel(), planes, self.windows, self.tables, layout.integers, scratch)
+        arrays = (self.signal.ravel(), planes, self.windows, self.tables, self.integers, scratch)
         return lambda task, *gradients: self.sweep(
             self.stage.address, self.recipe.backward, *task, geometry, *arrays, *gradients
         )

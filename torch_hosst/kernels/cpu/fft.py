@@ -8,22 +8,25 @@ Bluestein's convolution.
 
 import cmath
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
 
 from torch_hosst.functional.pairs import Complex
-from torch_hosst.kernels.cpu.lanes import Memory, Value, emitted, loop, when
+from torch_hosst.kernels.cpu.lanes import VECTOR_BYTES, Memory, Value, emitted, loop, when
 
-RADICES = (4, 2, 3, 5)
+RADICES = (8, 4, 2, 3, 5)
+_CACHED = 2**14 // (2 * VECTOR_BYTES)  # So many points lie well inside the first-level cache.
 
 
 class Plan(NamedTuple):
     """Tables for one size. Complex tables are stored as pairs of reals.
 
     Attributes:
-        passes: `(passes, 3)`: radix, distance between a butterfly's legs, start in `twiddles`.
+        passes: `(passes, 5)`: radix, distance between a butterfly's legs, start in `twiddles`,
+            and the range of points that the pass covers.
         twiddles: those of every pass.
         chirps: for Bluestein, the chirp and then the spectrum of its conjugate; otherwise empty.
         slots: where each of the n bins lies afterwards.
@@ -46,17 +49,27 @@ def _factorise(size: int) -> list[int] | None:
     return radices if size == 1 else None
 
 
+def _depth_first(levels: list[tuple[int, int, int]], start: int) -> list[tuple[int, ...]]:
+    """Order the passes so that a part that fits in the cache is finished while it is there."""
+    radix, span, _ = levels[0]
+    stop = start + radix * span
+    if stop - start <= _CACHED:
+        return [(*level, start, stop) for level in levels]
+    parts = (_depth_first(levels[1:], at) for at in range(start, stop, span))
+    return [(*levels[0], start, stop), *itertools.chain(*parts)]
+
+
 @functools.lru_cache(maxsize=32)
 def plan_fft(n: int, dtype: np.dtype) -> Plan:
     size = n if _factorise(n) else 2 * n - 1
     while (radices := _factorise(size)) is None:
         size += 1
     twiddles: list[np.ndarray] = []
-    passes, span = [], size
+    levels, span = [], size
     slots, digits = np.zeros(size, np.int64), np.arange(size)
     for radix in radices:
         span //= radix
-        passes.append((radix, span, sum(map(len, twiddles))))
+        levels.append((radix, span, sum(map(len, twiddles))))
         turns = np.outer(np.arange(span), np.arange(1, radix)).ravel() / (span * radix)
         twiddles.append(np.exp(-2j * np.pi * turns))
         slots += digits % radix * span
@@ -68,7 +81,8 @@ def plan_fft(n: int, dtype: np.dtype) -> Plan:
         chirps = np.concatenate([chirp, (np.fft.fft(kernel) / size)[np.argsort(slots)]])
         slots = np.arange(n, dtype=np.int64)
     tables = (table.view(np.float64).astype(dtype) for table in (np.concatenate(twiddles), chirps))
-    return Plan(np.array(passes, np.int64), next(tables), next(tables), slots, size)
+    passes = np.array(_depth_first(levels, 0), np.int64)
+    return Plan(passes, next(tables), next(tables), slots, size)
 
 
 def _root(turns: float) -> Complex:
@@ -111,17 +125,15 @@ def _combine(
 
 
 @emitted
-def _pass(
-    direction: str, work: Memory, size: Value, passes: Memory, index: Value, twiddles: Memory
-) -> None:
-    chosen, span, first = (passes.read(3 * index + column) for column in range(3))
+def _pass(direction: str, work: Memory, passes: Memory, index: Value, twiddles: Memory) -> None:
+    chosen, span, first, begin, end = (passes.read(5 * index + column) for column in range(5))
     adjoint = direction == "adjoint"
     for radix in RADICES:
         with when(chosen.eq(radix) & span.eq(1)):
-            for start in loop(size, step=radix):
+            for start in loop(end, begin, radix):
                 _combine(work, start, 1, radix, [], adjoint)
         with when(chosen.eq(radix) & (span > 1)):
-            for start in loop(size, step=span * radix):
+            for start in loop(end, begin, span * radix):
                 for j in loop(span):
                     row = first + j * (radix - 1)
                     factors = [twiddles.factor(row + r) for r in range(radix - 1)]
@@ -158,11 +170,11 @@ def transform(
         _clear(work, n, size)
     if convolve or sign > 0:
         for index in range(len(passes)):
-            _pass("forward", work, size, passes, index, twiddles)
+            _pass("forward", work, passes, index, twiddles)
     if convolve:
         _scale(work, size, chirps, n, sign)
     if convolve or sign < 0:
         for index in range(len(passes) - 1, -1, -1):
-            _pass("adjoint", work, size, passes, index, twiddles)
+            _pass("adjoint", work, passes, index, twiddles)
     if convolve:
         _scale(work, n, chirps, 0, sign)

@@ -15,12 +15,15 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
 from torch_hosst.functional.pairs import Complex
 
-VECTOR_BYTES = 32
+# The features that numba compiles for. It keeps its cache apart by them too.
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+VECTOR_BYTES = 64 if "+avx512f" in _FEATURES.split(",") else 32
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _FUSE = ("contract",)  # Allows fused multiply-add. Full fast-math would break the NaN guards.
 
@@ -154,6 +157,9 @@ class Value:
 
     def rsqrt(self) -> Value:
         return self._call("sqrt").reciprocal()
+
+    def power_of_two(self) -> Value:
+        return self._new(self.builder.shl(self.value.type(1), self.value))
 
     def finite_or_zero(self) -> Value:
         return self.where(self.abs() < math.inf, 0.0)

@@ -25,6 +25,8 @@ from torch_hosst.kernels.cpu.lanes import (
 )
 
 _RUN = 32  # bins
+_CELLS = 4  # to a bin, in the guide; a power of two, so that a frequency's cell is found exactly
+_MARGIN = 2  # bins that the guide reaches beyond the outermost
 
 
 class Recipe(NamedTuple):
@@ -77,6 +79,18 @@ class Reals(NamedTuple):
     inverse_reach: Any
 
 
+def with_guide(nodes: np.ndarray, sizes: Sizes) -> tuple[np.ndarray, Sizes]:
+    """Append a table of the last node below each of many equal cells, where a search can start.
+
+    Most grids then need one step of bisection, and each step is a load for every lane.
+    """
+    cells = np.arange((sizes.bins + 2 * _MARGIN) * _CELLS + 1)
+    edges = cells / _CELLS + (sizes.first_bin - _MARGIN)
+    guide = np.searchsorted(nodes[1:-1], edges, "right")
+    steps = int(np.diff(guide).max()).bit_length()
+    return np.concatenate([nodes, guide.astype(nodes.dtype)]), sizes._replace(search_steps=steps)
+
+
 class _Place(NamedTuple):
     lower: Value  # the row, counted from the first guard row
     upper: Value  # the share of the row above it
@@ -119,10 +133,14 @@ class _Stage:
 
     def _search(self, frequency: Value, rows: Value) -> Value:
         """The last of the nodes 0 .. rows that is not above `frequency`, by bisection."""
-        below, step = Variable(self.nodes.splat(0.0)), Variable(rows)
-        for _ in loop(self.sizes.search_steps):
-            step.set(((step.get() + 1) * 0.5).floor())
-            trial = (below.get() + step.get()).clamp(0.0, rows)
+        sizes, guide = self.sizes, self.nodes.after(self.sizes.rows + 2)
+        first = ((sizes.first_bin - _MARGIN) * _CELLS).to_real(guide)
+        last = ((sizes.bins + 2 * _MARGIN) * _CELLS).to_real(guide)
+        cell = ((frequency * _CELLS).floor() - first).clamp(0.0, last)
+        below = Variable(guide.gather(cell.to_index()))
+        for done in loop(sizes.search_steps):
+            step = (sizes.search_steps - done - 1).power_of_two().to_real(guide)
+            trial = (below.get() + step).clamp(0.0, rows)
             below.set(trial.where(self.nodes.gather(trial.to_index()) <= frequency, below.get()))
         return below.get()
 
