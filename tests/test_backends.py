@@ -11,6 +11,7 @@ import torch
 from helpers import KERNEL_CASES, ROOT, agree_with_plain_torch, close, noise, output_and_gradients
 
 from torch_hosst import FSSTN, reconstruct_modes
+from torch_hosst.functional import log_grid
 from torch_hosst.kernels import backends, plain, pool
 from torch_hosst.kernels.cpu import driver
 from torch_hosst.metrics import output_snr
@@ -27,6 +28,31 @@ def test_numba_agrees_in_output_and_gradients(name):
 def test_every_kind_of_fft_size(n_fft, onesided):
     settings = {"order": 1, "n_fft": n_fft, "onesided": onesided, "learn_sigma": True}
     agree_with_plain_torch((FSSTN, settings), "numba", 2 * n_fft + 3)
+
+
+@pytest.mark.parametrize("onesided", [True, False])
+@pytest.mark.parametrize(
+    "grid",
+    [[0.1, 0.3], log_grid(1e-4, 0.5, 700), torch.linspace(-3, 3, 90), torch.arange(65) / 128],
+    ids=["two rows", "many rows to a bin", "wider than the band", "on the guide's edges"],
+)
+def test_every_kind_of_grid(grid, onesided):
+    settings = {"order": 2, "n_fft": 32, "grid": grid, "onesided": onesided}
+    agree_with_plain_torch((FSSTN, settings), "numba", 301)
+
+
+def test_a_processor_with_other_vectors(tmp_path):
+    fsst, x = FSSTN(2, n_fft=320, grid=log_grid(0.01, 0.5, 50)), noise(3, 2000)
+    torch.save((fsst, x), tmp_path / "job.pt")
+    code = (
+        "import torch\n"
+        "fsst, x = torch.load('job.pt', weights_only=False)\n"
+        "fsst.backend = 'numba'\n"
+        "torch.save(fsst(x), 'out.pt')"
+    )
+    environment = os.environ | {"NUMBA_CPU_NAME": "generic"}
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)
+    close(torch.load(tmp_path / "out.pt"), fsst(x), 1e-9)
 
 
 @pytest.mark.parametrize("order", range(1, 9))
