@@ -22,7 +22,8 @@ from numba.extending import intrinsic
 from torch_hosst.functional.pairs import Complex
 
 # The features that numba compiles for. It keeps its cache apart by them too.
-_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_CHOSEN = config.CPU_FEATURES  # type: ignore[attr-defined]
+_FEATURES = get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES.split(",") else 32
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _FUSE = ("contract",)  # Allows fused multiply-add. Full fast-math would break the NaN guards.
