@@ -79,13 +79,18 @@ class Reals(NamedTuple):
     inverse_reach: Any
 
 
+def _guide_extent(sizes: Sizes) -> tuple[Any, Any]:
+    """The guide's first cell, counted from frequency zero, and its last index."""
+    return (sizes.first_bin - _MARGIN) * _CELLS, (sizes.bins + 2 * _MARGIN) * _CELLS
+
+
 def with_guide(nodes: np.ndarray, sizes: Sizes) -> tuple[np.ndarray, Sizes]:
     """Append a table of the last node below each of many equal cells, where a search can start.
 
     Most grids then need one step of bisection, and each step is a load for every lane.
     """
-    cells = np.arange((sizes.bins + 2 * _MARGIN) * _CELLS + 1)
-    edges = cells / _CELLS + (sizes.first_bin - _MARGIN)
+    first, last = _guide_extent(sizes)
+    edges = (first + np.arange(last + 1)) / _CELLS
     guide = np.searchsorted(nodes[1:-1], edges, "right")
     steps = int(np.diff(guide).max()).bit_length()
     return np.concatenate([nodes, guide.astype(nodes.dtype)]), sizes._replace(search_steps=steps)
@@ -134,8 +139,7 @@ class _Stage:
     def _search(self, frequency: Value, rows: Value) -> Value:
         """The last of the nodes 0 .. rows that is not above `frequency`, by bisection."""
         sizes, guide = self.sizes, self.nodes.after(self.sizes.rows + 2)
-        first = ((sizes.first_bin - _MARGIN) * _CELLS).to_real(guide)
-        last = ((sizes.bins + 2 * _MARGIN) * _CELLS).to_real(guide)
+        first, last = (end.to_real(guide) for end in _guide_extent(sizes))
         cell = ((frequency * _CELLS).floor() - first).clamp(0.0, last)
         below = Variable(guide.gather(cell.to_index()))
         for done in loop(sizes.search_steps):
