@@ -44,6 +44,7 @@ def plan_rows(
     """Choose the rows. Also returns their frequencies in bins, with one more node at each end."""
     bins = framing.bin_indices(torch.float64, "cpu")
     axis = bins if grid is None else checked_grid(grid) / framing.bin_width
+    are_bins = axis.shape == bins.shape and bool(((axis - bins).abs() < 1e-9).all())
     slack = 1e-6 * float(axis.diff().min())
     low = max(framing.band[0], float(axis[0]))
     high = min(framing.band[1], float(axis[-1]))
@@ -65,7 +66,7 @@ def plan_rows(
     first, count = int(keep.nonzero()[0]), int(keep.sum())
     rows = Rows(
         count,
-        framing.first_bin + first if grid is None else None,
+        framing.first_bin + first if are_bins else None,
         float(min(bins[0], axis[0])),
         float(max(bins[-1], axis[-1])),
     )

@@ -21,10 +21,10 @@ from torch_hosst.functional.operators import local_polynomial
 from torch_hosst.functional.pairs import Complex
 from torch_hosst.functional.squeeze import (
     Placement,
-    band_slack,
     place_on_bins,
     place_on_nodes,
     scatter,
+    wrap,
 )
 from torch_hosst.functional.windows import relative_norms
 
@@ -108,6 +108,25 @@ class Spec:
         """Real numbers in one frame of the result."""
         return self.rows.count * sum([plane.width for plane in self.planes])
 
+    @property
+    def limits(self) -> tuple[float, float, float]:
+        """Where the circle of frequencies is cut, and the range that destinations are kept in."""
+        half, rows = self.framing.n_fft / 2, self.rows
+        if self.framing.onesided:
+            return -half, rows.floor, rows.ceiling
+        if rows.first_bin is not None:
+            return -half, -half, half
+        return (
+            (max(rows.floor, -half) + min(rows.ceiling, half)) / 2 - half,
+            rows.floor,
+            rows.ceiling,
+        )
+
+    @property
+    def circular(self) -> bool:
+        """Whether the rows are every bin of the circle, so that the last is beside the first."""
+        return self.rows.first_bin is not None and self.rows.count == self.framing.n_fft
+
     def is_general(self, order: int) -> bool:
         """Whether this order reads the windows u^k g'."""
         return order == 1 or not self.gaussian
@@ -139,19 +158,25 @@ def squash(value: hankel.Operand) -> hankel.Operand:
     return value * (value * value + 1).rsqrt()
 
 
-def destination(shift: Tensor, framing: Framing, rows: Rows) -> Tensor:
-    """Where coefficients `(..., bins)` go. One whose estimate is outside the band stays."""
-    own = framing.bin_indices(shift.dtype, shift.device)
-    moved = own + shift
-    slack = band_slack(torch.finfo(shift.dtype).eps)
-    inside = (moved >= framing.band[0] - slack) & (moved <= framing.band[1] + slack)
-    return torch.where(inside, moved.clamp(rows.floor, rows.ceiling), own)
+def destination(shift: Tensor, spec: Spec) -> tuple[Tensor, Tensor]:
+    """Where coefficients `(..., bins)` go, and -1 for those that arrive as their conjugates.
+
+    An estimate outside the band stands for its alias inside. In a real signal, what goes to -f has
+    a mirror image that goes to f.
+    """
+    seam, floor, ceiling = spec.limits
+    moved = wrap(
+        spec.framing.bin_indices(shift.dtype, shift.device) + shift, spec.framing.n_fft, seam
+    )
+    side = torch.where((moved < 0) & spec.framing.onesided, -1, 1)
+    return (moved * side).clamp(floor, ceiling), side
 
 
 def place(frequency: Tensor, nodes: Tensor, spec: Spec) -> Placement:
     if spec.rows.first_bin is None:
         return place_on_nodes(frequency, nodes, spec.hard)
-    return place_on_bins(frequency, spec.rows.first_bin, spec.rows.count, spec.hard)
+    period = None if spec.framing.onesided else spec.framing.n_fft
+    return place_on_bins(frequency, spec.rows.first_bin, spec.rows.count, spec.hard, period)
 
 
 def compute_planes(
@@ -206,8 +231,10 @@ def compute_planes(
             if plane.kind == "chirp":
                 values[0] = values[0] * squash(-z[plane.order][1].imag * (unit / spec.reach) ** 2)
         moved = shift if plane.moves else torch.zeros_like(shift)
-        placement = place(destination(moved, spec.framing, spec.rows), nodes, spec)
-        parts = [scatter(value, placement, spec.rows.count) for value in values]
+        frequency, side = destination(moved, spec)
+        values[1:] = [value * side for value in values[1:]]
+        placement = place(frequency, nodes, spec)
+        parts = [scatter(value, placement, spec.rows.count, spec.circular) for value in values]
         columns.append(torch.stack(parts, -1).flatten(-2))
     return torch.cat(columns, -1)
 

@@ -16,12 +16,9 @@ class Placement(NamedTuple):
     upper: Tensor
 
 
-def band_slack(epsilon: float) -> float:
-    """Bins by which an estimate may miss the band and still count as on its edge.
-
-    A constant's estimates are 0 Hz give or take rounding, and must not be told apart by sign.
-    """
-    return epsilon**0.25
+def wrap(frequency: Tensor, period: float | Tensor, low: float | Tensor) -> Tensor:
+    """The alias of `frequency` that lies from `low` to `low + period`."""
+    return frequency - ((frequency - low) * (1 / period)).floor() * period
 
 
 def with_guard_nodes(grid: Tensor) -> Tensor:
@@ -40,30 +37,39 @@ def place_on_nodes(frequency: Tensor, nodes: Tensor, hard: bool) -> Placement:
     return _binned(below - 1, upper.clamp(0, 1), hard)
 
 
-def place_on_bins(frequency: Tensor, first: int, rows: int, hard: bool) -> Placement:
-    """Place finite frequencies on the rows `first`, `first + 1`, ..."""
+def place_on_bins(
+    frequency: Tensor, first: int, rows: int, hard: bool, period: int | None = None
+) -> Placement:
+    """Place finite frequencies on the rows `first`, `first + 1`, ..., which repeat at `period`."""
     below = frequency.detach().floor()
-    return _binned((below - first).clamp(-GUARD, rows).long(), frequency - below, hard)
+    lower = below - first if period is None else wrap(below - first, period, -1.5)
+    return _binned(lower.clamp(-GUARD, rows).long(), frequency - below, hard)
 
 
 def _binned(lower: Tensor, upper: Tensor, hard: bool) -> Placement:
     return Placement(lower, (upper >= 0.5).to(upper.dtype) if hard else upper)
 
 
-def scatter(values: Tensor, placement: Placement, rows: int) -> Tensor:
-    """Sum real `(..., bins)` into `(..., rows)`."""
+def scatter(values: Tensor, placement: Placement, rows: int, circular: bool = False) -> Tensor:
+    """Sum real `(..., bins)` into `(..., rows)`. If `circular`, row -1 is the last."""
     index = placement.lower + GUARD
     upper = values * placement.upper
     out = values.new_zeros(*values.shape[:-1], rows + 2 * GUARD)
-    out = out.scatter_add(-1, index, values - upper).scatter_add(-1, index + 1, upper)
+    out = out.scatter_add(-1, _lower_index(placement, rows, circular), values - upper)
+    out = out.scatter_add(-1, index + 1, upper)
     return out[..., GUARD:-GUARD]
 
 
-def gather(plane: Tensor, placement: Placement) -> Tensor:
+def _lower_index(placement: Placement, rows: int, circular: bool) -> Tensor:
+    lower = placement.lower
+    return (torch.where(lower < 0, lower + rows, lower) if circular else lower) + GUARD
+
+
+def gather(plane: Tensor, placement: Placement, circular: bool = False) -> Tensor:
     """Read `(..., rows)` at each value's place: the adjoint of `scatter`."""
+    index = _lower_index(placement, plane.shape[-1], circular)
     plane = torch.nn.functional.pad(plane, (GUARD, GUARD))
-    index = placement.lower + GUARD
-    below, above = plane.gather(-1, index), plane.gather(-1, index + 1)
+    below, above = plane.gather(-1, index), plane.gather(-1, placement.lower + GUARD + 1)
     return below + (above - below) * placement.upper
 
 

@@ -39,7 +39,8 @@ class FSSTN(Analysis):
         onesided: True for real input and rows from 0 Hz. False for real or complex input and
             rows from `-sample_rate / 2`.
         center: centre frame 0 on sample 0, as `torch.stft` does.
-        pad_mode: "constant", "reflect", "replicate" or "circular".
+        pad_mode: "constant", "reflect", "replicate", "circular", or "predict", which continues
+            each end by linear prediction, so that it does not flare.
         f_min, f_max: keep the rows in this range, in Hz. What lies outside is dropped.
         grid: ascending frequencies in Hz to squeeze onto, in place of the STFT's bins.
         binning: "soft" shares a coefficient between two rows; "hard" takes the nearest.
@@ -167,7 +168,7 @@ class FSSTN(Analysis):
         def weigh(frequency: Tensor, frames: Tensor) -> Tensor:
             block = columns.index_select(-2, frames.to(mask.device)).to(frequency)
             frequency = frequency.expand(*block.shape[:-1], -1)
-            return gather(block, place(frequency, self.nodes(x), self.spec))
+            return gather(block, place(frequency, self.nodes(x), self.spec), self.spec.circular)
 
         return resynthesise(self, self.stft_spec, x, weigh)
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch_hosst import _checks
 from torch_hosst.functional.operators import modulation_operators
 from torch_hosst.functional.reassign import reassign
-from torch_hosst.functional.squeeze import BINNINGS
+from torch_hosst.functional.squeeze import BINNINGS, wrap
 from torch_hosst.layers.bank import STFTBank
 
 
@@ -46,9 +46,14 @@ class ReassignedSpectrogram(nn.Module):
         bank, framing = self.bank(x), self.bank.framing
         modulation = modulation_operators(bank, 1)
         stft = bank.moments[..., 0, :, :]
-        row = modulation.frequency / framing.bin_width - framing.first_bin
-        inside = (row >= 0) & (row <= framing.bins - 1)
-        row = torch.where(inside, row, torch.arange(framing.bins, device=x.device)[:, None])
+        row = wrap(
+            modulation.frequency / framing.bin_width,
+            framing.n_fft,
+            framing.first_bin - 0.5 if not framing.onesided else -framing.n_fft / 2,
+        )
+        row = (row.abs() if framing.onesided else row - framing.first_bin).clamp(
+            0, framing.bins - 1
+        )
         delay = modulation.group_delay.nan_to_num() * (framing.sample_rate / framing.hop_length)
         frame = torch.arange(stft.shape[-1], device=x.device) + delay.clamp(-1e9, 1e9)
         return reassign(stft.real**2 + stft.imag**2, row, frame, binning=self.binning)

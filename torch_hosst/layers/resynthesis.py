@@ -80,7 +80,7 @@ def resynthesise(
         count = min(step, total - start)
         planes = layer.planes(padded[..., start * hop :][..., : (count - 1) * hop + n_fft], spec)
         stft = torch.complex(planes[..., 0 : 2 * bins : 2], planes[..., 1 : 2 * bins : 2])
-        frequency = destination(planes[..., 2 * bins :], framing, layer.spec.rows)
+        frequency = destination(planes[..., 2 * bins :], layer.spec)[0]
         index = (torch.arange(start, start + count, device=x.device) - before).clamp(0, frames - 1)
         stft = stft * weigh(frequency, index)
         if real:

@@ -60,14 +60,17 @@ class _Layout:
             hard=spec.hard,
             mirrored=spec.mirrored and framing.onesided,
             search_steps=0,
+            circular=spec.circular,
         )
         self.widths = np.stack([widths.cumsum() - widths, widths], 1)
         self.reals = Reals(
             unit=0.0,
-            band_low=framing.band[0],
+            seam=spec.limits[0],
+            period=framing.n_fft,
+            side=-1 if framing.onesided else 1,
             band_high=framing.band[1],
-            floor=rows.floor,
-            ceiling=rows.ceiling,
+            floor=spec.limits[1],
+            ceiling=spec.limits[2],
             first_row=rows.first_bin or 0,
             inverse_threshold=spec.inverse_threshold(float(np.finfo(dtype).max)),
             inverse_reach=1 / spec.reach,

@@ -97,6 +97,9 @@ class Value:
     def __truediv__(self, other: Value | float) -> Value:
         return self._arithmetic("div", other)
 
+    def __rtruediv__(self, other: float) -> Value:
+        return self._arithmetic("div", other, swap=True)
+
     def __neg__(self) -> Value:
         return self._new((self.builder.fneg if self.is_float else self.builder.neg)(self.value))
 

@@ -14,7 +14,7 @@ import numpy as np
 from torch_hosst.functional import hankel
 from torch_hosst.functional.pairs import Complex
 from torch_hosst.functional.planes import Plane, Spec, squash, window_counts
-from torch_hosst.functional.squeeze import GUARD, band_slack
+from torch_hosst.functional.squeeze import GUARD, wrap
 from torch_hosst.kernels.cpu.lanes import (
     Memory,
     Value,
@@ -22,6 +22,7 @@ from torch_hosst.kernels.cpu.lanes import (
     emitted,
     loop,
     transpose,
+    when,
 )
 
 _RUN = 32  # bins
@@ -64,14 +65,17 @@ class Sizes(NamedTuple):
     hard: Any
     mirrored: Any
     search_steps: Any
+    circular: Any
 
 
 class Reals(NamedTuple):
     """A stage's real settings; the windows' relative norms are stored after them."""
 
     unit: Any
-    band_low: Any
+    seam: Any
     band_high: Any
+    period: Any
+    side: Any
     floor: Any
     ceiling: Any
     first_row: Any
@@ -100,6 +104,7 @@ class _Place(NamedTuple):
     lower: Value  # the row, counted from the first guard row
     upper: Value  # the share of the row above it
     slope: Value  # the derivative of that share by frequency
+    side: Any = 1.0  # -1 where the value arrives as its conjugate
 
 
 class _Stage:
@@ -121,6 +126,7 @@ class _Stage:
 
     def place(self, frequency: Value) -> _Place:
         rows = self.sizes.rows.to_real(self.nodes)
+        lower: Any
         if self.recipe.searched:
             below = self._search(frequency, rows)
             start = self.nodes.gather(below.to_index())
@@ -130,7 +136,10 @@ class _Stage:
             lower, upper = below + (GUARD - 1), upper.clamp(0.0, 1.0)
         else:
             below, slope = frequency.floor(), self.nodes.splat(1.0)
-            lower = (below - (self.reals.first_row - GUARD)).clamp(0.0, rows + GUARD)
+            lower = below - self.reals.first_row
+            if not self.recipe.packed:
+                lower = wrap(lower, self.reals.period, -1.5)
+            lower = (lower + GUARD).clamp(0.0, rows + GUARD)
             upper = frequency - below
         soft = self.sizes.hard.eq(0)
         nearest = self.nodes.splat(1.0).where(upper >= 0.5, 0.0)
@@ -229,9 +238,9 @@ class _Bin:
         index, scale = self.term(plane)
         return (self.z[plane.order][index].imag * scale).where(self.defined[plane.order], 0.0)
 
-    def values(self, plane: Plane) -> list[Value]:
+    def values(self, plane: Plane, side: Any) -> list[Value]:
         if plane.kind == "complex":
-            return [self.value.real, self.value.imag]
+            return [self.value.real, self.value.imag * side]
         if plane.kind == "shift":
             return [self.estimate(plane)]
         energy = hankel.power(self.value)
@@ -247,12 +256,12 @@ class _Bin:
             if key == 0:
                 known[key] = stage.place(self.own)
                 continue
-            moved = self.own + self.estimate(plane)
-            slack = band_slack(float(stage.limits.eps))
-            inside = (moved >= reals.band_low - slack) & (moved <= reals.band_high + slack)
-            frequency = moved.clamp(reals.floor, reals.ceiling).where(inside, self.own)
+            moved: Any = wrap(self.own + self.estimate(plane), reals.period, reals.seam)
+            side = stage.nodes.splat(reals.side).where(moved < 0, 1.0)
+            frequency = (moved * side).clamp(reals.floor, reals.ceiling)
             place = stage.place(frequency)
-            known[key] = place._replace(slope=place.slope.where(frequency.eq(moved), 0.0))
+            slope = (place.slope * side).where(frequency.eq(moved * side), 0.0)
+            known[key] = place._replace(slope=slope, side=side)
         return [known[key] for key in keys]
 
     def sensitivity(self, order: int, index: int, by_window: bool) -> hankel.Sensitivity:
@@ -276,7 +285,9 @@ def _forward(stage: _Stage, spectra: Memory, slots: Memory, tile: Memory) -> Non
         for k in loop(count):
             here = _Bin(stage, spectra, slots, start + k)
             for plane, place, memory in zip(planes, here.places(), held, strict=True):
-                for j, vector in enumerate([place.lower, place.upper, *here.values(plane)]):
+                for j, vector in enumerate(
+                    [place.lower, place.upper, *here.values(plane, place.side)]
+                ):
                     memory.write((k + j * _RUN) * lanes, vector)
         for k in loop(count):
             for index, (plane, memory) in enumerate(zip(planes, held, strict=True)):
@@ -305,7 +316,7 @@ def _backward(here: _Bin, tile: Memory) -> None:
 
         by_estimate: Any = gradients[0]
         if plane.kind == "complex":
-            by_value = by_value + Complex(*gradients)
+            by_value = by_value + Complex(gradients[0], gradients[1] * place.side)
         elif plane.kind == "energy":
             by_value = by_value + here.value * (gradients[0] * 2)
         elif plane.kind != "shift":
@@ -314,7 +325,7 @@ def _backward(here: _Bin, tile: Memory) -> None:
             root = (estimate * estimate + 1).rsqrt()
             by_estimate = gradients[0] * hankel.power(here.value) * (root * root * root)
         if plane.moves:
-            pairs = zip(here.values(plane), rises, strict=True)
+            pairs = zip(here.values(plane, place.side), rises, strict=True)
             by_estimate = sum(value * rise for value, rise in pairs) * place.slope
         if plane.order:
             term, scale = here.term(plane)
@@ -349,8 +360,16 @@ def run_stage(
     planes, *flags = json.loads(key)
     recipe = Recipe(tuple(Plane(*plane) for plane in planes), *flags)
     stage = _Stage(recipe, nodes, sizes, reals)
-    if recipe.backward:
-        for index in loop(stage.sizes.bins):
-            _backward(_Bin(stage, spectra, slots, index), tile)
-    else:
+    if not recipe.backward:
         _forward(stage, spectra, slots, tile)
+    with when(stage.sizes.circular > 0):
+        for index, plane in enumerate(recipe.planes):
+            for row, at in stage.tile_rows(tile, index, tile.splat(GUARD - 1.0)):
+                last = at + stage.sizes.rows * plane.width
+                if recipe.backward:
+                    row.write(at, row.read(last, plane.width))
+                else:
+                    row.add(last, row.read(at, plane.width))
+    if recipe.backward:
+        for k in loop(stage.sizes.bins):
+            _backward(_Bin(stage, spectra, slots, k), tile)

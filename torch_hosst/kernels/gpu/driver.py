@@ -18,7 +18,6 @@ from torch_hosst.functional import hankel
 from torch_hosst.functional.bank import centre_first, stft_bank
 from torch_hosst.functional.framing import overlap_add
 from torch_hosst.functional.planes import Spec, as_waveform, spec_from_key
-from torch_hosst.functional.squeeze import band_slack
 from torch_hosst.functional.windows import relative_norms
 from torch_hosst.kernels.gpu.kernels import KINDS, Settings, backward_kernel, forward_kernel
 
@@ -44,11 +43,12 @@ def kernel_settings(key: str, dtype: torch.dtype) -> Settings:
         first_bin=framing.first_bin,
         onesided=framing.onesided,
         mirrored=spec.mirrored and framing.onesided,
-        band_low=framing.band[0],
+        seam=spec.limits[0],
+        period=framing.n_fft,
         band_high=framing.band[1],
-        slack=band_slack(limits.eps),
-        floor=rows.floor,
-        ceiling=rows.ceiling,
+        circular=spec.circular,
+        floor=spec.limits[1],
+        ceiling=spec.limits[2],
         rows=rows.count,
         first_row=rows.first_bin or 0,
         search_steps=rows.count.bit_length() if rows.first_bin is None else 0,

@@ -38,9 +38,10 @@ class Settings(NamedTuple):
     first_bin: int
     onesided: bool
     mirrored: bool
-    band_low: float
+    seam: float
+    period: int
     band_high: float
-    slack: float
+    circular: bool
     floor: float
     ceiling: float
     rows: int
@@ -98,6 +99,8 @@ def _place(frequency: tl.tensor, nodes: tl.tensor, s: tl.constexpr) -> tl.tuple:
     else:
         upper = frequency - tl.floor(frequency)
         lower = tl.floor(frequency).to(tl.int64) - s.first_row
+        if not s.onesided:
+            lower = (lower + 1 + 2 * s.period) % s.period - 1
         slope = constant(frequency, 1)[0]
     if s.hard:
         upper = (upper >= 0.5).to(frequency.dtype)
@@ -131,22 +134,24 @@ def _route(
 ) -> tl.tuple:
     if moves:
         moved = own + shift
-        inside = (moved >= s.band_low - s.slack) & (moved <= s.band_high + s.slack)
+        moved = moved - tl.floor((moved - s.seam) / s.period) * s.period
+        side = tl.where((moved < 0) & s.onesided, -1.0, 1.0)
+        moved = moved * side
         frequency = tl.where(
             moved < s.floor, s.floor, tl.where(moved > s.ceiling, s.ceiling, moved)
         )
-        frequency = tl.where(inside, frequency, own)
         lower, upper, slope = _place(frequency, nodes, s)
-        slope = tl.where(frequency == moved, slope, 0)
+        slope = tl.where(frequency == moved, slope * side, 0)
     else:
         lower, upper, slope = _place(own, nodes, s)
-    return lower, upper, slope
+        side = constant(own, 1)[0]
+    return lower, upper, slope, side
 
 
 @triton.jit
-def _values(value: tl.tuple, shift: tl.tensor, kind: tl.constexpr) -> tl.tuple:
+def _values(value: tl.tuple, shift: tl.tensor, side: tl.tensor, kind: tl.constexpr) -> tl.tuple:
     if kind == _COMPLEX:
-        values = value
+        values = (value[0], value[1] * side)
     elif kind == _ENERGY:
         values = (power(value),)
     elif kind == _SHIFT:
@@ -172,13 +177,14 @@ def _scatter(
     shift = own
     if order > 0:
         shift = _solved(ratios, usable, unit, kind, order, s)[0]
-    lower, upper, _ = _route(own, shift, nodes, order > 0 and kind <= _ENERGY, s)
-    values = _values(value, shift, kind)
+    lower, upper, _, side = _route(own, shift, nodes, order > 0 and kind <= _ENERGY, s)
+    values = _values(value, shift, side, kind)
     for up in tl.static_range(2):
-        inside = valid & (lower + up >= 0) & (lower + up < s.rows)
+        at = (lower + up + s.rows) % s.rows if s.circular else lower + up
+        inside = valid & (at >= 0) & (at < s.rows)
         for part in tl.static_range(len(values)):
             share = values[part] * upper if up == 1 else values[part] - values[part] * upper
-            tl.atomic_add(row + (lower + up) * len(values) + part, share, inside, sem="relaxed")
+            tl.atomic_add(row + at * len(values) + part, share, inside, sem="relaxed")
         if ordered:
             tl.debug_barrier()
 
@@ -238,19 +244,22 @@ def _gather(
     shift = own
     if order > 0:
         shift, scale, system, z, defined = _solved(ratios, usable, unit, kind, order, s)
-    lower, upper, slope = _route(own, shift, nodes, order > 0 and kind <= _ENERGY, s)
-    values = _values(value, shift, kind)
+    lower, upper, slope, side = _route(own, shift, nodes, order > 0 and kind <= _ENERGY, s)
+    values = _values(value, shift, side, kind)
     gradients = ()
     by_shift = constant(own, 0)[0]
     for part in tl.static_range(len(values)):
         at = row + lower * len(values) + part
-        below = tl.load(at, valid & (lower >= 0) & (lower < s.rows), 0)
+        first = (lower + s.rows) % s.rows if s.circular else lower
+        below = tl.load(
+            row + first * len(values) + part, valid & (first >= 0) & (first < s.rows), 0
+        )
         rise = tl.load(at + len(values), valid & (lower >= -1) & (lower < s.rows - 1), 0) - below
         gradients = gradients + (below + rise * upper,)
         by_shift = by_shift + values[part] * rise * slope
 
     if kind == _COMPLEX:
-        by_value = gradients
+        by_value = (gradients[0], gradients[1] * side)
     elif kind == _ENERGY:
         by_value = scaled(value, 2 * gradients[0])
     elif kind == _SHIFT:
@@ -263,7 +272,7 @@ def _gather(
 
     if order > 0:
         slopes = sensitivity(system, z, 0, order, s.split, s.stfts, order == 1 or not s.gaussian)
-        first = slopes
+        plain = slopes
         if kind == _CHIRP:
             slopes = sensitivity(
                 system, z, 1, order, s.split, s.stfts, order == 1 or not s.gaussian
@@ -271,7 +280,7 @@ def _gather(
         if s.stable:
             slopes = stabilised(
                 slopes,
-                first,
+                plain,
                 ratios,
                 norms,
                 s.stfts,
