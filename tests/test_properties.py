@@ -13,7 +13,7 @@ SETTINGS = st.fixed_dictionaries(
         "n_fft": st.integers(16, 70),
         "hop_length": st.integers(1, 80),
         "onesided": st.booleans(),
-        "pad_mode": st.sampled_from(["constant", "reflect", "replicate"]),
+        "pad_mode": st.sampled_from(["constant", "reflect", "replicate", "predict"]),
         "binning": st.sampled_from(["soft", "hard"]),
     }
 )

@@ -161,9 +161,116 @@ def test_what_cannot_be_read_says_where(lines, message, tmp_path):
         read(tmp_path, lines)
 
 
-def test_a_sample_rate_that_contradicts_the_times(tmp_path):
-    with pytest.raises(ValueError, match="the times give 250 Hz, not 100"):
-        read(tmp_path, rows(), sample_rate=100)
+def test_a_sample_rate_that_contradicts_the_times_wins_with_a_note(tmp_path):
+    recording = read(tmp_path, rows(), sample_rate=100)
+    assert (recording.sample_rate, recording.length) == (100, 60)
+    assert "overrules the 250 Hz" in recording.notes[-1]
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        ["%Sample Rate = 250 Hz"],
+        ["# fs: 0.25 kHz", "value"],
+        ["Sampling frequency (Hz),250", "value"],
+        ['# {"sampling rate": 250, "gain": 2}'],
+        ["Sample interval: 4 ms", "value"],
+        ["// dt = 4e-3"],
+    ],
+)
+def test_a_sample_rate_in_the_header(header, tmp_path):
+    recording = read(tmp_path, [*header, *rows("{v}")])
+    is_clean(recording)
+    assert "header" in recording.notes[0]
+    assert read(tmp_path, [*header, *rows("{v}")], sample_rate=99).sample_rate == 99
+
+
+def test_a_header_that_could_mean_two_rates_gives_none(tmp_path):
+    with pytest.raises(ValueError, match="give --sample-rate"):
+        read(tmp_path, ["# sample rate: 44,100", *rows("{v}")])
+
+
+def test_an_oscilloscope_states_its_clock_under_the_names(tmp_path):
+    header = ["X,CH1,CH2,Start,Increment,", "Sequence,Volt,Volt,-1.2e-01,4.0e-03"]
+    recording = read(tmp_path, [*header, *rows("{n},0,{v},")], column="ch2")
+    is_clean(recording)
+    assert recording.start == -0.12
+
+
+def test_two_clocks_need_no_choice_if_they_are_ignored(tmp_path):
+    lines = ["% fs = 250", "Counter,x,Timestamp,Time", *rows("{n},{v},{ms},{stamp:%H:%M:%S.%f}")]
+    is_clean(read(tmp_path, lines, ignore_times=True))
+    is_clean(read(tmp_path, lines, time_column="Timestamp"))
+
+
+def test_an_assumed_unit_is_said(tmp_path):
+    recording = read(tmp_path, ["timer,x", *(f"{0.5 + 4 * n},{v}" for n, v in enumerate(VALUES))])
+    assert recording.sample_rate == 0.25
+    assert "assumed that column timer is in seconds" in recording.notes[0]
+
+
+def test_units_in_cells_with_mixed_prefixes(tmp_path):
+    lines = changed(rows("{ms} ms,{v} V"), 5, f"0.02 s,{1000 * VALUES[5]} mV")
+    is_clean(read(tmp_path, lines))
+    with pytest.raises(ValueError, match="line 6: '3A'"):
+        read(tmp_path, changed(lines, 5, "20 ms,3 A"))
+
+
+@pytest.mark.parametrize("hole", ['""', "", ","])
+def test_empty_rows_without_a_clock_are_missing_samples(hole, tmp_path):
+    lines = rows("{v},1" if hole == "," else "{v}")
+    lines[20:25] = [hole] * 5
+    options = {"sample_rate": RATE, "column": "1"}
+    with pytest.raises(ValueError, match=r"line 21 has a missing.*5 in all"):
+        read(tmp_path, lines, **options)
+    filled = read(tmp_path, lines, interpolate=True, **options).samples()[0]
+    np.testing.assert_allclose(filled[19:26], np.linspace(VALUES[19], VALUES[25], 7))
+    assert len(filled) == 60
+
+
+def test_a_stray_blank_line_is_skipped_with_a_note(tmp_path):
+    recording = read(tmp_path, [*rows("{v}")[:9], "", *rows("{v}")[9:]], sample_rate=RATE)
+    is_clean(recording)
+    assert "line 10" in recording.notes[0]
+    is_clean(read(tmp_path, rows("{v}"), end="\n\n", sample_rate=RATE, interpolate=True))
+
+
+@pytest.mark.parametrize("row", [0, 30, 59])
+def test_a_quoted_line_break_loses_no_row(row, tmp_path):
+    lines = changed(rows("{t},site,{v}"), row, f'{TIMES[row]},"a, b\n\n# c",{VALUES[row]}')
+    is_clean(read(tmp_path, ['time,"the\nsite",x', *lines]))
+
+
+def test_stray_quotes_swallow_no_rows(tmp_path):
+    lines = changed(rows("{t},site,{v}"), 5, f'0.02,"site,{VALUES[5]}')
+    is_clean(read(tmp_path, lines))
+    with pytest.raises(ValueError, match="a quote on line 6 swallows"):
+        read(tmp_path, changed(lines, 9, f'0.036,site",{VALUES[9]}'))
+
+
+@pytest.mark.parametrize(("rate", "tick"), [(100, 16), (250, 15.625), (50, 1000)])
+@pytest.mark.parametrize("lost", [0, 200])
+def test_a_clock_coarser_than_the_sampling(rate, tick, lost, tmp_path):
+    n = np.delete(np.arange(2000), slice(1000, 1000 + lost))
+    lines = [f"{1000 * k / rate // tick * tick},{np.sin(0.8 * k)}" for k in n]
+    recording = read(tmp_path, ["time (ms),x", *lines], interpolate=True)
+    assert recording.sample_rate == pytest.approx(rate, rel=2e-3)
+    assert abs(recording.length - 2000) <= (2 if lost else 0)
+    np.testing.assert_allclose(recording.samples()[0, :1000], np.sin(0.8 * n[:1000]), atol=0.01)
+
+
+def test_a_part_is_on_the_recordings_clock_and_ignores_faults_outside_it(tmp_path):
+    lines = changed(
+        changed([f"{100 + t},{v}" for t, v in zip(TIMES, VALUES, strict=True)], 3, None),
+        50,
+        "100.204,",
+    )
+    for start in (0.0399, 100.0399):
+        part = read(tmp_path, lines, start=start, duration=0.08)
+        assert (part.sample_rate, part.start) == (RATE, pytest.approx(100.04))
+        np.testing.assert_array_equal(part.samples()[0], VALUES[10:30])
+    with pytest.raises(ValueError, match="--start 7 lies outside"):
+        read(tmp_path, lines, start=7)
 
 
 def write_hdf5(path, name="group/x", **attributes):

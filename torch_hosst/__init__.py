@@ -1,6 +1,7 @@
 """High-order synchrosqueezing (Pham and Meignen, 2017) as differentiable PyTorch layers."""
 
 from torch_hosst import augment, functional, metrics, signals
+from torch_hosst.functional.trend import detrend
 from torch_hosst.io import load_transform
 from torch_hosst.layers.bank import STFTBank
 from torch_hosst.layers.fsstn import FSSTN
@@ -31,6 +32,7 @@ __all__ = [
     "SynchroSqueeze",
     "augment",
     "decompose",
+    "detrend",
     "extract_ridges",
     "functional",
     "load_transform",

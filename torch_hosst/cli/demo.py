@@ -13,6 +13,7 @@ from torch_hosst.signals import paper_signal
 def run(arguments: argparse.Namespace) -> None:
     x = paper_signal().signal.real
     settings: dict[str, Any] = {"n_fft": 1024, "hop_length": 1, "sample_rate": 1024, "sigma": 0.05}
+    settings["pad_mode"] = "predict"
     bank = STFTBank(1, **settings)
     planes = {"STFT": bank(x).moments[0]}
     planes |= {f"order {order}": FSSTN(order, **settings)(x) for order in (1, 2, 4, 8)}

@@ -44,6 +44,8 @@ def for_each_file(
             size = f"{recording.length:,} samples at {recording.sample_rate:g} Hz"
             channels = f"{recording.channels} channels of " if recording.channels > 1 else ""
             print(printable(f"{path}: {channels}{size}"))
+            for note in (*recording.notes, *choice.steady.notes):
+                print(printable(f"  note: {note}"))
             print(f"  {choice.flags()}", flush=True)
             for written in work(path, recording, choice, names):
                 print(printable(f"  wrote {written}"))
@@ -72,7 +74,7 @@ class Analysed:
     def _pieces(self) -> Iterator[Tensor]:
         from tqdm import tqdm
 
-        layer, recording = self.choice.layer, self.recording
+        layer, recording = self.choice.layer, self.choice.steady.recording
         frames = max(1, _CHUNK_CELLS // (recording.channels * len(self.frequencies)))
         stream = Stream(layer)
         with tqdm(

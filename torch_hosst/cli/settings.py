@@ -4,20 +4,18 @@ import argparse
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.cli.steady import Steady, without_trends
+from torch_hosst.cli.survey import busy_band, loudest_excerpt, sharpest_sigma
+from torch_hosst.functional.framing import PAD_MODES
 from torch_hosst.functional.squeeze import BINNINGS
 from torch_hosst.functional.windows import SPAN, WINDOW_NAMES
 from torch_hosst.io import Recording
 from torch_hosst.kernels.backends import BACKENDS, choose
-from torch_hosst.layers.bank import STFTBank
 from torch_hosst.layers.fsstn import FSSTN
-from torch_hosst.metrics import stft_entropy
 
-_EXCERPT = 2**18  # samples
 _WIDEST = 3000  # samples of sigma, which fits a frame of 16,384
 _FRAMES = 800  # at least, for the picture
 _ROWS = 256  # wanted in the busy band
@@ -49,6 +47,17 @@ def add_analysis_flags(parser: argparse.ArgumentParser) -> None:
     add("--window", choices=WINDOW_NAMES, default="gaussian")
     add("--f-min", type=float, metavar="HZ", help="keep the rows from here")
     add("--f-max", type=float, metavar="HZ", help="keep the rows up to here")
+    add(
+        "--detrend",
+        choices=("auto", "none"),
+        default="auto",
+        help="auto (default) sets aside an offset or a drift that the window cannot resolve",
+    )
+    add(
+        "--pad-mode",
+        choices=[mode for mode in PAD_MODES if mode != "circular"],
+        help="beyond the ends (default: predict, or constant with --detrend none)",
+    )
     add("--binning", choices=BINNINGS, default="soft")
     add("--threshold", type=float, default=0.0, help="drop coefficients of at most this magnitude")
     add("--device", default="cpu", help="such as cuda (default: cpu)")
@@ -56,56 +65,22 @@ def add_analysis_flags(parser: argparse.ArgumentParser) -> None:
 
 
 class Choice(NamedTuple):
-    """`layer` is `FSSTN(**settings)`. Pictures show frequencies up to `busy_band` Hz."""
+    """`layer` is `FSSTN(**settings)`. Pictures show frequencies up to `busy_band` Hz.
+
+    What is analysed is `steady.recording`.
+    """
 
     settings: dict[str, Any]
     layer: FSSTN
     device: torch.device
     busy_band: float
+    steady: Steady
 
     def flags(self) -> str:
         """The settings as they would be typed."""
-        names = ("order", "sigma", "n_fft", "hop_length", "window", "f_min", "f_max")
+        names = ("order", "sigma", "n_fft", "hop_length", "window", "f_min", "f_max", "pad_mode")
         given = {name: self.settings[name] for name in names if self.settings[name] is not None}
         return " ".join(f"--{name.replace('_', '-')} {value}" for name, value in given.items())
-
-
-def _excerpt(recording: Recording) -> Tensor:
-    """The loudest stretch of the loudest channel, without its mean, at a peak of 1."""
-    best, chosen = -1.0, np.zeros(1)
-    for block in recording.blocks(_EXCERPT):
-        for channel in block:
-            centred = channel - channel.mean()
-            if (size := float(np.abs(centred).sum())) > best:
-                best, chosen = size, centred
-    chosen = chosen / (np.abs(chosen).max() or 1)
-    return torch.from_numpy(chosen.astype(np.complex64 if np.iscomplexobj(chosen) else np.float32))
-
-
-def _sharpest_sigma(x: Tensor, widest: float) -> float:
-    """In samples. Frame and hop grow with sigma, so cells keep their area and entropies compare."""
-    widths = sorted({2 * round(2 ** (k / 4)) for k in range(4, 44)})
-    widths = [width for width in widths if width <= widest]
-    if not widths or not x.any():
-        return widest
-    options: dict[str, Any] = {"onesided": not x.is_complex()}
-    entropies = [
-        float(stft_entropy(x, [width], n_fft=5 * width, hop_length=width // 2, **options))
-        for width in widths
-    ]
-    return float(widths[int(np.argmin(entropies))])
-
-
-def _busy_band(x: Tensor) -> float:
-    """The frequency, in cycles a sample, above which there is little to see."""
-    bank = STFTBank(1, n_fft=min(4096, max(16, len(x))), onesided=not x.is_complex())
-    frequencies, order = bank.frequencies.abs().sort()
-    energy = bank(x).moments[0].abs().square().sum(-1)[order].cumsum(0)
-    if energy[-1] == 0:
-        return 0.5
-    most, nearly_all = (float(frequencies[energy >= q * energy[-1]][0]) for q in (0.95, 0.999))
-    # The first bound keeps faint broadband sounds, such as a singer's consonants, from setting it.
-    return min(0.5, min(3 * most, 1.4 * nearly_all) + 2 / bank.framing.n_fft)
 
 
 def _device(arguments: argparse.Namespace) -> torch.device:
@@ -118,13 +93,17 @@ def _device(arguments: argparse.Namespace) -> torch.device:
 
 
 def choose_settings(recording: Recording, arguments: argparse.Namespace) -> Choice:
-    device, rate, x = _device(arguments), recording.sample_rate, _excerpt(recording)
+    device, rate = _device(arguments), recording.sample_rate
+    x, detrends = loudest_excerpt(recording), arguments.detrend == "auto"
     n_fft, hop, sigma = arguments.n_fft, arguments.hop_length, arguments.sigma
     if n_fft is not None:
         _checks.whole_number("--n-fft", n_fft, 4, _checks.MAX_N_FFT)
     if sigma is None:
-        widest = min(_WIDEST, max(3.0, recording.length / 8), (n_fft or math.inf) / SPAN)
-        exact = _sharpest_sigma(x, widest) / rate
+        low, high = (None if f is None else f / rate for f in (arguments.f_min, arguments.f_max))
+        # A band far below the sample rate needs room for some of its cycles.
+        widest = max(_WIDEST, min(20 / abs(high), len(x) / 8) if high else 0)
+        widest = min(widest, max(3.0, recording.length / 8), (n_fft or math.inf) / SPAN)
+        exact = sharpest_sigma(x, widest, low, high, detrends) / rate
         digit = 10.0 ** (math.floor(math.log10(exact)) - 2)
         sigma = float(f"{math.floor(exact / digit) * digit:.3g}")  # Down, so that it still fits.
     width = _checks.positive("--sigma", sigma) * rate
@@ -133,7 +112,10 @@ def choose_settings(recording: Recording, arguments: argparse.Namespace) -> Choi
             f"--sigma is in seconds: {sigma:g} s is {width:,.0f} samples at {rate:g} Hz, too wide "
             f"for this recording of {recording.length / rate:g} s"
         )
-    band = _busy_band(x) if arguments.f_max is None else 0.5
+    steady = without_trends(recording, width) if detrends else Steady(recording)
+    band = 0.5
+    if arguments.f_max is None:
+        band = busy_band(loudest_excerpt(steady.recording) if steady.removed else x)
     if n_fft is None:
         shown = band if arguments.f_max is None else max(abs(arguments.f_max) / rate, 1e-9)
         # Finer rows than the window needs, while that is cheap.
@@ -148,10 +130,11 @@ def choose_settings(recording: Recording, arguments: argparse.Namespace) -> Choi
         "sample_rate": rate,
         "sigma": sigma,
         "onesided": recording.dtype.kind != "c",
+        "pad_mode": arguments.pad_mode or ("predict" if detrends else "constant"),
         **{
             name: vars(arguments)[name]
             for name in ("window", "f_min", "f_max", "binning", "threshold")
         },
     }
     layer = FSSTN(**settings, backend=arguments.backend).to(device)
-    return Choice(settings, layer, device, band * rate)
+    return Choice(settings, layer, device, band * rate, steady)

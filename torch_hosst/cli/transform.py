@@ -45,7 +45,14 @@ def _transform(path: Path, recording: Recording, choice: Choice, names: Names) -
     pieces = (piece.squeeze(0).cpu().numpy() for piece in analysed.pieces())
     with atomic_files() as scratch:
         times = analysed.times + recording.start
-        write_transform(scratch(arrays), pieces, analysed.frequencies, times, choice.settings)
+        write_transform(
+            scratch(arrays),
+            pieces,
+            analysed.frequencies,
+            times,
+            choice.settings,
+            choice.steady.removed,
+        )
         analysed.save_picture(scratch(picture))
     return [arrays, picture]
 

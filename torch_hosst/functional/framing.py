@@ -1,21 +1,23 @@
 """Where frames lie in a signal: the same places as in `torch.stft`."""
 
+import dataclasses
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.functional.prediction import LONGEST_CONTEXT, predicted_ends
 
-PAD_MODES = ("constant", "reflect", "replicate", "circular")
+PAD_MODES = ("constant", "reflect", "replicate", "circular", "predict")
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Framing:
     """The frames and STFT bins of an analysis.
 
     `zeros` is torchaudio's `pad`: samples of silence at each end, inside any other padding.
+    `context` is the most samples at each end that `pad_mode="predict"` may learn from.
     """
 
     n_fft: int
@@ -25,6 +27,7 @@ class Framing:
     center: bool = True
     pad_mode: str = "constant"
     zeros: int = 0
+    context: int = LONGEST_CONTEXT
 
     @staticmethod
     def checked(
@@ -46,6 +49,12 @@ class Framing:
             _checks.one_of("pad_mode", pad_mode, PAD_MODES),
             _checks.whole_number("pad", zeros, 0),
         )
+
+    def suited_to(self, sigma: float) -> "Framing":
+        """With a `context` for a window of `sigma` samples. Older samples would mislead."""
+        if self.pad_mode != "predict":
+            return self
+        return dataclasses.replace(self, context=min(math.ceil(3 * sigma), LONGEST_CONTEXT))
 
     @property
     def bins(self) -> int:
@@ -128,6 +137,8 @@ class Framing:
         if self.zeros:
             x = torch.nn.functional.pad(x, (self.zeros, self.zeros))
         size, margin = x.shape[-1], self.margin - self.zeros
+        if self.pad_mode == "predict" and margin:
+            return self._predicted(x, lengths, margin)
         if lengths is not None:
             index = self._source(torch.arange(-margin, size + margin, device=x.device), lengths)
             return x.gather(-1, index.expand(*x.shape[:-1], -1))
@@ -135,6 +146,17 @@ class Framing:
         end = torch.full_like(steps, size)
         before, after = self._source(steps - margin, end), self._source(steps + size, end)
         return torch.cat([x.index_select(-1, before), x, x.index_select(-1, after)], -1)
+
+    def _predicted(self, x: Tensor, lengths: Tensor | None, margin: int) -> Tensor:
+        ends = torch.full((1,), x.shape[-1], device=x.device) if lengths is None else lengths
+        # No more than frame 0 holds, so that a stream need not wait.
+        before, after = predicted_ends(x, ends, min(self.context, margin + 1), margin)
+        if lengths is None:
+            return torch.cat([before, x, after], -1)
+        beyond = torch.arange(x.shape[-1] + margin, device=x.device) - lengths
+        after = after.gather(-1, beyond.clamp(0, margin - 1).expand(*x.shape[:-1], -1))
+        x = torch.nn.functional.pad(x, (0, margin))
+        return torch.cat([before, torch.where(beyond < 0, x, after)], -1)
 
     def _source(self, index: Tensor, length: Tensor) -> Tensor:
         """The sample that stands at `index`; unlike torch's padding, at any distance."""

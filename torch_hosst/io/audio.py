@@ -1,5 +1,8 @@
-"""Audio files, through libsndfile."""
+"""Audio files, through libsndfile. What that cannot read whole goes to `media`."""
 
+import contextlib
+import io
+import mmap
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from torch_hosst.io.recording import ReadOptions, Recording
-from torch_hosst.io.table import filled
+from torch_hosst.io.clock import Stated, settle
+from torch_hosst.io.media import read_media
+from torch_hosst.io.recording import ReadOptions, UnwritableError
+from torch_hosst.io.source import BLOCK, Source, chosen_channels, reading_as, within
 
 SUFFIXES = (
     ".wav",
@@ -23,10 +28,12 @@ SUFFIXES = (
     ".caf",
     ".w64",
 )
-_BLOCK = 2**16
+_UNBOUNDED = ("FLOAT", "DOUBLE", "VORBIS", "OPUS", "MPEG_LAYER_III")  # These do not clip.
+_EXACT_SEEKS = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")
+_MP3_PADDING, _MP3_TAG = 3 * 1152, 128  # the samples and the bytes that a decoder may leave unread
 
 
-def _open(path: Path, *arguments: Any, **settings: Any) -> Any:
+def _open(file: Any, *arguments: Any, **settings: Any) -> Any:
     import soundfile
 
     class Sequential(soundfile.SoundFile):
@@ -34,8 +41,9 @@ def _open(path: Path, *arguments: Any, **settings: Any) -> Any:
         def seekable(self) -> bool:
             return False
 
-    # As bytes, a name that is not valid in the locale's encoding still opens.
-    return Sequential(path if os.name == "nt" else os.fsencode(path), *arguments, **settings)
+    if isinstance(file, Path) and os.name != "nt":
+        file = os.fsencode(file)  # So a name that is not valid in the locale's encoding opens.
+    return Sequential(file, *arguments, **settings)
 
 
 def is_audio(path: Path) -> bool:
@@ -46,15 +54,51 @@ def is_audio(path: Path) -> bool:
         return False
 
 
-def _unreadable(error: RuntimeError) -> ValueError:
-    return ValueError(f"cannot read it as audio: {getattr(error, 'error_string', error)}")
+def _links(path: Path) -> list[Any]:
+    """An Ogg file can be several joined end to end, and libsndfile would stop after the first."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        starts, at = [], 0
+        while (at := data.find(b"OggS\0\2" + bytes(8), at) + 1) > 0:  # a stream's first page
+            if data[at + 17 : at + 21] == bytes(4):
+                starts.append(at - 1)
+        if len(starts) < 2:
+            return [path]
+        return [data[a:b] for a, b in zip(starts, [*starts[1:], None], strict=True)]
 
 
-def _write(target: Path, samples: np.ndarray, rate: int, form: dict[str, str]) -> None:
+def _stops_short(path: Path) -> bool:
+    """libsndfile ends an MP3 where its first header says, or at a guess if that says nothing."""
+    with path.open("rb") as raw, _open(raw) as file:
+        with contextlib.suppress(RuntimeError):  # The guess can be too long as well.
+            file.seek(max(0, file.frames - 1))
+            file.read(1)
+        return path.stat().st_size - raw.tell() > _MP3_TAG + raw.tell() * _MP3_PADDING / max(
+            file.frames, 1
+        )
+
+
+def _can_write(rate: int, channels: int, form: dict[str, str]) -> bool:
     try:
-        with _open(target, "w", rate, len(samples), **form) as file:
-            for start in range(0, samples.shape[1], _BLOCK):
-                file.write(samples[:, start : start + _BLOCK].T)
+        with _open(io.BytesIO(), "w", rate, channels, **form) as file:
+            file.write(np.zeros((1, channels)))
+    except (RuntimeError, ValueError):
+        return False
+    return True
+
+
+def _write(target: Path, samples: np.ndarray, sample_rate: float, form: dict[str, str]) -> None:
+    """Write in `form`, or as floating point in its container if only that keeps the samples."""
+    rate, floating = round(sample_rate), form | {"subtype": "FLOAT"}
+    clips = form["subtype"] not in _UNBOUNDED and np.abs(samples).max() > 1
+    forms = [floating] if clips else [form, floating]  # A mode can be louder than the mixture.
+    usable = [f for f in forms if rate == sample_rate and _can_write(rate, len(samples), f)]
+    if not usable:
+        what = "samples beyond full scale" if clips else f"this signal at {sample_rate:g} Hz"
+        raise UnwritableError(f"{form['format']} cannot hold {what}")
+    try:
+        with _open(target, "w", rate, len(samples), **usable[0]) as file:
+            for start in range(0, samples.shape[1], BLOCK):
+                file.write(samples[:, start : start + BLOCK].T)
     except RuntimeError as error:
         raise OSError(
             f"cannot write {form['format']}: {getattr(error, 'error_string', error)}"
@@ -62,66 +106,50 @@ def _write(target: Path, samples: np.ndarray, rate: int, form: dict[str, str]) -
 
 
 def write_float_wav(target: Path, samples: np.ndarray, sample_rate: float) -> None:
-    _write(target, samples, round(sample_rate), {"format": "WAV", "subtype": "FLOAT"})
+    _write(target, samples, sample_rate, {"format": "WAV", "subtype": "FLOAT"})
 
 
-def read_audio(path: Path, options: ReadOptions) -> Recording:
-    try:
+def read_audio(path: Path, options: ReadOptions) -> Source:
+    def opened(link: Any) -> Any:
+        return _open(io.BytesIO(link) if isinstance(link, bytes) else link)
+
+    with reading_as("audio"):
         with _open(path) as file:
-            rate, count = file.samplerate, file.channels
-            form = {"format": file.format, "subtype": file.subtype, "endian": file.endian}
-    except RuntimeError as error:
-        raise _unreadable(error) from error
-    if options.sample_rate not in (None, rate):
-        raise ValueError(f"the file's sample rate is {rate} Hz; leave out --sample-rate")
-    chosen = slice(None)
-    if options.column not in (None, "all"):
-        if options.column not in [str(k + 1) for k in range(count)]:
-            raise ValueError(f"--channel must be from 1 to {count} or all, got {options.column}")
-        chosen = slice(int(options.column) - 1, int(options.column))
-    dtype = np.dtype(np.float64 if form["subtype"] == "DOUBLE" else np.float32)
-
-    def blocks(size: int) -> Iterator[np.ndarray]:
-        try:
-            with _open(path) as file:
-                while len(block := file.read(size, dtype=dtype.name, always_2d=True)):
-                    yield np.ascontiguousarray(block.T[chosen])
-        except RuntimeError as error:
-            raise _unreadable(error) from error
+            rate, count, length = file.samplerate, file.channels, file.frames
+            # libsndfile reads WAVEX big-endian, but cannot write it so.
+            endian = "FILE" if file.format == "WAVEX" else file.endian
+            form = {"format": file.format, "subtype": file.subtype, "endian": endian}
+        links = _links(path) if form["format"] == "OGG" else [path]
+        for link in links[1:]:
+            with opened(link) as file:
+                if (file.samplerate, file.channels) != (rate, count):
+                    raise ValueError("it joins streams of different sample rates or channels")
+        is_cut = form["format"] == "MP3" and _stops_short(path)
+    seeks = form["subtype"].startswith(_EXACT_SEEKS)
 
     def write(target: Path, samples: np.ndarray) -> None:
-        chosen_form = dict(form)
-        if form["subtype"] not in ("FLOAT", "DOUBLE") and np.abs(samples).max() > 1:
-            if form["format"] in ("WAV", "WAVEX", "RF64", "W64", "AIFF", "AU", "CAF"):
-                chosen_form["subtype"] = "FLOAT"  # A mode can be louder than the mixture.
-            elif form["subtype"].startswith("PCM"):
-                raise OverflowError(f"{form['format']} cannot hold samples beyond full scale")
-        if form["format"] == "WAVEX":
-            chosen_form["endian"] = (
-                "FILE"  # libsndfile reads it big-endian, but cannot write it so.
-            )
-        _write(target, samples, rate, chosen_form)
+        _write(target, samples, clock.rate, form)
 
-    # A header's length can be wrong, as in MP3, so count. This also finds damage before any work.
-    length, whole = 0, True
-    for block in blocks(_BLOCK):
-        bad = np.flatnonzero(~np.isfinite(block).all(0))
-        if len(bad) and not options.interpolate:
-            raise ValueError(
-                f"sample {length + bad[0] + 1} is NaN or infinite; --interpolate fills such samples"
-            )
-        length, whole = length + block.shape[1], whole and not len(bad)
-    if length == 0:
-        raise ValueError("the file holds no samples")
-    if not whole:
-        samples = np.stack([filled(channel) for channel in next(blocks(length))])
-        return Recording.in_memory(samples, rate, 0.0, write)
-    return Recording(
-        sample_rate=float(rate),
-        start=0.0,
-        channels=len(range(count)[chosen]),
-        length=length,
-        dtype=dtype,
-        blocks=blocks,
-        write=write,
+    if is_cut:
+        source = read_media(path, options, "an MP3 whose header does not give its length", write)
+        clock = source.clock
+        return source
+    clock = settle(options, length if seeks else None, [Stated(rate)])
+    chosen = chosen_channels(count, options)
+    dtype, skipped = (
+        "float64" if form["subtype"] == "DOUBLE" else "float32",
+        clock.rows.start * seeks,
+    )
+
+    def decoded() -> Iterator[np.ndarray]:
+        for link in links:
+            with reading_as("audio"), opened(link) as file:
+                if skipped:
+                    file.seek(skipped)
+                while len(block := file.read(BLOCK, dtype=dtype, always_2d=True)):
+                    yield block.T[chosen]
+
+    notes = [f"joined {len(links)} chained streams"] if len(links) > 1 else []
+    return Source(
+        clock, lambda: within(decoded(), clock.rows, skipped), write, is_sound=True, notes=notes
     )

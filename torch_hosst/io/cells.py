@@ -1,6 +1,7 @@
 """Numbers and timestamps as people write them."""
 
 import datetime
+import itertools
 import re
 from collections.abc import Callable, Sequence
 
@@ -14,6 +15,13 @@ _NUMBER = re.compile(
     rf"[-+\u2212\u2013]?(((\d{{1,3}}({_GROUP_MARKS}\d{{3}})+|\d[\d.,]*)([.,]\d*)?|[.,]\d+)"
     r"([ed][-+\u2212]?\d+)?|inf|infinity)",
     re.IGNORECASE,
+)
+_PREFIXES = {"": 1.0, "n": 1e-9, "m": 1e-3, "k": 1e3, "M": 1e6} | dict.fromkeys(
+    "u\u00b5\u03bc", 1e-6
+)
+_WITH_UNIT = re.compile(
+    rf"(.*?\d)\s*([{''.join(_PREFIXES)}]?(?:s|V|A|W|N|T|g|m|m/s\S*|Hz|Pa|bar|Ohm|\u03a9)"
+    r"|sec|min|h|dB\w*|rpm|bpm|mmHg|hPa|cm|deg|rad|\u00b0[CF]?|%)"
 )
 _CLOCK = r"(\d+):(\d\d?)(?::(\d\d?))?([.,]\d+)?"
 _NUMERIC_DATE = r"\d{1,2}[-/.]\d{1,2}[-/.](?:\d{4}|\d\d)"
@@ -33,8 +41,27 @@ def is_date(cell: str) -> bool:
     return re.fullmatch(_DATE, cell, re.IGNORECASE) is not None
 
 
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def split_unit(cell: str) -> tuple[str, str]:
+    """A cell such as "12 mV" as its number and its unit; any other has no unit."""
+    match = _WITH_UNIT.fullmatch(cell)
+    return (match[1], match[2]) if match and is_number(match[1]) else (cell, "")
+
+
 def is_value(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None or is_stamp(cell)
+    return is_number(split_unit(cell)[0]) or is_stamp(cell)
+
+
+def unit_ratio(unit: str, wanted: str) -> float | None:
+    """How many `wanted` make one `unit`, if they differ by a prefix alone."""
+    for mine, theirs in itertools.product(_PREFIXES, repeat=2):
+        base = unit.removeprefix(mine)
+        if base and unit == mine + base and wanted == theirs + base:
+            return _PREFIXES[mine] / _PREFIXES[theirs]
+    return None
 
 
 def _grouped(mark: str) -> re.Pattern[str]:
@@ -76,6 +103,15 @@ def parse_numbers(cells: Sequence[str], decimal: str, where: Callable[[int], str
             )
         values[row] = float((whole + "." * len(mark) + fraction).translate(_MINUS))
     return values
+
+
+def number(cell: str, decimal: str | None) -> float | None:
+    """A lone number; None if it is none, or if its mark could be read in two ways."""
+    mark = decimal_mark([cell]) or decimal or ("." if "," not in cell else None)
+    try:
+        return float(parse_numbers([cell], mark, str)[0]) if mark else None
+    except ValueError:
+        return None
 
 
 def parse_stamps(

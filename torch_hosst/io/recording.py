@@ -22,6 +22,9 @@ class ReadOptions:
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
+    start: float | None = None
+    duration: float | None = None
+    iq: bool = False
 
     @staticmethod
     def from_flags(parsed: Any) -> "ReadOptions":
@@ -31,7 +34,10 @@ class ReadOptions:
 
 
 READ_FLAGS: dict[tuple[str, ...], dict[str, Any]] = {
-    ("--sample-rate",): {"type": float, "help": "in Hz, for a file that does not give it"},
+    ("--sample-rate",): {"type": float, "help": "in Hz; it overrules what the file says"},
+    ("--start",): {"type": float, "help": "seconds into the file at which to begin"},
+    ("--duration",): {"type": float, "help": "seconds to read (default: all the rest)"},
+    ("--iq",): {"action": "store_true", "help": "take two channels as I and Q of a complex signal"},
     ("--column", "--channel"): {"help": "the one to take: a name, a number from 1, or all"},
     ("--time-column",): {"help": "a name, a number from 1, or none"},
     ("--time-unit",): {"help": "of a column of numbers: ns, us, ms, s, min, h or d"},
@@ -47,6 +53,10 @@ READ_FLAGS: dict[tuple[str, ...], dict[str, Any]] = {
 }
 
 
+class UnwritableError(OverflowError):
+    """These samples cannot be stored in the recording's own format."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Recording:
     """An evenly sampled, finite signal.
@@ -58,7 +68,11 @@ class Recording:
         dtype: of its samples.
         blocks: yields the signal in pieces `(channels, time)` of at most the given length. Audio
             is read from disk as it is needed.
-        write: stores other samples `(channels, length)` in the recording's own format.
+        write: stores other samples `(channels, length)` in the recording's own format, or raises
+            OverflowError if that cannot hold them.
+        suffix: of what `write` makes, if it is not the file's own.
+        is_sound: it came from an audio file.
+        notes: what was assumed, overruled or filled in on the way, for the user to read.
     """
 
     sample_rate: float
@@ -68,6 +82,9 @@ class Recording:
     dtype: np.dtype
     blocks: Callable[[int], Iterator[np.ndarray]]
     write: Callable[[Path, np.ndarray], None]
+    suffix: str | None = None
+    is_sound: bool = False
+    notes: tuple[str, ...] = ()
 
     @staticmethod
     def in_memory(

@@ -1,4 +1,4 @@
-"""From columns to a signal: which is time, which is wanted, and at what rate."""
+"""Among columns, which holds the times and which the signal."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_hosst import _checks
+from torch_hosst.io.clock import TIME_UNITS, Times
 from torch_hosst.io.recording import ReadOptions
 
-TIME_UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _UNIT_WORDS = {
     "ns": "ns|nsec|nanoseconds?",
     "us": "[u\u00b5\u03bc]s|usec|micros|microseconds?",
@@ -20,8 +19,10 @@ _UNIT_WORDS = {
     "d": "d|days?",
 }
 _TIME_WORDS = "t|times?|timestamps?|datetime|date|elapsed|epoch|gps|zeit|temps|tiempo|tempo|tijd"
-_INDEX_WORDS = "|#|i|n|no|nr|id|idx|index|row|sample|sample ?(#|no|number|index)|unnamed: 0"
-_MOST_GROWTH = 100  # --interpolate refuses to invent more samples than this for each real one.
+_INDEX_WORDS = (
+    "|#|i|n|no|nr|id|idx|index|row|counter|(x )?sequence|sample ?(|#|no|number|index)|unnamed: 0"
+)
+_PROBE = slice(0, 2**16)  # rows that tell what a column is
 
 
 class Column(NamedTuple):
@@ -29,25 +30,31 @@ class Column(NamedTuple):
 
     Attributes:
         name: None if there is no header.
-        load: returns its numbers, or raises for a cell that is none. NaN marks a missing value.
+        load: returns the numbers in some rows, or raises for a cell that is none. NaN marks a
+            missing value.
         origin: for timestamps, the time from which the loaded seconds count; otherwise None.
         is_label: the column holds words.
+        unit: if it is given apart from the name.
     """
 
     name: str | None
-    load: Callable[[], np.ndarray]
+    load: Callable[[slice], np.ndarray]
     origin: Callable[[], float] | None = None
     is_label: bool = False
+    unit: str = ""
+
+    @property
+    def title(self) -> str:
+        return f"{self.name or ''} {self.unit}".strip()
 
 
-class Signal(NamedTuple):
-    samples: np.ndarray
-    sample_rate: float
-    start: float
+def _has_word(name: str, words: str) -> bool:
+    return any(re.fullmatch(words, word) for word in re.findall(r"[^\W\d_]+", name.lower()))
 
 
-def _has_word(name: str | None, words: str) -> bool:
-    return any(re.fullmatch(words, word) for word in re.findall(r"[^\W\d_]+", (name or "").lower()))
+def seconds_in(text: str) -> float | None:
+    """The unit of time that `text` names, if any."""
+    return next((TIME_UNITS[u] for u, words in _UNIT_WORDS.items() if _has_word(text, words)), None)
 
 
 def is_time_name(name: str | None) -> bool:
@@ -56,201 +63,92 @@ def is_time_name(name: str | None) -> bool:
     return bool(first and re.fullmatch(f"{_TIME_WORDS}|secs?|seconds|ms|millis", first[0]))
 
 
-def _counts_rows(values: np.ndarray) -> bool:
-    return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
-
-
 def _is_index(column: Column) -> bool:
-    named = column.name is not None and re.fullmatch(_INDEX_WORDS, column.name.lower())
-    return bool(named) and not column.is_label and bool((np.diff(column.load()) == 1).all())
+    named = column.name is not None and re.fullmatch(_INDEX_WORDS, column.title.lower())
+    return bool(named and not column.is_label and (np.diff(column.load(slice(None))) == 1).all())
 
 
-def _find(columns: Sequence[Column], choice: str, flag: str) -> int:
-    named = [k for k, c in enumerate(columns) if (c.name or "").casefold() == choice.casefold()]
+def _find(titles: Sequence[Sequence[str]], choice: str, flag: str) -> int:
+    named = [k for k, names in enumerate(titles) if choice.casefold() in map(str.casefold, names)]
     if len(named) == 1:
         return named[0]
-    if choice.isdecimal() and 1 <= int(choice) <= len(columns):
+    if choice.isdecimal() and 1 <= int(choice) <= len(titles):
         return int(choice) - 1
     raise ValueError(
-        f"{flag} {choice} is not one of the columns {_listed(columns, range(len(columns)))}"
+        f"{flag} {choice} is not one of the columns {_listed(titles, range(len(titles)))}"
     )
 
 
-def _listed(columns: Sequence[Column], indices: Sequence[int]) -> str:
-    shown = [f"{k + 1}" + (f" ({columns[k].name})" if columns[k].name else "") for k in indices[:8]]
+def _listed(titles: Sequence[Sequence[str]], indices: Sequence[int]) -> str:
+    shown = [f"{k + 1}" + (f" ({titles[k][0]})" if titles[k][0] else "") for k in indices[:8]]
     return ", ".join(shown) + (", ..." if len(indices) > 8 else "")
 
 
-def _time_column(columns: Sequence[Column], usable: list[int], options: ReadOptions) -> int | None:
-    if options.time_column is not None:
-        choice = options.time_column
-        return None if choice == "none" else _find(columns, choice, "--time-column")
-    if len(usable) < 2:
-        return None
-    found = [k for k in usable if columns[k].origin or is_time_name(columns[k].name)]
-    if len(found) > 1:
+def choose_named(
+    titles: Sequence[Sequence[str]], options: ReadOptions, among: Sequence[int] | None = None
+) -> list[int]:
+    """The columns that hold the signal. Each has a list of the names that it answers to."""
+    if options.column not in (None, "all"):
+        return [_find(titles, options.column, "--column")]
+    among = range(len(titles)) if among is None else among
+    if len(among) > 1 and options.column is None and not options.iq:
         raise ValueError(
-            f"columns {_listed(columns, found)} could each be the time; choose with --time-column"
+            f"columns {_listed(titles, among)} could each be the signal; choose with --column"
         )
-    if found:
-        return found[0]
-    first = columns[usable[0]].load()
+    return list(among)
+
+
+def _clocks(columns: Sequence[Column], usable: list[int]) -> list[int]:
+    if len(usable) < 2:
+        return []
+    if found := [k for k in usable if columns[k].origin or is_time_name(columns[k].name)]:
+        return found
+    first = columns[usable[0]].load(_PROBE)
     steps = np.diff(first.real)
     steady = max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.95 if len(steps) else False
-    return usable[0] if steady and first[0] != first[-1] and np.isrealobj(first) else None
+    return usable[:1] if steady and first[0] != first[-1] and np.isrealobj(first) else []
 
 
-def select_signal(
-    columns: Sequence[Column],
-    options: ReadOptions,
-    where: Callable[[int], str],
-    stated_rate: float | None = None,
-) -> Signal:
-    """Choose the columns and check their sampling. `where` names a row for a message."""
+def choose_columns(
+    columns: Sequence[Column], options: ReadOptions, where: Callable[[int], str]
+) -> tuple[list[Column], Times | None]:
+    """The signal's columns, and the rows' times if there are any to heed."""
+    titles = [(column.name or "", column.title) for column in columns]
     usable = [k for k, column in enumerate(columns) if not column.is_label]
     usable = [k for k in usable if not _is_index(columns[k])] or usable
-    time = _time_column(columns, usable, options)
-    wanted = [k for k in usable if k != time]
-    if options.column not in (None, "all"):
-        wanted = [_find(columns, options.column, "--column")]
-    elif len(wanted) > 1 and options.column is None:
+    if options.time_column is None:
+        clocks = _clocks(columns, usable)
+    else:
+        choice = options.time_column
+        clocks = [] if choice == "none" else [_find(titles, choice, "--time-column")]
+    if len(clocks) > 1 and not options.ignore_times:
         raise ValueError(
-            f"columns {_listed(columns, wanted)} could each be the signal; choose with --column"
+            f"columns {_listed(titles, clocks)} could each be the time; choose with "
+            "--time-column, or give --ignore-times"
         )
-    if not wanted or wanted == [time] or any(columns[k].origin for k in wanted):
-        raise ValueError("no column of values besides the times; see --column and --time-column")
-    samples = np.stack([columns[k].load() for k in wanted])
-    bad = np.flatnonzero(~np.isfinite(samples).all(0))
-    if len(bad) and not options.interpolate:
-        raise ValueError(
-            f"{where(bad[0])} has a missing, NaN or infinite value ({len(bad)} in all); "
-            "--interpolate fills them"
-        )
-    rate = options.sample_rate or stated_rate
-    if stated_rate and rate and abs(rate / stated_rate - 1) > 1e-6:
-        raise ValueError(f"the file's sample rate is {stated_rate:g} Hz; leave out --sample-rate")
-    if time is not None and not options.ignore_times:
-        timed = _timed(samples, columns[time], rate, options, where)
-        if timed is not None:
-            return timed
-    if rate is None:
-        raise ValueError("no sample rate and no times to take it from; give --sample-rate")
-    return Signal(np.stack([filled(channel) for channel in samples]), rate, 0.0)
-
-
-def filled(
-    values: np.ndarray, times: np.ndarray | None = None, at: np.ndarray | None = None
-) -> np.ndarray:
-    """Interpolate linearly across missing values, from `times` to `at` if they are given."""
-    good = np.isfinite(values)
-    if times is None and good.all():
-        return values
-    if not good.any():
-        raise ValueError("every value is missing")
-    times = np.arange(len(values)) if times is None else times
-    return np.interp(times if at is None else at, times[good], values[good]).astype(values.dtype)
-
-
-def _time_unit(
-    column: Column, times: np.ndarray, rate: float | None, chosen: str | None
-) -> float | None:
-    """Seconds in a unit of the column, or None if it only counts the rows."""
-    if column.origin:
-        return 1.0
-    if chosen is not None:
-        return TIME_UNITS[_checks.one_of("--time-unit", chosen, TIME_UNITS)]
-    for unit, words in _UNIT_WORDS.items():
-        if _has_word(column.name, words):
-            return TIME_UNITS[unit]
-    if _counts_rows(times) and rate is not None:
-        return None
-    if (times == times.round()).all():
-        raise ValueError(
-            "the times are whole numbers with no unit, so they could be seconds, milliseconds or "
-            "row numbers; give --time-unit, or --ignore-times with --sample-rate"
-        )
-    if _has_word(column.name, "date|datetime|timestamps?") and 20_000 < times.min() < 80_000:
-        raise ValueError(
-            "the times could be seconds, or a spreadsheet's days; give --time-unit s or d"
-        )
-    return 1.0
-
-
-def _timed(
-    samples: np.ndarray,
-    column: Column,
-    rate: float | None,
-    options: ReadOptions,
-    where: Callable[[int], str],
-) -> Signal | None:
-    raw = column.load().real
-    if not np.isfinite(raw).all():
-        raise ValueError(
-            f"{where(np.flatnonzero(~np.isfinite(raw))[0])} has no time; "
-            "mend it, or give --ignore-times with --sample-rate"
-        )
-    unit = _time_unit(column, raw, rate, options.time_unit)
-    if unit is None or (len(raw) < 2 and rate is not None):
-        return None
-    if raw.min() == raw.max():
-        raise ValueError("the times do not advance; give --ignore-times with --sample-rate")
-    start = float(raw.min()) * unit + (column.origin() if column.origin else 0.0)
-    times = (raw - raw.min()) * unit
-    step = times.max() / (len(times) - 1)
-    # Times printed with few digits are off by their rounding. A lost row shifts by half a step.
-    rounding = _resolution(raw) * unit
-    error = np.abs(times - step * np.arange(len(times)))
-    if error.max() <= max(0.02 * step, min(1.01 * rounding, 0.45 * step)):
-        slope = np.polyfit(np.arange(len(times)), times, 1)[0]
-        found = _simplest(1 / slope, 2 * error.max() / times.max() + 1e-12)
-        if rate is not None and abs(rate / found - 1) > 1e-3 + rounding / times.max():
-            raise ValueError(
-                f"the times give {found:g} Hz, not {rate:g}; leave out --sample-rate, or add "
-                "--time-unit or --ignore-times"
-            )
-        return Signal(np.stack([filled(channel) for channel in samples]), rate or found, start)
-    if not options.interpolate:
-        raise ValueError(
-            f"{_unevenness(times, where)}; --interpolate resamples evenly, and --ignore-times with "
-            "--sample-rate takes the rows as they are"
-        )
-    order = np.argsort(times, kind="stable")
-    rate = rate or _simplest(1 / float(np.median(np.diff(np.unique(times)))), 1e-6)
-    count = int(times.max() * rate + 1e-6) + 1
-    if count > _MOST_GROWTH * len(times):
-        raise ValueError(
-            f"--interpolate would make {count:,} samples of {len(times):,}; "
-            "cut the file at its gaps, or give a lower --sample-rate"
-        )
-    even = np.arange(count) / rate
-    return Signal(
-        np.stack([filled(channel[order], times[order], even) for channel in samples]), rate, start
+    wanted = choose_named(
+        titles, options, [k for k in usable if k not in clocks and not columns[k].origin]
     )
+    if not wanted or wanted == clocks or any(columns[k].origin for k in wanted):
+        raise ValueError("no column of values besides the times; see --column and --time-column")
+    if not clocks or options.ignore_times:
+        return [columns[k] for k in wanted], None
+    clock = columns[clocks[0]]
+    times = Times(
+        clock.load(slice(None)).real.astype(np.float64),
+        1.0 if clock.origin else seconds_in(clock.unit) or seconds_in(clock.title),
+        clock.origin() if clock.origin else 0.0,
+        f"column {clock.name or clocks[0] + 1}",
+        where,
+        _has_word(clock.title, "date|datetime|timestamps?"),
+    )
+    return [columns[k] for k in wanted], times
 
 
-def _unevenness(times: np.ndarray, where: Callable[[int], str]) -> str:
-    steps = np.diff(times)
-    if steps.min() <= 0:
-        row = int(np.flatnonzero(steps <= 0)[0])
-        return f"the time {'goes back' if steps[row] < 0 else 'repeats'} at {where(row + 1)}"
-    usual = float(np.median(steps))
-    row = int(np.abs(steps - usual).argmax())
-    kind = "there is a gap" if steps[row] > 1.6 * usual else "the times are uneven"
-    return f"{kind} at {where(row + 1)}: a step of {steps[row]:.6g} s, where {usual:.6g} s is usual"
-
-
-def _resolution(times: np.ndarray) -> float:
-    """The last digit that was kept of the largest times, or the spacing of their floats."""
-    largest = times[np.abs(times) >= np.quantile(np.abs(times), 0.9)]
-    top = np.abs(largest).max()
-    for digits in range(10):
-        if (np.abs(largest - largest.round(digits)) <= 4 * np.spacing(top)).all():
-            return 10.0**-digits
-    single = (largest.astype(np.float32) == largest).all()
-    return 2 * float(np.spacing(np.float32(top) if single else top))
-
-
-def _simplest(value: float, tolerance: float) -> float:
-    """The number with the fewest digits within a relative `tolerance`: 360, not 359.99998."""
-    rounded = (float(f"{value:.{digits}g}") for digits in range(1, 18))
-    return next(number for number in rounded if abs(number / value - 1) <= tolerance)
+def common_rate(channels: Sequence[tuple[str, float]]) -> float:
+    """The sample rate that these named channels share."""
+    rates = {rate: name for name, rate in channels}
+    if len(rates) > 1:
+        listed = ", ".join(f"{name} at {rate:g} Hz" for rate, name in rates.items())
+        raise ValueError(f"the sample rates differ ({listed}); choose one channel with --column")
+    return channels[0][1]

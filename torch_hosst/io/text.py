@@ -1,7 +1,5 @@
-"""Columns of text, as instruments, spreadsheets and people save them."""
+"""Columns of text, as instruments, spreadsheets and people save them: guessing the layout."""
 
-import codecs
-import csv
 import functools
 import re
 from collections import Counter
@@ -11,90 +9,59 @@ from pathlib import Path
 import numpy as np
 
 from torch_hosst.io import cells
-from torch_hosst.io.recording import ReadOptions, Recording
-from torch_hosst.io.table import Column, select_signal
+from torch_hosst.io.clock import settle
+from torch_hosst.io.header import names_and_units, stated_rates
+from torch_hosst.io.recording import ReadOptions
+from torch_hosst.io.records import COMMENT, NONE, SPACES, Record, decode_lines, records
+from torch_hosst.io.source import Source
+from torch_hosst.io.table import Column, choose_columns
 
 SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".asc")
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_COMMENT = re.compile(r"\s*\"?(#(?!N/A|NV|DIV/0|VALUE|REF|NUM|NAME)|%|//|```)+\s*")
 _BLANK = re.compile(r"[\s,;|\"]*")
-_PLAIN = {0xFEFF: None} | {0xFEE0 + code: code for code in range(0x21, 0x7F)}  # full-width forms
-_SPACES, _NONE = " ", "\x1f"  # as delimiters: any run of white space, and a single column
 _PROBE = 200  # rows that decide the layout
+_SPACING = 2  # So many blank lines together may be for the eye; more are lost samples.
 
 
-def _decode(data: bytes, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:4096]
-    if marked is None and head.count(0) > len(head) // 3:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or marked or "utf-8")
-    except LookupError:
-        raise ValueError(f"--encoding {encoding} is not a known encoding") from None
-    except UnicodeDecodeError as error:
-        if encoding or marked:
-            raise ValueError(
-                f"not valid {error.encoding} at byte {error.start}; see --encoding"
-            ) from None
-        # Digits are the same in every legacy code page, so a wrong guess can only garble names.
-        text = data.decode("cp1252", errors="replace")
-    text = text.translate(_PLAIN).rstrip("\0\x1a")
-    if re.search("[\0-\x08]", text):
-        raise ValueError("not audio, text, .npy, .npz, .mat or HDF5; if it is text, see --encoding")
-    return text
-
-
-def _split(lines: Sequence[str], delimiter: str) -> list[list[str]]:
-    if delimiter == _SPACES:
-        lines = [line.replace("\t", " ").strip() for line in lines]
-    # An open quote would swallow the lines after it.
-    lines = [line.replace('"', "") if line.count('"') % 2 else line for line in lines]
-    try:
-        rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        return [[cell.strip().strip("'") for cell in row] for row in rows]
-    except csv.Error as error:
-        raise ValueError(f"cannot be read as columns of text: {error}") from None
+def _spread(rows: list[Record]) -> list[Record]:
+    """Some rows from all over the second half, which is clear of any header."""
+    return rows[len(rows) // 2 :: len(rows) // (2 * _PROBE) + 1]
 
 
 def _find_delimiter(lines: Sequence[str], options: ReadOptions) -> str:
-    probe = lines[len(lines) // 2 :][:_PROBE]
+    lines = [line for line in lines if not _BLANK.fullmatch(line) and not COMMENT.match(line)]
+    if not lines:
+        raise ValueError("the file holds no data")
 
     def score(delimiter: str) -> tuple[float, float]:
-        rows = _split(probe, delimiter)
-        if delimiter != _NONE and np.mean([len(row) > 1 for row in rows]) < 0.75:
+        # Only from the top can a tokenizer know whether it is inside quotes.
+        rows = [row.cells for row in _spread(records(lines[: 100 * _PROBE], delimiter))]
+        if delimiter != NONE and np.mean([len(row) > 1 for row in rows]) < 0.75:
             return 0.0, 0.0
-        values = [[cells.is_value(cell) for cell in row if cell] for row in rows]
+        values = [
+            [cells.is_value(c) for c in row if c.lower() not in cells.MISSING] for row in rows
+        ]
+        values = [row for row in values if row] or [[False]]
         some, every = (float(np.mean([test(row) for row in values])) for test in (any, all))
         return round(some, 1), round(every, 1)
 
     commas = () if options.decimal == "," else (",",)
-    scores = {
-        delimiter: score(delimiter) for delimiter in ("\t", ";", "|", *commas, _SPACES, _NONE)
-    }
+    scores = {delimiter: score(delimiter) for delimiter in ("\t", ";", "|", *commas, SPACES, NONE)}
     marked = [delimiter for delimiter in ("\t", ";", "|") if scores[delimiter][0] > 0.5]
     best = max(marked or scores, key=scores.__getitem__)
     if scores[best][0] < 0.5:
         raise ValueError("no columns of numbers were found")
-    if (
-        best != ","
-        or options.decimal
-        or not all(re.fullmatch(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*", line) for line in probe)
-    ):
+    probe = lines[len(lines) // 2 :][:_PROBE]
+    pattern = r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*"
+    if best != "," or options.decimal or not all(re.fullmatch(pattern, line) for line in probe):
         return best
     # Lines like 12,5 are one number or two. A header, or a first column that counts, tells which.
     header = [line for line in lines[:_PROBE] if not cells.is_value(line.strip())][-1:]
-    rows = _split(probe, ",")
+    rows = [row.cells for row in records(probe, ",")]
     if any(len(row) == 1 for row in rows) or any(re.match(r"0\d", row[-1]) for row in rows):
-        return _NONE
+        return NONE
     steps = set(np.diff([int(row[0]) for row in rows]))
-    if (header and len(_split(header, ",")[0]) == 2) or (len(steps) == 1 and min(steps) > 0):
+    if (header and len(records(header, ",")[0].cells) == 2) or (len(steps) == 1 and min(steps) > 0):
         return ","
     raise ValueError(
         f"{probe[0].strip()!r} could be one number or two; give --decimal , or --decimal ."
@@ -102,84 +69,96 @@ def _find_delimiter(lines: Sequence[str], options: ReadOptions) -> str:
 
 
 class _Sheet:
-    """The data rows of a text, with their line numbers and their header."""
+    """The data rows of a text, the empty ones among them, and what stands above them."""
 
-    def __init__(self, text: str, options: ReadOptions) -> None:
-        self.options = options
-        numbers, lines, comments = [], [], {}
-        for number, line in enumerate(re.split("\r*\n|[\r\x85\u2028]", text), 1):
-            if comment := _COMMENT.match(line):
-                comments[number] = line[comment.end() :]
-            elif not _BLANK.fullmatch(line):
-                numbers.append(number)
-                lines.append(re.sub(r"(?<=\d)\s+#\s.*", "", line) if "#" in line else line)
-        if not lines:
-            raise ValueError("the file holds no data")
-        self.delimiter = _find_delimiter(lines, options)
-        rows = _split(lines, self.delimiter)
-        probe = rows[len(rows) // 2 :][:_PROBE]
+    def __init__(self, lines: list[str], options: ReadOptions) -> None:
+        self.options, self.delimiter = options, _find_delimiter(lines, options)
+        everything = records(lines, self.delimiter)
+        rows = [row for row in everything if any(row.cells)]
+        probe = [row.cells for row in _spread(rows)]
         width = Counter(map(len, probe)).most_common(1)[0][0]
         while width > 1 and not any(len(row) >= width and row[width - 1] for row in probe):
             width -= 1  # a delimiter at the end of every line
-        self.numeric = [
-            np.mean(
-                [cells.is_value(c) for c in column if c.lower() not in cells.MISSING] or [False]
-            )
-            > 0.5
-            for column in zip(*((row + [""] * width)[:width] for row in probe), strict=True)
-        ]
+        self.numeric, self.units = [], []
+        for column in zip(*((row + [""] * width)[:width] for row in probe), strict=True):
+            given = [cell for cell in column if cell.lower() not in cells.MISSING] or [""]
+            self.numeric.append(np.mean([cells.is_value(cell) for cell in given]) > 0.5)
+            self.units.append(Counter(cells.split_unit(c)[1] for c in given).most_common(1)[0][0])
         if not any(self.numeric):
             raise ValueError("no columns of numbers were found")
-        first = self._first_data_row(rows)
-        above = [comments[n] for n in comments if n < numbers[first]][-1:]
-        self.names = self._header(lines[:first] or above, width)
-        self.numbers, rows = numbers[first:], rows[first:]
-        for number, row in zip(self.numbers, rows, strict=True):
-            if any(row[width:]):
-                raise ValueError(
-                    f"line {number} has {len(row)} cells where the others have {width}; "
-                    "mend it, or see --decimal"
-                )
-        self.cells = [[row[k] if k < len(row) else "" for row in rows] for k in range(width)]
-        self.decimal = options.decimal or "."
+        first = self._first_data_row([row.cells for row in rows])
+        self.rows, self.preamble = rows[first:], lines[: rows[first].first - 1]
+        self.above = [row.cells for row in rows[:first]]
+        begin, end = rows[first - 1].last if first else 0, rows[-1].last
+        # An empty cell is a row anywhere below the header. A blank line is one only among the data.
+        self.empty = [
+            row
+            for row in everything
+            if not any(row.cells)
+            and row.first > begin
+            and (rows[first].first < row.first < end or lines[row.first - 1].strip() == '""')
+        ]
+        self.has_empty_cells = any(lines[row.first - 1].strip() for row in self.empty)
+        for row in self.rows:
+            self._check(row, lines, width)
+        self.cells = [
+            [row.cells[k] if k < len(row.cells) else "" for row in self.rows] for k in range(width)
+        ]
+        self.decimal = options.decimal
+
+    def _check(self, row: Record, lines: list[str], width: int) -> None:
+        if any(row.cells[width:]):
+            raise ValueError(
+                f"line {row.first} has {len(row.cells)} cells where the others have {width}; "
+                "mend it, or see --decimal"
+            )
+        if row.last > row.first:
+            inner = records(lines[row.first : row.last], self.delimiter, False)
+            if any(all(self._values(line.cells)) for line in inner):
+                raise ValueError(f"a quote on line {row.first} swallows the rows below it; mend it")
+
+    def _values(self, row: list[str]) -> list[bool]:
+        """For each column of numbers, whether this row has one there."""
+        if len(row) < len(self.numeric) or any(row[len(self.numeric) :]):
+            return [False]
+        wanted = [(row[k], self.units[k]) for k, numeric in enumerate(self.numeric) if numeric]
+        if len(wanted) == 1 and (wanted[0][0].lower() in cells.MISSING or wanted[0][0][:1] == "#"):
+            return [True]
+        return [cells.is_value(c) and bool(u or not cells.split_unit(c)[1]) for c, u in wanted]
 
     def _first_data_row(self, rows: list[list[str]]) -> int:
         """The first row of numbers, or damaged ones just above it, which are no title."""
-
-        def values(row: list[str]) -> list[bool]:
-            if len(row) < len(self.numeric) or any(row[len(self.numeric) :]):
-                return [False]
-            wanted = [cell for cell, numeric in zip(row, self.numeric, strict=False) if numeric]
-            if len(wanted) == 1 and wanted[0].lower() in cells.MISSING:
-                return [True]
-            return [cells.is_value(cell) for cell in wanted]
-
-        first = next((k for k, row in enumerate(rows) if all(values(row))), len(rows))
-        while first > 0 and any(values(rows[first - 1])):
+        first = next((k for k, row in enumerate(rows) if all(self._values(row))), len(rows))
+        while first > 0 and any(self._values(rows[first - 1])):
+            if len(rows[first - 1]) > 1 and any(
+                stated_rates([" ".join(rows[first - 1])], [], None)
+            ):
+                break
             first -= 1
         return first % len(rows)
 
-    def _header(self, lines: Sequence[str], width: int) -> list[str | None]:
-        """The names on the last line that fits, with the units if they have a line below it."""
-        if self.delimiter == _SPACES:  # "time (ms)" is one name.
+    def _header(self) -> tuple[Sequence[str | None], Sequence[str]]:
+        width, lines = len(self.numeric), [line for line in self.preamble if line.strip()]
+        plain = [line for line in lines if not COMMENT.match(line)]
+        lines = plain if self.above else [COMMENT.sub("", line, 1) for line in lines[-1:]]
+        if self.delimiter == SPACES:  # "time (ms)" is one name.
             lines = [re.sub(r"\s+(?=[(\[][^)\]]*[)\]])(?<=\w\s)", "", line) for line in lines]
-        rows = [row[:width] for row in _split(lines, self.delimiter) if not any(row[width:])]
-        rows = [row for row in rows[-2:] if len(row) == width]
-        if not rows:
-            # A header that cannot be split can still give the unit of the first column.
-            start = (
-                re.match(r"\s*(time\W*[(\[]\w+[)\]])", lines[-1], re.IGNORECASE) if lines else None
-            )
-            return [start[1] if start and width > 1 else None, *[None] * (width - 1)]
-        units = re.fullmatch(r"[(\[]?(.?s|sec|seconds|min|h)[)\]]?|[(\[].*[)\]]", rows[-1][0])
-        if len(rows) == 2 and units:
-            return [f"{name} {unit}".strip() for name, unit in zip(*rows, strict=True)]
-        return list(rows[-1])
+        rows = [row.cells for row in records(lines, self.delimiter) if any(row.cells)]
+        # A header that cannot be split can still give the unit of the first column.
+        start = re.match(r"(?i)\s*(time\W*[(\[]\w+[)\]])", lines[-1]) if lines else None
+        names = [start[1] if start and width > 1 else None, *[None] * (width - 1)]
+        return names_and_units(rows, width) or (names, [""] * width)
 
     def where(self, row: int) -> str:
-        return f"line {self.numbers[row]}"
+        return f"line {self.rows[row].first}"
 
-    def _numbers(self, column: list[str]) -> np.ndarray:
+    def _numbers(self, column: Sequence[str], unit: str) -> np.ndarray:
+        ratios = np.ones(len(column))
+        if unit:
+            parts = [cells.split_unit(cell) for cell in column]
+            known = {own: cells.unit_ratio(own, unit) for own in {own for _, own in parts}}
+            column = [text if known[own] else text + own for text, own in parts]
+            ratios = np.array([known[own] or 1.0 for _, own in parts])
         mark = self.options.decimal or cells.decimal_mark(column)
         doubtful = next((k for k, cell in enumerate(column) if "," in cell or "." in cell), None)
         if mark is None and doubtful is not None:
@@ -191,46 +170,74 @@ class _Sheet:
                     "for thousands; give --decimal , or --decimal ."
                 )
         self.decimal = mark or self.decimal
-        return cells.parse_numbers(column, mark or ".", self.where)
+        return cells.parse_numbers(column, mark or ".", self.where) * ratios
 
     def columns(self) -> list[Column]:
-        found = []
         texts, is_stamp = list(self.cells), [cells.is_stamp(c[len(c) // 2]) for c in self.cells]
-        for k, name in enumerate(self.names):
-            if is_stamp[k : k + 2] == [True, True] and cells.is_date(texts[k][0]):
-                # A date with its clock beside it: the second column takes both.
+        found = []
+        for k, (name, unit) in enumerate(zip(*self._header(), strict=True)):
+            is_date = is_stamp[k : k + 2] == [True, True] and cells.is_date(texts[k][0])
+            if is_date:  # A date with its clock beside it: the second column takes both.
                 texts[k + 1] = [f"{a} {b}" for a, b in zip(texts[k], texts[k + 1], strict=True)]
-                found.append(
-                    Column(name, functools.partial(self._numbers, texts[k]), is_label=True)
-                )
-            elif is_stamp[k]:
+            if is_stamp[k] and not is_date:
                 found.append(self._stamps(name, texts[k]))
             else:
-                load = functools.cache(functools.partial(self._numbers, texts[k]))
-                found.append(Column(name, load, is_label=not self.numeric[k]))
+                label = is_date or not self.numeric[k]
+                found.append(self._column(name, texts[k], self.units[k], unit, label))
         return found
+
+    def _column(
+        self, name: str | None, column: list[str], in_cells: str, in_header: str, is_label: bool
+    ) -> Column:
+        parse = functools.cache(lambda: self._numbers(column, in_cells))
+        return Column(name, lambda rows: parse()[rows], None, is_label, in_cells or in_header)
 
     def _stamps(self, name: str | None, column: list[str]) -> Column:
         parse = functools.cache(
             lambda: cells.parse_stamps(column, self.options.date_order, self.where)
         )
-        return Column(name, lambda: parse()[1], lambda: parse()[0])
+        return Column(name, lambda rows: parse()[1][rows], lambda: parse()[0])
+
+    def lost_rows(self) -> tuple[list[int], list[str]]:
+        """The empty lines that stand for samples, if there is no clock to tell; and a note."""
+        empty = np.array([row.first for row in self.empty], int)
+        runs = np.bincount(np.searchsorted([row.first for row in self.rows], empty))
+        if len(empty) == 0 or (len(runs) == len(self.rows) > 2 and runs[1:].min() == runs.max()):
+            return [], []  # double spacing
+        if self.options.interpolate or runs.max() > _SPACING or self.has_empty_cells:
+            return empty.tolist(), []
+        return [], [
+            f"skipped {len(empty)} blank lines, from line {empty[0]}; if they are lost samples, "
+            "--interpolate fills them"
+        ]
 
 
-def read_text(path: Path, options: ReadOptions) -> Recording:
+def read_text(path: Path, options: ReadOptions) -> Source:
     if options.decimal not in (None, ".", ","):
         raise ValueError(f"--decimal must be . or , and got {options.decimal!r}")
-    sheet = _Sheet(_decode(path.read_bytes(), options.encoding), options)
-    samples, rate, start = select_signal(sheet.columns(), options, sheet.where)
-    decimal = "." if sheet.delimiter == "," else sheet.decimal
-    delimiter = "\t" if sheet.delimiter == _NONE else sheet.delimiter
+    sheet = _Sheet(decode_lines(path.read_bytes(), options.encoding), options)
+    wanted, times = choose_columns(sheet.columns(), options, sheet.where)
+    lost, notes = sheet.lost_rows() if times is None else ([], [])
+    numbers = np.array([*(row.first for row in sheet.rows), *lost])
+    samples = np.stack([column.load(slice(None)) for column in wanted])
+    samples = np.pad(samples, ((0, 0), (0, len(lost))), constant_values=np.nan)[
+        :, numbers.argsort()
+    ]
+    numbers.sort()
+    stated = stated_rates(sheet.preamble, sheet.above, "," if sheet.decimal == "," else None)
+    clock = settle(options, len(numbers), list(stated), times=times)
+    decimal = "." if sheet.delimiter == "," else sheet.decimal or "."
+    delimiter = "\t" if sheet.delimiter == NONE else sheet.delimiter
 
     def write(target: Path, values: np.ndarray) -> None:
         names = ["value"] if len(values) == 1 else [f"value_{k + 1}" for k in range(len(values))]
-        times = start + np.arange(values.shape[1]) / rate
+        times = clock.start + np.arange(values.shape[1]) / clock.rate
         with target.open("w", encoding="utf-8") as file:
             file.write(delimiter.join(["time_s", *names]) + "\n")
             for row in zip(times.tolist(), *values.tolist(), strict=True):
                 file.write(delimiter.join(repr(v).replace(".", decimal) for v in row) + "\n")
 
-    return Recording.in_memory(samples, rate, start, write)
+    def where(row: int) -> str:
+        return f"line {numbers[row]}"
+
+    return Source(clock, lambda: [samples[:, clock.rows]], write, notes=notes, where=where)

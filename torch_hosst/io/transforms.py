@@ -3,7 +3,7 @@
 import json
 import os
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +15,14 @@ FORMAT_VERSION = 1
 _KEYS = ("tfr", "frequencies", "times", "settings", "format_version")
 
 
-class SavedTransform(NamedTuple):
+class _Fields(NamedTuple):
+    tfr: Tensor
+    frequencies: Tensor
+    times: Tensor
+    settings: dict[str, Any]
+
+
+class SavedTransform(_Fields):
     """What `torch-hosst transform` wrote.
 
     Attributes:
@@ -23,12 +30,12 @@ class SavedTransform(NamedTuple):
         frequencies: `(freq,)` in Hz.
         times: `(frames,)` in seconds, on the recording's own clock.
         settings: the transform's arguments; `FSSTN(**settings)` builds it again.
+        detrended: for each channel that lost a slow part before the transform, its `channel` from
+            0, its `offset` (two numbers if complex), and the `cutoff` in Hz below which drift went
+            too, or 0. It is not one of the tuple's four items.
     """
 
-    tfr: Tensor
-    frequencies: Tensor
-    times: Tensor
-    settings: dict[str, Any]
+    detrended: Sequence[dict[str, Any]] = ()
 
 
 def load_transform(path: str | os.PathLike[str]) -> SavedTransform:
@@ -44,7 +51,10 @@ def load_transform(path: str | os.PathLike[str]) -> SavedTransform:
                 f"{FORMAT_VERSION}; upgrade it"
             )
         tfr, frequencies, times = (torch.from_numpy(file[key]) for key in _KEYS[:3])
-        return SavedTransform(tfr, frequencies, times, json.loads(str(file["settings"])))
+        saved = SavedTransform(tfr, frequencies, times, json.loads(str(file["settings"])))
+        if "detrended" in file:
+            saved.detrended = json.loads(str(file["detrended"]))
+        return saved
 
 
 def is_saved_transform(path: Path) -> bool:
@@ -61,6 +71,7 @@ def write_transform(
     frequencies: np.ndarray,
     times: np.ndarray,
     settings: dict[str, Any],
+    detrended: Sequence[dict[str, Any]] = (),
 ) -> None:
     """Write pieces `(..., freq, frames)` as they come, so that the whole is never in memory."""
     with zipfile.ZipFile(path, "w") as archive:
@@ -77,6 +88,7 @@ def write_transform(
         if frames != len(times):
             raise ValueError("the recording changed while it was being read")
         small = (frequencies, times, json.dumps(settings), FORMAT_VERSION)
-        for key, value in zip(_KEYS[1:], small, strict=True):
+        extra = [("detrended", json.dumps(detrended))] if detrended else []
+        for key, value in [*zip(_KEYS[1:], small, strict=True), *extra]:
             with archive.open(f"{key}.npy", "w", force_zip64=True) as file:
                 np.lib.format.write_array(file, np.asarray(value), allow_pickle=False)

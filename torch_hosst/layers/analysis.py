@@ -56,11 +56,11 @@ class Analysis(nn.Module):
         backend: str,
     ) -> None:
         super().__init__()
-        self.framing = framing
         self.backend = _checks.one_of("backend", backend, BACKENDS)
         gaussian = window_shape(window) is None
         counts = window_counts([plane.order for plane in planes], gaussian)
         self.window = Window(framing, window, sigma, counts, gain, learn_sigma)
+        self.framing = framing = framing.suited_to(self.window.initial)
         rows, nodes = plan_rows(framing, grid, f_min, f_max)
         self.nodes = Constant(nodes)
         self.axis = Constant(nodes[1:-1] * framing.bin_width)

@@ -52,6 +52,7 @@ class STFTBank(nn.Module):
         moments = max(2, window_counts([self.order], gaussian)[0])
         counts = (moments, 0 if gaussian else self.order, int(curvature))
         self.window = Window(self.framing, window, sigma, counts, 1 / n_fft, learn_sigma)
+        self.framing = self.framing.suited_to(self.window.initial)
         self.axis = Constant(self.framing.bin_frequencies())
 
     @property

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.functional import trend
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.resynthesis import check_invertible, resynthesise
 from torch_hosst.layers.stream import Stream
@@ -47,6 +48,7 @@ def decompose(
     half_width: float | None = None,
     *,
     ridges: Tensor | None = None,
+    detrend: bool = True,
     **ridge_options: Any,
 ) -> Decomposition:
     """Split `(..., time)` into `n_modes` oscillating modes and a residual, at any hop.
@@ -62,6 +64,7 @@ def decompose(
         half_width: in Hz; by default 1 / sigma, the window's bandwidth. Narrower keeps more
             noise out, and wider keeps more of a fast mode in.
         ridges: `(..., n_modes, frames)` in Hz, to use in place of `extract_ridges`.
+        detrend: leave an offset or a drift in the residual; see `torch_hosst.detrend`.
         **ridge_options: for `extract_ridges`.
 
     Example:
@@ -80,21 +83,30 @@ def decompose(
     bandwidth = 1 / fsst.window.current_sigma()
     width = bandwidth if half_width is None else _checks.positive("half_width", half_width)
     frames = framing.frame_count(x.shape[-1])
+    whole, bars_zero = x, detrend and framing.onesided  # An offset too small to remove is no mode.
+    if detrend and x.numel():
+        x = trend.detrend(x, sigma=1 / bandwidth, sample_rate=framing.sample_rate)
     if ridges is None:
         ridge_options.setdefault("clearance", max(bandwidth / 2, 1.5 * framing.bin_width))
-        ridges = extract_ridges(_magnitudes(fsst, x), fsst.axis(x), n_modes, **ridge_options)
+        sizes = _magnitudes(fsst, x)
+        if bars_zero:
+            sizes *= (fsst.axis(x) != 0)[:, None]
+        ridges = extract_ridges(sizes, fsst.axis(x), n_modes, **ridge_options)
     ridges = checked_ridges(ridges, frames, x)
     if ridges.shape[-2] != n_modes:
         raise ValueError(f"ridges has {ridges.shape[-2]} rows, but n_modes is {n_modes}")
     ridges = ridges.expand(*x.shape[:-1], -1, -1)
 
+    period = None if framing.onesided else framing.sample_rate
+
     def weigh(frequency: Tensor, index: Tensor) -> Tensor:
-        return claims(frequency.detach() * framing.bin_width, ridges[..., index], width)
+        owned = claims(frequency.detach() * framing.bin_width, ridges[..., index], width, period)
+        return owned & (frequency >= 0.5) if bars_zero else owned
 
     analytic = resynthesise(fsst, fsst.stft_spec, x, weigh, analytic=True).movedim(0, -2)
     modes = analytic.real if framing.onesided else analytic
     frequency = _at_samples(ridges, framing.first_centre, framing.hop_length, x.shape[-1])
-    return Decomposition(modes, ridges, x - modes.sum(-2), analytic, frequency)
+    return Decomposition(modes, ridges, whole - modes.sum(-2), analytic, frequency)
 
 
 def check_decomposable(

@@ -7,13 +7,16 @@ from torch_hosst import _checks
 from torch_hosst.modes.ridges import checked_plane
 
 
-def claims(frequency: Tensor, ridges: Tensor, half_width: float | Tensor) -> Tensor:
+def claims(
+    frequency: Tensor, ridges: Tensor, half_width: float | Tensor, period: float | None = None
+) -> Tensor:
     """Which ridge, if any, owns each frequency: the nearest, if it is within `half_width`.
 
     `frequency` is `(..., frames, k)` and `ridges` `(..., n_ridges, frames)`. The result is boolean
-    `(n_ridges, ..., frames, k)`.
+    `(n_ridges, ..., frames, k)`. With a `period`, distance is measured round a circle.
     """
-    distance, nearest = (frequency - ridges.movedim(-2, 0)[..., None]).abs().min(0)
+    apart = (frequency - ridges.movedim(-2, 0)[..., None]).abs()
+    distance, nearest = (apart if period is None else apart.minimum((period - apart).abs())).min(0)
     index = torch.arange(ridges.shape[-2], device=ridges.device).view(-1, *[1] * nearest.ndim)
     return (nearest == index) & (distance <= half_width)
 

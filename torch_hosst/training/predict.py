@@ -69,7 +69,10 @@ class _Recordings(Dataset[tuple[_Job, Tensor | str | None]]):
         if _is_done(job, self.fingerprint):
             return job, None
         try:
-            return job, model_input(read_recording(job.source, self.options), self.sample_rate)
+            recording = read_recording(job.source, self.options)
+            for note in recording.notes:
+                print(printable(f"torch-hosst: {job.source}: note: {note}"), file=sys.stderr)
+            return job, model_input(recording, self.sample_rate)
         except (ValueError, OSError, ImportError, MemoryError) as error:
             return job, str(error)
 

@@ -1,0 +1,60 @@
+"""`--detrend auto`: a recording of any length without its offset and drift."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torch_hosst.functional.trend import SEGMENT, Trend, find_trends
+from torch_hosst.io import Recording
+from torch_hosst.io.source import in_blocks
+
+_BLOCK = 2**20  # samples
+
+
+class Steady(NamedTuple):
+    """What is left of a recording; what was `removed`, for the saved file; and that in words."""
+
+    recording: Recording
+    removed: Sequence[dict[str, Any]] = ()
+    notes: Sequence[str] = ()
+
+
+def _pieces(recording: Recording, trends: Sequence[Trend | None]) -> Iterator[np.ndarray]:
+    """Each block is filtered with enough of its neighbours to equal the whole."""
+    reach = max(trend.reach for trend in trends if trend)
+    empty = np.empty((recording.channels, 0), recording.dtype)
+    before, blocks = empty, itertools.chain(recording.blocks(max(_BLOCK, reach)), [empty])
+    for block, after in itertools.pairwise(blocks):
+        wide = torch.from_numpy(np.concatenate([before, block, after[:, :reach]], 1))
+        kept = [trend.remove(x) if trend else x for x, trend in zip(wide, trends, strict=True)]
+        yield torch.stack(kept)[:, before.shape[1] :][:, : block.shape[1]].numpy()
+        before = block[:, max(0, block.shape[1] - reach) :]
+
+
+def without_trends(recording: Recording, sigma: float) -> Steady:
+    """For a window of `sigma` samples."""
+    trends = find_trends(recording.blocks(SEGMENT), sigma, 1 / sigma)
+    if not any(trends):
+        return Steady(recording)
+    removed, notes = [], []
+    for channel, trend in enumerate(trends):
+        if trend is None:
+            continue
+        cutoff, is_complex = trend.cutoff * recording.sample_rate, recording.dtype.kind == "c"
+        offset = trend.offset if is_complex else trend.offset.real
+        stored = [offset.real, offset.imag] if is_complex else offset
+        removed.append({"channel": channel, "offset": stored, "cutoff": cutoff})
+        notes.append(
+            f"removed an offset of {offset:.4g}"
+            + (f" and the drift below {cutoff:.3g} Hz" if cutoff else "")
+            + (f" from channel {channel + 1}" if len(trends) > 1 else "")
+        )
+    notes[-1] += "; --detrend none keeps that"
+    steady = dataclasses.replace(
+        recording, blocks=lambda size: in_blocks(_pieces(recording, trends), size)
+    )
+    return Steady(steady, removed, notes)

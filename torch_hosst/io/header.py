@@ -1,0 +1,47 @@
+"""What the lines above a table say: its columns' names and units, and its sample rate."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+from torch_hosst.io import cells
+from torch_hosst.io.clock import Stated, rate_of_step
+from torch_hosst.io.table import seconds_in
+
+_UNITS_ROW = r"(?i)[(\[]?(.?s|sec|seconds?|min|h|sequence)[)\]]?|[(\[].*[)\]]"
+_SETTING = re.compile(
+    r"(?i)(?<![a-z])(?:(?P<rate>(?:sampl(?:e|ing)|scan)[ _-]?(?:rate|freq(?:uency)?)|fs|srate|sr)"
+    r"|sampl(?:e|ing)[ _-]?(?:interval|period)|increment|delta_x|dt)"
+    r"[ _]?[(\[]?(?P<unit>[kmg]?hz|[mnu\u00b5\u03bc]?s|sec)?[)\]]?[\s\"':=,;|]+"
+    r"(?P<number>\d+(?:[.,']\d+| \d{3}\b)*(?:e[-+]?\d+)?)(?![\d:/-])[\s\",;]*(?P<after>[^\W\d]*)"
+)
+_PREFIXES = {"k": 1e3, "m": 1e6, "g": 1e9}
+
+
+def names_and_units(rows: Sequence[list[str]], width: int) -> tuple[list[str], list[str]] | None:
+    """From the last of `rows` that fits the table, or the last two if units follow the names."""
+    are_wide = len(rows) > 1 and len(rows[-1]) >= width <= len(rows[-2])
+    if are_wide and re.fullmatch(_UNITS_ROW, rows[-1][0]):
+        return rows[-2][:width], rows[-1][:width]
+    fitting = [row[:width] for row in rows if len(row) >= width and not any(row[width:])]
+    return (fitting[-1], [""] * width) if fitting else None
+
+
+def stated_rates(
+    lines: Sequence[str], rows: Sequence[list[str]], decimal: str | None
+) -> Iterator[Stated]:
+    """Settings stand beside their names, or under them as on an oscilloscope."""
+    below = dict(zip(*rows[-2:], strict=False)) if len(rows) > 1 else {}
+    below = {name.lower(): cell for name, cell in below.items() if cells.is_number(cell)}
+    start = cells.number(below.get("start", "0"), decimal) or 0.0
+    for line in [*lines, *map(" ".join, below.items())]:
+        for match in _SETTING.finditer(line):
+            value = cells.number(match["number"], decimal) or 0.0
+            unit = (match["unit"] or match["after"]).lower()
+            if match["rate"]:
+                rate = value * (
+                    _PREFIXES[unit[0]] if re.fullmatch("[kmg](hz|sa?|sps)", unit) else 1
+                )
+            else:
+                rate = rate_of_step(value * (seconds_in(unit) or 1))
+            quoted = match[0].strip(' \t",;')
+            yield Stated(rate, f"the header's {quoted!r}", start, doubt=not match["rate"])

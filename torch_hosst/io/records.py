@@ -1,0 +1,75 @@
+"""From the bytes of a text file to rows of cells. Python's `csv` does the splitting."""
+
+import codecs
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+SPACES, NONE = " ", "\x1f"  # as delimiters: any run of white space, and a single column
+COMMENT = re.compile(r"\s*\"?(#(?!N/A|NV|DIV/0|VALUE|REF|NUM|NAME)|%|//|```)+\s*")
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PLAIN = {0xFEFF: None} | {0xFEE0 + code: code for code in range(0x21, 0x7F)}  # full-width forms
+
+
+class Record(NamedTuple):
+    """A row, which quoted line breaks can spread from line `first` to `last`, counted from 1."""
+
+    first: int
+    last: int
+    cells: list[str]
+
+
+def decode_lines(data: bytes, encoding: str | None) -> list[str]:
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    head = data[:4096]
+    if marked is None and head.count(0) > len(head) // 3:
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or marked or "utf-8")
+    except LookupError:
+        raise ValueError(f"--encoding {encoding} is not a known encoding") from None
+    except UnicodeDecodeError as error:
+        if encoding or marked:
+            raise ValueError(
+                f"not valid {error.encoding} at byte {error.start}; see --encoding"
+            ) from None
+        # Digits are the same in every legacy code page, so a wrong guess can only garble names.
+        text = data.decode("cp1252", errors="replace")
+    text = text.translate(_PLAIN).rstrip("\0\x1a")
+    if re.search("[\0-\x08]", text):
+        raise ValueError("not audio, text or another known format; if it is text, see --encoding")
+    return re.split("\r*\n|[\r\x85\u2028]", text)
+
+
+def records(lines: Sequence[str], delimiter: str, quoting: bool = True) -> list[Record]:
+    """Every row but the comments. If a quote is never closed, quotes count for nothing."""
+    first = last = 0
+
+    def feed() -> Iterator[str]:
+        nonlocal first, last
+        for last, line in enumerate(lines, 1):
+            if first or not COMMENT.match(line):  # Inside quotes, nothing is a comment.
+                first = first or last
+                line = re.sub(r"(?<=\d)\s+#\s[^\"]*$", "", line) if "#" in line else line
+                line = line.replace("\t", " ").strip() if delimiter == SPACES else line
+                yield (line if quoting else line.replace('"', "")) + "\n"
+        if first:
+            raise csv.Error("a quote is open at the end")
+
+    found = []
+    try:
+        for row in csv.reader(feed(), delimiter=delimiter, skipinitialspace=True):
+            found.append(Record(first, last, [cell.strip().strip("'") for cell in row]))
+            first = 0
+    except csv.Error as error:
+        if quoting:
+            return records(lines, delimiter, False)
+        raise ValueError(f"cannot be read as columns of text: {error}") from None
+    return found
