@@ -1,6 +1,6 @@
 """Counts for the GPU path that need no GPU: registers, spills, launches and bytes moved.
 
-    python benchmarks/gpu_counts.py [--json]
+    python benchmarks/gpu_counts.py [--json] [--quick]
 
 These are counts, not timings. Kernels go through Triton's own specialisation and compiler, for a
 target that is named here instead of being read from a device.
@@ -11,7 +11,6 @@ import json
 import re
 import subprocess
 import tempfile
-from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
@@ -38,41 +37,33 @@ def inputs(layer: Analysis, batch: int, dtype: torch.dtype = torch.float32) -> l
     ]
 
 
-class Recorded:
-    """Stands in for a kernel, and keeps the arguments of each launch."""
-
-    def __init__(self) -> None:
-        self.launches: list[tuple[Any, ...]] = []
-
-    def __getitem__(self, grid: tuple[int, ...]) -> Callable[..., None]:
-        return lambda *arguments: self.launches.append(arguments)
-
-
-def run_driver(direction: str, arguments: list[Any]) -> None:
-    if direction == "forward":
-        driver.forward(*arguments)
-    else:
-        signal, spec = arguments[0], arguments[-1]
-        shape = (len(signal), spec.frames_in(signal.shape[1]), spec.columns)
-        driver.backward(signal.new_empty(shape), *arguments, False)
+def launches(direction: str, arguments: list[Any]) -> list[tuple[Any, int, list[Any]]]:
+    """Run the driver, and return each launch that it would have made."""
+    signal, spec = arguments[0], arguments[-1]
+    with mock.patch.object(driver, "launch") as launch:
+        if direction == "forward":
+            driver.forward(*arguments)
+        else:
+            shape = (len(signal), spec.frames_in(signal.shape[1]), spec.columns)
+            driver.backward(signal.new_empty(shape), *arguments, False)
+    return [call.args for call in launch.call_args_list]
 
 
-def compile_kernel(
-    direction: str, layer: Analysis, dtype: torch.dtype, capability: int
-) -> dict[str, Any]:
-    with mock.patch.object(driver, f"{direction}_kernel", Recorded()) as recorded:
-        run_driver(direction, inputs(layer, 1, dtype))
+def compile_kernel(kernel: Any, arguments: list[Any], capability: int) -> Any:
     device = mock.Mock()
     device.get_current_target.return_value = GPUTarget("cuda", capability, 32)
     device.get_current_device.return_value = capability
     triton.runtime.driver.set_active(device)
-    kernel = getattr(driver, f"{direction}_kernel").warmup(*recorded.launches[0], grid=(1,))
+    return kernel.warmup(*arguments, grid=(1,))
+
+
+def usage(kernel: Any) -> dict[str, int]:
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(kernel.asm["cubin"])
         file.flush()
         command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", file.name]
-        usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    used = {name: int(value) for name, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", usage)}
+        text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    used = {name: int(value) for name, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", text)}
     code = kernel.asm["ttir"]
     constants = set(re.findall(r"(%\w+) = arith\.constant", code))
     sums = re.findall(r"tt\.addptr \S+, (%\w+) : tensor<.*>, tensor<\d+x(i\d+)>", code)
@@ -85,7 +76,14 @@ def compile_kernel(
     }
 
 
-def resources() -> dict[str, dict[str, Any]]:
+def builds_for_many_settings() -> int:
+    """How many kernels it takes to serve layers that differ only in numbers."""
+    layers = [FSSTN(), FSSTN(sigma=50), FSSTN(n_fft=401, f_min=0.1, hop_length=1), FSSTN(f_max=0)]
+    calls = [call for layer in layers for call in launches("forward", inputs(layer, 1))]
+    return len({compile_kernel(kernel, arguments, 80).hash for kernel, _, arguments in calls})
+
+
+def resources(quick: bool) -> dict[str, dict[str, Any]]:
     single, double = torch.float32, torch.float64
     cases = {
         "order 1": (FSSTN(1), single),
@@ -96,16 +94,21 @@ def resources() -> dict[str, dict[str, Any]]:
             FSSTN(4, window="hann", onesided=False, binning="hard", threshold=1e-3),
             double,
         ),
+        "order 4, pooled": (FSSTN(4, estimator="pooled"), single),
         "order 8": (FSSTN(8), single),
         "four mel channels": (FSSTFeatures(n_mels=64, sample_rate=16000), single),
     }
+    if quick:
+        del cases["order 8"]
     table = {}
     for name, (layer, dtype) in cases.items():
         with mock.patch("torch.are_deterministic_algorithms_enabled", lambda n=name: "determ" in n):
             for direction in ("forward", "backward"):
+                calls = launches(direction, inputs(layer, 1, dtype))
                 for capability in (80, 90):
-                    key = f"{name} | {direction} | sm_{capability}"
-                    table[key] = compile_kernel(direction, layer, dtype, capability)
+                    passes = [usage(compile_kernel(k, given, capability)) for k, _, given in calls]
+                    worst = {count: max(each[count] for each in passes) for count in passes[0]}
+                    table[f"{name} | {direction} | sm_{capability}"] = worst
     return table
 
 
@@ -130,12 +133,9 @@ def traffic() -> dict[str, dict[str, Any]]:
     arguments = inputs(FSSTN(4), 32)
     coefficients, table = 32 * 126 * 257, {}
     for direction in ("forward", "backward"):
-        with (
-            mock.patch.object(driver, f"{direction}_kernel", Recorded()) as kernel,
-            Traffic() as count,
-        ):
-            run_driver(direction, arguments)
-        for bank, planes, *_ in kernel.launches:
+        with Traffic() as count:
+            calls = launches(direction, arguments)
+        for _, _, (bank, _, planes, *_) in calls:
             # Each coefficient touches two rows. Forward reads and writes them; backward only reads
             # them, and writes the bank.
             count.moved += (
@@ -143,7 +143,7 @@ def traffic() -> dict[str, dict[str, Any]]:
                 if direction == "forward"
                 else 2 * (bank.nbytes + planes.nbytes)
             )
-        table[f"triton | {direction}"] = (count.launches + len(kernel.launches), count.moved)
+        table[f"triton | {direction}"] = (count.launches + len(calls), count.moved)
     with Traffic() as count:
         compute_planes(*arguments)
     table["plain torch | forward"] = (count.launches, count.moved)
@@ -160,6 +160,12 @@ def traffic() -> dict[str, dict[str, Any]]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--json", action="store_true")
-    as_json = parser.parse_args().json
-    results = resources() | traffic()
+    parser.add_argument("--quick", action="store_true", help="leave out order 8")
+    flags = parser.parse_args()
+    as_json = flags.json
+    results = (
+        resources(flags.quick)
+        | traffic()
+        | {"builds for four settings": builds_for_many_settings()}
+    )
     print(json.dumps(results) if as_json else "\n".join(f"{k}: {v}" for k, v in results.items()))

@@ -50,6 +50,7 @@ def agree_with_plain_torch(case, backend, length):
         close(actual, expected, 1e-6)
 
 
+POOLED = {"estimator": "pooled"}
 EVERY_CHANNEL = ["spectrogram", "squeezed1", "squeezed3", "offset", "chirp"]
 KERNEL_CASES = {
     **{f"order {k}": (FSSTN, {"order": k, "n_fft": 32, "learn_sigma": True}) for k in range(1, 9)},
@@ -65,6 +66,23 @@ KERNEL_CASES = {
     "grid": (FSSTN, {"order": 2, "n_fft": 32, "grid": [0.011, 0.02, 0.13, 0.17, 0.3, 0.41]}),
     "magnitude": (FSSTSpectrogram, {"order": 2, "n_fft": 32, "power": 1}),
     "mel": (MelFSST, {"order": 2, "n_fft": 32, "n_mels": 7, "squeeze": "complex", "log": True}),
+    **{
+        f"pooled {k}": (FSSTN, {"order": k, "n_fft": 32, "learn_sigma": True, **POOLED})
+        for k in (1, 2, 4, 6)
+    },
+    "pooled, odd, hann": (
+        FSSTN,
+        {"order": 3, "n_fft": 31, "window": "hann", "learn_sigma": True, **POOLED},
+    ),
+    "pooled, complex, strided": (
+        FSSTN,
+        {"order": 2, "n_fft": 41, "sigma": 3, "onesided": False, "learn_sigma": True, **POOLED},
+    ),
+    "pooled channels": (
+        FSSTFeatures,
+        {"channels": [*EVERY_CHANNEL, "coherence"], "n_fft": 32, "n_mels": 7, "learn_sigma": True}
+        | POOLED,
+    ),
     **{
         f"channels, {gradient}": (
             FSSTFeatures,

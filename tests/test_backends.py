@@ -1,5 +1,6 @@
 """The fused CPU path against plain torch, and the choice among back ends."""
 
+import dataclasses
 import os
 import shutil
 import subprocess
@@ -8,11 +9,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from conftest import on
 from helpers import KERNEL_CASES, ROOT, agree_with_plain_torch, close, noise, output_and_gradients
 
-from torch_hosst import FSSTN, reconstruct_modes
+from torch_hosst import FSSTN, FSSTSpectrogram, reconstruct_modes
 from torch_hosst.functional import log_grid
-from torch_hosst.kernels import backends, plain, pool
+from torch_hosst.functional.coefficient import ESTIMATORS, KINDS, Estimator, Kind, Plane, squash
+from torch_hosst.functional.hankel import power
+from torch_hosst.functional.pointwise import Estimate
+from torch_hosst.kernels import backends, jit, plain, pool
 from torch_hosst.kernels.cpu import driver
 from torch_hosst.metrics import output_snr
 from torch_hosst.signals import paper_signal
@@ -130,10 +135,10 @@ def test_auto_takes_the_fused_path(monkeypatch):
 def test_a_broken_kernel_warns_once_under_auto_and_raises_by_name(fails_from, monkeypatch):
     build = driver.build_stage
 
-    def broken(recipe, dtype):
-        if recipe.backward >= fails_from:
+    def broken(task, dtype):
+        if task.backward >= fails_from:
             raise OSError("no compiler")
-        return build(recipe, dtype)
+        return build(task, dtype)
 
     monkeypatch.setattr(driver, "build_stage", broken)
     monkeypatch.setitem(backends._usable, "numba", True)
@@ -144,6 +149,67 @@ def test_a_broken_kernel_warns_once_under_auto_and_raises_by_name(fails_from, mo
         results = [output_and_gradients(FSSTN(2, n_fft=32), x) for _ in range(2)]
     assert len(warned) == 1
     close(results[0][1], output_and_gradients(FSSTN(2, n_fft=32, backend="torch"), x)[1], 1e-9)
+
+
+def test_a_passing_error_leaves_the_kernels_on(monkeypatch):
+    def short_of_memory(*_):
+        raise RuntimeError("cuFFT error: CUFFT_INTERNAL_ERROR")
+
+    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="cuFFT"):
+        patch.setattr(driver, "run_tasks", short_of_memory)
+        FSSTN()(torch.randn(600))
+    assert backends.choose("auto", torch.device("cpu")) == "numba"
+
+
+def test_processors_that_share_a_cache_share_no_file(monkeypatch):
+    def names():
+        made = []
+        monkeypatch.setattr(jit.numba, "njit", lambda *_, **__: made.append)
+        jit.compile_cached(names, "void()")
+        return made[0].__qualname__
+
+    first = names()
+    monkeypatch.setattr(jit, "processor", lambda: ("other", "+avx512f"))
+    second = names()
+    monkeypatch.setattr(jit.numba, "__version__", "99")
+    assert len({first, second, names()}) == 3
+
+
+def test_tasks_run_inline_once_the_pool_takes_no_more(two_threads, monkeypatch):
+    closed, done = ThreadPoolExecutor(), []
+    closed.shutdown()
+    monkeypatch.setattr(pool, "_torch_openmp", lambda: None)
+    monkeypatch.setattr(pool, "_executor", lambda _: closed)
+    pool.run_tasks(lambda: done.append, range(5))
+    assert done == list(range(5))
+
+
+@pytest.mark.parametrize("name", ["numba", "triton"])
+@pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
+def test_a_new_plane_and_a_new_estimator_need_no_edit_to_a_back_end(name, monkeypatch):
+    def decay(here, order):
+        return [here.value.real.abs() * squash(here.estimate(order).z[0].real)]
+
+    def smoothed(site, order, general, terms):
+        v, d = site.stfts
+        z = (
+            site.pool(v.conj() * d, site.unit * 0.3, 0)
+            * site.pool(power(v), site.unit * 0.3, 0).reciprocal()
+        )
+        return Estimate([z], None)
+
+    monkeypatch.setitem(KINDS, "decay", Kind(decay, moves=True))
+    monkeypatch.setitem(ESTIMATORS, "smoothed", Estimator(smoothed, lambda *_: (1, 1), True, False))
+
+    def make(backend):
+        layer = FSSTSpectrogram(
+            32, order=1, estimator="smoothed", learn_sigma=True, backend=backend
+        )
+        layer.spec = dataclasses.replace(layer.spec, planes=(Plane("decay", 1),))
+        return layer
+
+    with on("cuda" if name == "triton" and torch.cuda.is_available() else "cpu"):
+        agree_with_plain_torch((make, {}), name, 91)
 
 
 def test_a_named_backend_refuses_the_wrong_device(monkeypatch):

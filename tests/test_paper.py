@@ -2,9 +2,9 @@
 
 import pytest
 
-from torch_hosst.paper.gravitational_wave import GravitationalWave
-from torch_hosst.paper.report import load_config
-from torch_hosst.paper.synthetic import Synthetic
+from torch_hosst.cli.paper.gravitational_wave import GravitationalWave
+from torch_hosst.cli.paper.report import load_config
+from torch_hosst.cli.paper.synthetic import Synthetic
 
 
 def test_table_1():

@@ -1,6 +1,7 @@
 """The layers go wherever torch goes."""
 
 import copy
+import dataclasses
 import io
 import pickle
 
@@ -13,6 +14,8 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, Dataset
 
 from torch_hosst import FSSTN, FSSTFeatures, FSSTSpectrogram, MelFSST
+from torch_hosst._checks import cgroup_limits
+from torch_hosst.functional.coefficient import KINDS, Plane
 
 
 @pytest.mark.filterwarnings("ignore:Torchinductor does not support")
@@ -61,6 +64,53 @@ def test_opcheck(device):
         ),
     ):
         assert set(report.values()) == {"SUCCESS"}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_plane_has_the_strides_that_the_compiler_expects(kind):
+    for order, estimator in ((KINDS[kind].terms, "pooled"), (0, "pointwise"), (1, "pointwise")):
+        if estimator == "pointwise" and kind not in ("energy", "complex"):
+            continue
+        spec = FSSTN(n_fft=16, estimator=estimator).spec
+        spec = dataclasses.replace(spec, planes=(Plane(kind, order),))
+        tensors = noise(2, 12, spec.columns), noise(2, 60, 1), noise(sum(spec.counts), 16)
+        arguments = (*tensors, noise(()).abs(), noise(11), spec.key, "auto", True)
+        operator = torch.ops.torch_hosst.planes_backward.default
+        report = torch.library.opcheck(operator, arguments, test_utils="test_faketensor")
+        assert set(report.values()) == {"SUCCESS"}
+
+
+def test_compiled_backward_with_two_windows(device):
+    layer, x = FSSTSpectrogram(32, order=1, learn_sigma=True).double(), noise(2, 200)
+    results = (output_and_gradients(f, x) for f in (torch.compile(layer), layer))
+    for actual, expected in zip(*results, strict=True):
+        close(actual, expected, 1e-7)
+
+
+def test_casting_buffers_in_place_as_fsdp_does_spoils_nothing():
+    layer, x = MelFSST(8000, n_fft=64, n_mels=8, norm="slaney"), torch.randn(300)
+    expected = layer(x)
+    for dtype in (torch.bfloat16, torch.float32):
+        for buffer in layer.buffers():
+            buffer.data = buffer.to(dtype)
+        assert torch.equal(layer(x), expected)
+
+
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [
+        ("0::/slurm/job/step", "slurm/job/memory.max"),
+        ("4:cpu,memory:/job/step", "memory/job/memory.limit_in_bytes"),
+    ],
+)
+def test_the_memory_guard_sees_a_jobs_limit(line, file, tmp_path):
+    for name, text in (
+        ("proc/self/cgroup", f"2:pids:/\n{line}\n"),
+        (f"sys/fs/cgroup/{file}", "77\n"),
+    ):
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).write_text(text)
+    assert list(cgroup_limits(tmp_path)) == [77]
 
 
 def test_vmap_grad_and_jacrev(backend):

@@ -64,6 +64,14 @@ def test_fit_resume_and_test(capsys):
     assert model.state_dict()[key] == second["state_dict"][key]
 
 
+def test_training_in_true_bfloat16():
+    flags = ["--trainer.precision=bf16-true", "--model.front_end.learn_sigma=true"]
+    assert main(["fit", *DEFAULT, *SMALL, *flags, "--trainer.max_epochs=1"]) == 0
+    state = torch.load(last_checkpoint(), weights_only=True)["state_dict"]
+    assert state["network.head.0.weight"].dtype == torch.bfloat16
+    assert all(value.isfinite().all() for value in state.values())
+
+
 def test_a_model_built_by_hand_saves_no_pickled_modules():
     trainer = Trainer(max_steps=1, logger=False, enable_checkpointing=False, limit_val_batches=0)
     trainer.fit(

@@ -13,6 +13,7 @@ from helpers import KERNEL_CASES, ROOT, agree_with_plain_torch, close, noise, ou
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from torch_hosst import FSSTN
+from torch_hosst.kernels import backends
 
 driver = pytest.importorskip("torch_hosst.kernels.gpu.driver", reason="needs Triton")
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
@@ -82,18 +83,13 @@ def test_the_driver_never_reads_a_value(monkeypatch):
     """Fake tensors have none, so anything that would wait for a GPU raises."""
     launched = []
 
-    class Kernel:
-        def __getitem__(self, grid):
-            return lambda bank, *rest: launched.append(bank.nbytes)
-
-    monkeypatch.setattr(driver, "forward_kernel", Kernel())
-    monkeypatch.setattr(driver, "backward_kernel", Kernel())
+    monkeypatch.setattr(driver, "launch", lambda _, __, given: launched.append(given[0].nbytes))
     spec = FSSTN().spec
     with FakeTensorMode():
         tensors = [torch.empty(8, 2**27, 1), torch.empty(7, 512), torch.empty(()), torch.empty(259)]
         monkeypatch.setattr(driver, "BANK_BYTES", 2**34)
         out = driver.forward(*tensors, spec)
-        by_signal, _ = driver.backward(out, *tensors, spec, True)
+        by_signal, *_ = driver.backward(out, *tensors, spec, True)
     assert out.numel() > 2**31
     assert by_signal.shape == tensors[0].shape
     assert max(launched) < 1.01 * 2**34 < sum(launched) / 8
@@ -101,14 +97,23 @@ def test_the_driver_never_reads_a_value(monkeypatch):
 
 def test_kernels_compile_for_sm_80_and_sm_90():
     environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
-    command = [sys.executable, ROOT / "benchmarks/gpu_counts.py", "--json"]
+    command = [sys.executable, ROOT / "benchmarks/gpu_counts.py", "--json", "--quick"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    kernels = {name: row for name, row in json.loads(done.stdout).items() if "sm_" in name}
-    assert len(kernels) == 28
+    counts = json.loads(done.stdout)
+    kernels = {name: row for name, row in counts.items() if "sm_" in name}
+    assert (len(kernels), counts["builds for four settings"]) == (28, 1)
     for name, row in kernels.items():
         assert row["offsets_32_bit"] == 0 < row["offsets_64_bit"], name
         assert row["spilled_bytes"] == 0 or not name.startswith("order 4"), name
+
+
+def test_auto_leaves_orders_that_would_spill_to_plain_torch(monkeypatch):
+    monkeypatch.setattr(backends, "choose", lambda name, _: "triton" if name == "auto" else name)
+    monkeypatch.setattr(driver, "launch", None)
+    x = noise(60)
+    with pytest.warns(RuntimeWarning, match="up to order 8"):
+        close(FSSTN(9, n_fft=32)(x), FSSTN(9, n_fft=32, backend="torch")(x), 1e-12)
 
 
 @needs_gpu

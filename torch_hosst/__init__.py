@@ -1,6 +1,9 @@
 """High-order synchrosqueezing (Pham and Meignen, 2017) as differentiable PyTorch layers."""
 
 from torch_hosst import augment, functional, metrics, signals
+from torch_hosst.features.features import FSSTFeatures
+from torch_hosst.features.loss import FSSTLoss
+from torch_hosst.features.spectrogram import FSSTSpectrogram, MelFSST
 from torch_hosst.functional.trend import detrend
 from torch_hosst.io import load_transform
 from torch_hosst.layers.bank import STFTBank
@@ -9,9 +12,6 @@ from torch_hosst.layers.operators import ModulationOperators
 from torch_hosst.layers.reassigned import ReassignedSpectrogram
 from torch_hosst.layers.squeeze import SynchroSqueeze
 from torch_hosst.layers.stream import Stream
-from torch_hosst.learning.features import FSSTFeatures
-from torch_hosst.learning.loss import FSSTLoss
-from torch_hosst.learning.spectrogram import FSSTSpectrogram, MelFSST
 from torch_hosst.modes.decompose import Decomposition, decompose
 from torch_hosst.modes.reconstruct import reconstruct_modes
 from torch_hosst.modes.ridges import extract_ridges

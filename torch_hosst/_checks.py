@@ -1,10 +1,11 @@
 """Checks of settings and inputs, with messages that name the cause and the cure."""
 
+import contextlib
 import functools
 import math
 import numbers
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import torch
@@ -33,6 +34,12 @@ def positive(name: str, value: float, *, or_zero: bool = False) -> float:
         allowed = "zero or positive" if or_zero else "positive"
         raise ValueError(f"{name} must be finite and {allowed}, got {value!r}")
     return number
+
+
+def pool_width(value: float) -> float:
+    if not 0.1 <= positive("pool_width", value) <= 10:
+        raise ValueError(f"pool_width must be from 0.1 to 10, got {value!r}")
+    return float(value)
 
 
 def one_of(name: str, value: str, choices: Collection[str]) -> str:
@@ -91,10 +98,23 @@ def _memory(device: torch.device) -> float:
     if device.type != "cpu" or not hasattr(os, "sysconf"):
         return math.inf
     total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return min([total, *cgroup_limits(Path("/"))])
+
+
+def cgroup_limits(root: Path) -> Iterator[int]:
+    """Of this process's control group and those above it, where SLURM sets its limit."""
     try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        top, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):
+                yield int((root / "sys/fs/cgroup" / top / folder / name).read_text())
 
 
 def fits_in_memory(size: int, device: torch.device, what: str, cure: str) -> None:

@@ -10,9 +10,9 @@ from typing import Any, NoReturn
 from torch_hosst import __version__
 from torch_hosst.cli import decompose, demo, transform
 from torch_hosst.cli.files import USER_ERRORS, complain
+from torch_hosst.cli.paper import reproduce
 from torch_hosst.cli.settings import add_analysis_flags
 from torch_hosst.io.recording import READ_FLAGS
-from torch_hosst.paper import reproduce
 
 _TRAINING = {
     "fit": "train a model from --config (extra: train)",

@@ -171,6 +171,8 @@ class Framing:
 
 def overlap_add(frames: Tensor, hop_length: int) -> Tensor:
     """Sum `(..., frames, n_fft)` into a signal: the adjoint of `unfold`."""
+    if frames.is_complex():  # Not every device has this operator for complex values.
+        return torch.complex(*(overlap_add(p, hop_length) for p in (frames.real, frames.imag)))
     *batch, count, n_fft = frames.shape
     shape = [*batch, (count - 1) * hop_length + n_fft]
     return torch.ops.aten.unfold_backward(frames, shape, len(batch), n_fft, hop_length)

@@ -1,4 +1,4 @@
-"""Complex arithmetic on pairs of reals, for where there is no complex type: SIMD code and ONNX."""
+"""Complex arithmetic on pairs of reals, for where there is no complex type: kernels and ONNX."""
 
 from __future__ import annotations
 
@@ -24,6 +24,8 @@ class Complex:
         return Complex(other) - self
 
     def __mul__(self, other: Any) -> Complex:
+        if isinstance(other, complex):
+            other = Complex(other.real, other.imag)
         if not isinstance(other, Complex):
             return Complex(self.real * other, self.imag * other)
         return Complex(
@@ -51,8 +53,17 @@ class Complex:
     def detach(self) -> Complex:
         return self.map(lambda part: part.detach())
 
-    def where(self, condition: Any, other: float = 0.0) -> Complex:
-        """This where `condition` holds, and the real number `other` elsewhere."""
-        if other == 0:
-            return self.map(lambda part: part.where(condition, 0.0))
-        return Complex(self.real.where(condition, other), self.imag.where(condition, 0.0))
+    def where(self, condition: Any, other: Any = 0.0) -> Complex:
+        """This where `condition` holds, and `other`, a `Complex` or a real number, elsewhere."""
+        if not isinstance(other, Complex):
+            if other == 0:
+                return self.map(lambda part: part.where(condition, 0.0))
+            other = Complex(other)
+        return Complex(
+            self.real.where(condition, other.real), self.imag.where(condition, other.imag)
+        )
+
+
+def as_complex(real: Any, like: Any) -> Any:
+    """A real operand, in the form that the complex one `like` has."""
+    return Complex(real) if isinstance(like, Complex) else real.to(like.dtype)

@@ -15,7 +15,7 @@ def reassign(energy: Tensor, row: Tensor, frame: Tensor, *, binning: str = "soft
     across = place_on_bins(row, 0, rows, binning == "hard")
     along = place_on_bins(frame, 0, frames, binning == "hard")
     width = frames + 2 * GUARD
-    corner = ((across.lower + GUARD) * width + along.lower + GUARD).flatten(-2)
+    corner = ((across.lower.long() + GUARD) * width + along.lower.long() + GUARD).flatten(-2)
     out = energy.new_zeros(*energy.shape[:-2], (rows + 2 * GUARD) * width)
     for up, row_share in ((0, 1 - across.upper), (width, across.upper)):
         for on, frame_share in ((0, 1 - along.upper), (1, along.upper)):

@@ -1,6 +1,7 @@
 """The synchrosqueezing operator: move values along frequency and sum them (section II-B)."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,13 +11,37 @@ GUARD = 2  # Rows beyond each end of a plane, which catch what falls off the gri
 
 
 class Placement(NamedTuple):
-    """Each value goes to row `lower` and, by the share `upper`, to the row above it."""
+    """Each value goes to row `lower` and, by the share `upper`, to the row above it.
 
-    lower: Tensor
-    upper: Tensor
+    Both are real tensors, or operands that stand for them; see `site`.
+    """
+
+    lower: Any
+    upper: Any
+
+    def shares(self, values: Sequence[Any]) -> list[Any]:
+        """What the lower row gets of each value, and then what the upper one does."""
+        above = [value * self.upper for value in values]
+        return [value - part for value, part in zip(values, above, strict=True)] + above
 
 
-def wrap(frequency: Tensor, period: float | Tensor, low: float | Tensor) -> Tensor:
+class Grid:
+    """Rows at `nodes[1:-1]`, with the two methods of `Site` that find a frequency among them."""
+
+    def __init__(self, nodes: Any) -> None:
+        self.nodes = nodes
+
+    def search(self, frequency: Tensor) -> Tensor:
+        inner = self.nodes[1:-1]
+        if torch.compiler.is_exporting():  # ONNX has no searchsorted.
+            return (frequency[..., None] >= inner).sum(-1)
+        return torch.searchsorted(inner, frequency.detach().contiguous(), right=True)
+
+    def node(self, index: Tensor) -> Tensor:
+        return self.nodes[index]
+
+
+def wrap(frequency: Any, period: Any, low: Any) -> Any:
     """The alias of `frequency` that lies from `low` to `low + period`."""
     return frequency - ((frequency - low) * (1 / period)).floor() * period
 
@@ -26,50 +51,50 @@ def with_guard_nodes(grid: Tensor) -> Tensor:
     return torch.cat([2 * grid[:1] - grid[1:2], grid, 2 * grid[-1:] - grid[-2:-1]])
 
 
-def place_on_nodes(frequency: Tensor, nodes: Tensor, hard: bool) -> Placement:
-    """Place finite frequencies on the rows `nodes[1:-1]`."""
-    if torch.compiler.is_exporting():  # ONNX has no searchsorted.
-        above = (frequency[..., None] >= nodes).sum(-1)
-    else:
-        above = torch.searchsorted(nodes, frequency.detach().contiguous(), right=True)
-    below = (above - 1).clamp(0, nodes.shape[0] - 2)
-    upper = (frequency - nodes[below]) / (nodes[below + 1] - nodes[below])
+def place_on_nodes(frequency: Any, grid: Any, hard: bool) -> Placement:
+    """Place finite frequencies on the rows of a `Grid` or a `Site`."""
+    below = grid.search(frequency)
+    start = grid.node(below)
+    upper = (frequency - start) * (grid.node(below + 1) - start).reciprocal()
     return _binned(below - 1, upper.clamp(0, 1), hard)
 
 
 def place_on_bins(
-    frequency: Tensor, first: int, rows: int, hard: bool, period: int | None = None
+    frequency: Any, first: Any, rows: Any, hard: bool, period: Any = None
 ) -> Placement:
     """Place finite frequencies on the rows `first`, `first + 1`, ..., which repeat at `period`."""
     below = frequency.detach().floor()
     lower = below - first if period is None else wrap(below - first, period, -1.5)
-    return _binned(lower.clamp(-GUARD, rows).long(), frequency - below, hard)
+    return _binned(lower.clamp(-GUARD, rows), frequency - below, hard)
 
 
-def _binned(lower: Tensor, upper: Tensor, hard: bool) -> Placement:
-    return Placement(lower, (upper >= 0.5).to(upper.dtype) if hard else upper)
+def _binned(lower: Any, upper: Any, hard: bool) -> Placement:
+    return Placement(lower, (upper.detach() + 0.5).floor() if hard else upper)
 
 
-def scatter(values: Tensor, placement: Placement, rows: int, circular: bool = False) -> Tensor:
-    """Sum real `(..., bins)` into `(..., rows)`. If `circular`, row -1 is the last."""
-    index = placement.lower + GUARD
-    upper = values * placement.upper
-    out = values.new_zeros(*values.shape[:-1], rows + 2 * GUARD)
-    out = out.scatter_add(-1, _lower_index(placement, rows, circular), values - upper)
-    out = out.scatter_add(-1, index + 1, upper)
-    return out[..., GUARD:-GUARD]
+def _indices(lower: Tensor, rows: int, circular: bool) -> tuple[Tensor, Tensor]:
+    """Of both rows, counted from the first guard row. If `circular`, row -1 is the last."""
+    lower = lower.long()
+    first = torch.where(lower < 0, lower + rows, lower) if circular else lower
+    return first + GUARD, lower + GUARD + 1
 
 
-def _lower_index(placement: Placement, rows: int, circular: bool) -> Tensor:
-    lower = placement.lower
-    return (torch.where(lower < 0, lower + rows, lower) if circular else lower) + GUARD
+def scatter(lower: Tensor, shares: Sequence[Tensor], rows: int, circular: bool = False) -> Tensor:
+    """Sum `Placement.shares` of some real values `(..., bins)` into `(..., rows, values)`."""
+    first, second = _indices(lower.expand(shares[0].shape), rows, circular)
+    empty, count = shares[0].new_zeros(*shares[0].shape[:-1], rows + 2 * GUARD), len(shares) // 2
+    sums = [
+        empty.scatter_add(-1, first, shares[k]).scatter_add(-1, second, shares[count + k])
+        for k in range(count)
+    ]
+    return torch.stack([total[..., GUARD:-GUARD] for total in sums], -1)
 
 
 def gather(plane: Tensor, placement: Placement, circular: bool = False) -> Tensor:
     """Read `(..., rows)` at each value's place: the adjoint of `scatter`."""
-    index = _lower_index(placement, plane.shape[-1], circular)
+    first, second = _indices(placement.lower, plane.shape[-1], circular)
     plane = torch.nn.functional.pad(plane, (GUARD, GUARD))
-    below, above = plane.gather(-1, index), plane.gather(-1, placement.lower + GUARD + 1)
+    below, above = plane.gather(-1, first), plane.gather(-1, second)
     return below + (above - below) * placement.upper
 
 
@@ -80,8 +105,7 @@ def synchrosqueeze(
     values, frequency = torch.broadcast_tensors(values.mT, frequency.mT)
     nodes = with_guard_nodes(grid)
     frequency = torch.where(frequency.isfinite(), frequency, nodes[0])
-    placement = place_on_nodes(frequency, nodes, binning == "hard")
-    if not values.is_complex():
-        return scatter(values, placement, grid.shape[0]).mT
-    real, imag = (scatter(part, placement, grid.shape[0]) for part in (values.real, values.imag))
-    return torch.complex(real, imag).mT
+    placement = place_on_nodes(frequency, Grid(nodes), binning == "hard")
+    parts = [values.real, values.imag] if values.is_complex() else [values]
+    sums = scatter(placement.lower, placement.shares(parts), grid.shape[0])
+    return (torch.view_as_complex(sums) if values.is_complex() else sums[..., 0]).mT

@@ -116,7 +116,7 @@ def _derivative(shape: Shape) -> Shape:
 
 
 def window_family(
-    shape: Shape | None, sigma: Tensor, n_fft: int, counts: tuple[int, ...]
+    shape: Shape | None, sigma: Tensor, n_fft: int, counts: tuple[int, ...], hermite: bool = False
 ) -> Tensor:
     """Sample u^k g, then u^k g', then u^k g'': `counts` says how many powers of each.
 
@@ -128,15 +128,18 @@ def window_family(
         sigma: the width in samples, a scalar tensor that sets dtype and device.
         n_fft: the frame's length; its centre is at `n_fft // 2`.
         counts: how many windows of g, of g' and so on.
+        hermite: take the orthonormal Hermite polynomials in place of powers, and let the unit of u
+            follow `sigma`.
 
     Returns:
         `(sum(counts), n_fft)`, scaled to g(0) = 1.
     """
     t = torch.arange(n_fft, dtype=sigma.dtype, device=sigma.device) - n_fft // 2
-    unit = sigma.detach() / ROOT_2PI
+    held = sigma if hermite else sigma.detach()
+    unit = held / ROOT_2PI
     u = t / unit
     if shape is None:
-        rate = (sigma.detach() / sigma) ** 2
+        rate = (held / sigma) ** 2
         g = torch.exp(-0.5 * rate * u * u)
         # Tails far below rounding would only feed slow subnormal numbers to the FFT.
         g = torch.where(g > 1e-24, g, 0)
@@ -152,9 +155,16 @@ def window_family(
             shape, gain = _derivative(shape), gain * unit / (SPAN * sigma)
     windows = []
     for base, count in zip(bases, counts, strict=False):
-        for _ in range(count):
+        before = torch.zeros_like(base)
+        for k in range(count):
             windows.append(base)
-            base = base * u
+            if hermite:
+                before, base = (
+                    base,
+                    (math.sqrt(2) * u * base - math.sqrt(k) * before) / math.sqrt(k + 1),
+                )
+            else:
+                base = base * u
     return torch.stack(windows)
 
 

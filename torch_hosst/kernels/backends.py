@@ -1,21 +1,43 @@
 """Which back end runs, and what happens when it cannot."""
 
+import contextlib
 import importlib
 import importlib.util
 import os
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 
+from torch_hosst.functional.planes import Spec
 from torch_hosst.kernels import plain
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 
 _PACKAGES = {"numba": "torch_hosst.kernels.cpu", "triton": "torch_hosst.kernels.gpu"}
 _BY_DEVICE = {"cpu": "numba", "cuda": "triton"}
-# Those that "auto" may take. One that fails is struck off for the rest of the process.
+# Those that "auto" may take. One that cannot be built is struck off for the rest of the process.
 _usable = {name: importlib.util.find_spec(name) is not None for name in _PACKAGES}
+
+# Beyond this order a thread's work spills out of a GPU's registers, and takes minutes to compile.
+HIGHEST_GPU_ORDER = 8
+
+
+class BuildError(RuntimeError):
+    """A back end could not be imported or compiled. Any other error may pass, and is raised."""
+
+
+@contextlib.contextmanager
+def building() -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, torch.OutOfMemoryError):
+        raise
+    except Exception as error:
+        if "out of memory" in str(error):
+            raise
+        raise BuildError(f"{type(error).__name__}: {error}") from error
 
 
 def choose(backend: str, device: torch.device) -> str:
@@ -36,19 +58,24 @@ def choose(backend: str, device: torch.device) -> str:
 def call(backend: str, function: str, *arguments: Any) -> Any:
     """Run `forward` or `backward` of the chosen back end."""
     name = choose(backend, arguments[0].device)
-    if name != "torch":
+    spec = next(argument for argument in arguments if isinstance(argument, Spec))
+    if (backend, name) == ("auto", "triton") and max(
+        p.order for p in spec.planes
+    ) > HIGHEST_GPU_ORDER:
+        _fall_back(f"the triton kernels go up to order {HIGHEST_GPU_ORDER}")
+    elif name != "torch":
         try:
-            return getattr(importlib.import_module(_PACKAGES[name]), function)(*arguments)
-        except (MemoryError, torch.OutOfMemoryError):
-            raise
-        except Exception as error:
+            with building():
+                package = importlib.import_module(_PACKAGES[name])
+            return getattr(package, function)(*arguments)
+        except BuildError as error:
             if backend != "auto":
                 raise RuntimeError(f"backend={name!r} cannot run: {error}") from error
             _usable[name] = False
-            warnings.warn(
-                f"the {name} kernels cannot run ({type(error).__name__}: {error}); "
-                "going on in plain torch, which is slower",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+            _fall_back(f"the {name} kernels cannot run ({error})")
     return getattr(plain, function)(*arguments)
+
+
+def _fall_back(reason: str) -> None:
+    message = f"{reason}; going on in plain torch, which is slower"
+    warnings.warn(message, RuntimeWarning, stacklevel=3)

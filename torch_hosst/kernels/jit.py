@@ -8,13 +8,24 @@ from types import FunctionType
 from typing import Any
 
 import numba
+from llvmlite import binding
+from numba.core import config
+from numba.core.codegen import get_host_cpu_features
 
 
 @functools.cache
 def _sources() -> bytes:
     package = Path(__file__).parents[1]
-    files = [*package.glob("functional/*.py"), *package.glob("kernels/cpu/*.py")]
+    files = [*package.glob("functional/*.py"), *package.glob("kernels/**/*.py")]
     return b"".join(file.read_bytes() for file in sorted(files))
+
+
+@functools.cache
+def processor() -> tuple[str, str]:
+    """The name and the features that numba compiles for."""
+    settings: Any = config
+    features = get_host_cpu_features() if settings.CPU_FEATURES is None else settings.CPU_FEATURES
+    return settings.CPU_NAME or binding.get_host_cpu_name(), features
 
 
 def compile_cached(
@@ -24,9 +35,11 @@ def compile_cached(
 
     numba names cache files after the function and notices changes to that function's file alone.
     So each variant gets a name of its own, made from all that its code depends on: no stale code
-    is loaded, and processes that build different variants at once cannot mix them up.
+    is loaded, and processes that build different variants at once, or on different processors that
+    share a cache, cannot mix them up.
     """
-    digest = hashlib.sha256(_sources() + f"{signature}{variant}".encode()).hexdigest()[:16]
+    made_for = f"{signature}{variant}{processor()}{numba.__version__}"
+    digest = hashlib.sha256(_sources() + made_for.encode()).hexdigest()[:16]
     clone = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
     clone.__qualname__ = f"{function.__name__}_{digest}"
     decorate = numba.cfunc if as_pointer else functools.partial(numba.njit, nogil=True)

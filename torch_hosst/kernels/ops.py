@@ -17,7 +17,9 @@ from torch_hosst.kernels import backends, plain
 _library = torch.library.Library("torch_hosst", "DEF")
 _SHARED = "Tensor signal, Tensor windows, Tensor unit, Tensor nodes, str spec, str backend"
 _library.define(f"planes({_SHARED}) -> Tensor")
-_library.define(f"planes_backward(Tensor gradient, {_SHARED}, bool by_windows) -> (Tensor, Tensor)")
+_library.define(
+    f"planes_backward(Tensor gradient, {_SHARED}, bool by_windows) -> (Tensor, Tensor, Tensor)"
+)
 
 
 def _check(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec) -> None:
@@ -28,6 +30,7 @@ def _check(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: S
         or signal.shape[1] < framing.n_fft
         or signal.shape[2] not in ((1,) if framing.onesided else (1, 2))
         or windows.shape != (sum(spec.counts), framing.n_fft)
+        or unit.ndim != 0
         or nodes.shape != (spec.rows.count + 2,)
         or {(t.dtype, t.device) for t in (windows, unit, nodes)} != {(signal.dtype, signal.device)}
     ):
@@ -42,7 +45,7 @@ def _planes(
     return backends.call(backend, "forward", *arguments)
 
 
-def _planes_backward(gradient: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+def _planes_backward(gradient: Tensor, *rest: Any) -> tuple[Tensor, ...]:
     *tensors, key, backend, by_windows = rest
     arguments: tuple[Any, ...] = (*tensors, spec_from_key(key))
     _check(*arguments)
@@ -66,8 +69,8 @@ def _(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, key: str, _:
 
 
 @torch.library.register_fake("torch_hosst::planes_backward", lib=_library)
-def _(gradient: Tensor, signal: Tensor, windows: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    return signal.new_empty(signal.shape), windows.new_empty(windows.shape)
+def _(gradient: Tensor, signal: Tensor, windows: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+    return signal.new_empty(signal.shape), windows.new_empty(windows.shape), windows.new_empty(())
 
 
 def _push_forward(
@@ -117,16 +120,16 @@ class _Planes(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        by_windows = ctx.needs_input_grad[1]
-        first, second = _Backward.apply(*gradients, *ctx.saved_tensors, *ctx.settings, by_windows)
-        return first, second if by_windows else None, None, None, None, None
+        by_windows = ctx.needs_input_grad[1] or ctx.needs_input_grad[2]
+        first, *others = _Backward.apply(*gradients, *ctx.saved_tensors, *ctx.settings, by_windows)
+        return first, *(others if by_windows else (None, None)), None, None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
-        signal, windows, unit, nodes = ctx.saved_tensors
+        *points, nodes = ctx.saved_tensors
         spec = spec_from_key(ctx.settings[0])
         return _push_forward(
-            lambda x, w: plain.forward(x, w, unit, nodes, spec), (signal, windows), tangents[:2]
+            lambda x, w, u: plain.forward(x, w, u, nodes, spec), points, tangents[:3]
         )
 
     @staticmethod
@@ -136,7 +139,7 @@ class _Planes(torch.autograd.Function):
 
 class _Backward(torch.autograd.Function):
     @staticmethod
-    def forward(*inputs: Any) -> tuple[Tensor, Tensor]:
+    def forward(*inputs: Any) -> tuple[Tensor, ...]:
         return torch.ops.torch_hosst.planes_backward(*inputs)
 
     @staticmethod
@@ -147,24 +150,28 @@ class _Backward(torch.autograd.Function):
 
     @staticmethod
     def _in_plain_torch(ctx: Any) -> tuple[Callable[..., Any], list[Tensor]]:
-        *points, unit, nodes = ctx.saved_tensors
-        return lambda g, x, w: plain.backward(
-            g, x, w, unit, nodes, ctx.spec, ctx.by_windows
+        *points, nodes = ctx.saved_tensors
+        return lambda g, x, w, u: plain.backward(
+            g, x, w, u, nodes, ctx.spec, ctx.by_windows
         ), points
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         function, points = _Backward._in_plain_torch(ctx)
-        return *torch.func.vjp(function, *points)[1](gradients), None, None, None, None, None
+        return *torch.func.vjp(function, *points)[1](gradients), None, None, None, None
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor, Tensor]:
-        return _push_forward(*_Backward._in_plain_torch(ctx), tangents[:3])
+    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor, ...]:
+        return _push_forward(*_Backward._in_plain_torch(ctx), tangents[:4])
 
     @staticmethod
-    def vmap(info: Any, dims: tuple[int | None, ...], *inputs: Any) -> tuple[Any, tuple[int, int]]:
+    def vmap(info: Any, dims: tuple[int | None, ...], *inputs: Any) -> tuple[Any, tuple[int, ...]]:
         # The windows' gradient is a sum over the batch, so merged items could not be told apart.
-        return _map(_Backward.apply, info.batch_size, dims, inputs, 0 if inputs[7] else 2), (0, 0)
+        return _map(_Backward.apply, info.batch_size, dims, inputs, 0 if inputs[7] else 2), (
+            0,
+            0,
+            0,
+        )
 
 
 for _name, _function in (("planes", _Planes), ("planes_backward", _Backward)):

@@ -29,7 +29,7 @@ def backward(
     nodes: Tensor,
     spec: Spec,
     by_windows: bool,
-) -> tuple[Tensor, Tensor]:
-    pull = torch.func.vjp(lambda x, w: forward(x, w, unit, nodes, spec), signal, windows)[1]
-    first, second = pull(gradient)
-    return first.contiguous(), second.contiguous() * by_windows
+) -> tuple[Tensor, Tensor, Tensor]:
+    pull = torch.func.vjp(lambda *points: forward(*points, nodes, spec), signal, windows, unit)[1]
+    first, second, third = pull(gradient)
+    return first.contiguous(), second.contiguous() * by_windows, third * by_windows

@@ -9,6 +9,8 @@ other threads would need. So on Linux the tasks run on those same threads. Elsew
 fork, which OpenMP does not survive, they run on an ordinary pool.
 """
 
+import collections
+import contextlib
 import ctypes
 import functools
 import os
@@ -51,19 +53,21 @@ def _is_forked() -> bool:
     return os.getpid() != _IMPORTED_BY or bool(started_by and started_by.parent_process())
 
 
-def run_tasks(make_worker: Callable[[], Callable[[Task], None]], tasks: Sequence[Task]) -> None:
+def run_tasks(make_worker: Callable[[], Callable[[Task], object]], tasks: Sequence[Task]) -> None:
     """Run each task once. Every thread calls `make_worker` for a function with its own scratch."""
-    pending = iter(tasks)
+    pending = collections.deque(tasks)  # Unlike an iterator, it is safe without the GIL.
     errors: list[BaseException] = []
 
     def drain(_: object = None) -> None:
         try:
             work = None
-            for task in pending:
+            while not errors:
+                try:
+                    task = pending.popleft()
+                except IndexError:
+                    return
                 work = work or make_worker()
                 work(task)
-                if errors:
-                    return
         except BaseException as error:  # Ctrl-C too: nothing may unwind through OpenMP.
             errors.append(error)
 
@@ -74,8 +78,12 @@ def run_tasks(make_worker: Callable[[], Callable[[Task], None]], tasks: Sequence
         # Always the whole team: OpenMP would end the threads that a smaller one leaves out.
         _torch_openmp()(_Callback(drain), None, threads, 0)
     else:
-        pool = _executor(os.getpid())
-        helpers = [pool.submit(drain) for _ in range(min(threads, len(tasks)) - 1)]
+        helpers = []
+        with contextlib.suppress(
+            RuntimeError
+        ):  # Once the main thread has ended, pools take nothing.
+            for _ in range(min(threads, len(tasks)) - 1):
+                helpers.append(_executor(os.getpid()).submit(drain))
         drain()
         for helper in helpers:
             if not helper.cancel():

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
+from torch_hosst.functional.coefficient import ESTIMATORS, KINDS, Plane
 from torch_hosst.functional.framing import Framing
 from torch_hosst.functional.grids import plan_rows
 from torch_hosst.functional.operators import GRADIENTS
-from torch_hosst.functional.planes import Plane, Spec, window_counts
+from torch_hosst.functional.planes import Spec
 from torch_hosst.functional.squeeze import BINNINGS
 from torch_hosst.functional.windows import ROOT_2PI, WindowLike, window_shape
 from torch_hosst.kernels import BACKENDS, run_planes
@@ -54,12 +55,15 @@ class Analysis(nn.Module):
         threshold: float,
         gradient: str,
         backend: str,
+        estimator: str,
+        pool_width: float,
     ) -> None:
         super().__init__()
         self.backend = _checks.one_of("backend", backend, BACKENDS)
         gaussian = window_shape(window) is None
-        counts = window_counts([plane.order for plane in planes], gaussian)
-        self.window = Window(framing, window, sigma, counts, gain, learn_sigma)
+        method = ESTIMATORS[_checks.one_of("estimator", estimator, ESTIMATORS)]
+        counts = method.counts([plane.order for plane in planes], gaussian)
+        self.window = Window(framing, window, sigma, counts, gain, learn_sigma, method.hermite)
         self.framing = framing = framing.suited_to(self.window.initial)
         rows, nodes = plan_rows(framing, grid, f_min, f_max)
         self.nodes = Constant(nodes)
@@ -74,12 +78,18 @@ class Analysis(nn.Module):
             threshold=_checks.positive("threshold", threshold, or_zero=True),
             stable=_checks.one_of("gradient", gradient, GRADIENTS) == "stable",
             reach=framing.n_fft / (ROOT_2PI * self.window.initial),
+            estimator=estimator,
+            pool_width=_checks.pool_width(pool_width),
         )
 
     @property
     def order(self) -> int:
         """The highest order in use."""
         return max([plane.order for plane in self.spec.planes])
+
+    @property
+    def estimator(self) -> str:
+        return self.spec.estimator
 
     @property
     def n_fft(self) -> int:
@@ -156,7 +166,7 @@ class Analysis(nn.Module):
             windows, width = self.window(padded, spec.counts, variation.stretch)
             # Moving the rows the opposite way is the same as moving the estimates.
             nodes = (nodes - variation.shift / self.framing.bin_width) / variation.scale
-        unit = self.n_fft / ROOT_2PI / width.detach()
+        unit = self.n_fft / ROOT_2PI / (width if self.window.hermite else width.detach())
         parts = (
             torch.view_as_real(padded.resolve_conj()) if padded.is_complex() else padded[..., None]
         )
@@ -170,7 +180,7 @@ class Analysis(nn.Module):
             rows = rows._replace(first_bin=None)
         if variation.order is not None:
             planes = tuple(
-                plane._replace(order=max(variation.order, 2 if plane.kind == "chirp" else 1))
+                plane._replace(order=max(variation.order, KINDS[plane.kind].terms))
                 if plane.order == self.order > 0
                 else plane
                 for plane in planes
@@ -182,9 +192,12 @@ class Analysis(nn.Module):
         return f"{type(self).__name__}({self.extra_repr()})"
 
     def extra_repr(self) -> str:
+        pooling = f", estimator=pooled, pool_width={self.spec.pool_width:g}" * (
+            self.estimator == "pooled"
+        )
         return (
             f"order={self.order}, n_fft={self.n_fft}, hop_length={self.hop_length}, "
             f"sample_rate={self.sample_rate:g}, window={self.window.extra_repr()}, "
             f"rows={self.spec.rows.count}, gradient={'stable' if self.spec.stable else 'exact'}, "
-            f"backend={self.backend}"
+            f"backend={self.backend}{pooling}"
         )

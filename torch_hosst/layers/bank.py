@@ -4,8 +4,8 @@ from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst.functional.bank import Bank, mirror_weights, stft_bank
+from torch_hosst.functional.coefficient import ESTIMATORS
 from torch_hosst.functional.framing import Framing
-from torch_hosst.functional.planes import window_counts
 from torch_hosst.functional.windows import ROOT_2PI, WindowLike, relative_norms, window_shape
 from torch_hosst.layers.constant import Constant
 from torch_hosst.layers.window import Window
@@ -21,6 +21,7 @@ class STFTBank(nn.Module):
     Args:
         order: the highest order that the bank will serve.
         curvature: add the STFT with g'', which `ModulationOperators(derivative="time")` reads.
+        estimator: "pooled" makes only the N STFTs that it needs; the default bank serves both.
 
     The other arguments are those of `FSSTN`.
 
@@ -44,13 +45,15 @@ class STFTBank(nn.Module):
         pad_mode: str = "constant",
         learn_sigma: bool = False,
         curvature: bool = False,
+        estimator: str = "pointwise",
     ) -> None:
         super().__init__()
         self.order = _checks.whole_number("order", order, 1, _checks.MAX_ORDER)
         self.framing = Framing.checked(n_fft, hop_length, sample_rate, onesided, center, pad_mode)
         gaussian = window_shape(window) is None
-        moments = max(2, window_counts([self.order], gaussian)[0])
-        counts = (moments, 0 if gaussian else self.order, int(curvature))
+        method = ESTIMATORS[_checks.one_of("estimator", estimator, ESTIMATORS)]
+        moments, derivatives = method.counts([self.order], gaussian)
+        counts = (max(2, moments), 0 if gaussian else derivatives, int(curvature))
         self.window = Window(self.framing, window, sigma, counts, 1 / n_fft, learn_sigma)
         self.framing = self.framing.suited_to(self.window.initial)
         self.axis = Constant(self.framing.bin_frequencies())

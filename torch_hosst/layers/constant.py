@@ -1,21 +1,21 @@
 """A tensor that follows its module between devices and is never spoiled by a cast."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 
 class Constant(nn.Module):
-    """Keeps a float64 original on the CPU, and remakes its buffers from that after every `.to`.
+    """Keeps a float64 original on the CPU, and remakes its copies from that after every `.to`.
 
     So `.half().float()` and `.to("meta").to_empty()` lose nothing, float64 input finds float64
-    values in a float32 module, and checkpoints stay empty.
+    values in a float32 module, and checkpoints stay empty. The copies are not buffers, because FSDP
+    casts those in place. The empty buffer `place` only shows which device such a tool has chosen.
     """
 
-    single: Tensor
-    full: Tensor
+    place: Tensor
 
     def __init__(self, value: Tensor) -> None:
         super().__init__()
@@ -27,9 +27,16 @@ class Constant(nn.Module):
         self.is_double = like.dtype == torch.float64
         full = torch.float32 if like.device.type == "mps" else torch.float64
         with torch.inference_mode(False):  # What is made in inference mode cannot train later.
-            for name, dtype in (("single", torch.float32), ("full", full)):
-                copy = self.original.to(dtype, copy=True).to(like.device)
-                self.register_buffer(name, copy, persistent=False)
+            self.single = self.original.to(torch.float32, copy=True).to(like.device)
+            self.full = self.original.to(full, copy=True).to(like.device)
+            self.register_buffer("place", self.single.new_empty(0), persistent=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "single" in self._buffers:  # Format version 1 held the copies as buffers.
+            like = self.value.new_empty(0)
+            del self.single, self.full
+            self._remake(like)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._remake(fn(self.value.new_empty(0)))
@@ -42,5 +49,7 @@ class Constant(nn.Module):
 
     def forward(self, like: Tensor) -> Tensor:
         """In the precision of `like`, and on its device."""
+        if self.single.device != self.place.device:
+            self._remake(self.value.new_empty(0, device=self.place.device))
         double = like.dtype in (torch.float64, torch.complex128)
         return (self.full if double else self.single).to(like.device)

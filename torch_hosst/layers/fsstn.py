@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.functional.coefficient import Plane, place
 from torch_hosst.functional.framing import Framing
 from torch_hosst.functional.grids import plan_rows
-from torch_hosst.functional.planes import Plane, place
+from torch_hosst.functional.planes import tensor_site
 from torch_hosst.functional.squeeze import gather
 from torch_hosst.functional.windows import WindowLike
 from torch_hosst.layers.analysis import Analysis
@@ -48,6 +49,11 @@ class FSSTN(Analysis):
         learn_sigma: make sigma a parameter, confined to widths that fit the frame.
         gradient: "exact" or "stable".
         backend: "torch", "numba", "triton", or "auto" for the fastest that suits the input.
+        estimator: "pointwise" is the paper's. "pooled" fits the same model to each coefficient and
+            its neighbours in frequency, and lets the order follow the noise. It is the sharper on
+            real recordings, and its exact gradient trains, so "stable" means "exact" for it.
+        pool_width: how far pooling reaches, in units of 0.4 / sigma Hz. Wider is steadier in noise;
+            narrower keeps closer modes apart.
 
     Example:
         >>> t = torch.arange(2048) / 1024
@@ -79,6 +85,8 @@ class FSSTN(Analysis):
         learn_sigma: bool = False,
         gradient: str = "exact",
         backend: str = "auto",
+        estimator: str = "pointwise",
+        pool_width: float = 1.0,
     ) -> None:
         order = _checks.whole_number("order", order, 1, _checks.MAX_ORDER)
         framing = Framing.checked(n_fft, hop_length, sample_rate, onesided, center, pad_mode)
@@ -97,6 +105,8 @@ class FSSTN(Analysis):
             threshold=threshold,
             gradient=gradient,
             backend=backend,
+            estimator=estimator,
+            pool_width=pool_width,
         )
         bins = plan_rows(framing, None, None, None)[0]
         shift = Plane("shift", order)
@@ -168,7 +178,8 @@ class FSSTN(Analysis):
         def weigh(frequency: Tensor, frames: Tensor) -> Tensor:
             block = columns.index_select(-2, frames.to(mask.device)).to(frequency)
             frequency = frequency.expand(*block.shape[:-1], -1)
-            return gather(block, place(frequency, self.nodes(x), self.spec), self.spec.circular)
+            site = tensor_site([], frequency, self.nodes(x), self.spec)
+            return gather(block, place(site, self.spec.recipe, frequency), self.spec.circular)
 
         return resynthesise(self, self.stft_spec, x, weigh)
 

@@ -4,7 +4,13 @@ from torch import nn
 
 from torch_hosst import _checks
 from torch_hosst.functional.bank import Bank
-from torch_hosst.functional.operators import GRADIENTS, Modulation, modulation_operators
+from torch_hosst.functional.coefficient import ESTIMATORS
+from torch_hosst.functional.operators import (
+    GRADIENTS,
+    Modulation,
+    PooledModulation,
+    modulation_operators,
+)
 
 
 class ModulationOperators(nn.Module):
@@ -18,6 +24,7 @@ class ModulationOperators(nn.Module):
         gradient: "exact" or "stable", as for `FSSTN`.
         derivative: "frequency" for the paper's q_eta. "time" for its q_t, which exists at order 2
             only, has only the exact gradient, and equals q_eta under a Gaussian window.
+        estimator, pool_width: as for `FSSTN`. The pooled result has a `coherence` too.
 
     Example:
         >>> import torch
@@ -29,22 +36,40 @@ class ModulationOperators(nn.Module):
         (200, 400)
     """
 
+    estimator, pool_width = "pointwise", 1.0
+
     def __init__(
-        self, order: int = 4, *, gradient: str = "exact", derivative: str = "frequency"
+        self,
+        order: int = 4,
+        *,
+        gradient: str = "exact",
+        derivative: str = "frequency",
+        estimator: str = "pointwise",
+        pool_width: float = 1.0,
     ) -> None:
         super().__init__()
         self.order = _checks.whole_number("order", order, 1, _checks.MAX_ORDER)
         self.gradient = _checks.one_of("gradient", gradient, GRADIENTS)
         self.derivative = _checks.one_of("derivative", derivative, ("frequency", "time"))
-        if derivative == "time" and (order, gradient) != (2, "exact"):
-            raise ValueError("derivative='time' needs order=2 and gradient='exact'")
+        self.estimator = _checks.one_of("estimator", estimator, ESTIMATORS)
+        self.pool_width = _checks.pool_width(pool_width)
+        if derivative == "time" and (order, gradient, estimator) != (2, "exact", "pointwise"):
+            raise ValueError("derivative='time' needs order=2 and gradient='exact', and no pooling")
 
-    def forward(self, bank: Bank) -> Modulation:
+    def forward(self, bank: Bank) -> Modulation | PooledModulation:
         if not isinstance(bank, Bank):
             raise TypeError(f"expected the result of an STFTBank, got {type(bank).__name__}")
         return modulation_operators(
-            bank, self.order, gradient=self.gradient, derivative=self.derivative
+            bank,
+            self.order,
+            gradient=self.gradient,
+            derivative=self.derivative,
+            estimator=self.estimator,
+            pool_width=self.pool_width,
         )
 
     def extra_repr(self) -> str:
-        return f"order={self.order}, gradient={self.gradient}, derivative={self.derivative}"
+        return (
+            f"order={self.order}, gradient={self.gradient}, derivative={self.derivative}, "
+            f"estimator={self.estimator}"
+        )

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_hosst.functional.bank import mirror_weights
+from torch_hosst.functional.coefficient import destination
 from torch_hosst.functional.framing import overlap_add
-from torch_hosst.functional.planes import Spec, destination
+from torch_hosst.functional.planes import Spec, tensor_site
 from torch_hosst.layers.analysis import Analysis
 
 _BLOCK = 2**19  # STFT coefficients at a time
@@ -72,6 +73,7 @@ def resynthesise(
     padded = torch.nn.functional.pad(padded, (before * hop, span - before * hop - padded.shape[-1]))
 
     window = layer.window(x)[0][0]
+    site = tensor_site([], window, layer.nodes(x), layer.spec)
     real = framing.onesided and not analytic
     step = max(1, _BLOCK // (bins * x.numel() // length))
     pieces: list[Tensor] = []
@@ -80,7 +82,7 @@ def resynthesise(
         count = min(step, total - start)
         planes = layer.planes(padded[..., start * hop :][..., : (count - 1) * hop + n_fft], spec)
         stft = torch.complex(planes[..., 0 : 2 * bins : 2], planes[..., 1 : 2 * bins : 2])
-        frequency = destination(planes[..., 2 * bins :], layer.spec)[0]
+        frequency = destination(site, layer.spec.recipe, planes[..., 2 * bins :])[0]
         index = (torch.arange(start, start + count, device=x.device) - before).clamp(0, frames - 1)
         stft = stft * weigh(frequency, index)
         if real:

@@ -24,6 +24,8 @@ class Window(nn.Module):
     fits the frame. No step of an optimiser can take it outside.
     """
 
+    hermite = False
+
     def __init__(
         self,
         framing: Framing,
@@ -32,9 +34,10 @@ class Window(nn.Module):
         counts: tuple[int, ...],
         gain: float,
         learn_sigma: bool,
+        hermite: bool = False,
     ) -> None:
         super().__init__()
-        self.framing, self.counts, self.gain = framing, counts, gain
+        self.framing, self.counts, self.gain, self.hermite = framing, counts, gain, hermite
         self.shape = window_shape(window)
         self.name = window if isinstance(window, str | tuple | list) else "custom"
         self.widest = framing.n_fft / (3.0 if self.shape is None else SPAN)
@@ -47,7 +50,9 @@ class Window(nn.Module):
         width = torch.tensor(self.initial, dtype=torch.float64, device="cpu")
         self.width = Constant(width)
         with torch.inference_mode(False):
-            self.family = Constant(gain * window_family(self.shape, width, framing.n_fft, counts))
+            self.family = Constant(
+                gain * window_family(self.shape, width, framing.n_fft, counts, hermite)
+            )
         self.sigma_logit = nn.Parameter(torch.tensor(self._logit())) if learn_sigma else None
 
     def _logit(self) -> float:
@@ -87,7 +92,9 @@ class Window(nn.Module):
             return self.family(like), width
         if stretch != 1:
             width = (width * stretch).clamp(NARROWEST, max(self.widest, self.initial))
-        return self.gain * window_family(self.shape, width, self.framing.n_fft, counts), width
+        return self.gain * window_family(
+            self.shape, width, self.framing.n_fft, counts, self.hermite
+        ), width
 
     def extra_repr(self) -> str:
         start = "learnt from " if self.sigma_logit is not None else ""

@@ -115,6 +115,7 @@ class Model(lightning.LightningModule):
                 x = augmentation(x, lengths)
         features = self.features(x, lengths)
         filled = x.new_ones(len(x)) if lengths is None else lengths / x.shape[-1]
+        features = features.to(next(self.network.parameters()).dtype)  # Front ends keep float32.
         return self.network(self.masks(features) if self.training else features, filled)
 
     def _step(self, batch: Sequence[Tensor], stage: str) -> Tensor:

@@ -17,6 +17,7 @@ from torch_hosst.io import ReadOptions, read_recording
 from torch_hosst.io.outputs import atomic_files, csv_text, printable
 from torch_hosst.io.read import SUFFIXES
 from torch_hosst.layers.analysis import Analysis
+from torch_hosst.layers.constant import Constant
 from torch_hosst.training.folder import files_under, model_input
 from torch_hosst.training.model import Model
 
@@ -34,7 +35,8 @@ def _fingerprint(model: Model, output: str, options: ReadOptions) -> str:
     specs = [module.spec.key for module in part.modules() if isinstance(module, Analysis)]
     settings = (model.front_end, specs, model.sample_rate, model.normalize, options)
     digest = hashlib.sha256(repr(settings).encode())
-    for tensor in (*part.parameters(), *part.buffers()):
+    constants = [module.original for module in part.modules() if isinstance(module, Constant)]
+    for tensor in (*part.parameters(), *part.buffers(), *constants):
         digest.update(tensor.detach().cpu().float().numpy().tobytes())
     return digest.hexdigest()
 

@@ -1,15 +1,15 @@
 """Compile the CPU kernels on first use, and keep them on disk between runs."""
 
 import functools
-import json
 from typing import Any
 
 import numpy as np
 from numba import types
 
-from torch_hosst.kernels.cpu.stages import Recipe, run_stage
+from torch_hosst.kernels.cpu.stages import TASKS, run_stage
 from torch_hosst.kernels.cpu.sweep import sweep
 from torch_hosst.kernels.jit import compile_cached
+from torch_hosst.kernels.record import Task
 
 
 def _real(dtype: np.dtype) -> Any:
@@ -17,15 +17,18 @@ def _real(dtype: np.dtype) -> Any:
 
 
 @functools.cache
-def build_stage(recipe: Recipe, dtype: np.dtype) -> Any:
-    """The stage for `recipe`, as an object with an `address`."""
-    key = json.dumps(recipe)
+def build_stage(task: Task, dtype: np.dtype) -> Any:
+    """The stage for `task`, as an object with an `address`."""
+    key = repr(task)
+    TASKS[key] = task
 
-    def stage(spectra: Any, slots: Any, tile: Any, nodes: Any, sizes: Any, reals: Any) -> None:
-        run_stage(key, spectra, slots, tile, nodes, sizes, reals)
+    def stage(
+        spectra: Any, slots: Any, tile: Any, nodes: Any, kept: Any, sizes: Any, reals: Any
+    ) -> None:
+        run_stage(key, spectra, slots, tile, nodes, kept, sizes, reals)
 
     real, whole = types.CPointer(_real(dtype)), types.CPointer(types.int64)
-    signature = types.void(real, whole, real, real, whole, real)
+    signature = types.void(real, whole, real, real, real, whole, real)
     return compile_cached(stage, signature, variant=key, as_pointer=True)
 
 
@@ -44,7 +47,7 @@ def build_sweep(dtype: np.dtype) -> Any:
         table,
         types.UniTuple(row, 4),
         types.Tuple([whole[:, ::1], whole[:, ::1], whole[::1], whole[:, ::1]]),
-        types.Tuple([row, row, table, table, whole[::1]]),
+        types.Tuple([row, row, table, table, row, whole[::1]]),
         row,
         table,
     )

@@ -13,12 +13,15 @@ import torch
 from torch import Tensor
 
 from torch_hosst.functional.planes import Spec, spec_from_key
+from torch_hosst.functional.site import POOL_REACH, fold_bins, pool_stride
 from torch_hosst.functional.squeeze import GUARD
+from torch_hosst.kernels.backends import building
 from torch_hosst.kernels.cpu.build import build_stage, build_sweep
 from torch_hosst.kernels.cpu.fft import plan_fft
 from torch_hosst.kernels.cpu.lanes import VECTOR_BYTES
-from torch_hosst.kernels.cpu.stages import Reals, Recipe, Sizes, with_guide
+from torch_hosst.kernels.cpu.stages import Sizes, kept_width, with_guide
 from torch_hosst.kernels.pool import run_tasks
+from torch_hosst.kernels.record import Task
 
 _TASK_SAMPLES = 2**16  # Frames times n_fft in the smallest task that is worth a thread.
 _MOST_TASKS = 64
@@ -51,30 +54,10 @@ class _Layout:
         per_line = _CACHE_LINE // dtype.itemsize
         lines = math.ceil(int(widths.sum()) * (rows.count + 2 * GUARD) / per_line)
         self.tile_stride = (lines | 1) * per_line
-        self.sizes = Sizes(
-            bins=framing.bins,
-            first_bin=framing.first_bin,
-            rows=rows.count,
-            spectrum_stride=self.spectrum_stride,
-            tile_stride=self.tile_stride,
-            hard=spec.hard,
-            mirrored=spec.mirrored and framing.onesided,
-            search_steps=0,
-            circular=spec.circular,
-        )
+        extents = (framing.bins, framing.first_bin, rows.count, framing.n_fft)
+        self.sizes = Sizes(*extents, self.spectrum_stride, self.tile_stride, spec.circular)
         self.widths = np.stack([widths.cumsum() - widths, widths], 1)
-        self.reals = Reals(
-            unit=0.0,
-            seam=spec.limits[0],
-            period=framing.n_fft,
-            side=-1 if framing.onesided else 1,
-            band_high=framing.band[1],
-            floor=spec.limits[1],
-            ceiling=spec.limits[2],
-            first_row=rows.first_bin or 0,
-            inverse_threshold=spec.inverse_threshold(float(np.finfo(dtype).max)),
-            inverse_reach=1 / spec.reach,
-        )
+        self.numbers = spec.numbers(getattr(torch, dtype.name))
         self.rotation = np.fft.ifftshift(np.arange(framing.n_fft))
 
 
@@ -93,21 +76,32 @@ class _Job:
         unit: Tensor,
         nodes: Tensor,
         spec: Spec,
-        recipe: Recipe,
+        task: Task,
     ) -> None:
         self.signal, plain = _array(signal), _array(windows)
-        self.spec, self.recipe, self.dtype = spec, recipe, self.signal.dtype
+        self.spec, self.task, self.dtype = spec, task, self.signal.dtype
         self.layout = layout = _layout(spec.key, self.dtype)
-        self.stage = build_stage(recipe, self.dtype)
-        self.sweep = build_sweep(self.dtype)
+        with building():
+            self.stage, self.sweep = build_stage(task, self.dtype), build_sweep(self.dtype)
         self.windows = self._pack(plain[:, layout.rotation])
-        norms = np.sqrt(np.square(plain, dtype=np.float64).sum(1))
-        reals = np.array([*layout.reals._replace(unit=float(unit)), *norms / norms[0]], self.dtype)
-        table, sizes = _array(nodes), layout.sizes
-        if recipe.searched:
+        table, sizes, halo = _array(nodes), layout.sizes, np.zeros(0, np.int64)
+        if task.recipe.searched:
             table, sizes = with_guide(table, sizes)
+        self.kept_size = layout.lanes
+        if width := kept_width(task):
+            stride = int(pool_stride(unit, layout.numbers).nan_to_num(1))
+            sizes = sizes._replace(stride=stride, halo=POOL_REACH * stride)
+            beyond = np.r_[-sizes.halo : 0, sizes.bins : sizes.bins + sizes.halo]
+            sources, mirrored = fold_bins(beyond, sizes.n_fft, spec.framing.onesided)
+            halo = np.stack([sources, 1 - 2 * mirrored], 1).ravel()
+            self.kept_size *= 2 + width * (sizes.bins + 2 * sizes.halo)
+        norms = np.sqrt(np.square(plain, dtype=np.float64).sum(1))
+        reals = np.array(
+            [*layout.numbers, unit.item(), sizes.stride, *norms / norms[0]], self.dtype
+        )
         self.tables = (layout.plan.twiddles, layout.plan.chirps, table, reals)
-        self.integers = (layout.plan.passes, layout.slots, np.array(sizes, np.int64), layout.widths)
+        whole = np.concatenate([np.array(sizes, np.int64), halo])
+        self.integers = (layout.plan.passes, layout.slots, whole, layout.widths)
 
         batch, self.samples, self.parts = signal.shape
         self.frames = spec.frames_in(self.samples)
@@ -139,14 +133,18 @@ class _Job:
         item, index = divmod(frame, self.frames)
         return (item * self.samples + index * self.spec.framing.hop_length) * self.parts
 
-    def sweeper(self, planes: np.ndarray) -> Callable[..., None]:
-        """A function of a task and its gradient buffers, with scratch memory of its own."""
+    def sweeper(self, planes: np.ndarray) -> Callable[..., float]:
+        """A function of a task and its gradient buffers, with scratch memory of its own.
+
+        It returns the gradient by `unit`.
+        """
         layout, framing, lanes = self.layout, self.spec.framing, self.layout.lanes
         frames = _aligned((2, framing.n_fft * self.parts * lanes), self.dtype)
-        count = len(self.windows) * (1 + self.recipe.by_window)
+        count = len(self.windows) * (1 + (self.task.stable and self.task.by_windows))
         spectra = _aligned((count, layout.spectrum_stride * 2 * lanes), self.dtype)
         tile = _aligned((lanes, layout.tile_stride), self.dtype)
-        scratch = (frames[0], frames[1], spectra, tile, np.empty(lanes, np.int64))
+        kept = _aligned((self.kept_size,), self.dtype)
+        scratch = (frames[0], frames[1], spectra, tile, kept, np.empty(lanes, np.int64))
         geometry = (
             framing.n_fft,
             layout.plan.size,
@@ -157,18 +155,22 @@ class _Job:
             self.spec.rows.count,
         )
         arrays = (self.signal.ravel(), planes, self.windows, self.tables, self.integers, scratch)
-        return lambda task, *gradients: self.sweep(
-            self.stage.address, self.recipe.backward, *task, geometry, *arrays, *gradients
-        )
+
+        def run(span: tuple[int, int], *gradients: np.ndarray) -> float:
+            kept[:lanes] = 0
+            self.sweep(self.stage.address, self.task.backward, *span, geometry, *arrays, *gradients)
+            return kept[:lanes].sum()
+
+        return run
 
 
 def forward(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec) -> Tensor:
-    job = _Job(signal, windows, unit, nodes, spec, Recipe.of(spec, False, False))
+    job = _Job(signal, windows, unit, nodes, spec, Task.of(spec, signal.dtype, False, False))
     # NumPy asks the system for huge pages, which torch does not; filling them is much faster.
     out = np.empty((job.total, spec.columns), job.dtype)
     unused = np.empty((0, 0), job.dtype)
 
-    def make_worker() -> Callable[[tuple[int, int]], None]:
+    def make_worker() -> Callable[[tuple[int, int]], object]:
         run = job.sweeper(out)
         return lambda task: run(task, unused.ravel(), unused)
 
@@ -184,12 +186,13 @@ def backward(
     nodes: Tensor,
     spec: Spec,
     by_windows: bool,
-) -> tuple[Tensor, Tensor]:
-    job = _Job(signal, windows, unit, nodes, spec, Recipe.of(spec, True, by_windows))
+) -> tuple[Tensor, Tensor, Tensor]:
+    job = _Job(signal, windows, unit, nodes, spec, Task.of(spec, signal.dtype, True, by_windows))
     planes = _array(gradient).reshape(job.total, spec.columns)
     n_fft, lanes = spec.framing.n_fft, job.layout.lanes
     pieces: dict[int, np.ndarray] = {}
     window_pieces: dict[int, np.ndarray] = {}
+    by_unit: dict[int, float] = {}
 
     def make_worker() -> Callable[[tuple[int, int]], None]:
         run = job.sweeper(planes)
@@ -201,7 +204,7 @@ def backward(
             span = job.start(last - 1) - job.start(first) + n_fft * job.parts
             pieces[first] = np.zeros(span, job.dtype)
             sums.fill(0)
-            run(task, pieces[first], sums)
+            by_unit[first] = run(task, pieces[first], sums)
             if by_windows:
                 window_pieces[first] = np.einsum("ij->i", sums.reshape(-1, lanes))
 
@@ -217,5 +220,6 @@ def backward(
             by_packed += window_pieces[first]
     return (
         torch.from_numpy(by_signal.reshape(signal.shape)),
-        torch.from_numpy(job.unpack(by_packed.reshape(-1, n_fft, 2))),
+        torch.from_numpy(job.unpack(by_packed.reshape(-1, n_fft, 2)).copy()),
+        unit.new_tensor(sum(by_unit[first] for first, _ in job.tasks)),
     )

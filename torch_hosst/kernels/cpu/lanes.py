@@ -3,28 +3,24 @@
 A function marked `@emitted` runs while numba compiles its caller. It receives symbolic operands,
 and each operation on them appends one LLVM instruction. Python loops therefore unroll, `loop`
 and `when` make control flow for run time, and a vector holds the same quantity of several frames.
-Nothing depends on the auto-vectoriser, and `functional.hankel` runs here as it stands.
+Nothing depends on the auto-vectoriser.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, config
-from numba.core.codegen import get_host_cpu_features
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torch_hosst.functional.pairs import Complex
+from torch_hosst.kernels.jit import processor
 
-# The features that numba compiles for. It keeps its cache apart by them too.
-_CHOSEN = config.CPU_FEATURES  # type: ignore[attr-defined]
-_FEATURES = get_host_cpu_features() if _CHOSEN is None else _CHOSEN
-VECTOR_BYTES = 64 if "+avx512f" in _FEATURES.split(",") else 32
+VECTOR_BYTES = 64 if "+avx512f" in processor()[1].split(",") else 32
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _FUSE = ("contract",)  # Allows fused multiply-add. Full fast-math would break the NaN guards.
 
@@ -94,12 +90,6 @@ class Value:
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __truediv__(self, other: Value | float) -> Value:
-        return self._arithmetic("div", other)
-
-    def __rtruediv__(self, other: float) -> Value:
-        return self._arithmetic("div", other, swap=True)
-
     def __neg__(self) -> Value:
         return self._new((self.builder.fneg if self.is_float else self.builder.neg)(self.value))
 
@@ -156,6 +146,12 @@ class Value:
     def floor(self) -> Value:
         return self._call("floor")
 
+    def exp(self) -> Value:
+        return self._call("exp")
+
+    def clamp_min(self, other: Value) -> Value:
+        return self.where(self > other, other)
+
     def reciprocal(self) -> Value:
         return self._arithmetic("div", 1.0, swap=True)
 
@@ -164,9 +160,6 @@ class Value:
 
     def power_of_two(self) -> Value:
         return self._new(self.builder.shl(self.value.type(1), self.value))
-
-    def finite_or_zero(self) -> Value:
-        return self.where(self.abs() < math.inf, 0.0)
 
     def to_index(self) -> Value:
         return self._new(self.builder.fptosi(self.value, ir.VectorType(_INT32, self.lanes)))
@@ -217,7 +210,9 @@ class Memory:
 
     def _address(self, index: Value | int, kind: ir.Type) -> ir.Value:
         offset = index.value if isinstance(index, Value) else _INT64(int(index))
-        return self.builder.bitcast(self.builder.gep(self.pointer, [offset]), kind.as_pointer())
+        return self.builder.bitcast(
+            self.builder.gep(self.pointer, [offset], source_etype=self.element), kind.as_pointer()
+        )
 
     def after(self, index: Value | int) -> Memory:
         return Memory(self.builder, self._address(index, self.element), self.element)
@@ -225,7 +220,7 @@ class Memory:
     def read(self, index: Value | int, count: int | None = None) -> Value:
         """The number at `index`, or the vector of `count` numbers that starts there."""
         kind = self.element if count is None else ir.VectorType(self.element, count)
-        return Value(self.builder, self.builder.load(self._address(index, kind), align=4))
+        return Value(self.builder, self.builder.load(self._address(index, kind), align=4, typ=kind))
 
     def write(self, index: Value | int, value: Value) -> None:
         self.builder.store(value.value, self._address(index, value.value.type), align=4)

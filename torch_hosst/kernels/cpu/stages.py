@@ -1,86 +1,48 @@
-"""The work on each STFT bin, forward and backward: `functional.planes` on SIMD registers.
+"""A recorded program as SIMD code: one call does every bin of one vector of frames.
 
-A stage reads the spectra of one vector of frames. Forward, it solves and scatters into a tile, one
-padded row of planes for each frame. Backward, it solves again, gathers from a tile of gradients
-and overwrites the spectra with their own gradients. Only a `Recipe` is compiled in; all other
-settings are read at run time, so that few variants are ever built.
+Forward, a stage reads the spectra and scatters into a tile, one padded row of planes for each
+frame. Backward, it gathers from a tile of gradients and overwrites the spectra with their own.
 """
 
-import json
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_hosst.functional import hankel
 from torch_hosst.functional.pairs import Complex
-from torch_hosst.functional.planes import Plane, Spec, squash, window_counts
-from torch_hosst.functional.squeeze import GUARD, wrap
-from torch_hosst.kernels.cpu.lanes import (
-    Memory,
-    Value,
-    Variable,
-    emitted,
-    loop,
-    transpose,
-    when,
-)
+from torch_hosst.functional.site import POOL_REACH, Numbers
+from torch_hosst.functional.squeeze import GUARD
+from torch_hosst.kernels.cpu.lanes import Memory, Value, Variable, emitted, loop, transpose, when
+from torch_hosst.kernels.record import Task, record, run_steps
 
+TASKS: dict[str, Task] = {}  # by name, since numba can hand a stage only text
+REALS = (*Numbers._fields, "unit", "stride")  # The windows' relative norms follow them.
 _RUN = 32  # bins
 _CELLS = 4  # to a bin, in the guide; a power of two, so that a frequency's cell is found exactly
 _MARGIN = 2  # bins that the guide reaches beyond the outermost
 
 
-class Recipe(NamedTuple):
-    """What a stage is specialised on. `packed`: each spectrum holds two real windows' STFTs.
-
-    `by_window`: the stable gradient by the windows differs from that by the signal, so a second
-    set of spectra is written after the first.
-    """
-
-    planes: tuple[Plane, ...]
-    gaussian: bool
-    packed: bool
-    searched: bool
-    backward: bool
-    stable: bool
-    by_window: bool
-
-    @staticmethod
-    def of(spec: Spec, backward: bool, by_windows: bool) -> "Recipe":
-        packed, searched = spec.framing.onesided, spec.rows.first_bin is None
-        stable = backward and spec.stable
-        return Recipe(
-            spec.planes, spec.gaussian, packed, searched, backward, stable, stable and by_windows
-        )
-
-
 class Sizes(NamedTuple):
-    """A stage's integer settings, in the order in which they are stored."""
+    """A stage's integer settings. After them, each row of the halo has its bin and its sign."""
 
     bins: Any
     first_bin: Any
     rows: Any
+    n_fft: Any
     spectrum_stride: Any
     tile_stride: Any
-    hard: Any
-    mirrored: Any
-    search_steps: Any
     circular: Any
+    search_steps: Any = 0
+    stride: Any = 0
+    halo: Any = 0
 
 
-class Reals(NamedTuple):
-    """A stage's real settings; the windows' relative norms are stored after them."""
-
-    unit: Any
-    seam: Any
-    band_high: Any
-    period: Any
-    side: Any
-    floor: Any
-    ceiling: Any
-    first_row: Any
-    inverse_threshold: Any
-    inverse_reach: Any
+@functools.cache
+def kept_width(task: Task) -> int:
+    """Vectors for each bin's kept values; not a power of two, which would crowd the cache."""
+    count = len(record(task).slots)
+    return count and count + (2 - count) % 4
 
 
 def _guide_extent(sizes: Sizes) -> tuple[Any, Any]:
@@ -100,55 +62,98 @@ def with_guide(nodes: np.ndarray, sizes: Sizes) -> tuple[np.ndarray, Sizes]:
     return np.concatenate([nodes, guide.astype(nodes.dtype)]), sizes._replace(search_steps=steps)
 
 
-class _Place(NamedTuple):
-    lower: Value  # the row, counted from the first guard row
-    upper: Value  # the share of the row above it
-    slope: Value  # the derivative of that share by frequency
-    side: Any = 1.0  # -1 where the value arrives as its conjugate
-
-
 class _Stage:
-    """The settings of a stage, loaded once."""
+    """The back end of `run_steps`. `kept` holds the sum for `total`, and then rows by bin."""
 
-    def __init__(self, recipe: Recipe, nodes: Memory, sizes: Memory, reals: Memory) -> None:
-        self.recipe, self.nodes = recipe, nodes
-        self.sizes = Sizes(*(sizes.read(k) for k in range(len(Sizes._fields))))
-        self.reals = Reals(*(reals.read(k) for k in range(len(Reals._fields))))
-        self.orders = sorted({plane.order for plane in recipe.planes} - {0})
-        self.split, derivatives = window_counts([0, *self.orders], recipe.gaussian)
-        self.count = self.split + derivatives
-        norms = [reals.read(len(Reals._fields) + k) for k in range(self.count)]
-        self.norms = hankel.Sensitivity(norms[: self.split], norms[self.split :])
-        self.limits = np.finfo(f"f{reals.itemsize}")
+    def __init__(self, task: Task, *memories: Memory) -> None:
+        self.spectra, self.slots, self.tile, self.nodes, self.kept, whole, reals = memories
+        self.task, self.program, self.lanes = task, record(task), self.tile.lanes
+        self.sizes = Sizes(*(whole.read(k) for k in range(len(Sizes._fields))))
+        self.halo = whole.after(len(Sizes._fields))
+        count, self.packed = sum(task.recipe.counts), task.recipe.onesided
+        self.reals = [reals.splat(reals.read(k)) for k in range(len(REALS) + count)]
+        self.count = (count + 1) // 2 if self.packed else count  # Two real windows share an FFT.
+        self.constant = self.tile.splat
+        self.level = self._level() if self.program.uses("level") else None
 
-    def is_general(self, order: int) -> bool:
-        return order == 1 or not self.recipe.gaussian
+    def _spectrum(self, k: int) -> Memory:
+        return self.spectra.after(self.sizes.spectrum_stride * (2 * self.lanes * k))
 
-    def place(self, frequency: Value) -> _Place:
-        rows = self.sizes.rows.to_real(self.nodes)
-        lower: Any
-        if self.recipe.searched:
-            below = self._search(frequency, rows)
-            start = self.nodes.gather(below.to_index())
-            slope = (self.nodes.after(1).gather(below.to_index()) - start).reciprocal()
-            upper = (frequency - start) * slope
-            slope = slope.where((upper >= 0) & (upper <= 1), 0.0)
-            lower, upper = below + (GUARD - 1), upper.clamp(0.0, 1.0)
-        else:
-            below, slope = frequency.floor(), self.nodes.splat(1.0)
-            lower = below - self.reals.first_row
-            if not self.recipe.packed:
-                lower = wrap(lower, self.reals.period, -1.5)
-            lower = (lower + GUARD).clamp(0.0, rows + GUARD)
-            upper = frequency - below
-        soft = self.sizes.hard.eq(0)
-        nearest = self.nodes.splat(1.0).where(upper >= 0.5, 0.0)
-        return _Place(lower, upper.where(soft, nearest), slope.where(soft, 0.0))
+    def _level(self) -> Value:
+        peaks = [Variable(self.constant(0.0)) for _ in range(self.count)]
+        for slot in loop(self.sizes.n_fft):
+            for k, peak in enumerate(peaks):
+                value = self._spectrum(k)[slot]
+                peak.set(peak.get().clamp_min(value.real.abs() + value.imag.abs()))
+        return functools.reduce(Value.clamp_min, [peak.get() for peak in peaks])
 
-    def _search(self, frequency: Value, rows: Value) -> Value:
-        """The last of the nodes 0 .. rows that is not above `frequency`, by bisection."""
+    def _kept(self, index: Value, slot: int) -> Memory:
+        return self.kept.after(
+            ((index + self.sizes.halo) * kept_width(self.task) + slot + 1) * self.lanes
+        )
+
+    def _rows(self, plane: int, lower: Value) -> list[tuple[Memory, Value]]:
+        """For each lane, where its two rows lie in a plane of the tile."""
+        planes = self.task.recipe.planes
+        before, width = sum(each.width for each in planes[:plane]), planes[plane].width
+        start = (self.sizes.rows + 2 * GUARD) * before + GUARD * width
+        offsets = lower.to_index() * width
+        return [
+            (self.tile.after(self.sizes.tile_stride * k + start), offsets.lane(k))
+            for k in range(self.lanes)
+        ]
+
+    def visit(self, index: Value, depth: int) -> Any:
+        """Do a pass's steps for one bin."""
+        self.index, self.gathered = index, dict[int, list[Value]]()
+        self.slot, self.twin = self.slots.read(2 * index), self.slots.read(2 * index + 1)
+        self.stfts = []
+        for spectrum in map(self._spectrum, range(self.count)):
+            here, there = spectrum[self.slot], spectrum[self.twin].conj()
+            self.stfts += [here + there, (there - here).times_i()] if self.packed else [here]
+        return run_steps(self.program, depth, self, as_written=True)
+
+    def step(self, op: str, tag: Any, args: list[Value]) -> Any:
+        match op:
+            case "stft":
+                return self.stfts[tag[0]].imag if tag[1] else self.stfts[tag[0]].real
+            case "number" | "norm":
+                return self.reals[REALS.index(tag) if op == "number" else len(REALS) + tag]
+            case "own":
+                return self.constant((self.index + self.sizes.first_bin).to_real(self.tile))
+            case "level":
+                return self.level
+            case "search":
+                return self._search(args[0])
+            case "node":
+                return self.nodes.gather(args[0].to_index())
+            case "kept":
+                return self._kept(self.index, tag).read(0, self.lanes)
+            case "pool":
+                return self._pool(*tag, args[0])
+            case "gather":
+                if tag[0] not in self.gathered:
+                    size = 2 * self.task.recipe.planes[tag[0]].width
+                    rows = self._rows(tag[0], args[0])
+                    self.gathered[tag[0]] = transpose([row.read(at, size) for row, at in rows])
+                return self.gathered[tag[0]][tag[1]]
+        return (getattr(Value, op, None) or getattr(operator, f"__{op}__"))(*args)
+
+    def _pool(self, slot: int, power: int, decay: Value) -> Value:
+        """LLVM takes the weights out of the loop, and shares the pairs between powers."""
+
+        def near(m: int) -> Value:
+            return self._kept(self.index + self.sizes.stride * m, slot).read(0, self.lanes)
+
+        total = near(0) * (power == 0)
+        for m in range(1, POOL_REACH + 1):
+            weight = self.constant((decay.lane(0) * -(m * m)).exp() * m**power)
+            total = total + (near(m) + near(-m) * (-1) ** power) * weight
+        return total
+
+    def _search(self, frequency: Value) -> Value:
         sizes, guide = self.sizes, self.nodes.after(self.sizes.rows + 2)
-        first, last = (end.to_real(guide) for end in _guide_extent(sizes))
+        first, last, rows = (end.to_real(guide) for end in (*_guide_extent(sizes), sizes.rows))
         cell = ((frequency * _CELLS).floor() - first).clamp(0.0, last)
         below = Variable(guide.gather(cell.to_index()))
         for done in loop(sizes.search_steps):
@@ -157,219 +162,86 @@ class _Stage:
             below.set(trial.where(self.nodes.gather(trial.to_index()) <= frequency, below.get()))
         return below.get()
 
-    def tile_rows(self, tile: Memory, index: int, lower: Value) -> list[tuple[Memory, Value]]:
-        """For each lane, where its two rows lie in plane `index`."""
-        planes = self.recipe.planes
-        start = (self.sizes.rows + 2 * GUARD) * sum(plane.width for plane in planes[:index])
-        offsets = lower.to_index() * planes[index].width
-        return [
-            (tile.after(self.sizes.tile_stride * k + start), offsets.lane(k))
-            for k in range(lower.lanes)
-        ]
+    def keep(self, depth: int) -> None:
+        """An early pass, whose values are continued beyond the first and last bin."""
+        nodes, slots, sizes = self.program.passes[depth].keep, self.program.slots, self.sizes
+        for index in loop(sizes.bins):
+            value = self.visit(index, depth)
+            for node in nodes:
+                self._kept(index, slots[node]).write(0, value(node))
+        for k in loop(2 * sizes.halo):
+            index = (k - sizes.halo).where(k < sizes.halo, k - sizes.halo + sizes.bins)
+            source, sign = self.halo.read(2 * k), self.halo.read(2 * k + 1).to_real(self.tile)
+            for node in nodes:
+                held = self._kept(source, slots[node]).read(0, self.lanes)
+                held = held * sign if node in self.program.odd else held
+                self._kept(index, slots[node]).write(0, held)
 
+    def scatter(self, depth: int) -> None:
+        """Solve a run of bins, then scatter them.
 
-class _Bin:
-    """One STFT bin of a vector of frames, with its estimates."""
+        In one loop, each bin's loads would queue behind the last bin's stores, whose addresses are
+        known only at the end of a long chain of divisions.
+        """
+        planes, lanes = self.program.passes[depth].scatter, self.lanes
+        held = [self.tile.temporary(_RUN * (1 + len(shares))) for _, shares in planes]
+        for start in loop(self.sizes.bins, step=_RUN):
+            count = (self.sizes.bins - start).clamp(0, _RUN)
+            for k in loop(count):
+                value = self.visit(start + k, depth)
+                for (lower, shares), memory in zip(planes, held, strict=True):
+                    for j, operand in enumerate([lower, *shares]):
+                        memory.write((k + j * _RUN) * lanes, value(operand))
+            for k in loop(count):
+                for plane, ((_, shares), memory) in enumerate(zip(planes, held, strict=True)):
+                    row, *parts = (
+                        memory.read((k + j * _RUN) * lanes, lanes) for j in range(1 + len(shares))
+                    )
+                    for (line, at), share in zip(
+                        self._rows(plane, row), transpose(parts), strict=True
+                    ):
+                        line.add(at, share)
 
-    def __init__(self, stage: _Stage, spectra: Memory, slots: Memory, index: Value) -> None:
-        self.stage = stage
-        stride = stage.sizes.spectrum_stride * (2 * spectra.lanes)
-        count = (stage.count + 1) // 2 if stage.recipe.packed else stage.count
-        self.spectra = [spectra.after(stride * k) for k in range(count)]
-        self.second_set = [spectra.after(stride * (count + k)) for k in range(count)]
-        self.slot, self.twin = slots.read(2 * index), slots.read(2 * index + 1)
-        self.own = spectra.splat((index + stage.sizes.first_bin).to_real(spectra))
-        self.has_twin = (self.own > 0) & (self.own < stage.reals.band_high)
-        stfts = self._load()
-        self.weight = spectra.splat(2.0).where(self.has_twin & (stage.sizes.mirrored > 0), 1.0)
-        inverse = stage.reals.inverse_threshold
-        weak = (hankel.power(stfts[0] * (self.weight * inverse)) <= 1) & (inverse > 0)
-        self.weight = self.weight.where(~weak, 0.0)
-        self.value = stfts[0] * self.weight
-        self.z: dict[int, list[Complex]] = {}
-        self.defined: dict[int, Value] = {}
-        if stage.orders:
-            self._estimate(stfts)
+    def store(self, depth: int) -> None:
+        """The adjoint of the loads in `visit`."""
+        last = self.program.passes[depth]
+        for index in loop(self.sizes.bins):
+            value = self.visit(index, depth)
+            if last.total != 0:
+                self.kept.add(0, value(last.total))
+            for which, gradients in enumerate(last.store):
+                padded = [*(z.map(value) for z in gradients), Complex(0.0)]
+                for k in range(self.count):
+                    spectrum = self._spectrum(which * self.count + k)
+                    if not self.packed:
+                        spectrum[self.slot] = padded[k]
+                        continue
+                    first, second = padded[2 * k : 2 * k + 2]
+                    here, there = first + second.times_i(), first.conj() + second.conj().times_i()
+                    spectrum[self.twin] = there
+                    spectrum[self.slot] = here + there.where(self.slot.eq(self.twin))
 
-    def _load(self) -> list[Complex]:
-        if not self.stage.recipe.packed:
-            return [spectrum[self.slot] for spectrum in self.spectra]
-        stfts = []
-        for spectrum in self.spectra:
-            here, there = spectrum[self.slot], spectrum[self.twin].conj()
-            stfts += [here + there, (there - here).times_i()]
-        return stfts[: self.stage.count]
-
-    def store(self, gradients: list[Complex], by_window: bool) -> None:
-        """The adjoint of `_load`."""
-        padded = [*gradients, Complex(0.0)]
-        for k, spectrum in enumerate(self.second_set if by_window else self.spectra):
-            if self.stage.recipe.packed:
-                first, second = padded[2 * k : 2 * k + 2]
-                here, there = first + second.times_i(), first.conj() + second.conj().times_i()
-                spectrum[self.twin] = there
-                spectrum[self.slot] = here + there.where(~self.has_twin)
-            else:
-                spectrum[self.slot] = gradients[k]
-
-    def _estimate(self, stfts: list[Complex]) -> None:
-        stage = self.stage
-        size = stfts[0].real.abs() + stfts[0].imag.abs()
-        usable = size > float(stage.limits.tiny)
-        scale = size.reciprocal()  # Squaring V_0 as it stands could underflow.
-        self.inverse = (stfts[0] * scale).reciprocal() * scale
-        self.ratios = [Complex(1.0), *(stft * self.inverse for stft in stfts[1:])]
-        self.system = hankel.Hankel(self.ratios, stage.orders[-1])
-        for order in stage.orders:
-            derivatives = self.ratios[stage.split :] if stage.is_general(order) else []
-            self.z[order] = self.system.solve(hankel.right_side(self.ratios, derivatives, order))
-            epsilon = float(stage.limits.eps)
-            self.defined[order] = usable & self.system.is_defined(self.z[order], epsilon)
-
-    def term(self, plane: Plane) -> tuple[int, Value]:
-        """Which z_k a plane reads, and the factor from its imaginary part to the plane's units."""
-        reals = self.stage.reals
-        if plane.kind == "chirp":
-            scale = reals.unit * reals.inverse_reach
-            return 1, -(scale * scale)
-        return 0, -(reals.unit * reals.inverse_reach if plane.kind == "offset" else reals.unit)
-
-    def estimate(self, plane: Plane) -> Value:
-        index, scale = self.term(plane)
-        return (self.z[plane.order][index].imag * scale).where(self.defined[plane.order], 0.0)
-
-    def values(self, plane: Plane, side: Any) -> list[Value]:
-        if plane.kind == "complex":
-            return [self.value.real, self.value.imag * side]
-        if plane.kind == "shift":
-            return [self.estimate(plane)]
-        energy = hankel.power(self.value)
-        return [energy if plane.kind == "energy" else energy * squash(self.estimate(plane))]
-
-    def places(self) -> list[_Place]:
-        stage, reals = self.stage, self.stage.reals
-        known: dict[int, _Place] = {}
-        keys = [plane.order if plane.moves else 0 for plane in stage.recipe.planes]
-        for key, plane in zip(keys, stage.recipe.planes, strict=True):
-            if key in known:
-                continue
-            if key == 0:
-                known[key] = stage.place(self.own)
-                continue
-            moved: Any = wrap(self.own + self.estimate(plane), reals.period, reals.seam)
-            side = stage.nodes.splat(reals.side).where(moved < 0, 1.0)
-            frequency = (moved * side).clamp(reals.floor, reals.ceiling)
-            place = stage.place(frequency)
-            slope = (place.slope * side).where(frequency.eq(moved * side), 0.0)
-            known[key] = place._replace(slope=slope, side=side)
-        return [known[key] for key in keys]
-
-    def sensitivity(self, order: int, index: int, by_window: bool) -> hankel.Sensitivity:
-        stage = self.stage
-        arguments = (self.system, self.z[order], index, stage.is_general(order))
-        if stage.recipe.stable:
-            return hankel.stable_sensitivity(*arguments, self.ratios, stage.norms, by_window)
-        return hankel.sensitivity(*arguments)
-
-
-def _forward(stage: _Stage, spectra: Memory, slots: Memory, tile: Memory) -> None:
-    """Solve a run of bins, then scatter them.
-
-    In one loop, each bin's loads would queue behind the last bin's stores, whose addresses are
-    known only at the end of a long chain of divisions.
-    """
-    planes, bins, lanes = stage.recipe.planes, stage.sizes.bins, tile.lanes
-    held = [tile.temporary(_RUN * (2 + plane.width)) for plane in planes]
-    for start in loop(bins, step=_RUN):
-        count = (bins - start).clamp(0, _RUN)
-        for k in loop(count):
-            here = _Bin(stage, spectra, slots, start + k)
-            for plane, place, memory in zip(planes, here.places(), held, strict=True):
-                for j, vector in enumerate(
-                    [place.lower, place.upper, *here.values(plane, place.side)]
-                ):
-                    memory.write((k + j * _RUN) * lanes, vector)
-        for k in loop(count):
-            for index, (plane, memory) in enumerate(zip(planes, held, strict=True)):
-                lower, upper, *values = (
-                    memory.read((k + j * _RUN) * lanes, lanes) for j in range(2 + plane.width)
-                )
-                uppers = [value * upper for value in values]
-                shares = transpose([v - u for v, u in zip(values, uppers, strict=True)] + uppers)
-                for (row, at), share in zip(
-                    stage.tile_rows(tile, index, lower), shares, strict=True
-                ):
-                    row.add(at, share)
-
-
-def _backward(here: _Bin, tile: Memory) -> None:
-    stage = here.stage
-    by_value = Complex(0.0)
-    by_term: dict[tuple[int, int], Any] = {}  # by the imaginary part of z[index] of each order
-    for index, (plane, place) in enumerate(zip(stage.recipe.planes, here.places(), strict=True)):
-        width = plane.width
-        read = transpose(
-            [row.read(at, 2 * width) for row, at in stage.tile_rows(tile, index, place.lower)]
-        )
-        rises = [read[width + k] - read[k] for k in range(width)]
-        gradients = [read[k] + rises[k] * place.upper for k in range(width)]
-
-        by_estimate: Any = gradients[0]
-        if plane.kind == "complex":
-            by_value = by_value + Complex(gradients[0], gradients[1] * place.side)
-        elif plane.kind == "energy":
-            by_value = by_value + here.value * (gradients[0] * 2)
-        elif plane.kind != "shift":
-            estimate = here.estimate(plane)
-            by_value = by_value + here.value * (gradients[0] * 2 * squash(estimate))
-            root = (estimate * estimate + 1).rsqrt()
-            by_estimate = gradients[0] * hankel.power(here.value) * (root * root * root)
-        if plane.moves:
-            pairs = zip(here.values(plane, place.side), rises, strict=True)
-            by_estimate = sum(value * rise for value, rise in pairs) * place.slope
-        if plane.order:
-            term, scale = here.term(plane)
-            by_term[plane.order, term] = by_term.get((plane.order, term), 0.0) + by_estimate * scale
-
-    for by_window in (False, True) if stage.recipe.by_window else (False,):
-        by_stft = [Complex(0.0)] * stage.count
-        for (order, term), gradient in by_term.items():
-            slopes = here.sensitivity(order, term, by_window)
-            factor = (here.inverse * gradient).conj().times_i()
-            for k, slope in [
-                *enumerate(slopes.moments),
-                *enumerate(slopes.derivatives, stage.split),
-            ]:
-                change = (slope.conj() * factor).where(here.defined[order])
-                by_stft[k] = by_stft[k] + change.map(Value.finite_or_zero)
-        by_stft[0] = by_stft[0] + by_value * here.weight
-        here.store(by_stft, by_window)
+    def close_circle(self) -> None:
+        """On a circle of rows, the guard row below the first is the last."""
+        with when(self.sizes.circular > 0):
+            for index, plane in enumerate(self.task.recipe.planes):
+                for row, at in self._rows(index, self.constant(-1.0)):
+                    last = at + self.sizes.rows * plane.width
+                    if self.task.backward:
+                        row.write(at, row.read(last, plane.width))
+                    else:
+                        row.add(last, row.read(at, plane.width))
 
 
 @emitted
-def run_stage(
-    key: str,
-    spectra: Memory,
-    slots: Memory,
-    tile: Memory,
-    nodes: Memory,
-    sizes: Memory,
-    reals: Memory,
-) -> None:
-    """Emit the stage whose `Recipe` is the JSON text `key`."""
-    planes, *flags = json.loads(key)
-    recipe = Recipe(tuple(Plane(*plane) for plane in planes), *flags)
-    stage = _Stage(recipe, nodes, sizes, reals)
-    if not recipe.backward:
-        _forward(stage, spectra, slots, tile)
-    with when(stage.sizes.circular > 0):
-        for index, plane in enumerate(recipe.planes):
-            for row, at in stage.tile_rows(tile, index, tile.splat(GUARD - 1.0)):
-                last = at + stage.sizes.rows * plane.width
-                if recipe.backward:
-                    row.write(at, row.read(last, plane.width))
-                else:
-                    row.add(last, row.read(at, plane.width))
-    if recipe.backward:
-        for k in loop(stage.sizes.bins):
-            _backward(_Bin(stage, spectra, slots, k), tile)
+def run_stage(name: str, *memories: Memory) -> None:
+    """Emit the stage for `TASKS[name]`."""
+    stage = _Stage(TASKS[name], *memories)
+    last = len(stage.program.passes) - 1
+    if stage.task.backward and not stage.packed:
+        stage.close_circle()
+    for depth in range(last):
+        stage.keep(depth)
+    (stage.store if stage.task.backward else stage.scatter)(last)
+    if not stage.task.backward and not stage.packed:
+        stage.close_circle()

@@ -125,7 +125,7 @@ def sweep(
     windows: np.ndarray,
     tables: tuple[np.ndarray, ...],
     layout: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    scratch: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    scratch: tuple[np.ndarray, ...],
     by_signal: np.ndarray,
     by_windows: np.ndarray,
 ) -> None:
@@ -138,7 +138,7 @@ def sweep(
     n, size, hop, count, samples, parts, rows = geometry
     twiddles, chirps, nodes, reals = tables
     passes, slots, sizes, widths = layout
-    frames, by_frames, spectra, tile, starts = scratch
+    frames, by_frames, spectra, tile, kept, starts = scratch
     lanes = len(starts)
     origin = first // count * samples + first % count * hop
     for group in range(first, last, lanes):
@@ -156,7 +156,7 @@ def sweep(
         if backward:
             for lane in range(active):
                 _move_planes("load", tile[lane], planes[group + lane], widths, len(widths), rows)
-        call_address(stage, spectra, slots, tile, nodes, sizes, reals)
+        call_address(stage, spectra, slots, tile, nodes, kept, sizes, reals)
         if not backward:
             for lane in range(active):
                 _move_planes("store", tile[lane], planes[group + lane], widths, len(widths), rows)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.functional.coefficient import Plane
 from torch_hosst.functional.framing import Framing
 from torch_hosst.functional.grids import mel_rows
-from torch_hosst.functional.planes import Plane
 from torch_hosst.functional.windows import (
     SPAN,
     WindowLike,
@@ -74,6 +74,8 @@ class FSSTSpectrogram(Analysis):
         learn_sigma: bool = False,
         gradient: str = "stable",
         backend: str = "auto",
+        estimator: str = "pointwise",
+        pool_width: float = 1.0,
     ) -> None:
         if power is None:
             raise ValueError("this layer is real-valued, so power cannot be None; use FSSTN")
@@ -108,6 +110,8 @@ class FSSTSpectrogram(Analysis):
             threshold=0.0,
             gradient=gradient,
             backend=backend,
+            estimator=estimator,
+            pool_width=pool_width,
         )
         self.squeeze, self.log = kind, log
         self.power = _checks.positive("power", power)

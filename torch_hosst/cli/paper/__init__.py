@@ -1,5 +1,5 @@
 """The experiments of Pham and Meignen (2017), section IV."""
 
-from torch_hosst.paper.report import reproduce
+from torch_hosst.cli.paper.report import reproduce
 
 __all__ = ["reproduce"]

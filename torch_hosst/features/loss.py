@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
-from torch_hosst.learning.spectrogram import FSSTSpectrogram
+from torch_hosst.features.spectrogram import FSSTSpectrogram
 
 _FLOOR = 1e-6  # Energy, for a target whose peak is 1.
 
@@ -24,7 +24,7 @@ class FSSTLoss(nn.Module):
             target from any distance. "pointwise" compares magnitudes and their logarithms cell by
             cell, and sees a mode only where it already overlaps the target.
         reduction: "mean", "sum" or "none", over the leading axes.
-        onesided, gradient, backend: as for `FSSTN`.
+        onesided, gradient, backend, estimator, pool_width: as for `FSSTN`.
 
     Example:
         >>> t, loss = torch.arange(4000), FSSTLoss()
@@ -43,6 +43,8 @@ class FSSTLoss(nn.Module):
         onesided: bool = True,
         gradient: str = "stable",
         backend: str = "auto",
+        estimator: str = "pointwise",
+        pool_width: float = 1.0,
     ) -> None:
         super().__init__()
         if not n_ffts:
@@ -59,6 +61,8 @@ class FSSTLoss(nn.Module):
                 onesided=onesided,
                 gradient=gradient,
                 backend=backend,
+                estimator=estimator,
+                pool_width=pool_width,
             )
             for n_fft in n_ffts
         )

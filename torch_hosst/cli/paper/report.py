@@ -5,9 +5,9 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from torch_hosst.cli.paper.gravitational_wave import WHERE_TO_GET, GravitationalWave
+from torch_hosst.cli.paper.synthetic import Synthetic
 from torch_hosst.io.outputs import atomic_files
-from torch_hosst.paper.gravitational_wave import WHERE_TO_GET, GravitationalWave
-from torch_hosst.paper.synthetic import Synthetic
 
 
 def _merge(defaults: dict[str, Any], changes: dict[str, Any], source: Path) -> None:
@@ -26,7 +26,7 @@ def _merge(defaults: dict[str, Any], changes: dict[str, Any], source: Path) -> N
 def load_config(path: Path | None = None) -> dict[str, Any]:
     """The settings of configs/paper.toml, with those in `path` laid over them."""
     packaged = Path(__file__).with_name("paper.toml")  # A wheel carries its copy here.
-    defaults = packaged if packaged.exists() else Path(__file__).parents[2] / "configs/paper.toml"
+    defaults = packaged if packaged.exists() else Path(__file__).parents[3] / "configs/paper.toml"
     config = tomllib.loads(defaults.read_text("utf-8"))
     if path is not None:
         _merge(config, tomllib.loads(path.read_text("utf-8-sig")), path)

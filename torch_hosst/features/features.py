@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.functional.coefficient import Plane
 from torch_hosst.functional.framing import Framing
 from torch_hosst.functional.grids import mel_rows
-from torch_hosst.functional.planes import Plane
 from torch_hosst.functional.windows import WindowLike
 from torch_hosst.layers.analysis import Analysis
 
 _SPECTROGRAM = Plane("energy", 0)
-_KINDS = {"squeezed": "energy", "offset": "offset", "chirp": "chirp"}
+_KINDS = {"squeezed": "energy", "offset": "offset", "chirp": "chirp", "coherence": "coherence"}
 _LOG_SCALE = 0.2  # Brings 60 dB above the floor to about 2.8.
 
 
@@ -28,6 +28,8 @@ class FSSTFeatures(Analysis):
     - "squeezed": the squeezed energy, scaled likewise.
     - "offset": the frequency estimate less the bin's own, in (-1, 1), averaged by energy.
     - "chirp": the chirp rate, likewise. It needs order 2 or more.
+    - "coherence": from 0 to 1, how well one mode explains the row's neighbourhood. It needs
+      `estimator="pooled"`.
 
     A number after a name sets that channel's order, as in "squeezed4". Silence gives zeros.
 
@@ -66,10 +68,14 @@ class FSSTFeatures(Analysis):
         learn_sigma: bool = False,
         gradient: str = "stable",
         backend: str = "auto",
+        estimator: str = "pointwise",
+        pool_width: float = 1.0,
     ) -> None:
         if isinstance(channels, str) or not channels:
             raise ValueError(f"channels must be a list of at least one name, got {channels!r}")
         wanted = [_plane(name, order) for name in channels]
+        if estimator == "pointwise" and any(plane.kind == "coherence" for plane in wanted):
+            raise ValueError("the channel 'coherence' needs estimator='pooled'")
         weighted = any(plane.kind != "energy" for plane in wanted)
         planes = tuple(dict.fromkeys([*wanted, _SPECTROGRAM] if weighted else wanted))
         if n_mels is not None:
@@ -92,6 +98,8 @@ class FSSTFeatures(Analysis):
             threshold=0.0,
             gradient=gradient,
             backend=backend,
+            estimator=estimator,
+            pool_width=pool_width,
         )
         self.channels = tuple(channels)
         self.floor = _checks.positive("floor", floor)
@@ -118,8 +126,8 @@ def _plane(name: str, order: int) -> Plane:
     match = re.fullmatch(f"({'|'.join(_KINDS)})([0-9]*)", name)
     if match is None:
         raise ValueError(
-            "a channel is 'spectrogram', or 'squeezed', 'offset' or 'chirp' with an optional "
-            f"order as in 'squeezed4'; got {name!r}"
+            "a channel is 'spectrogram', or 'squeezed', 'offset', 'chirp' or 'coherence' with an "
+            f"optional order as in 'squeezed4'; got {name!r}"
         )
     lowest = 2 if match[1] == "chirp" else 1
     chosen = int(match[2]) if match[2] else order

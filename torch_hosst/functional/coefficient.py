@@ -1,0 +1,194 @@
+"""What happens to one STFT coefficient: the statement from which every back end comes.
+
+A kind of plane, or an estimator, is one function here; see `site` for what it may read and do.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from torch_hosst.functional import pointwise, pooled
+from torch_hosst.functional.hankel import power
+from torch_hosst.functional.pointwise import Estimate
+from torch_hosst.functional.site import Operand, Site
+from torch_hosst.functional.squeeze import Placement, place_on_bins, place_on_nodes, wrap
+
+
+class Estimator(NamedTuple):
+    """A way from STFTs to a local polynomial.
+
+    Attributes:
+        estimate: takes a site, the order, whether windows of g' take part, and how many terms.
+        counts: from the orders in use, and whether g is the Gaussian, to how many windows of g
+            and of g' it reads.
+        hermite: those of g are times Hermite polynomials, not powers of u, and the estimate
+            depends on the unit of u.
+        has_poles: it has a stable gradient apart from the exact one.
+    """
+
+    estimate: Callable[[Site, int, bool, int], Estimate]
+    counts: Callable[[Sequence[int], bool], tuple[int, int]]
+    hermite: bool
+    has_poles: bool
+
+
+ESTIMATORS = {
+    "pointwise": Estimator(pointwise.estimate, pointwise.window_counts, False, True),
+    "pooled": Estimator(pooled.estimate, pooled.window_counts, True, False),
+}
+
+
+class Plane(NamedTuple):
+    """One of `KINDS`, from the estimate of this order. At order 0 there is none."""
+
+    kind: str
+    order: int
+
+    @property
+    def width(self) -> int:
+        return KINDS[self.kind].width
+
+    @property
+    def moves(self) -> bool:
+        return self.order > 0 and KINDS[self.kind].moves
+
+
+class Recipe(NamedTuple):
+    """The settings that shape the work, and so a kernel. All others are `Numbers`."""
+
+    planes: tuple[Plane, ...]
+    estimator: str
+    gaussian: bool
+    onesided: bool
+    searched: bool
+    hard: bool
+    thresholded: bool
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        orders = [plane.order for plane in self.planes]
+        return ESTIMATORS[self.estimator].counts(orders, self.gaussian)
+
+
+class Coefficient:
+    """What a plane's function sees. `value` is V_0, weighted as the output wants it."""
+
+    def __init__(self, site: Site, recipe: Recipe) -> None:
+        self.site, self.recipe, numbers = site, recipe, site.numbers
+        self._estimates: dict[int, Estimate] = {}
+        self.value = site.stfts[0]
+        if recipe.onesided:
+            self.value = (self.value * numbers.twin_weight).where(has_twin(site), self.value)
+        if recipe.thresholded:
+            self.value = self.value.where(~(power(self.value * numbers.inverse_threshold) <= 1), 0)
+
+    def estimate(self, order: int) -> Estimate:
+        if order not in self._estimates:
+            recipe = self.recipe
+            terms = max([KINDS[p.kind].terms for p in recipe.planes if p.order == order])
+            estimate, general = (
+                ESTIMATORS[recipe.estimator].estimate,
+                order == 1 or not recipe.gaussian,
+            )
+            self._estimates[order] = estimate(self.site, order, general, terms)
+        return self._estimates[order]
+
+    def shift(self, order: int) -> Operand:
+        """The estimate less the bin's own frequency, in bins."""
+        return self.estimate(order).z[0].imag * -self.site.unit
+
+
+def has_twin(site: Site) -> Operand:
+    """Whether a one-sided bin stands for one of negative frequency too."""
+    return (site.own > 0) & (site.own < site.numbers.n_fft * 0.5)
+
+
+def squash(value: Operand) -> Operand:
+    """Bring an estimate, poles and all, smoothly into (-1, 1)."""
+    return value * (value * value + 1).rsqrt()
+
+
+def _complex(here: Coefficient, order: int) -> list[Operand]:
+    return [here.value.real, here.value.imag]
+
+
+def _energy(here: Coefficient, order: int) -> list[Operand]:
+    return [power(here.value)]
+
+
+def _shift(here: Coefficient, order: int) -> list[Operand]:
+    return [here.shift(order)]
+
+
+def _offset(here: Coefficient, order: int) -> list[Operand]:
+    return [power(here.value) * squash(here.shift(order) * here.site.numbers.inverse_reach)]
+
+
+def _chirp(here: Coefficient, order: int) -> list[Operand]:
+    scale = here.site.unit * here.site.numbers.inverse_reach
+    return [power(here.value) * squash(here.estimate(order).z[1].imag * -(scale * scale))]
+
+
+def _coherence(here: Coefficient, order: int) -> list[Operand]:
+    return [power(here.value) * here.estimate(order).coherence]
+
+
+class Kind(NamedTuple):
+    """A kind of plane.
+
+    Attributes:
+        values: what a coefficient adds to it: one real number, or a complex one's two parts.
+        width: which of those.
+        moves: they go to the estimate, and not to the coefficient's own bin.
+        terms: how many of the estimate's z_k it reads.
+    """
+
+    values: Callable[[Coefficient, int], list[Operand]]
+    width: int = 1
+    moves: bool = False
+    terms: int = 1
+
+
+KINDS = {
+    "complex": Kind(_complex, width=2, moves=True),
+    "energy": Kind(_energy, moves=True),
+    "shift": Kind(_shift),
+    "offset": Kind(_offset),
+    "chirp": Kind(_chirp, terms=2),
+    "coherence": Kind(_coherence),
+}
+
+
+def destination(site: Site, recipe: Recipe, shift: Operand) -> tuple[Operand, Operand]:
+    """Where a coefficient goes, and whether it arrives as its conjugate, which None rules out.
+
+    An estimate outside the band stands for its alias inside. In a real signal, what goes to -f has
+    a mirror image that goes to f.
+    """
+    numbers = site.numbers
+    moved = wrap(site.own + shift, numbers.n_fft, numbers.seam)
+    if not recipe.onesided:
+        return moved.clamp(numbers.floor, numbers.ceiling), None
+    mirrored = moved < 0
+    return (-moved).where(mirrored, moved).clamp(numbers.floor, numbers.ceiling), mirrored
+
+
+def place(site: Site, recipe: Recipe, frequency: Operand) -> Placement:
+    if recipe.searched:
+        return place_on_nodes(frequency, site, recipe.hard)
+    numbers = site.numbers
+    period = None if recipe.onesided else numbers.n_fft
+    return place_on_bins(frequency, numbers.first_row, numbers.rows, recipe.hard, period)
+
+
+def contributions(site: Site, recipe: Recipe) -> list[tuple[Operand, list[Operand]]]:
+    """For each plane: a row, and the values to add to it followed by those for the row above."""
+    here, found = Coefficient(site, recipe), []
+    for plane in recipe.planes:
+        values, frequency = KINDS[plane.kind].values(here, plane.order), site.own
+        if plane.moves:
+            frequency, mirrored = destination(site, recipe, here.shift(plane.order))
+            if mirrored is not None:
+                values[1:] = [(-value).where(mirrored, value) for value in values[1:]]
+        placement = place(site, recipe, frequency)
+        found.append((placement.lower, placement.shares(values)))
+    return found

@@ -1,0 +1,94 @@
+"""The paper's estimator at one coefficient: `hankel`, made safe, with its two gradients."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+
+from torch_hosst.functional import hankel
+from torch_hosst.functional.pairs import Complex
+from torch_hosst.functional.site import Operand, Site
+
+
+class Estimate(NamedTuple):
+    """z_0, z_1, ... of `hankel`, which are zero where they are not `defined`."""
+
+    z: list[Operand]
+    defined: Operand
+    coherence: Operand = None
+
+
+def window_counts(orders: Sequence[int], gaussian: bool) -> tuple[int, int]:
+    """How many windows u^k g and u^k g' these orders need."""
+    top = max(orders)
+    moments = max(2 * top - 1, hankel.SHIFT_MOMENTS) if top > 1 else 1
+    return moments, int(1 in orders) if gaussian else top
+
+
+def _size(value: Operand) -> Operand:
+    return value.real.abs() + value.imag.abs()
+
+
+def is_usable(first: Operand, tiny: float) -> Operand:
+    size = _size(first.detach())
+    return (size > tiny) & (size < math.inf)
+
+
+def safe_ratios(stfts: Sequence[Operand], first: Operand, usable: Operand) -> list[Operand]:
+    """`stfts` over `first`, and zero where that is not `usable`, with finite gradients."""
+    scale = _size(first.detach()).where(usable, 1).reciprocal()
+    inverse = (first * scale).where(usable, 1).reciprocal()
+    return [(stft * scale).where(usable, 0) * inverse for stft in stfts]
+
+
+def _solve(
+    ratios: Sequence[Operand], split: int, order: int
+) -> tuple[hankel.Hankel, list[Operand]]:
+    system = hankel.Hankel(ratios, order)
+    return system, system.solve(hankel.right_side(ratios, ratios[split:], order))
+
+
+def _tone_moment(k: int) -> float:
+    """V_k / V_0 on the ridge of a pure tone, a system that is safe to solve."""
+    return 0.0 if k % 2 else float(math.prod(range(1, k, 2)))
+
+
+def _finite(slope: Operand) -> Operand:
+    if isinstance(slope, Complex):
+        return slope.map(lambda part: part.where(part.abs() < math.inf, 0.0))
+    return slope.where(_size(slope) < math.inf, 0)
+
+
+def estimate(site: Site, order: int, general: bool, terms: int) -> Estimate:
+    """The first `terms` of z. `general` says that the D_k take part."""
+    split = site.split
+    stfts = site.stfts if general else site.stfts[:split]
+    by_autograd = not site.changes and stfts[0].real.requires_grad
+    held = [stft.detach() for stft in stfts] if site.changes or by_autograd else stfts
+    size = _size(held[0].detach())
+    scale = size.reciprocal()  # Squaring V_0 as it stands could underflow.
+    inverse = (held[0] * scale).reciprocal() * scale
+    one = Complex(1.0) if isinstance(inverse, Complex) else torch.ones_like(inverse)
+    ratios = [one, *[stft * inverse for stft in held[1:]]]
+    system, solution = _solve(ratios, split, order)
+    defined = (size > site.limits.tiny) & system.is_defined(solution, site.limits.eps)
+    z = solution[:terms]
+    if by_autograd:
+        # Masking the result is not enough: autograd would multiply its zeros by infinities.
+        ratios = safe_ratios(stfts, stfts[0], defined)
+        ratios[:split] = [ratios[k].where(defined, _tone_moment(k)) for k in range(split)]
+        z = _solve(ratios, split, order)[1][:terms]
+    norms = hankel.Sensitivity(list(site.norms[:split]), list(site.norms[split:]))
+    for by_window, changes in site.changes.items():
+        for index in range(terms):
+            arguments = (system, solution, index, general)
+            if site.norms:
+                slopes = hankel.stable_sensitivity(*arguments, ratios, norms, by_window)
+            else:
+                slopes = hankel.sensitivity(*arguments)
+            pairs = [*zip(slopes.moments, changes, strict=False)]
+            pairs += zip(slopes.derivatives, changes[split:], strict=False)
+            change = sum([_finite(s) * c for s, c in pairs])
+            z[index] = z[index] + change * inverse.where(defined, 0)
+    return Estimate([term.where(defined, 0) for term in z], defined)

@@ -1,0 +1,107 @@
+"""The pooled estimator: one local polynomial, fitted to a coefficient and its neighbours.
+
+Let V_k be the STFT with window h_k(u) g(u), for the Hermite polynomials h_k, and D that with g'.
+The first equation of `hankel` holds with the same unknowns at every frequency that a mode reaches.
+At a distance m from the coefficient, as an angular frequency in units of 1 / s, it reads
+
+    m V_0 + i D = sum_k c_k V_k,    where    p'(u) = i xi + i sum_k c_k h_k(u).
+
+The c_k are found by weighted least squares over the neighbours, as in the distribution derivative
+method (Betser, 2009). The normal matrix is positive, so the estimate has no poles.
+"""
+
+import math
+from collections.abc import Sequence
+
+from torch_hosst.functional.hankel import LARGEST_SHIFT, power
+from torch_hosst.functional.pairs import as_complex
+from torch_hosst.functional.pointwise import Estimate
+from torch_hosst.functional.site import Operand, Site
+
+SHRINKAGE = 10.0  # A term counts by half if it explains this many times the residual.
+RIDGE = 8  # machine epsilons of its diagonal entry, added to each pivot
+
+
+def window_counts(orders: Sequence[int], gaussian: bool) -> tuple[int, int]:
+    """How many windows h_k g these orders need, and whether g'."""
+    top = max(orders)
+    return max(top, 1), int(1 in orders if gaussian else top > 0)
+
+
+def hermite_coefficients(count: int) -> list[list[float]]:
+    """For each h_k, its coefficients of 1, u, u^2, ... They are orthonormal under exp(-u^2)."""
+    rows = [[0.0] * count, [1.0] + [0.0] * (count - 1)]
+    for k in range(1, count):
+        raised = [0.0, *rows[-1][:-1]]
+        up, down = math.sqrt(2 / k), math.sqrt((k - 1) / k)
+        rows.append([up * a - down * b for a, b in zip(raised, rows[-2], strict=True)])
+    return rows[1:]
+
+
+def _normal_equations(
+    site: Site, order: int, general: bool, step: Operand
+) -> tuple[list[list[Operand]], list[Operand], Operand, Operand]:
+    """G's lower triangle; b; the left side's energy; and the part of that which m V_0 brings.
+
+    Here m counts neighbours, which lie `step` apart.
+    """
+    relative = step * (1 / site.numbers.pool_width)
+    decay = relative * relative * 0.5
+    # Products of the STFTs as they stand could leave the range of floating point.
+    scale = (site.level() + site.limits.tiny).reciprocal()
+    v = [stft * scale for stft in site.stfts[:order]]
+    products = [[v[j].conj() * v[k] for k in range(j)] + [power(v[j])] for j in range(order)]
+    gram = [[site.pool(product, decay, 0) for product in row] for row in products]
+    right = [site.pool(row[0], decay, 1) for row in products]
+    right[0] = as_complex(right[0], v[0])
+    total = spread = site.pool(products[0][0], decay, 2)
+    if general:
+        d = site.stfts[site.split] * scale * step.reciprocal()
+        mixed = [stft.conj() * d for stft in v]
+        right = [site.pool(x, decay, 0) * 1j + b for x, b in zip(mixed, right, strict=True)]
+        total = total - 2 * site.pool(mixed[0], decay, 1).imag + site.pool(power(d), decay, 0)
+    return gram, right, total, spread
+
+
+def estimate(site: Site, order: int, general: bool, terms: int) -> Estimate:
+    """The first `terms` of z, and the coherence. `general` says that D takes part.
+
+    From order 2 up the Gaussian can do without it, as in `hankel.right_side`.
+    """
+    step = site.stride() * site.unit.reciprocal()
+    gram, right, total, spread = _normal_equations(site, order, general, step)
+    rounding = site.limits.eps**2  # of the frame's level
+
+    # G = L D L^H and L y = b. Term j explains gains[j] of the total, beyond the terms before it.
+    lower: list[list[Operand]] = []
+    inverses, y, gains = [], [], []
+    for j in range(order):
+        row: list[Operand] = []  # of L D
+        for k in range(j):
+            row.append(gram[j][k] - sum([row[i] * lower[k][i].conj() for i in range(k)]))
+        lower.append([row[k] * inverses[k] for k in range(j)])
+        pivot = gram[j][j] - sum([(row[k] * lower[j][k].conj()).real for k in range(j)])
+        ridge = gram[j][j] * (RIDGE * site.limits.eps * (j > 0)) + rounding
+        inverses.append((pivot.clamp_min(0.0) + ridge).reciprocal())
+        y.append(right[j] - sum([lower[j][k] * y[k] for k in range(j)]))
+        gains.append(power(y[j]) * inverses[j])
+    residual = (total - sum(gains)).clamp_min(0.0)
+
+    # The order follows the noise: terms beyond the chirp rate fade unless they explain enough.
+    c: list[Operand] = [0.0] * order
+    for j in range(order - 1, -1, -1):
+        weight = inverses[j]
+        if j >= 2:
+            doubt = residual * SHRINKAGE * (sum(gains[j:]) + rounding).reciprocal()
+            weight = weight * (doubt * doubt + 1).reciprocal()
+        c[j] = y[j] * weight - sum([lower[k][j].conj() * c[k] for k in range(j + 1, order)])
+
+    basis = hermite_coefficients(order)
+    z = [
+        sum([c[k] * basis[k][i] for k in range(order) if basis[k][i]]) * step * -1j
+        for i in range(terms)
+    ]
+    defined = (z[0].imag.abs() < LARGEST_SHIFT) & (gram[0][0] > 0)
+    coherence = (spread - residual) * (spread + rounding).reciprocal()
+    coherence = coherence.where(defined & (coherence > 0), 0.0)
+    return Estimate([term.where(defined, 0) for term in z], defined, coherence)

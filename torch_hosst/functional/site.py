@@ -1,0 +1,149 @@
+"""All that the work on one STFT coefficient may read, and how plain torch supplies it.
+
+That work is arithmetic on operands, which behave like tensors. Plain torch runs it on tensors of
+`(..., bins)`. The kernels are printed from a record of it, made with symbols in their place.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torch_hosst.functional.squeeze import Grid
+
+Operand: TypeAlias = Any
+
+POOL_REACH = 5  # neighbours on each side
+
+
+class Numbers(NamedTuple):
+    """Settings that kernels read at run time. Frequencies are in STFT bins; see `Spec.numbers`."""
+
+    n_fft: Operand
+    seam: Operand = 0.0
+    floor: Operand = 0.0
+    ceiling: Operand = 0.0
+    first_row: Operand = 0.0
+    rows: Operand = 0.0
+    twin_weight: Operand = 1.0
+    inverse_threshold: Operand = 0.0
+    inverse_reach: Operand = 1.0
+    pool_width: Operand = 1.0
+
+
+class Site:
+    """One coefficient's inputs. Time is in units of s = sigma / sqrt(2 pi).
+
+    Attributes:
+        stfts: the first `split` are V_k, with windows of g. The rest are D_k, with windows of g'.
+        changes: if not empty, derivatives are to be given in closed form. Each entry lists, for
+            every STFT, an operand that is zero but carries its gradient: that towards the window
+            alone under the key True, and the rest under False.
+        norms: for the stable gradient, each window's norm relative to g's; otherwise empty.
+        own: the coefficient's bin.
+        unit: the bins in an angular frequency of 1 / s.
+        limits: the precision's `torch.finfo`.
+    """
+
+    stfts: Sequence[Operand]
+    split: int
+    changes: dict[bool, Sequence[Operand]]
+    norms: Sequence[Operand]
+    own: Operand
+    unit: Operand
+    numbers: Numbers
+    limits: torch.finfo
+
+    def level(self) -> Operand:
+        """About the largest magnitude in the frame's STFTs, without gradient."""
+        raise NotImplementedError
+
+    def stride(self) -> Operand:
+        """The bins from one neighbour to the next: `pool_stride`."""
+        raise NotImplementedError
+
+    def pool(self, x: Operand, decay: Operand, power: int) -> Operand:
+        """The sum of x[m] m^power exp(-decay m^2) over the neighbours -POOL_REACH .. POOL_REACH.
+
+        A statement has one `decay`. For a real signal, `x` at a negative frequency must be the
+        conjugate of `x` at the positive one.
+        """
+        raise NotImplementedError
+
+    def search(self, frequency: Operand) -> Operand:
+        """The index of the last of the grid's nodes 0 .. rows that is not above `frequency`."""
+        raise NotImplementedError
+
+    def node(self, index: Operand) -> Operand:
+        raise NotImplementedError
+
+
+def pool_stride(unit: Tensor, numbers: Numbers) -> Tensor:
+    """Steps of about half the weights' deviation, so that any frame has as many neighbours."""
+    stride = (unit.detach() * (numbers.pool_width / 2) + 0.6).floor()
+    return stride.clamp(max=numbers.n_fft // (2 * POOL_REACH)).clamp(min=1)
+
+
+def fold_bins(index: Any, n_fft: Any, onesided: Any) -> tuple[Any, Any]:
+    """Where any place along an STFT's bins is held, and whether as its conjugate."""
+    index = index % n_fft
+    mirrored = (2 * index > n_fft) & onesided
+    return index + mirrored * (n_fft - 2 * index), mirrored
+
+
+class TensorSite(Site):
+    """Every coefficient at once. `onesided` and `numbers.n_fft` may be tensors."""
+
+    def __init__(
+        self,
+        stfts: Sequence[Operand],
+        split: int,
+        own: Tensor,
+        unit: Tensor,
+        numbers: Numbers,
+        onesided: Tensor | bool,
+        nodes: Tensor | None = None,
+    ) -> None:
+        self.stfts, self.split, self.own, self.unit = stfts, split, own, unit
+        self.numbers, self.onesided, self.grid = numbers, onesided, Grid(nodes)
+        self.changes, self.norms, self.limits = {}, [], torch.finfo(own.dtype)
+
+    def stabilise(self, norms: Tensor, by_window: Sequence[Operand]) -> None:
+        """Ask for the stable gradient. `by_window` are the STFTs, differentiable in that alone."""
+        self.norms = list(norms.unbind())
+        changes = [stft - stft.detach() for stft in self.stfts]
+        self.changes = {False: changes}
+        if by_window:
+            own = [stft - stft.detach() for stft in by_window]
+            self.changes = {False: [a - b for a, b in zip(changes, own, strict=True)], True: own}
+
+    def level(self) -> Tensor:
+        parts = [part.detach().abs() for stft in self.stfts for part in (stft.real, stft.imag)]
+        return torch.stack(parts).amax(0).amax(-1, keepdim=True)
+
+    def stride(self) -> Tensor:
+        return pool_stride(self.unit, self.numbers)
+
+    def pool(self, x: Operand, decay: Operand, power: int) -> Operand:
+        steps = torch.arange(-POOL_REACH, POOL_REACH + 1, device=self.own.device)[:, None]
+        places = (
+            torch.arange(self.own.shape[-1], device=steps.device) + steps * self.stride().long()
+        )
+        index, mirrored = fold_bins(places, self.numbers.n_fft, self.onesided)
+        taps = torch.exp(-decay * (steps * steps).to(self.own.dtype)) * steps**power
+
+        def pooled(part: Tensor, taps: Tensor) -> Tensor:
+            near = part.index_select(-1, index.flatten()).unflatten(-1, index.shape)
+            return (near * taps).sum(-2)
+
+        if isinstance(x, Tensor) and not x.is_complex():
+            return pooled(x, taps)
+        parts = pooled(x.real, taps), pooled(x.imag, torch.where(mirrored, -taps, taps))
+        return torch.complex(*parts) if isinstance(x, Tensor) else type(x)(*parts)
+
+    def search(self, frequency: Tensor) -> Tensor:
+        return self.grid.search(frequency)
+
+    def node(self, index: Tensor) -> Tensor:
+        return self.grid.node(index)

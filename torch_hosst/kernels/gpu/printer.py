@@ -1,0 +1,219 @@
+"""A recorded program as Triton source: a kernel for each pass, with a thread for each coefficient.
+
+Triton compiles only what it can read from a file, so the text goes into its cache folder.
+"""
+
+import functools
+import hashlib
+import importlib.util
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_hosst.functional.site import POOL_REACH, Numbers
+from torch_hosst.io.outputs import atomic_files
+from torch_hosst.kernels.record import Task, record, run_steps
+
+POINTERS = ("bank", "second", "planes", "kept", "nodes", "unit", "stride", "norms", "levels")
+SIZES = (
+    "per_item",
+    "total",
+    "bins",
+    "first_bin",
+    "n_fft",
+    "rows",
+    "circular",
+    "first_step",
+    "steps",
+)
+# As their bits: Triton's interpreter, and older releases, would round a float argument to 32.
+_BITS = tuple(f"{name}_bits" for name in Numbers._fields)
+_HEADER = """import triton
+import triton.language as tl
+
+from torch_hosst.kernels.gpu.access import cell, neighbour, search
+"""
+_FORMS = {
+    **{
+        op: f"{{0}} {sign} {{1}}"
+        for op, sign in zip(
+            ["add", "sub", "mul", "lt", "le", "gt", "ge", "and"],
+            ["+", "-", "*", "<", "<=", ">", ">=", "&"],
+            strict=True,
+        )
+    },
+    **{op: f"tl.{op}({{0}})" for op in ("abs", "floor", "exp")},
+    "neg": "-{0}",
+    "invert": "{0} == 0",
+    "reciprocal": "1.0 / {0}",
+    "rsqrt": "1.0 / tl.sqrt({0})",
+    "clamp": "tl.minimum(tl.maximum({0}, {1}), {2})",
+    "clamp_min": "tl.maximum({0}, {1})",
+    "where": "tl.where({1}, {0}, {2})",
+    "own": "(index + first_bin).to(real)",
+    "level": "tl.load(levels + frame.to(tl.int64), valid, 0)",
+    "norm": "tl.load(norms + {tag})",
+    "search": "search(nodes, {0}, rows, first_step)",
+    "node": "tl.load(nodes + {0}.to(tl.int64))",
+}
+
+
+class _Kernel:
+    """The back end of `run_steps`, whose results are the names of variables.
+
+    `bank` is `(items, stfts, frames, bins, 2)`, and `kept` is `(slots + 1, total)`.
+    """
+
+    def __init__(self, task: Task, depth: int, ordered: bool) -> None:
+        self.task, self.program, self.ordered = task, record(task), ordered
+        self.lines: list[str] = []
+        self.loop: list[str] = []
+        self.names: dict[str, str] = {}
+        self.value, this = run_steps(self.program, depth, self), self.program.passes[depth]
+        for node in this.keep:
+            self.keep(self.program.slots[node], node)
+        if this.total != 0:
+            self.keep(len(self.program.slots), this.total)
+        for plane, (row, shares) in enumerate(this.scatter):
+            for j, share in enumerate(shares):
+                at, inside = self.cell(plane, self.value(row), j)
+                added = f'{at}, {self.value(share)}, {inside}, sem="relaxed"'
+                self.lines += [f"tl.atomic_add({added})"] + ["tl.debug_barrier()"] * ordered
+        if this.store:
+            self.lines.append("tl.debug_barrier()")  # All reads of the bank come before any write.
+        for target, gradients in zip(("bank", "second"), this.store, strict=False):
+            for k, gradient in enumerate(gradients):
+                self.store(target, k, gradient.real, gradient.imag)
+
+    def let(self, expression: str, results: int = 1) -> Any:
+        if expression not in self.names:
+            self.names[expression] = ", ".join(f"v{len(self.lines)}_{k}" for k in range(results))
+            self.lines.append(f"{self.names[expression]} = {expression}")
+        return self.names[expression].split(", ") if results > 1 else self.names[expression]
+
+    def constant(self, number: float) -> str:
+        return self.let(f'tl.full((), float("{number!r}"), real)')
+
+    def stft(self, target: str, k: int, part: int) -> str:
+        return f"{target} + (first + {2 * k} * per_item.to(tl.int64) + {part})"
+
+    def slot(self, slot: int) -> str:
+        return f"kept + (coefficient + {slot} * total.to(tl.int64))"
+
+    def cell(self, plane: int, row: str, share: int) -> tuple[str, str]:
+        widths = [each.width for each in self.task.recipe.planes]
+        (up, part), width = divmod(share, widths[plane]), widths[plane]
+        start = f"(frame.to(tl.int64) * {sum(widths)} + {sum(widths[:plane])}) * rows"
+        where = f"{row}.to(tl.int32) + {up}, rows, {0 if self.task.recipe.onesided else 'circular'}"
+        at, inside = self.let(f"cell(planes + {start}, {where}, {width})", 2)
+        return f"{at} + {part}", f"valid & {inside}"
+
+    def step(self, op: str, tag: Any, args: list[str]) -> str:
+        match op:
+            case "stft":
+                return self.let(f"tl.load({self.stft('bank', *tag)}, valid, 0)")
+            case "number" if tag in POINTERS:
+                return self.let(f"tl.load({tag})")
+            case "number":
+                whole = f"tl.int{torch.finfo(self.task.dtype).bits}"
+                return self.let(f"{tag}_bits.to({whole}).to(real, bitcast=True)")
+            case "gather":
+                return self.let("tl.load({}, {}, 0)".format(*self.cell(tag[0], args[0], tag[1])))
+            case "kept":
+                return self.let(f"tl.load({self.slot(tag)}, valid, 0)")
+            case "pool":
+                return self.pool(*tag, args[0])
+        return self.let(_FORMS[op].format(*args, tag=tag))
+
+    def pool(self, slot: int, power: int, decay: str) -> str:
+        """Pools share one loop over the neighbours. Unrolled, it would take minutes to compile."""
+        total, onesided = f"pool{slot}_{power}", self.task.recipe.onesided
+        if not self.loop:
+            self.lines.append("{loop}")
+            self.loop = [
+                f"for m in range(-{POOL_REACH}, {POOL_REACH + 1}):",
+                f"    apart, mirrored = neighbour(index, m * tl.load(stride).to(tl.int32), n_fft, {onesided})",
+                f"    weight = tl.exp({decay} * -(m * m))",
+            ]
+        if not any(line.startswith(f"    near{slot} ") for line in self.loop):
+            self.loop.append(f"    near{slot} = tl.load({self.slot(slot)} + apart, valid, 0)")
+            if any(self.program.slots[node] == slot for node in self.program.odd):
+                self.loop.append(f"    near{slot} = tl.where(mirrored, -near{slot}, near{slot})")
+        self.loop.insert(0, f"{total} = tl.full((block,), 0, real)")
+        self.loop.append(f"    {total} += near{slot} * (weight{' * m' * power})")
+        return total
+
+    def keep(self, slot: int, operand: Any) -> None:
+        self.lines.append(f"tl.store({self.slot(slot)}, {self.value(operand)}, valid)")
+
+    def store(self, target: str, k: int, *parts: Any) -> None:
+        for part, name in enumerate(map(self.value, parts)):
+            if self.task.recipe.onesided:  # irfft counts a bin with a twin twice; others are real.
+                twinned = self.let("(index > 0) & (2 * index < n_fft)")
+                name = f"tl.where({twinned}, 0.5 * {name}, {'0' if part else name})"
+            self.lines.append(f"tl.store({self.stft(target, k, part)}, {name}, valid)")
+
+    def text(self, name: str) -> str:
+        """If `ordered`, a thread takes a whole frame, so that sums are made in a fixed order."""
+        bits, count = torch.finfo(self.task.dtype).bits, sum(self.task.recipe.counts)
+        arguments = [
+            *POINTERS,
+            *(f"{n}: tl.int32" for n in SIZES),
+            *(f"{n}: tl.int{bits}" for n in _BITS),
+        ]
+        body = [
+            "valid = coefficient < total",
+            "frame = coefficient // bins",
+            "index = coefficient - frame * bins",
+            f"first = 2 * (coefficient + (coefficient // per_item * per_item).to(tl.int64) * {count - 1})",
+            *(part for line in self.lines for part in (self.loop if line == "{loop}" else [line])),
+        ]
+        if self.ordered:
+            loop = [*body, "coefficient += 1", "step += 1"]
+            body = [
+                "coefficient *= steps",
+                "step = 0",
+                "while step < steps:",
+                *(f"    {line}" for line in loop),
+            ]
+        start = [
+            f"real: tl.constexpr = tl.float{bits}",
+            "coefficient = tl.program_id(0) * block + tl.arange(0, block)",
+        ]
+        return (
+            f"@triton.jit(do_not_specialize={[*POINTERS[1:], *SIZES, *_BITS]})\n"
+            f"def {name}({', '.join(arguments)}, block: tl.constexpr):\n"
+        ) + "".join(f"    {line}\n" for line in [*start, *body])
+
+
+def source(task: Task, ordered: bool) -> str:
+    last = len(record(task).passes) - 1
+    kernels = (_Kernel(task, d, ordered and d == last).text(f"pass_{d}") for d in range(last + 1))
+    return "\n\n".join([_HEADER, *kernels])
+
+
+@functools.cache
+def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory()
+
+
+@functools.cache
+def build_kernels(task: Task, ordered: bool) -> list[Any]:
+    text = source(task, ordered)
+    name = f"torch_hosst_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
+    cache = os.environ.get("TRITON_CACHE_DIR") or os.path.expanduser("~/.triton/cache")
+    path = Path(cache, "torch_hosst", f"{name}.py")
+    try:
+        with atomic_files() as scratch:
+            scratch(path).write_text(text)
+    except OSError:
+        path = Path(_scratch_folder().name, path.name)
+        path.write_text(text)
+    found = importlib.util.spec_from_file_location(name, path)
+    assert found is not None and found.loader is not None
+    module = importlib.util.module_from_spec(found)
+    found.loader.exec_module(module)
+    return [getattr(module, f"pass_{depth}") for depth in range(len(record(task).passes))]

@@ -1,0 +1,5 @@
+"""The old name of `features`."""
+
+from torch_hosst._moved import alias
+
+alias(__name__, "torch_hosst.features")
