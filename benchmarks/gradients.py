@@ -33,6 +33,8 @@ def wave(cycles: Tensor) -> Tensor:
 
 
 def transform(order: int, gradient: str) -> Transform:
+    if gradient == "pooled":
+        return FSSTN(order, estimator="pooled", **FRAMES)
     if gradient != "detached":
         return FSSTN(order, gradient=gradient, **FRAMES)
     bank, operators = STFTBank(order, **FRAMES), ModulationOperators(order)
@@ -162,9 +164,9 @@ def print_fits(name: str, errors: list[Tensor]) -> None:
 
 def main(parts: list[str]) -> None:
     if "measures" in parts:
-        print("| order | holds: exact, detached, stable | follows: exact, detached, stable |")
+        print("| order | holds: exact, detached, stable, pooled | follows: the same four |")
         for order in range(1, 7):
-            layers = [transform(order, name) for name in ("exact", "detached", "stable")]
+            layers = [transform(order, name) for name in ("exact", "detached", "stable", "pooled")]
             cells = [f"{holds(layer):.2f}" for layer in layers]
             cells += [f"{min(s):.2f} to {max(s):.2f}" for s in map(follows, layers)]
             print(f"| {order} | {' | '.join(cells)} |", flush=True)

@@ -18,7 +18,9 @@ from torch_hosst import FSSTN, STFTBank, extract_ridges
 BAND = (80, 215)  # Hz: the singer's range, which keeps the second harmonic out for every method.
 
 
-def cents_from_annotation(folder: Path, order: int, sigma: float = 0.025) -> np.ndarray:
+def cents_from_annotation(
+    folder: Path, order: int, sigma: float = 0.025, estimator: str = "pointwise"
+) -> np.ndarray:
     """Absolute errors on the voiced frames. Order 0 takes STFT peaks, refined by a parabola."""
     samples, rate = soundfile.read(folder / "vocadito_1.wav", dtype="float32")
     truth = np.loadtxt(folder / "vocadito_1_f0.csv", delimiter=",")[:, 1]
@@ -27,7 +29,7 @@ def cents_from_annotation(folder: Path, order: int, sigma: float = 0.025) -> np.
         {"n_fft": 8192, "hop_length": 256, "sample_rate": rate, "sigma": sigma},
     )
     if order:
-        fsst = FSSTN(order, f_min=BAND[0], f_max=BAND[1], **settings)
+        fsst = FSSTN(order, f_min=BAND[0], f_max=BAND[1], estimator=estimator, **settings)
         found = extract_ridges(fsst(x), fsst.frequencies)[0]
     else:
         bank = STFTBank(1, **settings)
@@ -46,10 +48,10 @@ def cents_from_annotation(folder: Path, order: int, sigma: float = 0.025) -> np.
 if __name__ == "__main__":
     print("| method | sigma | median | 90th percentile | frames over 50 cents |")
     for width in (0.015, 0.025):
-        for k in (0, 1, 2, 4):
-            errors = cents_from_annotation(Path(sys.argv[1]), k, width)
+        for k, name in [*((k, "pointwise") for k in (0, 1, 2, 4)), (2, "pooled"), (4, "pooled")]:
+            errors = cents_from_annotation(Path(sys.argv[1]), k, width, name)
             print(
-                f"| {f'order {k}' if k else 'STFT peaks'} | {1000 * width:.0f} ms "
+                f"| {f'{name} {k}' if k else 'STFT peaks'} | {1000 * width:.0f} ms "
                 f"| {np.median(errors):.1f} "
                 f"| {np.quantile(errors, 0.9):.1f} | {np.mean(errors > 50):.1%} |"
             )

@@ -54,6 +54,12 @@ def forward(device: str) -> None:
         }
         for order in (1, 2, 4, 8):
             calls[f"order {order}"] = functools.partial(FSSTN(order, hop_length=hop).to(device), x)
+        calls["pooled 4"] = functools.partial(
+            FSSTN(hop_length=hop, estimator="pooled").to(device), x
+        )
+        for estimator in ("pointwise", "pooled"):
+            narrow = FSSTN(hop_length=hop, sigma=512 / 20, estimator=estimator)
+            calls[f"{estimator} 4, n_fft of 20 sigma"] = functools.partial(narrow.to(device), x)
         calls["four mel channels"] = functools.partial(
             FSSTFeatures(hop_length=hop, n_mels=64, sample_rate=16000).to(device), x
         )
@@ -83,11 +89,16 @@ def backward(device: str) -> None:
         for learn in (False, True):
             layer = FSSTN(gradient=gradient, learn_sigma=learn).to(device)
             calls[gradient + ", with sigma" * learn] = step(layer, x)
+    calls["pooled, forward alone"] = functools.partial(FSSTN(estimator="pooled").to(device), x)
+    for learn in (False, True):
+        layer = FSSTN(estimator="pooled", learn_sigma=learn).to(device)
+        calls["pooled" + ", with sigma" * learn] = step(layer, x)
     calls["exact, plain autograd"] = step(FSSTN(backend="torch").to(device), x)
     times = side_by_side(calls)
     print("forward plus backward, order 4, batch")
     for name, time in times.items():
-        print(f"  {name}: {time:.1f} ms, {time / times['forward alone']:.1f} forwards")
+        alone = times["pooled, " * name.startswith("pooled") + "forward alone"]
+        print(f"  {name}: {time:.1f} ms, {time / alone:.1f} forwards")
 
 
 def ridges(device: str) -> None:

@@ -54,6 +54,9 @@ def test_a_saved_transform_loads_back_and_is_the_layers(run, monkeypatch):
         assert torch.equal(saved.tfr, fsst(x).squeeze(0))
         close(saved.times.float(), fsst.times(4000), 1e-7)
         assert f"--sigma {fsst.sigma:g} --n-fft {fsst.n_fft}" in out
+        assert saved.settings["estimator"] == "pooled"
+        assert "--estimator pooled" in out
+    assert "--estimator pointwise --order 4" in run("transform", "tones.wav", "--order", 4)[1]
     peak = saved.frequencies[saved.tfr[1].abs().sum(1).argmax()]
     assert abs(peak - 197.35) <= saved.frequencies[1] / 2
 

@@ -14,6 +14,7 @@ SETTINGS = st.fixed_dictionaries(
         "hop_length": st.integers(1, 80),
         "onesided": st.booleans(),
         "pad_mode": st.sampled_from(["constant", "reflect", "replicate", "predict"]),
+        "estimator": st.sampled_from(["pointwise", "pooled"]),
         "binning": st.sampled_from(["soft", "hard"]),
     }
 )

@@ -88,6 +88,7 @@ class Analysed:
     def save_picture(self, target: Path, ridges: Tensor | None = None) -> None:
         """Call after `pieces` has been run through. `ridges` are `(channels, n_ridges, frames)`."""
         assert self.peaks.values is not None
+        layer = self.choice.layer
         planes, start = self.peaks.values[:MOST_PANELS].mT, self.recording.start
         height = 6.0 if len(planes) == 1 else 3.5 * len(planes)
         figure, axes = new_figure(13, height, len(planes), sharex=True)
@@ -97,7 +98,7 @@ class Analysed:
             torch.from_numpy, (self.peaks.frequencies, self.peaks.times + (start - origin))
         )
         for channel, (plane, ax) in enumerate(zip(planes, axes[:, 0], strict=True)):
-            title = f"{printable(self.path.name)}, order {self.choice.layer.order}"
+            title = f"{printable(self.path.name)}, {layer.estimator} order {layer.order}"
             if self.recording.channels > 1:
                 title += f", channel {channel + 1} of {self.recording.channels}"
             figure.colorbar(

@@ -9,6 +9,7 @@ import torch
 from torch_hosst import _checks
 from torch_hosst.cli.steady import Steady, without_trends
 from torch_hosst.cli.survey import busy_band, loudest_excerpt, sharpest_sigma
+from torch_hosst.functional.coefficient import ESTIMATORS
 from torch_hosst.functional.framing import PAD_MODES
 from torch_hosst.functional.squeeze import BINNINGS
 from torch_hosst.functional.windows import SPAN, WINDOW_NAMES
@@ -30,7 +31,9 @@ def _sigma(text: str) -> float | None:
 
 def add_analysis_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("analysis").add_argument
-    add("--order", type=int, default=4, help="1 to 16 (default: 4); take 1 or 2 in strong noise")
+    add("--order", type=int, help="1 to 16 (default: 4)")
+    add("--estimator", choices=ESTIMATORS, help="default: pooled, or pointwise if --order is given")
+    add("--pool-width", type=float, help="of the pooled estimator (default: 1)")
     add(
         "--sigma",
         type=_sigma,
@@ -78,8 +81,19 @@ class Choice(NamedTuple):
 
     def flags(self) -> str:
         """The settings as they would be typed."""
-        names = ("order", "sigma", "n_fft", "hop_length", "window", "f_min", "f_max", "pad_mode")
-        given = {name: self.settings[name] for name in names if self.settings[name] is not None}
+        names = (
+            "estimator",
+            "pool_width",
+            "order",
+            "sigma",
+            "n_fft",
+            "hop_length",
+            "window",
+            "f_min",
+            "f_max",
+            "pad_mode",
+        )
+        given = {name: self.settings[name] for name in names if self.settings.get(name) is not None}
         return " ".join(f"--{name.replace('_', '-')} {value}" for name, value in given.items())
 
 
@@ -123,8 +137,11 @@ def choose_settings(recording: Recording, arguments: argparse.Namespace) -> Choi
         n_fft = max(16, 2 ** math.ceil(math.log2(SPAN * width)), 2 ** math.floor(math.log2(finer)))
     if hop is None:
         hop = max(1, int(min(width / 2, recording.length / _FRAMES)))
+    pools = arguments.order is None or arguments.pool_width is not None
     settings = {
-        "order": arguments.order,
+        "estimator": arguments.estimator or ("pooled" if pools else "pointwise"),
+        **({} if arguments.pool_width is None else {"pool_width": arguments.pool_width}),
+        "order": 4 if arguments.order is None else arguments.order,
         "n_fft": n_fft,
         "hop_length": hop,
         "sample_rate": rate,

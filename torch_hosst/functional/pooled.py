@@ -18,7 +18,9 @@ from torch_hosst.functional.pairs import as_complex
 from torch_hosst.functional.pointwise import Estimate
 from torch_hosst.functional.site import Operand, Site
 
-SHRINKAGE = 10.0  # A term counts by half if it explains this many times the residual.
+# Terms 2, 3 and all later ones count by a quarter if they explain this many times the noise. Later
+# terms leave so few equations spare that noise alone would often pass a lower bar.
+THRESHOLDS = (10.0, 30.0, 100.0)
 RIDGE = 8  # machine epsilons of its diagonal entry, added to each pivot
 
 
@@ -85,15 +87,22 @@ def estimate(site: Site, order: int, general: bool, terms: int) -> Estimate:
         inverses.append((pivot.clamp_min(0.0) + ridge).reciprocal())
         y.append(right[j] - sum([lower[j][k] * y[k] for k in range(j)]))
         gains.append(power(y[j]) * inverses[j])
-    residual = (total - sum(gains)).clamp_min(0.0)
+    # What rounding and the ridge leave over is not noise.
+    residual = (total * (1 - 2 * RIDGE * site.limits.eps) - sum(gains)).clamp_min(0.0)
 
-    # The order follows the noise: terms beyond the chirp rate fade unless they explain enough.
+    # The order follows the noise. From the top down to the chirp rate, a term fades unless it and
+    # those kept above it explain enough, and what it would have explained then counts as noise.
     c: list[Operand] = [0.0] * order
+    noise, explained = residual, 0.0
     for j in range(order - 1, -1, -1):
         weight = inverses[j]
         if j >= 2:
-            doubt = residual * SHRINKAGE * (sum(gains[j:]) + rounding).reciprocal()
-            weight = weight * (doubt * doubt + 1).reciprocal()
+            doubt = (
+                noise * THRESHOLDS[min(j, 4) - 2] * (gains[j] + explained + rounding).reciprocal()
+            )
+            share = (doubt + 1).reciprocal()
+            weight, kept = weight * (share * share), gains[j] * (share * share)
+            noise, explained = noise + (gains[j] - kept), explained + kept
         c[j] = y[j] * weight - sum([lower[k][j].conj() * c[k] for k in range(j + 1, order)])
 
     basis = hermite_coefficients(order)

@@ -40,11 +40,15 @@ class Synthetic:
         self.times = self.truth.times[:: self.hop]
         self.scored = (self.times >= signal["scored"][0]) & (self.times < signal["scored"][1])
 
-    def squeezed(self, x: Tensor, order: int, *, round_down: bool = False) -> Tensor:
+    def squeezed(
+        self, x: Tensor, order: int, *, round_down: bool = False, estimator: str = "pointwise"
+    ) -> Tensor:
         # Rounding down is rounding to the nearest of rows that lie half a row higher.
         grid = self.rows + 0.5 * round_down
         sigma = self.config["signal"]["sigma"]
-        layer = FSSTN(order, sigma=sigma, binning="hard", grid=grid, **self.settings)
+        layer = FSSTN(
+            order, sigma=sigma, binning="hard", grid=grid, estimator=estimator, **self.settings
+        )
         return layer(x)[..., : len(self.times)]
 
     def picture(self, x: Tensor, method: str) -> Tensor:
@@ -58,9 +62,9 @@ class Synthetic:
             plane = STFTBank(1, **settings)(x).moments[..., 0, :, :].abs()
         return plane[..., self.length // 2 :, : len(self.times)][..., : len(self.rows), :]
 
-    def scores(self, order: int, widths: list[int], *, round_down: bool = False) -> Tensor:
+    def scores(self, order: int, widths: list[int], **options: Any) -> Tensor:
         """Output SNR of f1, f2 and f for each half-width: `(len(widths), 3)`."""
-        plane = self.squeezed(self.truth.signal, order, round_down=round_down)
+        plane = self.squeezed(self.truth.signal, order, **options)
         ridges = extract_ridges(plane, self.rows, 2)
         modes = torch.stack([reconstruct_modes(plane, self.rows, ridges, d) for d in widths])
         true, found = (
@@ -84,6 +88,7 @@ class Synthetic:
                     "authors' rounding", order, self.scores(order, [0], round_down=down)[0].tolist()
                 )
             add("nearest row", order, self.scores(order, [0])[0].tolist())
+            add("pooled", order, self.scores(order, [0], estimator="pooled")[0].tolist())
         return rows
 
     def figure1(self) -> Figure:
