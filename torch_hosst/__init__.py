@@ -15,6 +15,7 @@ from torch_hosst.layers.stream import Stream
 from torch_hosst.modes.decompose import Decomposition, decompose
 from torch_hosst.modes.reconstruct import reconstruct_modes
 from torch_hosst.modes.ridges import extract_ridges
+from torch_hosst.separation.separate import Separation, separate
 
 __version__ = "0.1.0"
 
@@ -28,6 +29,7 @@ __all__ = [
     "ModulationOperators",
     "ReassignedSpectrogram",
     "STFTBank",
+    "Separation",
     "Stream",
     "SynchroSqueeze",
     "augment",
@@ -38,5 +40,6 @@ __all__ = [
     "load_transform",
     "metrics",
     "reconstruct_modes",
+    "separate",
     "signals",
 ]

@@ -3,7 +3,8 @@
 import argparse
 import collections
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +12,16 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.cli.files import Analysed, complain, for_each_file
+from torch_hosst.cli.files import Analysed, Line, complain, for_each_file
+from torch_hosst.cli.separate import Separated
 from torch_hosst.cli.settings import Choice
 from torch_hosst.io import Recording
 from torch_hosst.io.arrays import write_npz
 from torch_hosst.io.audio import write_float_wav
 from torch_hosst.io.outputs import Names, atomic_files
 from torch_hosst.modes.decompose import check_decomposable, decompose
+
+MOST_FILES = 12  # modes that get a file each unasked
 
 
 def _write_ridges(target: Path, times: np.ndarray, ridges: Tensor) -> None:
@@ -30,9 +34,9 @@ def _write_ridges(target: Path, times: np.ndarray, ridges: Tensor) -> None:
 
 
 def _write_part(
-    scratch: Callable[[Path], Path], target: Path, recording: Recording, part: Tensor
+    scratch: Callable[[Path], Path], target: Path, recording: Recording, samples: np.ndarray
 ) -> Path:
-    samples, rate = part.cpu().numpy(), recording.sample_rate
+    rate = recording.sample_rate
     try:
         recording.write(scratch(target), samples)
     except OverflowError as error:
@@ -41,7 +45,9 @@ def _write_part(
         other = target.with_suffix(".wav" if as_sound else ".npz")
         if as_sound:
             channels = (
-                np.concatenate([samples.real, samples.imag]) if part.is_complex() else samples
+                np.concatenate([samples.real, samples.imag])
+                if np.iscomplexobj(samples)
+                else samples
             )
             write_float_wav(scratch(other), channels, rate)
         else:
@@ -52,34 +58,73 @@ def _write_part(
     return target
 
 
-def _decompose(
+def _save(
+    analysed: Analysed,
+    names: Names,
+    labels: Sequence[str],
+    parts: Iterable[np.ndarray],
+    table: tuple[str, Callable[[Path], None]],
+    lines: Sequence[Line],
+) -> list[Path]:
+    """Write each labelled part, then the residual, the table and the picture; all or none."""
+    path, recording = analysed.path, analysed.recording
+    suffix, labels = recording.suffix or path.suffix, [*labels, "_residual"]
+    endings = [label + end for label in labels for end in (suffix, ".wav", ".npz")]
+    stem = names.stem(path, [*endings, table[0], "_modes.png"])
+    collections.deque(analysed.pieces(), 0)
+    residual, written = recording.samples().copy(), []
+    with atomic_files() as scratch:
+        for label, part in zip(labels, itertools.chain(parts, [residual]), strict=True):
+            written.append(
+                _write_part(scratch, names.folder / f"{stem}{label}{suffix}", recording, part)
+            )
+            residual -= part
+        written += [names.folder / f"{stem}{ending}" for ending in (table[0], "_modes.png")]
+        table[1](scratch(written[-2]))
+        analysed.save_picture(scratch(written[-1]), lines)
+    return written
+
+
+def _along_ridges(
     arguments: argparse.Namespace, path: Path, recording: Recording, choice: Choice, names: Names
 ) -> list[Path]:
     count = _checks.whole_number("--modes", arguments.modes, 1, choice.layer.spec.rows.count)
     shape = (recording.channels, recording.length)
     check_decomposable(choice.layer, shape, recording.dtype.itemsize, choice.device, count)
     x = torch.from_numpy(choice.steady.recording.samples()).to(choice.device)
-    parts = decompose(x, choice.layer, count, arguments.half_width, detrend=False)
-    residual = parts.residual
-    if choice.steady.removed:
-        residual = torch.from_numpy(recording.samples()).to(choice.device) - parts.modes.sum(1)
+    options = {"harmonics": arguments.harmonics, "f_min": arguments.f_min, "f_max": arguments.f_max}
+    parts = decompose(x, choice.layer, count, arguments.half_width, detrend=False, **options)
+    analysed, ridges = Analysed(path, recording, choice), parts.ridges.cpu().numpy()
+    table = functools.partial(
+        _write_ridges, times=analysed.times + recording.start, ridges=parts.ridges
+    )
+    lines = [Line(c, k, analysed.times, ridges[c, k]) for c, k in np.ndindex(ridges.shape[:2])]
+    labels, modes = (
+        [f"_mode{k + 1}" for k in range(count)],
+        parts.modes.cpu().numpy().swapaxes(0, 1),
+    )
+    return _save(analysed, names, labels, modes, ("_ridges.csv", table), lines)
 
-    suffix = recording.suffix or path.suffix
-    labels = [*(f"_mode{k + 1}" for k in range(count)), "_residual"]
-    endings = [label + end for label in labels for end in (suffix, ".wav", ".npz")]
-    stem = names.stem(path, [*endings, "_ridges.csv", "_modes.png"])
-    analysed = Analysed(path, recording, choice)
-    collections.deque(analysed.pieces(), 0)
-    with atomic_files() as scratch:
-        written = [
-            _write_part(scratch, names.folder / f"{stem}{label}{suffix}", recording, part)
-            for label, part in zip(labels, [*parts.modes.unbind(1), residual], strict=True)
-        ]
-        ridges, picture = names.folder / f"{stem}_ridges.csv", names.folder / f"{stem}_modes.png"
-        _write_ridges(scratch(ridges), analysed.times + recording.start, parts.ridges)
-        analysed.save_picture(scratch(picture), parts.ridges)
-    return [*written, ridges, picture]
+
+def _separate(
+    arguments: argparse.Namespace, path: Path, recording: Recording, choice: Choice, names: Names
+) -> list[Path]:
+    separated = Separated(choice, arguments)
+    groups = {f"_mode{k + 1}": slice(k, k + 1) for k in range(separated.most)}
+    said = f"  modes found: {', '.join(str(len(each.modes)) for each in separated.found)}"
+    if separated.most > MOST_FILES and not arguments.write_all:
+        groups = {"_modes": slice(None)}
+        said += "; their sum is written, and --write-all gives each a file"
+    print(said, flush=True)
+    parts, table = map(separated.waves, groups.values()), ("_tracks.csv", separated.write_table)
+    return _save(
+        Analysed(path, recording, choice), names, list(groups), parts, table, separated.lines()
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
-    return for_each_file(arguments, functools.partial(_decompose, arguments))
+    _checks.whole_number("--harmonics", arguments.harmonics, 1)
+    if arguments.modes is None and (arguments.harmonics > 1 or arguments.half_width is not None):
+        raise ValueError("--harmonics and --half-width are for ridges; give --modes too")
+    work = _separate if arguments.modes is None else _along_ridges
+    return for_each_file(arguments, functools.partial(work, arguments))

@@ -2,8 +2,9 @@
 
 import argparse
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from torch_hosst.plot import Peaks, new_figure, plot_plane
 
 USER_ERRORS = (ValueError, OSError, MemoryError, ImportError)
 MOST_PANELS = 8
+_COLOURS = ("cyan", "lime", "white", "deepskyblue")
 _CHUNK_CELLS = 2**21
 
 
@@ -55,6 +57,15 @@ def for_each_file(
     return status
 
 
+class Line(NamedTuple):
+    """A mode's course, in seconds from the first sample and in Hz."""
+
+    channel: int
+    mode: int
+    times: np.ndarray
+    hertz: np.ndarray
+
+
 class Analysed:
     """A recording's plane, made piece by piece, and its picture."""
 
@@ -85,8 +96,8 @@ class Analysed:
                 bar.update(block.shape[1])
         yield stream.flush()
 
-    def save_picture(self, target: Path, ridges: Tensor | None = None) -> None:
-        """Call after `pieces` has been run through. `ridges` are `(channels, n_ridges, frames)`."""
+    def save_picture(self, target: Path, lines: Sequence[Line] = ()) -> None:
+        """Call after `pieces` has been run through."""
         assert self.peaks.values is not None
         layer = self.choice.layer
         planes, start = self.peaks.values[:MOST_PANELS].mT, self.recording.start
@@ -109,15 +120,13 @@ class Analysed:
             )
             if origin:
                 ax.set_xlabel(f"time (s) after {origin:.15g}")
-            if ridges is not None:
-                for k, ridge in enumerate(ridges[channel].cpu().numpy()):
-                    colour = ("cyan", "lime", "white", "deepskyblue")[k % 4]
-                    ax.plot(
-                        self.times + (start - origin),
-                        ridge,
-                        colour,
-                        linewidth=0.8,
-                        label=f"mode {k + 1}",
-                    )
+            own = [line for line in lines if line.channel == channel]
+            ax.set_autoscale_on(False)
+            for line in own:
+                colour, label = _COLOURS[line.mode % len(_COLOURS)], f"mode {line.mode + 1}"
+                ax.plot(
+                    line.times + (start - origin), line.hertz, colour, linewidth=0.8, label=label
+                )
+            if 0 < len(own) <= 2 * len(_COLOURS):
                 ax.legend(loc="upper right", facecolor="0.3", labelcolor="white")
         figure.savefig(target, format="png")

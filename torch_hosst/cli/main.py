@@ -54,7 +54,24 @@ def _parser() -> argparse.ArgumentParser:
         group = sub.add_argument_group("reading")
         for flags, options in READ_FLAGS.items():
             group.add_argument(*flags, **options)
-    modes.add_argument("--modes", type=int, required=True, metavar="K", help="how many")
+    modes.add_argument(
+        "--modes",
+        type=int,
+        metavar="K",
+        help="follow K ridges from end to end (default: find the modes there are)",
+    )
+    modes.add_argument(
+        "--harmonics",
+        type=int,
+        default=1,
+        metavar="H",
+        help="with --modes: judge each ridge as a fundamental, by its first H harmonics",
+    )
+    modes.add_argument(
+        "--write-all",
+        action="store_true",
+        help=f"a file for each mode found, even if there are over {decompose.MOST_FILES}",
+    )
     modes.add_argument(
         "--half-width", type=float, metavar="HZ", help="of each mode's band (default: 1 / sigma)"
     )

@@ -78,6 +78,7 @@ class Choice(NamedTuple):
     device: torch.device
     busy_band: float
     steady: Steady
+    f_max: float | None
 
     def flags(self) -> str:
         """The settings as they would be typed."""
@@ -94,6 +95,7 @@ class Choice(NamedTuple):
             "pad_mode",
         )
         given = {name: self.settings[name] for name in names if self.settings.get(name) is not None}
+        given |= {} if self.f_max is None else {"f_max": self.f_max}
         return " ".join(f"--{name.replace('_', '-')} {value}" for name, value in given.items())
 
 
@@ -153,5 +155,7 @@ def choose_settings(recording: Recording, arguments: argparse.Namespace) -> Choi
             for name in ("window", "f_min", "f_max", "binning", "threshold")
         },
     }
+    if arguments.f_max is not None and (harmonics := vars(arguments).get("harmonics", 1)) > 1:
+        settings["f_max"] *= harmonics  # The flag bounds the fundamental, and the rows go beyond.
     layer = FSSTN(**settings, backend=arguments.backend).to(device)
-    return Choice(settings, layer, device, band * rate, steady)
+    return Choice(settings, layer, device, band * rate, steady, arguments.f_max)

@@ -129,9 +129,7 @@ def modulation_operators(
     if bank.moments.shape[-3] < needed[0] or (
         bank.derivatives is not None and bank.derivatives.shape[-3] < needed[1]
     ):
-        raise ValueError(
-            f"the bank has too few STFTs: build it with STFTBank({order}, estimator={estimator!r})"
-        )
+        raise ValueError(f"the bank has too few STFTs: build it with STFTBank(order={order})")
     unit = bank.time_unit
     rate = (unit * ROOT_2PI / bank.sigma) ** 2  # 1, but with the gradient by sigma
     if estimator == "pooled":

@@ -5,6 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
+
+def is_exporting() -> bool:
+    """Under `torch.compile`, torch 2.8's own test says yes as well."""
+    return torch.compiler.is_exporting() and not torch.compiler.is_dynamo_compiling()
+
 
 class Complex:
     """Each part is a number, or anything with a real tensor's methods."""

@@ -16,7 +16,7 @@ from torch_hosst.functional.bank import stft_bank
 from torch_hosst.functional.coefficient import ESTIMATORS, Plane, Recipe, contributions
 from torch_hosst.functional.framing import Framing
 from torch_hosst.functional.grids import Rows
-from torch_hosst.functional.pairs import Complex
+from torch_hosst.functional.pairs import Complex, is_exporting
 from torch_hosst.functional.site import Numbers, Operand, TensorSite
 from torch_hosst.functional.squeeze import scatter
 from torch_hosst.functional.windows import relative_norms
@@ -160,7 +160,7 @@ def compute_planes(
 
 def _stfts(signal: Tensor, windows: Tensor, framing: Framing) -> list[Operand]:
     bank = stft_bank(as_waveform(signal), windows, framing)
-    if torch.compiler.is_exporting():  # Few targets of an export have complex numbers.
+    if is_exporting():  # Few targets of an export have complex numbers.
         return [Complex(*pair.unbind(-1)) for pair in torch.view_as_real(bank).unbind(-4)]
     return list(bank.unbind(-3))
 

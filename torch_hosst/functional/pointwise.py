@@ -35,11 +35,15 @@ def is_usable(first: Operand, tiny: float) -> Operand:
     return (size > tiny) & (size < math.inf)
 
 
+def _inverse(first: Operand) -> Operand:
+    scale = _size(first.detach()).reciprocal()  # Squaring V_0 as it stands could underflow.
+    return (first * scale).reciprocal() * scale
+
+
 def safe_ratios(stfts: Sequence[Operand], first: Operand, usable: Operand) -> list[Operand]:
     """`stfts` over `first`, and zero where that is not `usable`, with finite gradients."""
-    scale = _size(first.detach()).where(usable, 1).reciprocal()
-    inverse = (first * scale).where(usable, 1).reciprocal()
-    return [(stft * scale).where(usable, 0) * inverse for stft in stfts]
+    inverse = _inverse(first.where(usable, 1))
+    return [stft.where(usable, 0) * inverse for stft in stfts]
 
 
 def _solve(
@@ -66,18 +70,16 @@ def estimate(site: Site, order: int, general: bool, terms: int) -> Estimate:
     stfts = site.stfts if general else site.stfts[:split]
     by_autograd = not site.changes and stfts[0].real.requires_grad
     held = [stft.detach() for stft in stfts] if site.changes or by_autograd else stfts
-    size = _size(held[0].detach())
-    scale = size.reciprocal()  # Squaring V_0 as it stands could underflow.
-    inverse = (held[0] * scale).reciprocal() * scale
+    inverse = _inverse(held[0])
     one = Complex(1.0) if isinstance(inverse, Complex) else torch.ones_like(inverse)
     ratios = [one, *[stft * inverse for stft in held[1:]]]
     system, solution = _solve(ratios, split, order)
-    defined = (size > site.limits.tiny) & system.is_defined(solution, site.limits.eps)
+    defined = (_size(held[0]) > site.limits.tiny) & system.is_defined(solution, site.limits.eps)
     z = solution[:terms]
     if by_autograd:
         # Masking the result is not enough: autograd would multiply its zeros by infinities.
-        ratios = safe_ratios(stfts, stfts[0], defined)
-        ratios[:split] = [ratios[k].where(defined, _tone_moment(k)) for k in range(split)]
+        ratios = [one, *safe_ratios(stfts[1:], stfts[0], defined)]
+        ratios[1:split] = [ratios[k].where(defined, _tone_moment(k)) for k in range(1, split)]
         z = _solve(ratios, split, order)[1][:terms]
     norms = hankel.Sensitivity(list(site.norms[:split]), list(site.norms[split:]))
     for by_window, changes in site.changes.items():
@@ -87,8 +89,8 @@ def estimate(site: Site, order: int, general: bool, terms: int) -> Estimate:
                 slopes = hankel.stable_sensitivity(*arguments, ratios, norms, by_window)
             else:
                 slopes = hankel.sensitivity(*arguments)
-            pairs = [*zip(slopes.moments, changes, strict=False)]
-            pairs += zip(slopes.derivatives, changes[split:], strict=False)
+            pairs = [(slope, changes[k]) for k, slope in enumerate(slopes.moments)]
+            pairs += [(slope, changes[split + k]) for k, slope in enumerate(slopes.derivatives)]
             change = sum([_finite(s) * c for s, c in pairs])
             z[index] = z[index] + change * inverse.where(defined, 0)
     return Estimate([term.where(defined, 0) for term in z], defined)

@@ -21,6 +21,7 @@ from torch_hosst.functional.site import Operand, Site
 # Terms 2, 3 and all later ones count by a quarter if they explain this many times the noise. Later
 # terms leave so few equations spare that noise alone would often pass a lower bar.
 THRESHOLDS = (10.0, 30.0, 100.0)
+BAR_GROWTH = 4.0  # for each further term that is judged in one lot
 RIDGE = 8  # machine epsilons of its diagonal entry, added to each pivot
 
 
@@ -100,6 +101,10 @@ def estimate(site: Site, order: int, general: bool, terms: int) -> Estimate:
             doubt = (
                 noise * THRESHOLDS[min(j, 4) - 2] * (gains[j] + explained + rounding).reciprocal()
             )
+            if order > 4:  # Many small terms may together explain far more than noise could.
+                bar = THRESHOLDS[-1] * BAR_GROWTH ** (order - 1 - j)
+                jointly = residual * bar * (sum(gains[j:]) + rounding).reciprocal()
+                doubt = doubt.where(doubt < jointly, jointly)
             share = (doubt + 1).reciprocal()
             weight, kept = weight * (share * share), gains[j] * (share * share)
             noise, explained = noise + (gains[j] - kept), explained + kept

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_hosst.functional.pairs import is_exporting
+
 BINNINGS = ("soft", "hard")
 GUARD = 2  # Rows beyond each end of a plane, which catch what falls off the grid.
 
@@ -33,7 +35,7 @@ class Grid:
 
     def search(self, frequency: Tensor) -> Tensor:
         inner = self.nodes[1:-1]
-        if torch.compiler.is_exporting():  # ONNX has no searchsorted.
+        if is_exporting():  # ONNX has no searchsorted.
             return (frequency[..., None] >= inner).sum(-1)
         return torch.searchsorted(inner, frequency.detach().contiguous(), right=True)
 

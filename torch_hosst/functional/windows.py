@@ -112,7 +112,15 @@ def sigma_in_samples(sigma: float, framing: Framing, shape: Shape | None) -> flo
 
 
 def _derivative(shape: Shape) -> Shape:
-    return torch.func.grad(lambda position: shape(position).sum())
+    slope = torch.func.grad(lambda position: shape(position).sum())
+
+    def outside_inference_mode(position: Tensor) -> Tensor:
+        # In that mode torch 2.8 gives a derivative of zero, without a word.
+        with torch.inference_mode(False):
+            return slope(position.clone())
+
+    is_inferring = not torch.compiler.is_compiling() and torch.is_inference_mode_enabled()
+    return outside_inference_mode if is_inferring else slope
 
 
 def window_family(
@@ -154,7 +162,7 @@ def window_family(
             bases.append(torch.where(inside, shape(position) * gain, 0))
             shape, gain = _derivative(shape), gain * unit / (SPAN * sigma)
     windows = []
-    for base, count in zip(bases, counts, strict=False):
+    for base, count in zip(bases[: len(counts)], counts, strict=True):
         before = torch.zeros_like(base)
         for k in range(count):
             windows.append(base)

@@ -101,7 +101,7 @@ def decompose(
 
     def weigh(frequency: Tensor, index: Tensor) -> Tensor:
         owned = claims(frequency.detach() * framing.bin_width, ridges[..., index], width, period)
-        return owned & (frequency >= 0.5) if bars_zero else owned
+        return owned & (frequency >= 0.5) if bars_zero and half_width is None else owned
 
     analytic = resynthesise(fsst, fsst.stft_spec, x, weigh, analytic=True).movedim(0, -2)
     modes = analytic.real if framing.onesided else analytic

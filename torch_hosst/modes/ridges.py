@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst.kernels.pool import run_tasks
+from torch_hosst.modes.harmonics import salience
 
 _FLOOR = 1e-3  # Of an item's peak. Cells weaker than this all count the same.
 _TAKEN = 1e6  # The cost of a cell that an earlier ridge has used.
@@ -40,6 +41,9 @@ def extract_ridges(
     curvature: float = 0.0,
     clearance: float | None = None,
     refine: bool = True,
+    harmonics: int = 1,
+    f_min: float | None = None,
+    f_max: float | None = None,
 ) -> Tensor:
     """The strongest smooth curves in `(..., freq, frames)`, as `(..., n_ridges, frames)` in Hz.
 
@@ -63,6 +67,9 @@ def extract_ridges(
         clearance: Hz on each side of a ridge that later ridges avoid; by default 3 rows. It
             extends down the ridge's flanks.
         refine: move each point to the centre of mass of three rows, by less than half a row.
+        harmonics: take each ridge for a fundamental, and judge it with this many of its harmonics,
+            itself included. `tfr` should reach that many times `f_max`.
+        f_min, f_max: seek ridges only in this band, in Hz.
 
     Example:
         >>> from torch_hosst import FSSTN
@@ -73,21 +80,27 @@ def extract_ridges(
         tensor([ 60.0000, 197.3500])
     """
     tfr, axis = checked_plane(tfr, frequencies)
-    rows, frames = tfr.shape[-2:]
+    hertz, frames = axis.cpu().double().numpy(), tfr.shape[-1]
+    band = _band(hertz, f_min, f_max)
+    harmonics = _checks.whole_number("harmonics", harmonics, 1)
+    size = (tfr if harmonics > 1 else tfr[..., band, :]).detach().abs().nan_to_num_(0, 0)
+    size = size.mT.reshape(-1, frames, size.shape[-2])
+    size = size.div_(size.amax((1, 2), keepdim=True).clamp(min=torch.finfo(size.dtype).tiny))
+    planes, every_row, hertz = size.float().cpu().contiguous().numpy(), hertz, hertz[band]
+    rows = len(hertz)
     n_ridges = _checks.whole_number("n_ridges", n_ridges, 1, rows)
     curvature = _checks.positive("curvature", curvature, or_zero=True)
     if penalty is not None:
         penalty = _checks.positive("penalty", penalty, or_zero=True)
-    hertz = axis.cpu().double().numpy()
     reach = _reach(hertz, clearance, n_ridges)
-    size = tfr.detach().abs().nan_to_num_(0, 0).mT.reshape(-1, frames, rows)
-    size = size.div_(size.amax((1, 2), keepdim=True).clamp(min=torch.finfo(size.dtype).tiny))
-    planes = size.float().cpu().contiguous().numpy()
     found = np.empty((len(planes), n_ridges, frames))
 
     def trace(item: int) -> None:
-        paths = _paths(planes[item], n_ridges, penalty, curvature, reach)
-        places = paths + _offsets(planes[item], paths) if refine else paths
+        plane = scores = planes[item]
+        if harmonics > 1:
+            plane, scores = plane[:, band], salience(plane, every_row, band, harmonics)
+        paths = _paths(scores, n_ridges, penalty, curvature, reach)
+        places = paths + _offsets(plane, paths) if refine else paths
         ridges = np.interp(places, np.arange(rows), hertz)
         found[item] = ridges[ridges.mean(1).argsort()]
 
@@ -98,6 +111,18 @@ def extract_ridges(
         .to(axis.device)
         .view(*tfr.shape[:-2], *found.shape[1:])
     )
+
+
+def _band(hertz: np.ndarray, f_min: float | None, f_max: float | None) -> slice:
+    slack = 1e-6 * np.abs(hertz).max()
+    low = 0 if f_min is None else int(hertz.searchsorted(f_min - slack))
+    high = len(hertz) if f_max is None else int(hertz.searchsorted(f_max + slack, "right"))
+    if low >= high:
+        raise ValueError(
+            f"no row lies between f_min={f_min} and f_max={f_max}: the rows run from "
+            f"{hertz[0]:g} to {hertz[-1]:g} Hz"
+        )
+    return slice(low, high)
 
 
 def _reach(hertz: np.ndarray, clearance: float | None, n_ridges: int) -> np.ndarray:

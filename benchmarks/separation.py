@@ -1,0 +1,168 @@
+"""`separate` with its defaults, and harmonic ridges, on signals whose answers are known.
+
+    python benchmarks/separation.py [published] [counts] [noise] [peers] [scaling] [pulse] [voice]
+
+Data are read under TORCH_HOSST_DATA. `peers` needs the packages vmdpy and EMD-signal.
+"""
+
+import csv
+import os
+import resource
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import soundfile
+import torch
+from mixtures import KINDS, decibels, mixture, noisy, worst_mode
+
+from torch_hosst import FSSTN, decompose, detrend, extract_ridges, separate
+
+DRAWS = 10
+COUNTED = ("McCrossingChirps", "McOnOffTones", "McDampedCos")
+
+
+def data(name: str) -> Path:
+    return Path(os.environ["TORCH_HOSST_DATA"]) / name
+
+
+def modes_of(x: np.ndarray) -> np.ndarray:
+    return separate(torch.from_numpy(x)).modes.numpy()
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def published() -> None:
+    signals, best = np.load(data("mcsm/signals.npz")), dict[str, np.ndarray]()
+    with data("mcsm/published.csv").open() as file:
+        for name, _, *scores in list(csv.reader(file))[1:]:
+            best[name] = np.maximum(best.get(name, -np.inf), np.array(scores, float))
+    generator, ours = np.random.default_rng(0), {}
+    row("ours (best published)", "0 dB", "10 dB", "20 dB")
+    for name in [*best, "mean"]:
+        if name == "mean":
+            ours[name], best[name] = (np.mean(list(v.values()), 0) for v in (ours, best))
+        else:
+            x = signals[name]
+            inputs = ([noisy(x, snr, generator) for _ in range(DRAWS)] for snr in (0, 10, 20))
+            ours[name] = [np.mean([decibels(x, modes_of(y).sum(0)) for y in ys]) for ys in inputs]
+        row(name, *(f"{a:.1f} ({b:.1f})" for a, b in zip(ours[name], best[name], strict=True)))
+
+
+def counts() -> None:
+    signals, generator = np.load(data("mcsm/signals.npz")), np.random.default_rng(1000)
+    cases = {name: [signals[f"{name}_comps"]] * 2 * DRAWS for name in COUNTED}
+    for kind in KINDS:
+        cases[kind] = [mixture(kind, n, generator) for n in (900, 1300, 2000, 3500, 6000) * 4]
+    row("at 20 dB, of 20", "right count", "every mode above 20 dB", "worst mode's median, dB")
+    for name, truths in cases.items():
+        found = [(truth, modes_of(noisy(truth.sum(0), 20, generator))) for truth in truths]
+        worst = np.array([worst_mode(*pair) for pair in found])
+        right = sum(len(truth) == len(modes) for truth, modes in found)
+        row(name, right, (worst > 20).sum(), f"{np.median(worst):.1f}")
+
+
+def noise() -> None:
+    generator = np.random.default_rng(2)
+    for name, slope in (("white", 0), ("pink", 0.5), ("brown", 1)):
+        lengths = (1024, 1024, 3000, 8000) * DRAWS
+        spectra = [np.fft.rfft(generator.normal(size=n)) for n in lengths]
+        signals = [np.fft.irfft(s / np.arange(1, len(s) + 1) ** slope) for s in spectra]
+        row(name, f"no mode in {sum(len(modes_of(x)) == 0 for x in signals)} of {len(signals)}")
+
+
+def peers() -> None:
+    import ssqueezepy
+    from PyEMD import EMD
+    from vmdpy import VMD
+
+    def by_ridges(x: np.ndarray, count: int) -> np.ndarray:
+        window = np.exp(-np.pi * ((np.arange(256) - 128) / 48) ** 2)
+        plane, _, hertz, *_ = ssqueezepy.ssq_stft(x, window, n_fft=256)
+        ridges = ssqueezepy.extract_ridges(plane, hertz, 2.0, count, 4, transform="stft")
+        widths = np.full_like(ridges, 4)
+        return ssqueezepy.issq_stft(plane, window, ridges, widths, n_fft=256)[:count]
+
+    fsst = FSSTN(2, n_fft=256, hop_length=8, sigma=48)
+    methods = {
+        "separate": lambda x, _: modes_of(x),
+        "decompose, told the count": lambda x, k: decompose(torch.tensor(x), fsst, k).modes.numpy(),
+        "ssqueezepy's ridges, told the count": by_ridges,
+        "VMD, told the count": lambda x, k: VMD(x, 2000, 0, k, 0, 1, 1e-7)[0],
+        "EMD": lambda x, _: EMD()(x),
+    }
+    generator = np.random.default_rng(3000)
+    truths = [mixture(kind, 2048, generator) for kind in KINDS * 4]
+    inputs = [(noisy(truth.sum(0), 20, generator), len(truth)) for truth in truths]
+    row("worst mode's median, dB", *KINDS, "seconds for each")
+    for name, method in methods.items():
+        method(*inputs[0])
+        start, found = time.perf_counter(), [method(*each) for each in inputs]
+        seconds = (time.perf_counter() - start) / len(inputs)
+        worst = np.median(np.reshape([*map(worst_mode, truths, found)], (4, -1)), 0)
+        row(name, *(f"{score:.0f}" for score in worst), f"{seconds:.2f}")
+
+
+def scaling() -> None:
+    """Run it alone: the memory is the growth of the whole process's peak."""
+    generator = np.random.default_rng(4)
+    modes_of(noisy(mixture("crossing", 2000, generator).sum(0), 20, generator))
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    for seconds in (15, 60):
+        t, k = np.arange(16000 * seconds) / 16000, np.arange(1, 6)[:, None]
+        truth = np.cos(2 * np.pi * (900 * k * t + 40 * np.sin(0.7 * k * t) + 2 * np.sin(5 * k * t)))
+        x, start = noisy(truth.sum(0), 20, generator).astype(np.float32), time.perf_counter()
+        found = modes_of(x)
+        took, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        score = min(max(decibels(mode, each) for each in found) for mode in truth)
+        row(
+            f"{seconds} s",
+            f"{took:.1f} s",
+            f"{(peak - before) / 1000:.0f} MB",
+            len(found),
+            f"{score:.0f} dB",
+        )
+
+
+def pulse() -> None:
+    file = np.load(data("bidmc/bidmc.npz"))
+    row("mean error a minute, over recordings", "mean", "median", "worst")
+    for name, signal, monitor, sigma, band, harmonics in (
+        ("pulse", "ppg", "pulse", 8, (0.6, 3), 1),
+        ("pulse", "ppg", "pulse", 8, (0.6, 3), 3),
+        ("breathing", "ppg", "respiratory_rate", 20, (0.1, 0.6), 1),
+        ("breathing", "resp", "respiratory_rate", 20, (0.1, 0.6), 1),
+    ):
+        settings = {"n_fft": 2**14, "hop_length": 125, "sample_rate": 125, "sigma": sigma}
+        fsst = FSSTN(2, f_max=3.1 * band[1], estimator="pooled", pad_mode="predict", **settings)
+        plane = fsst(detrend(torch.from_numpy(file[signal]), cutoff=band[0] / 2, sample_rate=125))
+        options = {"harmonics": harmonics, "f_min": band[0], "f_max": band[1]}
+        ridges = 60 * extract_ridges(plane, fsst.frequencies, **options)
+        rates = torch.nn.functional.avg_pool1d(ridges, 9, 1, 4, count_include_pad=False)[:, 0]
+        errors = np.nanmean(np.abs(rates.numpy() - file[monitor]), 1)
+        figures = (f"{f(errors):.2f}" for f in (np.mean, np.median, np.max))
+        row(f"{name} from {signal}, harmonics={harmonics}", *figures)
+
+
+def voice() -> None:
+    samples, rate = soundfile.read(data("vocadito/vocadito_1.wav"), dtype="float32")
+    truth = np.loadtxt(data("vocadito/vocadito_1_f0.csv"), delimiter=",")[:, 1]
+    parts = separate(torch.from_numpy(samples), sample_rate=rate, f_min=80, f_max=215)
+    sizes, hertz = (v[:, ::256][:, : len(truth)] for v in (parts.amplitude, parts.frequency))
+    pitch = hertz.gather(0, sizes.argmax(0, keepdim=True))[0].numpy()
+    sung, found = truth > 0, pitch > 0
+    cents = np.abs(1200 * np.log2(pitch[sung & found] / truth[sung & found]))
+    print(
+        f"{int(parts.count)} modes; found in {found[sung].mean():.0%} of voiced frames and "
+        f"{found[~sung].mean():.0%} of others; median {np.median(cents):.1f} cents, "
+        f"{np.mean(cents < 50):.1%} within 50"
+    )
+
+
+if __name__ == "__main__":
+    every = {f.__name__: f for f in (published, counts, noise, peers, scaling, pulse, voice)}
+    for chosen in sys.argv[1:] or every:
+        every[chosen]()

@@ -1,0 +1,94 @@
+"""One signal's modes, each held only where it lives."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torch_hosst.functional.trend import SEGMENT, find_trends
+from torch_hosst.separation.mode import Mode
+from torch_hosst.separation.noise import Noise
+from torch_hosst.separation.search import Search
+from torch_hosst.separation.splines import middles
+from torch_hosst.separation.window import best_search, whole_sigma, widest_sigma
+
+SHORTEST = 32  # samples
+_NEAR = 3.0  # cycles in a sigma, within which a piece may resume a mode
+
+
+class Found(NamedTuple):
+    """The modes in order of mean frequency, each a list of pieces that do not overlap in time.
+
+    The pieces are of the signal over `scale`, and `sigma` is in samples.
+    """
+
+    modes: list[list[Mode]]
+    scale: float
+    sigma: int
+    noise: Noise | None
+
+
+def _energy(piece: Mode) -> float:
+    return float(np.sum(middles(piece.amplitude) ** 2))
+
+
+def mean_frequency(pieces: Sequence[Mode]) -> float:
+    """In cycles a sample, weighted by power."""
+    moments = [middles(piece.amplitude) ** 2 @ piece.frequency for piece in pieces]
+    return float(sum(moments) / (sum(map(_energy, pieces)) + 1e-300))
+
+
+def _gathered(pieces: Sequence[Mode], count: int, sigma: int) -> list[list[Mode]]:
+    """The strongest `count`. Each other piece resumes one of them if it can, or is left out."""
+
+    def leap(piece: Mode, mode: list[Mode]) -> float:
+        gaps = [max(other.first - piece.stop, piece.first - other.stop) for other in mode]
+        nearest = mode[int(np.argmin(gaps))]
+        apart = abs(mean_frequency([piece]) - mean_frequency([nearest]))
+        is_near = apart < max(_NEAR / sigma, 0.4 * abs(mean_frequency([nearest])))
+        return apart if is_near and min(gaps) >= 0 else np.inf
+
+    ordered = sorted(pieces, key=_energy, reverse=True)
+    modes = [[piece] for piece in ordered[:count]]
+    for piece in ordered[count:]:
+        leaps = [leap(piece, mode) for mode in modes]
+        if min(leaps) < np.inf:
+            modes[int(np.argmin(leaps))].append(piece)
+    return modes
+
+
+def find_modes(
+    x: np.ndarray,
+    band: tuple[float, float],
+    sigma: float | None,
+    n_modes: int | None,
+    progress: Callable[[float], object] = lambda _: None,
+    detrend: bool = True,
+) -> Found:
+    """`x` is finite, `band` is in cycles a sample, and `progress` is told the share that is done."""
+    scale = float(np.abs(x).max())
+    if len(x) < SHORTEST or (x == x[0]).all():
+        return Found([], 1.0, 0, None)
+    x = x.astype(np.result_type(x, np.float64)) / scale
+
+    def steadied(width: float, fastest: float) -> tuple[np.ndarray, tuple[float, float]]:
+        segments = np.split(x[None], range(SEGMENT, len(x), SEGMENT), 1)
+        if not detrend or (trend := find_trends(segments, width, fastest)[0]) is None:
+            return x, band
+        # What is left of a drift, just above the cutoff, would pass for a mode.
+        low = max(band[0], min(2 * trend.cutoff, band[1] / 2)) if band[0] >= 0 else band[0]
+        return trend.remove(torch.from_numpy(x)).numpy(), (low, band[1])
+
+    def prepare(width: int) -> Search:
+        signal, (low, high) = steadied(width, 0.5 / width)
+        if np.isrealobj(x):  # Nearer to an edge than this, a mode is mixed with its mirror image.
+            low, high = max(low, 0.4 / width), min(high, 0.5 - 0.25 / width)
+        return Search(signal, width, (low, high))
+
+    if sigma is None:
+        search = best_search(*steadied(widest_sigma(len(x), band), 0.5), prepare, progress)
+    else:
+        search = prepare(whole_sigma(min(sigma, len(x) / 2))).run(progress)
+    modes = _gathered(search.modes, n_modes or len(search.modes), search.sigma)
+    return Found(sorted(modes, key=mean_frequency), scale, search.sigma, search.noise)

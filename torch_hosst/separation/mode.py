@@ -1,0 +1,142 @@
+"""One mode A(t) cos(phi(t)) as two splines, and its fit to what the other modes leave."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from torch_hosst.separation import loops, splines
+from torch_hosst.separation.noise import Noise
+from torch_hosst.separation.splines import SECOND, THIRD, evaluate, fit, middles, normal_bands
+
+KNOTS = 4  # to a sigma
+_PINNED = 1e6  # times the data's weight, on an amplitude that must be zero
+
+
+@dataclasses.dataclass(eq=False)
+class Mode:
+    """Its knots are `step` samples apart, from knot `first` of a signal of `total` samples.
+
+    Attributes:
+        amplitude, phase: B-spline coefficients, three more than there are intervals.
+        penalties: on the second differences of the one and the third of the other.
+        freedom: the effective number of parameters.
+        doubt: the standard deviation of each amplitude coefficient.
+        wave: the samples that have been taken from the residual.
+    """
+
+    first: int
+    step: int
+    total: int
+    amplitude: np.ndarray
+    phase: np.ndarray
+    penalties: tuple[Any, Any] = (None, None)
+    freedom: float = 0.0
+    doubt: Any = None
+    wave: Any = 0.0
+
+    @property
+    def stop(self) -> int:
+        return self.first + len(self.phase) - 3
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first * self.step, min(self.stop * self.step, self.total))
+
+    @property
+    def length(self) -> int:
+        return self.span.stop - self.span.start
+
+    @property
+    def frequency(self) -> np.ndarray:
+        """Cycles a sample, in each interval."""
+        return np.diff(self.phase[1:-1]) / (2 * np.pi * self.step)
+
+    def samples(self, coefficients: np.ndarray, slope: bool = False) -> np.ndarray:
+        return evaluate(coefficients, self.step, self.length, slope)
+
+    def weights(self, noise: Noise, is_real: bool) -> np.ndarray:
+        """For each interval, 1 over the variance of either part of a demodulated sample."""
+        return (
+            1 / (2 * noise.at(np.abs(self.frequency))) if is_real else 2 / noise.at(self.frequency)
+        )
+
+    def project(self, signal: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The pulls of `signal` on the complex envelope, and on the phase."""
+        weights = weights * (1 + np.isrealobj(signal))
+        return loops.project(signal, self.amplitude, self.phase, splines.basis(self.step), weights)
+
+    def bands(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The normal matrices of the amplitude and the phase, which are all but uncoupled."""
+        by_amplitude = normal_bands(weights, self.step, self.length)
+        pin = _PINNED * by_amplitude[:, 0].max()
+        by_amplitude[:2, 0] += pin * (self.first > 0)
+        by_amplitude[-2:, 0] += pin * (self.span.stop < self.total)
+        squares = middles(self.amplitude**2)
+        return by_amplitude, normal_bands(
+            weights * (squares + 1e-4 * squares.max()), self.step, self.length
+        )
+
+    def withdraw(self, residual: np.ndarray) -> None:
+        residual[self.span] += self.wave
+        self.wave = 0.0
+
+    def settle(self, residual: np.ndarray) -> None:
+        """Take the mode as it now is out of `residual`."""
+        self.withdraw(residual)
+        angle = self.samples(self.phase)
+        carrier = np.cos(angle) if np.isrealobj(residual) else np.exp(1j * angle)
+        self.wave = self.samples(self.amplitude) * carrier
+        residual[self.span] -= self.wave
+
+    def lock(self, residual: np.ndarray, weights: np.ndarray, stiffness: float) -> None:
+        """From a rough frequency to a phase that is right to within a part of a cycle."""
+        self.withdraw(residual)
+        bands, zeros = normal_bands(weights, self.step, self.length), np.zeros(len(self.phase))
+        pull = self.project(residual[self.span], weights)[0]
+        penalty = stiffness * bands[:, 0].max()
+        real, imag = (
+            fit(bands, part, zeros, SECOND, penalty, 0).coefficients
+            for part in (pull.real, pull.imag)
+        )
+        self.amplitude = np.hypot(real, imag)
+        bands, turn = self.bands(weights)[1], np.unwrap(np.arctan2(imag, real))
+        found = fit(bands, zeros, self.phase + turn, THIRD, 10 * np.mean(bands[:, 0]), 6)
+        self.phase, self.penalties = found.coefficients, (penalty, found.penalty)
+        self.amplitude[:2] *= self.first == 0
+        self.amplitude[-2:] *= self.span.stop == self.total
+        self.settle(residual)
+
+    def refine(self, residual: np.ndarray, weights: np.ndarray, local: bool) -> None:
+        """A step of Gauss and Newton, with new penalties; the amplitude's may be `local`."""
+        pulls, bands = self.project(residual[self.span], weights), self.bands(weights)
+        amplitude = fit(
+            bands[0], pulls[0].real, self.amplitude, SECOND, self.penalties[0], 2, local
+        )
+        phase = fit(bands[1], pulls[1], self.phase, THIRD, self.penalties[1], 2)
+        self.amplitude, self.doubt = amplitude.coefficients, np.sqrt(np.abs(amplitude.variance))
+        self.phase, self.penalties = phase.coefficients, (amplitude.penalty, phase.penalty)
+        self.freedom = amplitude.freedom + phase.freedom
+        self.settle(residual)
+
+    def gain(self, residual: np.ndarray, weights: np.ndarray) -> float:
+        """By how much the mode lowers the weighted sum of squares."""
+        drop = (self.wave.conj() * (self.wave + 2 * residual[self.span])).real
+        sums = np.add.reduceat(drop, np.arange(0, self.length, self.step))
+        return float(sums @ weights) * (1 + np.isrealobj(residual))
+
+    def part(self, start: int, stop: int) -> "Mode":
+        """The intervals from `start` to `stop`, which may go a little beyond this mode's own."""
+        start, stop = max(start, -self.first), min(stop, -(-self.total // self.step) - self.first)
+
+        def taken(values: np.ndarray, extra: int) -> np.ndarray:
+            return values.take(np.arange(start, stop + extra), mode="clip")
+
+        amplitude, steps = taken(self.amplitude, 3), taken(np.diff(self.phase), 2)
+        phase = np.concatenate([[0], steps.cumsum()])
+        phase += self.phase[max(start, 0)] - phase[max(-start, 0)]
+        penalties = (taken(self.penalties[0], 1), taken(self.penalties[1], 0))
+        part = Mode(self.first + start, self.step, self.total, amplitude, phase, penalties)
+        amplitude[:2] *= part.first == 0
+        amplitude[-2:] *= part.span.stop == part.total
+        return part

@@ -1,0 +1,187 @@
+"""From a signal to its modes: track, fit together, drop what does not pay, and look again.
+
+Costs are twice a description length in nats, so a parameter that only fits noise saves about 1.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from torch_hosst.separation import joins
+from torch_hosst.separation.joins import Course
+from torch_hosst.separation.mode import KNOTS, Mode
+from torch_hosst.separation.noise import QUIETEST, estimate_noise
+from torch_hosst.separation.splines import SECOND, fit, middles
+from torch_hosst.separation.tracks import find_tracks
+
+ROUNDS = 3  # of looking in the residual
+SWEEPS = 3  # over all the modes, in each step of fitting
+PER_PARAMETER, PER_MODE = 3.0, 22.0  # A mode also pays for saying where it is.
+LOCKS = (3.0, 10.0)  # the stiffness of the envelope, on a first lock and a second
+BRIDGE = 4.0  # the stiffness of a rough frequency
+FAINT = 0.05  # of a mode's amplitude nearby: below this it has stopped
+SURE = 2.0  # standard deviations of the amplitude: likewise
+ROOM = 3  # intervals that a mode keeps beyond its life
+
+
+def _phase_along(frequency: np.ndarray, trust: np.ndarray, step: int) -> np.ndarray:
+    """Integrate a frequency for each interval, bridging where there is no trust in it."""
+    bands = np.zeros((len(frequency) + 2, 4))
+    bands[1:-1, 0] = trust + 1e-7
+    bridged = fit(bands, 0 * bands[:, 0], np.pad(frequency, 1, "edge"), SECOND, BRIDGE, 0)
+    return 2 * np.pi * step * np.concatenate([[0], bridged.coefficients.cumsum()])
+
+
+class Search:
+    """The modes of `x` under a window of `sigma` samples, which is a multiple of `KNOTS`."""
+
+    def __init__(self, x: np.ndarray, sigma: int, band: tuple[float, float]) -> None:
+        self.x, self.sigma, self.band = x, sigma, band
+        self.residual, self.modes = x.copy(), list[Mode]()
+        self.power = float(np.mean(np.abs(x) ** 2))
+        self.long = max(sigma, min(len(x) // 16, 4 * sigma))  # a window that resolves the noise
+        first, second = (estimate_noise(x, width, self.power, 0.2) for width in (self.long, sigma))
+        self.noise = self.ceiling = first.lowest(second._replace(levels=2 * second.levels))
+        self.entry = PER_MODE + 2 * math.log(len(x))
+
+    def weights(self, mode: Mode) -> np.ndarray:
+        return mode.weights(self.noise, np.isrealobj(self.x))
+
+    def price(self, modes: Sequence[Mode]) -> float:
+        return sum(PER_PARAMETER * mode.freedom + self.entry for mode in modes)
+
+    def pays(self, mode: Mode) -> bool:
+        return mode.gain(self.residual, self.weights(mode)) > self.price([mode])
+
+    def cost(self) -> float:
+        """Of the modes and of the residual as coloured noise. It compares different windows."""
+        power = np.abs(np.fft.fft(self.residual)) ** 2 / len(self.x)
+        levels = [band.mean() + QUIETEST * self.power for band in np.array_split(power, 16)]
+        numbers = len(self.x) * (1 + np.iscomplexobj(self.x))
+        return numbers * float(np.mean(np.log(levels))) + self.price(self.modes)
+
+    def glance(self, most: int) -> "Search":
+        """A rough fit of the strongest tracks, enough to judge the window by."""
+        self.grow(most)
+        self.sweep(self.modes, False)
+        return self
+
+    def run(self, progress: Callable[[float], object] = lambda _: None) -> "Search":
+        for done in range(ROUNDS):
+            if not self.grow():
+                break
+            steps = (self.settle, self.join, self.trim, self.polish, self.trim, self.polish)
+            for k, step in enumerate(steps, 1):
+                step()
+                progress((done + k / len(steps)) / ROUNDS)
+        return self
+
+    def grow(self, most: int | None = None) -> bool:
+        """Add the tracks in the residual that pay. Returns whether there were any."""
+        before, model = len(self.modes), self.x - self.residual
+        for course in find_tracks(self.residual, model, self.sigma, self.noise, self.band, most):
+            if self.pays(mode := self.start(course)):
+                self.modes.append(mode)
+            else:
+                mode.withdraw(self.residual)
+        return len(self.modes) > before
+
+    def start(self, course: Course) -> Mode:
+        """Fit a mode along `course`, as far as that is clear of others, and take it out."""
+        step, clear = self.sigma // KNOTS, course.clear
+        trust = clear * (course.power / (0.3 * np.quantile(course.power, 0.7) + 1e-30)).clip(
+            1e-3, 1
+        )
+        phase = _phase_along(course.frequency, trust, step)
+        mode = Mode(course.first, step, len(self.x), np.ones(len(phase)), phase)
+        weights = self.weights(mode) * clear
+        for stiffness in LOCKS:
+            mode.phase = _phase_along(mode.frequency, trust, step)
+            mode.lock(self.residual, weights, stiffness)
+        for _ in range(2):
+            mode.refine(self.residual, weights, False)
+        return mode
+
+    def sweep(self, modes: Sequence[Mode], local: bool) -> None:
+        for _ in range(SWEEPS):
+            for mode in modes:
+                mode.refine(self.residual, self.weights(mode), local)
+
+    def settle(self) -> None:
+        self.polish(False)
+        self.noise = estimate_noise(self.residual, self.long, self.power, 0.5).filled(self.ceiling)
+        self.polish()
+
+    def polish(self, local: bool = True) -> None:
+        self.sweep(self.modes, local)
+        for mode in self.modes[::-1]:
+            if not self.pays(mode):
+                mode.withdraw(self.residual)
+                self.modes.remove(mode)
+
+    def join(self) -> None:
+        """Try pieces as one mode, fitting afresh those that cross it. The work is bounded."""
+        budget = 3 * sum(mode.length for mode in self.modes) + 2**15
+        heirs: dict[Mode, Mode] = {}
+        for pair in joins.candidates(self.modes, self.sigma):
+            a, b = pair
+            while a in heirs or b in heirs:
+                a, b = heirs.get(a, a), heirs.get(b, b)
+            if a is b or budget < 0:
+                continue
+            course, crossing = joins.joined(a, b), []
+            seam = sorted([a.first, a.stop, b.first, b.stop])[1:3]
+            near = slice(max(0, seam[0] - course.first - KNOTS), seam[1] - course.first + KNOTS)
+            for mode in self.modes:
+                if mode not in (a, b) and mode.first <= seam[1] and mode.stop >= seam[0]:
+                    seen = joins.crowding(course, other := joins.course_of(mode), self.sigma)
+                    if seen[near].max() > 0.1 * np.median(course.power):
+                        course = course._replace(others=course.others + seen)
+                        others = joins.crowding(other, course, self.sigma)
+                        crossing.append((mode, other._replace(others=others)))
+            if max(a.first, b.first) - min(a.stop, b.stop) > KNOTS and not crossing:
+                continue
+            old = [a, b, *(mode for mode, _ in crossing)]
+            budget -= sum(mode.length for mode in old)
+            if new := self.replace(old, [course, *(other for _, other in crossing)]):
+                heirs |= zip(old, [new[0], *new], strict=True)
+
+    def replace(self, old: list[Mode], courses: list[Course]) -> list[Mode]:
+        """The modes along `courses` if they do better than `old`, which then go; otherwise none."""
+        span = slice(min(mode.span.start for mode in old), max(mode.span.stop for mode in old))
+        saved = self.residual[span].copy()
+        for mode in old:
+            copy.copy(mode).withdraw(self.residual)
+        new = [self.start(course) for course in courses]
+        for local in (False, True):
+            self.sweep(new, local)
+        loss = np.sum(np.abs(self.residual[span]) ** 2 - np.abs(saved) ** 2)
+        loss *= np.median(self.weights(new[0])) * (1 + np.isrealobj(self.x))
+        if loss + self.price(new) < self.price(old):
+            self.modes = [mode for mode in self.modes if mode not in old] + new
+            return new
+        self.residual[span] = saved
+        return []
+
+    def trim(self) -> None:
+        """Cut each mode to where it lives, which may be in pieces, with room to grow."""
+        pieces = []
+        for mode in self.modes:
+            mode.withdraw(self.residual)
+            size, reach = np.abs(middles(mode.amplitude)), 4 * KNOTS
+            near = np.lib.stride_tricks.sliding_window_view(np.pad(size, reach), 2 * reach + 1).max(
+                1
+            )
+            alive = (size > SURE * middles(mode.doubt)) & (size > FAINT * near)
+            alive &= (mode.frequency > self.band[0]) & (mode.frequency < self.band[1])
+            edges = np.flatnonzero(np.diff(alive, prepend=False, append=False))
+            lives = edges.reshape(-1, 2)
+            for group in np.split(lives, 1 + np.flatnonzero(lives[1:, 0] - lives[:-1, 1] >= 2)):
+                if group.size == 0:
+                    continue
+                start, stop = group[0, 0], group[-1, 1]
+                pieces.append(mode.part(int(start) - ROOM, int(stop) + ROOM))
+                pieces[-1].settle(self.residual)
+        self.modes = pieces

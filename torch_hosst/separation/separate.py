@@ -1,0 +1,154 @@
+"""From any mixture to its modes, with no settings."""
+
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hosst import _checks
+from torch_hosst.layers.fsstn import FSSTN
+
+if TYPE_CHECKING:
+    from torch_hosst.separation.item import Found
+
+
+class Separation(NamedTuple):
+    """Each item's modes in order of mean frequency, followed by zeros up to the most of any item.
+
+    Attributes:
+        modes: `(..., most modes, time)`, real if the input is.
+        amplitude: each mode's envelope, of that shape.
+        frequency: in Hz, of that shape.
+        active: where each mode lives. Elsewhere the three above are zero.
+        residual: `(..., time)`, the input less the modes.
+        count: `(...)`, how many modes each item has.
+    """
+
+    modes: Tensor
+    amplitude: Tensor
+    frequency: Tensor
+    active: Tensor
+    residual: Tensor
+    count: Tensor  # type: ignore[assignment]
+
+
+def search_band(
+    f_min: float | None, f_max: float | None, sample_rate: float, is_complex: bool
+) -> tuple[float, float]:
+    """In cycles a sample."""
+    low = -0.5 * is_complex if f_min is None else max(f_min / sample_rate, -0.5 * is_complex)
+    high = 0.5 if f_max is None else min(f_max / sample_rate, 0.5)
+    if not low < high:
+        raise ValueError(
+            f"nothing lies between f_min={f_min} and f_max={f_max} at sample_rate={sample_rate:g}"
+        )
+    return low, high
+
+
+def _laid_out(
+    found: "list[Found]", most: int, length: int, dtype: Any, rate: float
+) -> list[np.ndarray]:
+    """Waves, envelopes, frequencies and lives, each `(items, most, length)`."""
+    real = np.empty(0, dtype).real.dtype
+    out = [np.zeros((len(found), most, length), kind) for kind in (dtype, real, real, bool)]
+    for item, each in enumerate(found):
+        for k, mode in enumerate(each.modes):
+            for piece in mode:
+                size, at = np.abs(piece.samples(piece.amplitude)), (item, k, piece.span)
+                out[0][at], out[1][at] = piece.wave * each.scale, size * each.scale
+                out[2][at], out[3][at] = piece.samples(piece.phase, True) * rate / (2 * np.pi), True
+    return out
+
+
+class _Fitted(torch.autograd.Function):
+    """Gives fitted waves and envelopes their gradient by the signal."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, items: Tensor, found: Any, arrays: list[np.ndarray]
+    ) -> tuple[Tensor, ...]:
+        ctx.found, ctx.like = found, items.detach()
+        return tuple(torch.from_numpy(array).to(items.device) for array in arrays)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        from torch_hosst.separation.adjoint import pull_back
+
+        arrays = [gradient.cpu().resolve_conj().numpy() for gradient in gradients]
+        out = np.zeros(ctx.like.shape, np.result_type(arrays[0], np.float64))
+        for item, each in enumerate(ctx.found):
+            places = [(k, piece) for k, mode in enumerate(each.modes) for piece in mode]
+            by_waves = [arrays[0][item, k, piece.span].astype(out.dtype) for k, piece in places]
+            by_sizes = [arrays[1][item, k, piece.span] for k, piece in places]
+            out[item] = pull_back([p for _, p in places], each.noise, by_waves, by_sizes, out[item])
+        return torch.from_numpy(out).to(ctx.like.dtype).to(ctx.like.device), None, None
+
+
+def separate(
+    x: Tensor,
+    *,
+    sample_rate: float | None = None,
+    n_modes: int | None = None,
+    transform: FSSTN | None = None,
+    f_min: float | None = None,
+    f_max: float | None = None,
+) -> Separation:
+    """Split `(..., time)` into modes that may cross, start and stop, and a residual.
+
+    For each item it chooses a window, estimates the noise's spectrum, follows the modes, and fits
+    them all to the waveform. An offset or a drift goes to the residual. The work is done on the
+    CPU. Modes, amplitudes and residual are differentiable once in `x`, with the tracks held fixed.
+
+    Args:
+        x: the signals, real or complex.
+        sample_rate: in Hz; 1 by default, or the transform's.
+        n_modes: keep at most this many, the strongest. One may then stop and resume.
+        transform: take its sigma, sample rate and range of rows, and choose no window.
+        f_min, f_max: seek modes only in this band, in Hz.
+
+    Example:
+        >>> t = torch.arange(2000) / 1000
+        >>> up = torch.cos(2 * torch.pi * (100 * t + 50 * t**2))
+        >>> down = torch.cos(2 * torch.pi * (350 * t - 60 * t**2))
+        >>> parts = separate(up + down, sample_rate=1000)
+        >>> int(parts.count), torch.allclose(parts.modes[0], up, atol=0.05)
+        (2, True)
+    """
+    from torch_hosst.separation.item import find_modes
+
+    x, sigma = _checks.tensor("x", x, ("time",)), None
+    if transform is not None:
+        if not isinstance(transform, FSSTN):
+            raise TypeError(f"transform must be an FSSTN, got {type(transform).__name__}")
+        if sample_rate not in (None, transform.sample_rate):
+            raise ValueError(
+                f"sample_rate is {sample_rate}, but the transform's is {transform.sample_rate:g}"
+            )
+        transform.framing.waveform(x, whole=False)
+        sample_rate, rows = transform.sample_rate, transform.axis.original
+        sigma = transform.window.current_sigma() * sample_rate
+        f_min = float(rows[0]) if f_min is None else f_min
+        f_max = float(rows[-1]) if f_max is None else f_max
+    rate = _checks.positive("sample_rate", 1.0 if sample_rate is None else sample_rate)
+    band = search_band(f_min, f_max, rate, x.is_complex())
+    if n_modes is not None:
+        n_modes = _checks.whole_number("n_modes", n_modes, 1)
+    items = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
+    signals = items.detach().cpu().resolve_conj().numpy()
+    if not np.isfinite(signals).all():
+        raise ValueError("x holds a NaN or infinity; fill or cut out such samples first")
+    found = [find_modes(signal, band, sigma, n_modes) for signal in signals]
+    counts = [len(each.modes) for each in found]
+    most = n_modes or max(counts, default=0)
+    cure = "give n_modes, f_min and f_max, or a shorter piece"
+    _checks.fits_in_memory(3 * most * signals.nbytes, x.device, f"holding {most:,} modes", cure)
+    arrays = _laid_out(found, most, x.shape[-1], signals.dtype, rate)
+    frequency, active = (torch.from_numpy(array).to(x.device) for array in arrays[2:])
+    shape = (*x.shape[:-1], most, x.shape[-1])
+    fields = (*_Fitted.apply(items, found, arrays[:2]), frequency, active)
+    modes, amplitude, frequency, active = (field.view(shape) for field in fields)
+    count = torch.tensor(counts, dtype=torch.int64, device=x.device).view(x.shape[:-1])
+    return Separation(modes, amplitude, frequency, active, x - modes.sum(-2), count)

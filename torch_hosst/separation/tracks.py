@@ -1,0 +1,123 @@
+"""Paths through time, frequency and chirp rate on which there is more than noise.
+
+Frames are sigma / 2 apart and bins 1 / (4 sigma), so each step of `RATES` is a bin a frame. Two
+modes that cross differ in rate, which carries each path through.
+"""
+
+import numpy as np
+import torch
+from torch.nn.functional import max_pool2d
+
+from torch_hosst.separation import loops
+from torch_hosst.separation.joins import Course
+from torch_hosst.separation.mode import KNOTS
+from torch_hosst.separation.noise import Noise, bin_frequencies, spectra
+
+RATES = np.arange(-8, 9) / 2  # cycles over sigma squared
+SEED = 7.0  # Powers are in units of the noise. A search starts from a peak this high.
+LIKELY = 3.0  # A cell counts for a path above this, and against it below.
+STRONG = 12.0  # Ridges above this all count alike, so that none lures a path off another.
+WORTH = 0.1  # of one unit of the stored gains
+TURNING, STRAYING, CROSSING, PATIENCE = 1.5, 1.5, 1.0, 12.0  # see `loops.follow`
+LEAKS = (1.0, 0.7, 0.03, 1e-4)  # of a ridge into a window whose line cuts it so many frames away
+_STEPS, _ONE = 10.0, 19.5  # of a stored logarithm: units to the nat, and the value of 1
+MARGIN = 5  # intervals by which a mode may outlast its path
+LEAST_SCORE = 12.0
+MASKED = 3e-3  # of a fitted mode's power: what its fit may leave beside it
+
+
+def _around(power: torch.Tensor, frames: int, bins: int) -> torch.Tensor:
+    wide = max_pool2d(power[None], (1, 2 * bins + 1), 1, (0, bins))
+    return max_pool2d(wide, (2 * frames + 1, 1), 1, (frames, 0))[0]
+
+
+def _evidence(
+    residual: np.ndarray, model: np.ndarray, sigma: int, noise: Noise, rows: slice
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gains `(frames, bins, rates)`, and for each frame and bin the highest power and its rate."""
+    hop, level = (
+        sigma // 2,
+        torch.from_numpy(noise.at(bin_frequencies(residual, sigma)[rows])).float(),
+    )
+    floor = level.expand(len(residual) // hop + 1, -1)
+    if model.any():
+        fitted = torch.cat(list(spectra(model, sigma, hop, np.zeros(1))))[:, 0, rows]
+        floor = floor + MASKED * _around(fitted, 1, 6)
+    # Logarithms of the power, which fit in a byte.
+    logs = torch.empty(len(floor), len(RATES), floor.shape[1], dtype=torch.uint8)
+    at = 0
+    for block in spectra(residual, sigma, hop, RATES):
+        here = slice(at, at := at + len(block))
+        logs[here] = (
+            ((block[..., rows] / floor[here, None]).log() * _STEPS + _ONE).add(0.5).clamp(0, 255)
+        )
+    peaks, rates = logs.max(1)
+    peaks = ((peaks - _ONE) / _STEPS).exp()
+    # A window of the wrong rate sees a little of every ridge that its own line cuts.
+    reach, side = len(LEAKS) - 1, (len(LEAKS) - 1) * (len(RATES) // 2)
+    near = torch.nn.functional.pad(_around(peaks, 0, 3), (side, side, reach, reach))
+    gains = torch.empty(*floor.shape, len(RATES), dtype=torch.int8)
+    for r in range(len(RATES)):
+        rival = torch.full_like(peaks, STRONG)
+        for step in range(-reach, reach + 1):
+            line = near[reach + step :, side + step * (r - len(RATES) // 2) :]
+            rival = rival.maximum(LEAKS[abs(step)] * line[: len(peaks), : peaks.shape[1]])
+        power = ((logs[:, r] - _ONE) / _STEPS).exp() * (STRONG / rival)
+        gains[..., r] = ((power - LIKELY) / WORTH).round()
+    return gains.numpy(), peaks.numpy(), rates.numpy()
+
+
+def find_tracks(
+    residual: np.ndarray,
+    model: np.ndarray,
+    sigma: int,
+    noise: Noise,
+    band: tuple[float, float],
+    most: int | None,
+) -> list[Course]:
+    """Grow a path from each peak of `residual`, strongest first. `model` is what is fitted so far."""
+    frequencies = bin_frequencies(residual, sigma)
+    rows = slice(frequencies.searchsorted(band[0]), frequencies.searchsorted(band[1], "right"))
+    frequencies = frequencies[rows]
+    if len(frequencies) == 0:
+        return []
+    gains, peaks, rates = _evidence(residual, model, sigma, noise, rows)
+    is_peak = (peaks > SEED) & (peaks == _around(torch.from_numpy(peaks), 1, 2).numpy())
+    seeds = np.argwhere(is_peak)[np.argsort(-peaks[is_peak], kind="stable")]
+    taken, cover = np.zeros(peaks.shape, bool), np.zeros(peaks.shape, np.float32)
+    scratch = np.zeros((len(peaks) + 1, loops.BEAM * len(RATES)), np.int16)
+    costs, found = (WORTH, TURNING, STRAYING, CROSSING, PATIENCE), []
+    beside = np.arange(-12, 13)
+    for frame, row in seeds.tolist():
+        if taken[frame, row] or gains[frame, row, rates[frame, row]] * WORTH < SEED - LIKELY:
+            continue
+        # A crossing is the strongest place of all and tells nothing of the way, so the path is
+        # made from one of its ends, back through the seed.
+        ahead, _ = loops.follow(
+            gains, taken, (frame, row, int(rates[frame, row])), 1, costs, scratch
+        )
+        last = frame + len(ahead) - 1
+        path, score = loops.follow(gains, taken, (last, *ahead[-1].tolist()), -1, costs, scratch)
+        frames, (bins, slopes) = np.arange(last - len(path) + 1, last + 1), path[::-1].T
+        if score + WORTH * gains[last, bins[-1], slopes[-1]] < LEAST_SCORE:
+            continue
+        cells = frames[:, None], (bins[:, None] + beside).clip(0, len(frequencies) - 1)
+        width = np.hypot(1, RATES[slopes])[:, None]
+        is_near = np.abs(beside) <= 1.5 + 1.5 * width
+        power = np.where(taken[frames, bins], 0, peaks[frames, bins])
+        taken[np.broadcast_to(cells[0], is_near.shape)[is_near], cells[1][is_near]] = True
+        cover[cells] += peaks[frames, bins][:, None] * np.exp(
+            -2 * np.pi * (beside / 4 / width) ** 2
+        )
+        found.append((frames, bins, power))
+        if len(found) == most:
+            break
+    courses, intervals = [], -(-len(residual) * KNOTS // sigma)
+    for frames, bins, power in found:
+        knots = frames * (KNOTS // 2)
+        places = np.arange(max(0, knots[0] - MARGIN), min(intervals, knots[-1] + MARGIN))
+        others = (cover[frames, bins] - peaks[frames, bins]).clip(0)
+        frequency, others = (np.interp(places + 0.5, knots, v) for v in (frequencies[bins], others))
+        power = np.interp(places + 0.5, knots, power, 0, 0)
+        courses.append(Course(int(places[0]), frequency, power, others))
+    return courses

@@ -1,0 +1,53 @@
+"""The window under which a signal's modes explain it most cheaply."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from torch_hosst.separation.mode import KNOTS
+from torch_hosst.separation.search import Search
+
+NARROWEST = 8
+_WIDEST = 4096
+_EXCERPT = 8  # widest windows
+_GLANCE = 24  # tracks
+_FINALISTS = 3
+
+
+def whole_sigma(samples: float) -> int:
+    """Near `samples`: a multiple of `KNOTS` whose frames the FFT takes quickly."""
+    sizes = np.outer([4, 5, 6, 7], 2 ** np.arange(1, 20)).ravel()
+    sizes = sizes[sizes % KNOTS == 0]
+    return int(sizes[np.abs(np.log(sizes / max(samples, NARROWEST))).argmin()])
+
+
+def widest_sigma(length: int, band: tuple[float, float]) -> float:
+    return max(NARROWEST, min(length / _EXCERPT, max(_WIDEST, 20 / max(np.abs(band)))))
+
+
+def best_search(
+    x: np.ndarray,
+    band: tuple[float, float],
+    prepare: Callable[[int], Search],
+    progress: Callable[[float], object],
+) -> Search:
+    """Glance at the loudest stretch under a ladder of windows. A short signal is then searched in
+    full under the best few. `prepare` makes the search of the whole signal for a sigma."""
+    widest = widest_sigma(len(x), band)
+    size = min(len(x), round(_EXCERPT * widest))
+    starts = range(0, len(x) - size + 1, size // 2)
+    excerpt = max((x[at : at + size] for at in starts), key=np.linalg.norm)
+    narrowest = min(widest, max(2 * NARROWEST, widest / 256, 2 / (band[1] - band[0])))
+    costs: dict[int, float] = {}
+
+    def glance(*widths: float) -> list[int]:
+        for sigma in {whole_sigma(width) for width in widths if width <= widest} - set(costs):
+            costs[sigma] = Search(excerpt, sigma, band).glance(_GLANCE).cost()
+        return sorted(costs, key=costs.__getitem__)
+
+    ladder = widest / 2 ** np.arange(int(np.log2(widest / narrowest) + 0.5) + 1)
+    first, *others = glance(*ladder)
+    ranked = glance(first * 0.71, first * 1.41, *((first * other) ** 0.5 for other in others[:1]))
+    if len(x) > 2**13:
+        return prepare(ranked[0]).run(progress)
+    return min((prepare(sigma).run() for sigma in ranked[:_FINALISTS]), key=Search.cost)
