@@ -131,8 +131,9 @@ def pulse() -> None:
     file = np.load(data("bidmc/bidmc.npz"))
     row("mean error a minute, over recordings", "mean", "median", "worst")
     for name, signal, monitor, sigma, band, harmonics in (
-        ("pulse", "ppg", "pulse", 8, (0.6, 3), 1),
-        ("pulse", "ppg", "pulse", 8, (0.6, 3), 3),
+        ("pulse", "ppg", "heart_rate", 4, (0.6, 3), 1),
+        ("pulse", "ppg", "heart_rate", 4, (0.6, 3), 3),
+        ("pulse", "ppg", "pulse", 4, (0.6, 3), 3),
         ("breathing", "ppg", "respiratory_rate", 20, (0.1, 0.6), 1),
         ("breathing", "resp", "respiratory_rate", 20, (0.1, 0.6), 1),
     ):
@@ -144,7 +145,7 @@ def pulse() -> None:
         rates = torch.nn.functional.avg_pool1d(ridges, 9, 1, 4, count_include_pad=False)[:, 0]
         errors = np.nanmean(np.abs(rates.numpy() - file[monitor]), 1)
         figures = (f"{f(errors):.2f}" for f in (np.mean, np.median, np.max))
-        row(f"{name} from {signal}, harmonics={harmonics}", *figures)
+        row(f"{name} from {signal} against {monitor}, harmonics={harmonics}", *figures)
 
 
 def voice() -> None:

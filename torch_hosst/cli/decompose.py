@@ -112,6 +112,8 @@ def _separate(
     separated = Separated(choice, arguments)
     groups = {f"_mode{k + 1}": slice(k, k + 1) for k in range(separated.most)}
     said = f"  modes found: {', '.join(str(len(each.modes)) for each in separated.found)}"
+    widths = (f"{each.sigma / recording.sample_rate:.3g}" for each in separated.found)
+    said += f", under a sigma of {', '.join(widths)} s"
     if separated.most > MOST_FILES and not arguments.write_all:
         groups = {"_modes": slice(None)}
         said += "; their sum is written, and --write-all gives each a file"

@@ -121,7 +121,7 @@ class Analysed:
             if origin:
                 ax.set_xlabel(f"time (s) after {origin:.15g}")
             own = [line for line in lines if line.channel == channel]
-            ax.set_autoscale_on(False)
+            ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())  # A line may leave the zoom.
             for line in own:
                 colour, label = _COLOURS[line.mode % len(_COLOURS)], f"mode {line.mode + 1}"
                 ax.plot(

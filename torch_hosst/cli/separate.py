@@ -72,7 +72,11 @@ class Separated:
                 yield channel, k, (piece.span.start + at) / rate, hertz, size
 
     def lines(self) -> list[Line]:
-        return [Line(channel, k, times, hertz) for channel, k, times, hertz, _ in self._tracks()]
+        """Without the faint ends of each mode, where its frequency means little."""
+        return [
+            Line(channel, k, times, np.where(size > 0.05 * size.max(), hertz, np.nan))
+            for channel, k, times, hertz, size in self._tracks()
+        ]
 
     def write_table(self, target: Path) -> None:
         with target.open("w", newline="") as file:

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from torch_hosst.separation.mode import Mode
-from torch_hosst.separation.noise import Noise
 from torch_hosst.separation.splines import SECOND, THIRD, fit, inner_products
 
 _SWEEPS = 12
@@ -17,24 +16,26 @@ _SWEEPS = 12
 
 def pull_back(
     modes: Sequence[Mode],
-    noise: Noise,
+    weighings: Sequence[np.ndarray],
     by_waves: Sequence[np.ndarray],
     by_amplitudes: Sequence[np.ndarray],
     like: np.ndarray,
 ) -> np.ndarray:
     """From the gradients by each mode's samples and envelope, over its span, to that by `like`."""
     is_real, steps = np.isrealobj(like), []
-    for mode, by_wave, by_amplitude in zip(modes, by_waves, by_amplitudes, strict=True):
+    for mode, weights, by_wave, by_amplitude in zip(
+        modes, weighings, by_waves, by_amplitudes, strict=True
+    ):
         plain, by_phase = mode.project(by_wave, np.full(mode.stop - mode.first, 1 / (1 + is_real)))
         signs = np.sign(mode.samples(mode.amplitude))
         wanted = [plain.real + inner_products(by_amplitude * signs, mode.step), by_phase]
-        steps.append((mode, mode.weights(noise, is_real), wanted, np.zeros((2, len(mode.phase)))))
+        steps.append((mode, weights, wanted, np.zeros((2, len(mode.phase)))))
 
     def waveform(mode: Mode, change: np.ndarray) -> np.ndarray:
         envelope = mode.samples(change[0]) + 1j * mode.samples(change[1]) * mode.samples(
             mode.amplitude
         )
-        wave = envelope * np.exp(1j * mode.samples(mode.phase))
+        wave = envelope * mode.carrier()
         return wave.real if is_real else wave
 
     # Solve H z = wanted a mode at a time, as the fit did. `total` is J z.

@@ -8,7 +8,6 @@ import torch
 
 from torch_hosst.functional.trend import SEGMENT, find_trends
 from torch_hosst.separation.mode import Mode
-from torch_hosst.separation.noise import Noise
 from torch_hosst.separation.search import Search
 from torch_hosst.separation.splines import middles
 from torch_hosst.separation.window import best_search, whole_sigma, widest_sigma
@@ -20,13 +19,14 @@ _NEAR = 3.0  # cycles in a sigma, within which a piece may resume a mode
 class Found(NamedTuple):
     """The modes in order of mean frequency, each a list of pieces that do not overlap in time.
 
-    The pieces are of the signal over `scale`, and `sigma` is in samples.
+    The pieces are of the signal over `scale`, and `sigma` is in samples. `weights` are those
+    that each piece was fitted with.
     """
 
     modes: list[list[Mode]]
     scale: float
     sigma: int
-    noise: Noise | None
+    weights: dict[Mode, np.ndarray]
 
 
 def _energy(piece: Mode) -> float:
@@ -69,26 +69,29 @@ def find_modes(
     """`x` is finite, `band` is in cycles a sample, and `progress` is told the share that is done."""
     scale = float(np.abs(x).max())
     if len(x) < SHORTEST or (x == x[0]).all():
-        return Found([], 1.0, 0, None)
+        return Found([], 1.0, 0, {})
     x = x.astype(np.result_type(x, np.float64)) / scale
 
-    def steadied(width: float, fastest: float) -> tuple[np.ndarray, tuple[float, float]]:
+    def steadied(width: float, fastest: float) -> tuple[np.ndarray, float]:
+        """Also the frequency below which what is left of a drift would pass for a mode."""
         segments = np.split(x[None], range(SEGMENT, len(x), SEGMENT), 1)
         if not detrend or (trend := find_trends(segments, width, fastest)[0]) is None:
-            return x, band
-        # What is left of a drift, just above the cutoff, would pass for a mode.
-        low = max(band[0], min(2 * trend.cutoff, band[1] / 2)) if band[0] >= 0 else band[0]
-        return trend.remove(torch.from_numpy(x)).numpy(), (low, band[1])
+            return x, 0.0
+        return trend.remove(torch.from_numpy(x)).numpy(), min(2 * trend.cutoff, band[1] / 2)
 
     def prepare(width: int) -> Search:
-        signal, (low, high) = steadied(width, 0.5 / width)
-        if np.isrealobj(x):  # Nearer to an edge than this, a mode is mixed with its mirror image.
-            low, high = max(low, 0.4 / width), min(high, 0.5 - 0.25 / width)
-        return Search(signal, width, (low, high))
+        signal, lowest = steadied(width, 0.5 / width)
+        return Search(signal, width, band, lowest)
 
     if sigma is None:
-        search = best_search(*steadied(widest_sigma(len(x), band), 0.5), prepare, progress)
+        widest = widest_sigma(len(x), band)
+        search = best_search(steadied(widest, 2 / widest)[0], band, prepare, progress)
     else:
         search = prepare(whole_sigma(min(sigma, len(x) / 2))).run(progress)
     modes = _gathered(search.modes, n_modes or len(search.modes), search.sigma)
-    return Found(sorted(modes, key=mean_frequency), scale, search.sigma, search.noise)
+    return Found(
+        sorted(modes, key=mean_frequency),
+        scale,
+        search.sigma,
+        {m: search.weights(m) for m in search.modes},
+    )

@@ -75,29 +75,42 @@ def follow(
 
 
 @_compiled
+def carrier(phase: np.ndarray, step: int, length: int) -> np.ndarray:
+    """exp(i phase) for a cubic spline. A cubic's third difference is constant, so each sample
+    takes three products and no sine."""
+    out = np.empty(length, np.complex128)
+    for k in range(len(phase) - 3):
+        a, b, c, d = phase[k], phase[k + 1], phase[k + 2], phase[k + 3]
+        linear, square = (c - a) / (2 * step), (a - 2 * b + c) / (2 * step**2)
+        cube = (d - a + 3 * (b - c)) / (6 * step**3)
+        value, first = np.exp(1j * (a + 4 * b + c) / 6), np.exp(1j * (linear + square + cube))
+        second, third = np.exp(1j * (2 * square + 6 * cube)), np.exp(6j * cube)
+        for n in range(k * step, min((k + 1) * step, length)):
+            out[n] = value
+            value, first, second = value * first, first * second, second * third
+    return out
+
+
+@_compiled
 def project(
     signal: np.ndarray,
+    turn: np.ndarray,
     amplitude: np.ndarray,
-    phase: np.ndarray,
     basis: np.ndarray,
     weights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Demodulate by a spline's phase, and weigh by interval. Then take each B-spline's inner
+    """Demodulate by the carrier `turn`, and weigh by interval. Then take each B-spline's inner
     product with the result, and with its imaginary part times the amplitude."""
-    plain, scaled = np.zeros(len(phase), np.complex128), np.zeros(len(phase))
+    plain, scaled = np.zeros(len(amplitude), np.complex128), np.zeros(len(amplitude))
     for k in range(len(weights)):
-        for j in range(min(len(basis), len(signal) - k * len(basis))):
-            size = angle = 0.0
+        at = k * len(basis)
+        for j in range(min(len(basis), len(signal) - at)):
+            size = 0.0
             for m in range(4):
-                size, angle = (
-                    size + basis[j, m] * amplitude[k + m],
-                    angle + basis[j, m] * phase[k + m],
-                )
-            value = (
-                signal[k * len(basis) + j] * complex(math.cos(angle), -math.sin(angle)) * weights[k]
-            )
+                size += basis[j, m] * amplitude[k + m]
+            value = signal[at + j] * turn[at + j].conjugate() * weights[k]
             for m in range(4):
-                plain[k + m] += basis[j, m] * value
+                plain[k + m] += complex(basis[j, m] * value.real, basis[j, m] * value.imag)
                 scaled[k + m] += basis[j, m] * value.imag * size
     return plain, scaled
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torch_hosst.separation import loops, splines
-from torch_hosst.separation.noise import Noise
+from torch_hosst.separation.noise import Noise, Swell
 from torch_hosst.separation.splines import SECOND, THIRD, evaluate, fit, middles, normal_bands
 
 KNOTS = 4  # to a sigma
@@ -23,6 +23,8 @@ class Mode:
         freedom: the effective number of parameters.
         doubt: the standard deviation of each amplitude coefficient.
         wave: the samples that have been taken from the residual.
+        slack: further noise to allow for, relative to its own power. Without any, modes that cross
+            in a clean signal could share the crossing out in any way.
     """
 
     first: int
@@ -34,6 +36,7 @@ class Mode:
     freedom: float = 0.0
     doubt: Any = None
     wave: Any = 0.0
+    slack: float = 0.0
 
     @property
     def stop(self) -> int:
@@ -55,16 +58,21 @@ class Mode:
     def samples(self, coefficients: np.ndarray, slope: bool = False) -> np.ndarray:
         return evaluate(coefficients, self.step, self.length, slope)
 
-    def weights(self, noise: Noise, is_real: bool) -> np.ndarray:
+    def carrier(self) -> np.ndarray:
+        return loops.carrier(self.phase, self.step, self.length)
+
+    def weights(self, noise: Noise, swell: Swell, is_real: bool) -> np.ndarray:
         """For each interval, 1 over the variance of either part of a demodulated sample."""
-        return (
-            1 / (2 * noise.at(np.abs(self.frequency))) if is_real else 2 / noise.at(self.frequency)
-        )
+        variance = 2 * noise.at(np.abs(self.frequency)) if is_real else noise.at(self.frequency) / 2
+        variance *= swell.at((np.arange(self.first, self.stop) + 0.5) * self.step, self.frequency)
+        return 1 / (variance + self.slack * np.mean(self.amplitude**2))
 
     def project(self, signal: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The pulls of `signal` on the complex envelope, and on the phase."""
         weights = weights * (1 + np.isrealobj(signal))
-        return loops.project(signal, self.amplitude, self.phase, splines.basis(self.step), weights)
+        return loops.project(
+            signal, self.carrier(), self.amplitude, splines.basis(self.step), weights
+        )
 
     def bands(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The normal matrices of the amplitude and the phase, which are all but uncoupled."""
@@ -84,8 +92,7 @@ class Mode:
     def settle(self, residual: np.ndarray) -> None:
         """Take the mode as it now is out of `residual`."""
         self.withdraw(residual)
-        angle = self.samples(self.phase)
-        carrier = np.cos(angle) if np.isrealobj(residual) else np.exp(1j * angle)
+        carrier = self.carrier().real if np.isrealobj(residual) else self.carrier()
         self.wave = self.samples(self.amplitude) * carrier
         residual[self.span] -= self.wave
 
@@ -136,7 +143,9 @@ class Mode:
         phase = np.concatenate([[0], steps.cumsum()])
         phase += self.phase[max(start, 0)] - phase[max(-start, 0)]
         penalties = (taken(self.penalties[0], 1), taken(self.penalties[1], 0))
-        part = Mode(self.first + start, self.step, self.total, amplitude, phase, penalties)
+        part = Mode(
+            self.first + start, self.step, self.total, amplitude, phase, penalties, slack=self.slack
+        )
         amplitude[:2] *= part.first == 0
         amplitude[-2:] *= part.span.stop == part.total
         return part

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 _CELLS = 2**20  # in a block of frames
+TILE = (2, 12)
 _BANDS = 12  # at least, across the spectrum; they narrow towards 0 Hz
 QUIETEST = 1e-7  # of the signal's power; less noise than this counts as this
 
@@ -52,6 +53,43 @@ class Noise(NamedTuple):
         banks = np.lib.stride_tricks.sliding_window_view(np.pad(self.levels, 3), 7).max(1)
         raised = np.minimum(banks, ceiling.at(self.frequencies))
         return self._replace(levels=np.maximum(self.levels, raised))
+
+
+class Swell(NamedTuple):
+    """By how much the noise exceeds its usual level, as breath does while a voice sings.
+
+    `factors`, at least 1, are for tiles of `TILE` frames and bins of a window `sigma`.
+    """
+
+    factors: np.ndarray
+    sigma: int
+    lowest: float
+
+    def at(self, time: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+        places = (time * 2 / self.sigma + 0.5, (frequency - self.lowest) * 4 * self.sigma + 0.5)
+        across, up = (
+            (place / size).astype(int).clip(0, count - 1)
+            for place, size, count in zip(places, TILE, self.factors.shape, strict=True)
+        )
+        return self.factors[across, up]
+
+
+def estimate_swell(x: np.ndarray, sigma: int, noise: Noise, share: float, trust: float) -> Swell:
+    """From the weakest `share` of the cells in and around each tile, times `trust`."""
+    frequencies = bin_frequencies(x, sigma)
+    cells = torch.cat(list(spectra(x, sigma, sigma // 2, np.zeros(1))))[:, 0].numpy()
+    cells = np.pad(
+        cells / noise.at(frequencies).astype(np.float32),
+        [(1, TILE[0]), (TILE[1], 2 * TILE[1])],
+        "reflect",
+    )
+    tiles = np.lib.stride_tricks.sliding_window_view(cells, (TILE[0] + 2, 3 * TILE[1]))[
+        :: TILE[0], :: TILE[1]
+    ]
+    tiles = tiles.reshape(*tiles.shape[:2], -1)
+    rank = int(share * tiles.shape[-1])
+    levels = np.partition(tiles, rank)[..., rank] * (trust / -math.log(1 - share))
+    return Swell(np.maximum(levels, 1), sigma, float(frequencies[0]))
 
 
 def estimate_noise(x: np.ndarray, sigma: int, power: float, share: float) -> Noise:

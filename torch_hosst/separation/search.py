@@ -12,7 +12,7 @@ import numpy as np
 from torch_hosst.separation import joins
 from torch_hosst.separation.joins import Course
 from torch_hosst.separation.mode import KNOTS, Mode
-from torch_hosst.separation.noise import QUIETEST, estimate_noise
+from torch_hosst.separation.noise import QUIETEST, estimate_noise, estimate_swell
 from torch_hosst.separation.splines import SECOND, fit, middles
 from torch_hosst.separation.tracks import find_tracks
 
@@ -23,6 +23,8 @@ LOCKS = (3.0, 10.0)  # the stiffness of the envelope, on a first lock and a seco
 BRIDGE = 4.0  # the stiffness of a rough frequency
 FAINT = 0.05  # of a mode's amplitude nearby: below this it has stopped
 SURE = 2.0  # standard deviations of the amplitude: likewise
+SLACK, TIGHTENING = 2e-2, 0.03  # of a new mode, and the factor on that after each trim
+STEEPEST = 8.0  # cycles over sigma squared; a faster sweep is a fit that has come loose
 ROOM = 3  # intervals that a mode keeps beyond its life
 
 
@@ -35,19 +37,28 @@ def _phase_along(frequency: np.ndarray, trust: np.ndarray, step: int) -> np.ndar
 
 
 class Search:
-    """The modes of `x` under a window of `sigma` samples, which is a multiple of `KNOTS`."""
+    """The modes of `x` under a window of `sigma` samples, which is a multiple of `KNOTS`.
 
-    def __init__(self, x: np.ndarray, sigma: int, band: tuple[float, float]) -> None:
-        self.x, self.sigma, self.band = x, sigma, band
+    They are sought in `band`, and for a real signal above `lowest`, in cycles a sample.
+    """
+
+    def __init__(
+        self, x: np.ndarray, sigma: int, band: tuple[float, float], lowest: float = 0.0
+    ) -> None:
+        self.x, self.sigma, self.band, self.judged = x, sigma, band, band
+        if np.isrealobj(x):  # Nearer to an edge than this, a mode is mixed with its mirror image.
+            low = max(band[0], lowest, 0.4 / sigma, 12 / len(x))
+            self.band = low, min(band[1], 0.5 - 0.25 / sigma)
         self.residual, self.modes = x.copy(), list[Mode]()
         self.power = float(np.mean(np.abs(x) ** 2))
         self.long = max(sigma, min(len(x) // 16, 4 * sigma))  # a window that resolves the noise
         first, second = (estimate_noise(x, width, self.power, 0.2) for width in (self.long, sigma))
         self.noise = self.ceiling = first.lowest(second._replace(levels=2 * second.levels))
+        self.swell = estimate_swell(x, sigma, self.noise, 0.15, 0.25)
         self.entry = PER_MODE + 2 * math.log(len(x))
 
     def weights(self, mode: Mode) -> np.ndarray:
-        return mode.weights(self.noise, np.isrealobj(self.x))
+        return mode.weights(self.noise, self.swell, np.isrealobj(self.x))
 
     def price(self, modes: Sequence[Mode]) -> float:
         return sum(PER_PARAMETER * mode.freedom + self.entry for mode in modes)
@@ -56,16 +67,26 @@ class Search:
         return mode.gain(self.residual, self.weights(mode)) > self.price([mode])
 
     def cost(self) -> float:
-        """Of the modes and of the residual as coloured noise. It compares different windows."""
-        power = np.abs(np.fft.fft(self.residual)) ** 2 / len(self.x)
-        levels = [band.mean() + QUIETEST * self.power for band in np.array_split(power, 16)]
-        numbers = len(self.x) * (1 + np.iscomplexobj(self.x))
-        return numbers * float(np.mean(np.log(levels))) + self.price(self.modes)
+        """Of the modes, and of the residual as coloured noise. It compares different windows.
+
+        A strong mode's parameters need more digits, or a short window would win by brute force.
+        """
+        power = np.fft.fftshift(np.abs(np.fft.fft(self.residual)) ** 2) / len(self.x)
+        first, last = (round((edge + 0.5) * len(power)) for edge in self.judged)
+        inside = power[min(first, len(power) - 1) : max(last, first + 1)]
+        bands = np.array_split(inside, min(16, len(inside)))
+        total = sum(2 * len(band) * math.log(band.mean() + QUIETEST * self.power) for band in bands)
+        for mode in self.modes:
+            strength = mode.gain(self.residual, self.weights(mode)) / max(mode.freedom, 1)
+            total += self.entry + mode.freedom * max(PER_PARAMETER, math.log(max(strength, 1)))
+        return total
 
     def glance(self, most: int) -> "Search":
         """A rough fit of the strongest tracks, enough to judge the window by."""
         self.grow(most)
-        self.sweep(self.modes, False)
+        for mode in self.modes:
+            mode.slack = 0.0
+        self.sweep(self.modes, False, 2)
         return self
 
     def run(self, progress: Callable[[float], object] = lambda _: None) -> "Search":
@@ -76,12 +97,21 @@ class Search:
             for k, step in enumerate(steps, 1):
                 step()
                 progress((done + k / len(steps)) / ROUNDS)
+        if any(
+            mode.slack * np.mean(mode.amplitude**2 * self.weights(mode).mean()) > 0.2
+            for mode in self.modes
+        ):
+            for mode in self.modes:
+                mode.slack = 0.0
+            self.polish()
         return self
 
     def grow(self, most: int | None = None) -> bool:
         """Add the tracks in the residual that pay. Returns whether there were any."""
         before, model = len(self.modes), self.x - self.residual
-        for course in find_tracks(self.residual, model, self.sigma, self.noise, self.band, most):
+        for course in find_tracks(
+            self.residual, model, self.sigma, self.noise, self.swell, self.band, most
+        ):
             if self.pays(mode := self.start(course)):
                 self.modes.append(mode)
             else:
@@ -96,22 +126,26 @@ class Search:
         )
         phase = _phase_along(course.frequency, trust, step)
         mode = Mode(course.first, step, len(self.x), np.ones(len(phase)), phase)
-        weights = self.weights(mode) * clear
+        before = self.weights(mode) * clear
         for stiffness in LOCKS:
             mode.phase = _phase_along(mode.frequency, trust, step)
-            mode.lock(self.residual, weights, stiffness)
+            mode.lock(self.residual, before, stiffness)
+        mode.slack = SLACK
+        weights = self.weights(mode) * clear
+        mode.penalties = tuple(p * np.mean(weights / before) for p in mode.penalties)
         for _ in range(2):
             mode.refine(self.residual, weights, False)
         return mode
 
-    def sweep(self, modes: Sequence[Mode], local: bool) -> None:
-        for _ in range(SWEEPS):
+    def sweep(self, modes: Sequence[Mode], local: bool, count: int = SWEEPS) -> None:
+        for _ in range(count):
             for mode in modes:
                 mode.refine(self.residual, self.weights(mode), local)
 
     def settle(self) -> None:
         self.polish(False)
         self.noise = estimate_noise(self.residual, self.long, self.power, 0.5).filled(self.ceiling)
+        self.swell = estimate_swell(self.residual, self.sigma, self.noise, 0.5, 0.7)
         self.polish()
 
     def polish(self, local: bool = True) -> None:
@@ -170,12 +204,17 @@ class Search:
         pieces = []
         for mode in self.modes:
             mode.withdraw(self.residual)
+            mode.slack *= TIGHTENING
             size, reach = np.abs(middles(mode.amplitude)), 4 * KNOTS
             near = np.lib.stride_tricks.sliding_window_view(np.pad(size, reach), 2 * reach + 1).max(
                 1
             )
             alive = (size > SURE * middles(mode.doubt)) & (size > FAINT * near)
             alive &= (mode.frequency > self.band[0]) & (mode.frequency < self.band[1])
+            alive &= (
+                np.abs(np.diff(mode.frequency, prepend=mode.frequency[0])) * KNOTS * self.sigma
+                < STEEPEST
+            )
             edges = np.flatnonzero(np.diff(alive, prepend=False, append=False))
             lives = edges.reshape(-1, 2)
             for group in np.split(lives, 1 + np.flatnonzero(lives[1:, 0] - lives[:-1, 1] >= 2)):

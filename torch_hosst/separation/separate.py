@@ -83,7 +83,10 @@ class _Fitted(torch.autograd.Function):
             places = [(k, piece) for k, mode in enumerate(each.modes) for piece in mode]
             by_waves = [arrays[0][item, k, piece.span].astype(out.dtype) for k, piece in places]
             by_sizes = [arrays[1][item, k, piece.span] for k, piece in places]
-            out[item] = pull_back([p for _, p in places], each.noise, by_waves, by_sizes, out[item])
+            pieces = [piece for _, piece in places]
+            out[item] = pull_back(
+                pieces, [each.weights[piece] for piece in pieces], by_waves, by_sizes, out[item]
+            )
         return torch.from_numpy(out).to(ctx.like.dtype).to(ctx.like.device), None, None
 
 

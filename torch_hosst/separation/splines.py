@@ -38,14 +38,19 @@ def middles(coefficients: np.ndarray) -> np.ndarray:
     return (coefficients[1:-2] + coefficients[2:-1]) / 2
 
 
+@functools.lru_cache(maxsize=64)
+def _mass(step: int, samples: int) -> np.ndarray:
+    return basis(step)[:samples].T @ basis(step)[:samples]
+
+
 def normal_bands(weights: np.ndarray, step: int, length: int) -> np.ndarray:
     """B' W B as for `loops.smooth`, for a weight in each interval. The last may be cut short."""
-    whole = basis(step)
-    cut = whole[: length - (len(weights) - 1) * step]
-    mass, lack = whole.T @ whole, whole.T @ whole - cut.T @ cut
+    mass = _mass(step, step)
+    lack = mass - _mass(step, length - (len(weights) - 1) * step)
     bands = np.zeros((len(weights) + 3, 4))
     for m in range(4):
-        bands[m : len(weights) + m, : 4 - m] += weights[:, None] * mass[m, m:]
+        for n in range(m, 4):
+            bands[m : len(weights) + m, n - m] += weights * mass[m, n]
         bands[len(weights) - 1 + m, : 4 - m] -= weights[-1] * lack[m, m:]
     return bands
 

@@ -11,7 +11,7 @@ from torch.nn.functional import max_pool2d
 from torch_hosst.separation import loops
 from torch_hosst.separation.joins import Course
 from torch_hosst.separation.mode import KNOTS
-from torch_hosst.separation.noise import Noise, bin_frequencies, spectra
+from torch_hosst.separation.noise import Noise, Swell, bin_frequencies, spectra
 
 RATES = np.arange(-8, 9) / 2  # cycles over sigma squared
 SEED = 7.0  # Powers are in units of the noise. A search starts from a peak this high.
@@ -20,6 +20,7 @@ STRONG = 12.0  # Ridges above this all count alike, so that none lures a path of
 WORTH = 0.1  # of one unit of the stored gains
 TURNING, STRAYING, CROSSING, PATIENCE = 1.5, 1.5, 1.0, 12.0  # see `loops.follow`
 LEAKS = (1.0, 0.7, 0.03, 1e-4)  # of a ridge into a window whose line cuts it so many frames away
+_SKIRT = 32  # bins beyond the band from which a ridge can leak in
 _STEPS, _ONE = 10.0, 19.5  # of a stored logarithm: units to the nat, and the value of 1
 MARGIN = 5  # intervals by which a mode may outlast its path
 LEAST_SCORE = 12.0
@@ -32,14 +33,12 @@ def _around(power: torch.Tensor, frames: int, bins: int) -> torch.Tensor:
 
 
 def _evidence(
-    residual: np.ndarray, model: np.ndarray, sigma: int, noise: Noise, rows: slice
+    residual: np.ndarray, model: np.ndarray, sigma: int, noise: Noise, swell: Swell, rows: slice
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Gains `(frames, bins, rates)`, and for each frame and bin the highest power and its rate."""
-    hop, level = (
-        sigma // 2,
-        torch.from_numpy(noise.at(bin_frequencies(residual, sigma)[rows])).float(),
-    )
-    floor = level.expand(len(residual) // hop + 1, -1)
+    hop, frequencies = sigma // 2, bin_frequencies(residual, sigma)[rows]
+    floor = swell.at(np.arange(0, len(residual) + 1, hop)[:, None], frequencies)
+    floor = torch.from_numpy(floor * noise.at(frequencies).astype(np.float32))
     if model.any():
         fitted = torch.cat(list(spectra(model, sigma, hop, np.zeros(1))))[:, 0, rows]
         floor = floor + MASKED * _around(fitted, 1, 6)
@@ -72,17 +71,26 @@ def find_tracks(
     model: np.ndarray,
     sigma: int,
     noise: Noise,
+    swell: Swell,
     band: tuple[float, float],
     most: int | None,
 ) -> list[Course]:
     """Grow a path from each peak of `residual`, strongest first. `model` is what is fitted so far."""
     frequencies = bin_frequencies(residual, sigma)
-    rows = slice(frequencies.searchsorted(band[0]), frequencies.searchsorted(band[1], "right"))
-    frequencies = frequencies[rows]
-    if len(frequencies) == 0:
+    low, high = frequencies.searchsorted(band[0]), frequencies.searchsorted(band[1], "right")
+    if low >= high:
         return []
-    gains, peaks, rates = _evidence(residual, model, sigma, noise, rows)
-    is_peak = (peaks > SEED) & (peaks == _around(torch.from_numpy(peaks), 1, 2).numpy())
+    wider = slice(max(0, low - _SKIRT), high + _SKIRT)
+    rows, frequencies = slice(low - wider.start, high - wider.start), frequencies[low:high]
+    evidence = _evidence(residual, model, sigma, noise, swell, wider)
+    gains, peaks, rates = (np.ascontiguousarray(array[:, rows]) for array in evidence)
+    del evidence
+    excess = max(
+        0.0, np.log(peaks.size / 4096)
+    )  # A larger plane has more chances to look like one.
+    is_peak = (peaks > SEED + 0.8 * excess) & (
+        peaks == _around(torch.from_numpy(peaks), 1, 2).numpy()
+    )
     seeds = np.argwhere(is_peak)[np.argsort(-peaks[is_peak], kind="stable")]
     taken, cover = np.zeros(peaks.shape, bool), np.zeros(peaks.shape, np.float32)
     scratch = np.zeros((len(peaks) + 1, loops.BEAM * len(RATES)), np.int16)
@@ -99,7 +107,7 @@ def find_tracks(
         last = frame + len(ahead) - 1
         path, score = loops.follow(gains, taken, (last, *ahead[-1].tolist()), -1, costs, scratch)
         frames, (bins, slopes) = np.arange(last - len(path) + 1, last + 1), path[::-1].T
-        if score + WORTH * gains[last, bins[-1], slopes[-1]] < LEAST_SCORE:
+        if score + WORTH * gains[last, bins[-1], slopes[-1]] < LEAST_SCORE + 2.5 * excess:
             continue
         cells = frames[:, None], (bins[:, None] + beside).clip(0, len(frequencies) - 1)
         width = np.hypot(1, RATES[slopes])[:, None]

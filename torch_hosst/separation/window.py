@@ -10,7 +10,7 @@ from torch_hosst.separation.search import Search
 NARROWEST = 8
 _WIDEST = 4096
 _EXCERPT = 8  # widest windows
-_GLANCE = 24  # tracks
+_GLANCE = 16  # tracks
 _FINALISTS = 3
 
 
@@ -34,10 +34,10 @@ def best_search(
     """Glance at the loudest stretch under a ladder of windows. A short signal is then searched in
     full under the best few. `prepare` makes the search of the whole signal for a sigma."""
     widest = widest_sigma(len(x), band)
-    size = min(len(x), round(_EXCERPT * widest))
+    size = min(len(x), round(1.5 * _EXCERPT * widest))
     starts = range(0, len(x) - size + 1, size // 2)
     excerpt = max((x[at : at + size] for at in starts), key=np.linalg.norm)
-    narrowest = min(widest, max(2 * NARROWEST, widest / 256, 2 / (band[1] - band[0])))
+    narrowest = min(widest, max(2 * NARROWEST, widest / 256, 3 / (band[1] - band[0])))
     costs: dict[int, float] = {}
 
     def glance(*widths: float) -> list[int]:
