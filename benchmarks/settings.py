@@ -24,12 +24,15 @@ def recovered(
     hop: int = 8,
     width: float | None = None,
     dtype: torch.dtype = torch.float64,
+    estimator: str = "pooled",
 ) -> str:
     """Median output SNR of f1 and f2 from `decompose`, away from the real signal's ends."""
     x = add_noise(
         TRUTH.signal.real.expand(DRAWS, -1), snr, generator=torch.Generator().manual_seed(0)
     )
-    fsst = FSSTN(order, n_fft=512, hop_length=hop, sample_rate=1024, sigma=sigma)
+    fsst = FSSTN(
+        order, n_fft=512, hop_length=hop, sample_rate=1024, sigma=sigma, estimator=estimator
+    )
     modes = decompose(x.to(dtype), fsst, 2, width).modes
     scores = output_snr(TRUTH.modes.real[:, 128:896], modes[..., 128:896]).quantile(0.5, 0)
     return "{:.0f} / {:.0f}".format(*scores)
@@ -56,19 +59,14 @@ def estimate_error(x: Tensor, law: Tensor, order: int, **settings: object) -> st
 
 def main() -> None:
     orders = (1, 2, 3, 4, 6, 8)
-    sweep("default half-width", "order", orders)
-    sweep("half-width 4 Hz", "order", orders, width=4.0)
-    sweep("order 4", "sigma", (0.015, 0.025, 0.035, 0.05, 0.07, 0.1), order=4)
-    sweep("order 4", "hop", (1, 8, 16, 25, 50, 100), order=4)
-    print("\nno noise, half-width 4 Hz: float64, float32")
-    for order in orders:
-        row(
-            order,
-            *(
-                recovered(math.inf, order, width=4.0, dtype=d)
-                for d in (torch.float64, torch.float32)
-            ),
-        )
+    for estimator in ("pooled", "pointwise"):
+        sweep(estimator, "order", orders, estimator=estimator)
+    sweep("pooled 4", "sigma", (0.015, 0.025, 0.035, 0.05, 0.07, 0.1), order=4)
+    sweep("pooled 4", "hop", (1, 16, 25, 50, 100), order=4)
+    print("\nno noise, half-width 4 Hz: pointwise in float64 and float32, then pooled")
+    kinds = [(e, d) for e in ("pointwise", "pooled") for d in (torch.float64, torch.float32)]
+    for order in (2, 4, 8):
+        row(order, *(recovered(math.inf, order, width=4.0, dtype=d, estimator=e) for e, d in kinds))
 
     print(
         "\nerror on a linear chirp, which every order from 2 should get exactly: orders 2, 4, 6, 8"

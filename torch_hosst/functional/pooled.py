@@ -77,7 +77,9 @@ def estimate(site: Site, order: int, general: bool, terms: int) -> Estimate:
 
     # G = L D L^H and L y = b. Term j explains gains[j] of the total, beyond the terms before it.
     lower: list[list[Operand]] = []
-    inverses, y, gains = [], [], []
+    inverses: list[Operand] = []
+    y: list[Operand] = []
+    gains: list[Operand] = []
     for j in range(order):
         row: list[Operand] = []  # of L D
         for k in range(j):
@@ -103,7 +105,8 @@ def estimate(site: Site, order: int, general: bool, terms: int) -> Estimate:
             )
             if order > 4:  # Many small terms may together explain far more than noise could.
                 bar = THRESHOLDS[-1] * BAR_GROWTH ** (order - 1 - j)
-                jointly = residual * bar * (sum(gains[j:]) + rounding).reciprocal()
+                lot: Operand = sum(gains[j:]) + rounding
+                jointly = residual * bar * lot.reciprocal()
                 doubt = doubt.where(doubt < jointly, jointly)
             share = (doubt + 1).reciprocal()
             weight, kept = weight * (share * share), gains[j] * (share * share)

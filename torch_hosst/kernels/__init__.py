@@ -3,7 +3,7 @@
 A fused back end is a package with two functions:
 
     forward(signal, windows, unit, nodes, spec) -> planes
-    backward(gradient, signal, windows, unit, nodes, spec, by_windows) -> by signal, windows and unit
+    backward(gradient, signal, windows, unit, nodes, spec, by_windows) -> three gradients
 
 `ops` wraps them for autograd, `torch.func` and the compiler.
 """

@@ -30,6 +30,6 @@ def backward(
     spec: Spec,
     by_windows: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    pull = torch.func.vjp(lambda *points: forward(*points, nodes, spec), signal, windows, unit)[1]
+    pull = torch.func.vjp(lambda x, w, u: forward(x, w, u, nodes, spec), signal, windows, unit)[1]
     first, second, third = pull(gradient)
     return first.contiguous(), second.contiguous() * by_windows, third * by_windows

@@ -66,7 +66,7 @@ def find_modes(
     progress: Callable[[float], object] = lambda _: None,
     detrend: bool = True,
 ) -> Found:
-    """`x` is finite, `band` is in cycles a sample, and `progress` is told the share that is done."""
+    """`x` is finite, `band` is in cycles a sample, and `progress` is told the share done."""
     scale = float(np.abs(x).max())
     if len(x) < SHORTEST or (x == x[0]).all():
         return Found([], 1.0, 0, {})

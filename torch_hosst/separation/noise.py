@@ -97,10 +97,10 @@ def estimate_noise(x: np.ndarray, sigma: int, power: float, share: float) -> Noi
     hop = max(sigma // 2, len(x) // 2048)
     cells = torch.cat(list(spectra(x, sigma, hop, np.zeros(1))))[:, 0].numpy()
     cells = cells[1:-1] if len(cells) > 4 else cells  # The outer frames are half empty.
-    frequencies, edges = bin_frequencies(x, sigma), [0.0]
-    while edges[-1] < 0.5:
-        edges.append(edges[-1] + max(min(0.5 * edges[-1], 0.5 / _BANDS), 2 / sigma, 24 / len(x)))
-    edges = np.array(edges) * 0.5 / edges[-1]
+    frequencies, steps = bin_frequencies(x, sigma), [0.0]
+    while steps[-1] < 0.5:
+        steps.append(steps[-1] + max(min(0.5 * steps[-1], 0.5 / _BANDS), 2 / sigma, 24 / len(x)))
+    edges = np.array(steps) * 0.5 / steps[-1]
     edges = np.concatenate([-edges[:0:-1], edges]) if np.iscomplexobj(x) else edges
     bands = np.split(cells, frequencies.searchsorted(edges[1:-1]), 1)
     levels = [np.quantile(band, share) / -math.log(1 - share) for band in bands]

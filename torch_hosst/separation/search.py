@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from torch_hosst.separation import joins
+from torch_hosst.separation.band import quietened
 from torch_hosst.separation.joins import Course
 from torch_hosst.separation.mode import KNOTS, Mode
 from torch_hosst.separation.noise import QUIETEST, estimate_noise, estimate_swell
@@ -45,6 +46,7 @@ class Search:
     def __init__(
         self, x: np.ndarray, sigma: int, band: tuple[float, float], lowest: float = 0.0
     ) -> None:
+        x = quietened(x, sigma, band)
         self.x, self.sigma, self.band, self.judged = x, sigma, band, band
         if np.isrealobj(x):  # Nearer to an edge than this, a mode is mixed with its mirror image.
             low = max(band[0], lowest, 0.4 / sigma, 12 / len(x))

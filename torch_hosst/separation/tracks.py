@@ -37,8 +37,8 @@ def _evidence(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Gains `(frames, bins, rates)`, and for each frame and bin the highest power and its rate."""
     hop, frequencies = sigma // 2, bin_frequencies(residual, sigma)[rows]
-    floor = swell.at(np.arange(0, len(residual) + 1, hop)[:, None], frequencies)
-    floor = torch.from_numpy(floor * noise.at(frequencies).astype(np.float32))
+    swells = swell.at(np.arange(0, len(residual) + 1, hop)[:, None], frequencies)
+    floor = torch.from_numpy(swells * noise.at(frequencies).astype(np.float32))
     if model.any():
         fitted = torch.cat(list(spectra(model, sigma, hop, np.zeros(1))))[:, 0, rows]
         floor = floor + MASKED * _around(fitted, 1, 6)
@@ -75,9 +75,9 @@ def find_tracks(
     band: tuple[float, float],
     most: int | None,
 ) -> list[Course]:
-    """Grow a path from each peak of `residual`, strongest first. `model` is what is fitted so far."""
+    """Grow a path from each peak of `residual`, strongest first. `model` is fitted already."""
     frequencies = bin_frequencies(residual, sigma)
-    low, high = frequencies.searchsorted(band[0]), frequencies.searchsorted(band[1], "right")
+    low, high = map(int, frequencies.searchsorted(band))
     if low >= high:
         return []
     wider = slice(max(0, low - _SKIRT), high + _SKIRT)

@@ -98,8 +98,9 @@ class GravitationalWave:
                 )
                 rows[f"order {order}, reconstruct_modes"] = self.score(summed[0])
             rows[f"order {order}, decompose"] = self.score(parts.modes[0])
-            band = {"f_min": 0, "f_max": self.config["f_max"]}
-            pooled = FSSTN(order, estimator="pooled", **band, **self.settings)
+            pooled = FSSTN(
+                order, estimator="pooled", f_min=0, f_max=self.config["f_max"], **self.settings
+            )
             mode = decompose(self.signal, pooled, 1, width).modes[0]
             rows[f"order {order}, pooled, decompose"] = self.score(mode)
         return [{"method": method, "dB": score} for method, score in rows.items()]

@@ -130,7 +130,7 @@ class _Stage:
             case "kept":
                 return self._kept(self.index, tag).read(0, self.lanes)
             case "pool":
-                return self._pool(*tag, args[0])
+                return self._pool(tag[0], tag[1], args[0])
             case "gather":
                 if tag[0] not in self.gathered:
                     size = 2 * self.task.recipe.planes[tag[0]].width

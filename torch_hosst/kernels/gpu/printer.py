@@ -125,7 +125,7 @@ class _Kernel:
             case "kept":
                 return self.let(f"tl.load({self.slot(tag)}, valid, 0)")
             case "pool":
-                return self.pool(*tag, args[0])
+                return self.pool(tag[0], tag[1], args[0])
         return self.let(_FORMS[op].format(*args, tag=tag))
 
     def pool(self, slot: int, power: int, decay: str) -> str:
@@ -134,8 +134,9 @@ class _Kernel:
         if not self.loop:
             self.lines.append("{loop}")
             self.loop = [
+                "spacing = tl.load(stride).to(tl.int32)",
                 f"for m in range(-{POOL_REACH}, {POOL_REACH + 1}):",
-                f"    apart, mirrored = neighbour(index, m * tl.load(stride).to(tl.int32), n_fft, {onesided})",
+                f"    apart, mirrored = neighbour(index, m * spacing, n_fft, {onesided})",
                 f"    weight = tl.exp({decay} * -(m * m))",
             ]
         if not any(line.startswith(f"    near{slot} ") for line in self.loop):
@@ -168,7 +169,8 @@ class _Kernel:
             "valid = coefficient < total",
             "frame = coefficient // bins",
             "index = coefficient - frame * bins",
-            f"first = 2 * (coefficient + (coefficient // per_item * per_item).to(tl.int64) * {count - 1})",
+            "before = (coefficient // per_item * per_item).to(tl.int64)",
+            f"first = 2 * (coefficient + before * {count - 1})",
             *(part for line in self.lines for part in (self.loop if line == "{loop}" else [line])),
         ]
         if self.ordered:
