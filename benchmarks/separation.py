@@ -17,7 +17,7 @@ import soundfile
 import torch
 from mixtures import KINDS, decibels, mixture, noisy, worst_mode
 
-from torch_hosst import FSSTN, decompose, detrend, extract_ridges, separate
+from torch_hosst import FSSTN, decompose, extract_ridges, separate
 
 DRAWS = 10
 COUNTED = ("McCrossingChirps", "McOnOffTones", "McDampedCos")
@@ -137,9 +137,9 @@ def pulse() -> None:
         ("breathing", "ppg", "respiratory_rate", 20, (0.1, 0.6), 1),
         ("breathing", "resp", "respiratory_rate", 20, (0.1, 0.6), 1),
     ):
-        settings = {"n_fft": 2**14, "hop_length": 125, "sample_rate": 125, "sigma": sigma}
-        fsst = FSSTN(2, f_max=3.1 * band[1], estimator="pooled", pad_mode="predict", **settings)
-        plane = fsst(detrend(torch.from_numpy(file[signal]), cutoff=band[0] / 2, sample_rate=125))
+        settings = {"n_fft": 1024 * sigma, "hop_length": 125, "sample_rate": 125, "sigma": sigma}
+        fsst, x = FSSTN(4, f_max=3.1 * band[1], **settings), torch.from_numpy(file[signal])
+        plane = fsst(x - x.mean(1, keepdim=True))
         options = {"harmonics": harmonics, "f_min": band[0], "f_max": band[1]}
         ridges = 60 * extract_ridges(plane, fsst.frequencies, **options)
         rates = torch.nn.functional.avg_pool1d(ridges, 9, 1, 4, count_include_pad=False)[:, 0]

@@ -213,7 +213,8 @@ def test_deterministic_outputs_and_gradients(backend, deterministic, two_threads
 
 
 @pytest.mark.parametrize("make", [FSSTN, MelFSST])
-def test_the_plain_path_keeps_to_what_mps_has(make):
+@pytest.mark.parametrize("estimator", ["pointwise", "pooled"])
+def test_the_plain_path_keeps_to_what_mps_has(make, estimator):
     seen = set()
 
     class Watch(TorchDispatchMode):
@@ -224,7 +225,10 @@ def test_the_plain_path_keeps_to_what_mps_has(make):
             )
             return out
 
-    layer, x = make(n_fft=64, learn_sigma=True, backend="torch"), torch.randn(300)
+    layer, x = (
+        make(n_fft=64, learn_sigma=True, backend="torch", estimator=estimator),
+        torch.randn(300),
+    )
     with Watch():
         output_and_gradients(layer, x)
     assert ("scatter_add.default", torch.float32) in seen

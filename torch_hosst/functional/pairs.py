@@ -31,8 +31,6 @@ class Complex:
         return Complex(other) - self
 
     def __mul__(self, other: Any) -> Complex:
-        if isinstance(other, complex):
-            other = Complex(other.real, other.imag)
         if not isinstance(other, Complex):
             return Complex(self.real * other, self.imag * other)
         return Complex(
@@ -69,6 +67,11 @@ class Complex:
         return Complex(
             self.real.where(condition, other.real), self.imag.where(condition, other.imag)
         )
+
+
+def times_i(value: Any) -> Any:
+    """Without Python's `1j`, which is in double precision and so is refused by MPS."""
+    return value.times_i() if isinstance(value, Complex) else torch.complex(-value.imag, value.real)
 
 
 def as_complex(real: Any, like: Any) -> Any:

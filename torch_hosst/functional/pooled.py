@@ -14,7 +14,7 @@ import math
 from collections.abc import Sequence
 
 from torch_hosst.functional.hankel import LARGEST_SHIFT, power
-from torch_hosst.functional.pairs import as_complex
+from torch_hosst.functional.pairs import as_complex, times_i
 from torch_hosst.functional.pointwise import Estimate
 from torch_hosst.functional.site import Operand, Site
 
@@ -61,7 +61,7 @@ def _normal_equations(
     if general:
         d = site.stfts[site.split] * scale * step.reciprocal()
         mixed = [stft.conj() * d for stft in v]
-        right = [site.pool(x, decay, 0) * 1j + b for x, b in zip(mixed, right, strict=True)]
+        right = [times_i(site.pool(x, decay, 0)) + b for x, b in zip(mixed, right, strict=True)]
         total = total - 2 * site.pool(mixed[0], decay, 1).imag + site.pool(power(d), decay, 0)
     return gram, right, total, spread
 
@@ -90,8 +90,11 @@ def estimate(site: Site, order: int, general: bool, terms: int) -> Estimate:
         inverses.append((pivot.clamp_min(0.0) + ridge).reciprocal())
         y.append(right[j] - sum([lower[j][k] * y[k] for k in range(j)]))
         gains.append(power(y[j]) * inverses[j])
-    # What rounding and the ridge leave over is not noise.
-    residual = (total * (1 - 2 * RIDGE * site.limits.eps) - sum(gains)).clamp_min(0.0)
+    # In float64, what rounding and the ridge leave over is not noise. In float32 it could hide real
+    # noise from a fit of many terms, so the later ones must stand out from it.
+    is_double, leftover = site.limits.bits == 64, total * (RIDGE * site.limits.eps)
+    residual = (total - sum(gains) - leftover * (2 * is_double)).clamp_min(0.0)
+    unsure = leftover * (0.5 * (not is_double))
 
     # The order follows the noise. From the top down to the chirp rate, a term fades unless it and
     # those kept above it explain enough, and what it would have explained then counts as noise.
@@ -100,13 +103,12 @@ def estimate(site: Site, order: int, general: bool, terms: int) -> Estimate:
     for j in range(order - 1, -1, -1):
         weight = inverses[j]
         if j >= 2:
-            doubt = (
-                noise * THRESHOLDS[min(j, 4) - 2] * (gains[j] + explained + rounding).reciprocal()
-            )
+            bar = (noise + unsure if j >= 4 else noise) * THRESHOLDS[min(j, 4) - 2]
+            doubt = bar * (gains[j] + explained + rounding).reciprocal()
             if order > 4:  # Many small terms may together explain far more than noise could.
-                bar = THRESHOLDS[-1] * BAR_GROWTH ** (order - 1 - j)
+                bar = (residual + unsure) * (THRESHOLDS[-1] * BAR_GROWTH ** (order - 1 - j))
                 lot: Operand = sum(gains[j:]) + rounding
-                jointly = residual * bar * lot.reciprocal()
+                jointly = bar * lot.reciprocal()
                 doubt = doubt.where(doubt < jointly, jointly)
             share = (doubt + 1).reciprocal()
             weight, kept = weight * (share * share), gains[j] * (share * share)
@@ -114,10 +116,10 @@ def estimate(site: Site, order: int, general: bool, terms: int) -> Estimate:
         c[j] = y[j] * weight - sum([lower[k][j].conj() * c[k] for k in range(j + 1, order)])
 
     basis = hermite_coefficients(order)
-    z = [
-        sum([c[k] * basis[k][i] for k in range(order) if basis[k][i]]) * step * -1j
-        for i in range(terms)
+    polynomial = [
+        sum([c[k] * row[i] for k, row in enumerate(basis) if row[i]]) for i in range(terms)
     ]
+    z = [times_i(term) * -step for term in polynomial]
     defined = (z[0].imag.abs() < LARGEST_SHIFT) & (gram[0][0] > 0)
     coherence = (spread - residual) * (spread + rounding).reciprocal()
     coherence = coherence.where(defined & (coherence > 0), 0.0)

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from functools import partialmethod
 from typing import Any
 
 from llvmlite import ir
@@ -97,20 +98,9 @@ class Value:
         compare = self.builder.fcmp_ordered if self.is_float else self.builder.icmp_signed
         return self._new(compare(operator, *self._matched(other)))
 
-    def __lt__(self, other: Value | float) -> Value:
-        return self._compare("<", other)
-
-    def __le__(self, other: Value | float) -> Value:
-        return self._compare("<=", other)
-
-    def __gt__(self, other: Value | float) -> Value:
-        return self._compare(">", other)
-
-    def __ge__(self, other: Value | float) -> Value:
-        return self._compare(">=", other)
-
-    def eq(self, other: Value | float) -> Value:
-        return self._compare("==", other)
+    __lt__, __le__ = partialmethod(_compare, "<"), partialmethod(_compare, "<=")
+    __gt__, __ge__ = partialmethod(_compare, ">"), partialmethod(_compare, ">=")
+    eq = partialmethod(_compare, "==")
 
     def __and__(self, other: Value | int) -> Value:
         return self._new(self.builder.and_(*self._matched(other)))
@@ -140,14 +130,8 @@ class Value:
         )
         return self._new(self.builder.call(function, [self.value]))
 
-    def abs(self) -> Value:
-        return self._call("fabs")
-
-    def floor(self) -> Value:
-        return self._call("floor")
-
-    def exp(self) -> Value:
-        return self._call("exp")
+    abs, floor = partialmethod(_call, "fabs"), partialmethod(_call, "floor")
+    exp = partialmethod(_call, "exp")
 
     def clamp_min(self, other: Value) -> Value:
         return self.where(self > other, other)

@@ -78,7 +78,7 @@ def _run(
     pointers = [bank, second, planes, kept, nodes.contiguous(), unit, stride, norms, levels]
     rows, (real, whole) = spec.rows.count, "dq" if task.dtype == torch.float64 else "fi"
     sizes = [per_item, total, framing.bins, framing.first_bin, framing.n_fft, rows]
-    sizes += [int(spec.circular), 2 ** (rows.bit_length() - 1), framing.bins]
+    sizes += [int(spec.circular), 2 ** (rows.bit_length() - 1)]
     bits = [struct.unpack(whole, struct.pack(real, number))[0] for number in numbers]
     for kernel in kernels:
         threads = total // framing.bins if ordered and kernel is kernels[-1] else total

@@ -9,6 +9,7 @@ import importlib.util
 import os
 import tempfile
 from pathlib import Path
+from textwrap import indent
 from typing import Any
 
 import torch
@@ -18,17 +19,7 @@ from torch_hosst.io.outputs import atomic_files
 from torch_hosst.kernels.record import Task, record, run_steps
 
 POINTERS = ("bank", "second", "planes", "kept", "nodes", "unit", "stride", "norms", "levels")
-SIZES = (
-    "per_item",
-    "total",
-    "bins",
-    "first_bin",
-    "n_fft",
-    "rows",
-    "circular",
-    "first_step",
-    "steps",
-)
+SIZES = ("per_item", "total", "bins", "first_bin", "n_fft", "rows", "circular", "first_step")
 # As their bits: Triton's interpreter, and older releases, would round a float argument to 32.
 _BITS = tuple(f"{name}_bits" for name in Numbers._fields)
 _HEADER = """import triton
@@ -36,16 +27,23 @@ import triton.language as tl
 
 from torch_hosst.kernels.gpu.access import cell, neighbour, search
 """
+_KERNEL = """@triton.jit(do_not_specialize={free})
+def {name}({arguments}, block: tl.constexpr):
+    real: tl.constexpr = tl.float{bits}
+    coefficient = tl.program_id(0) * block + tl.arange(0, block)
+{body}"""
+_START = """valid = coefficient < total
+frame = coefficient // bins
+index = coefficient - frame * bins
+first = 2 * (coefficient + (coefficient // per_item * per_item).to(tl.int64) * {})
+"""
+# A thread takes a whole frame, so that its sums are made in a fixed order.
+_IN_ORDER = "coefficient *= bins\nk = 0\nwhile k < bins:\n{}    coefficient += 1\n    k += 1\n"
+_SIGNS = {"add": "+", "sub": "-", "mul": "*", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _FORMS = {
-    **{
-        op: f"{{0}} {sign} {{1}}"
-        for op, sign in zip(
-            ["add", "sub", "mul", "lt", "le", "gt", "ge", "and"],
-            ["+", "-", "*", "<", "<=", ">", ">=", "&"],
-            strict=True,
-        )
-    },
+    **{op: f"{{0}} {sign} {{1}}" for op, sign in _SIGNS.items()},
     **{op: f"tl.{op}({{0}})" for op in ("abs", "floor", "exp")},
+    "and": "{0} & {1}",
     "neg": "-{0}",
     "invert": "{0} == 0",
     "reciprocal": "1.0 / {0}",
@@ -158,37 +156,13 @@ class _Kernel:
             self.lines.append(f"tl.store({self.stft(target, k, part)}, {name}, valid)")
 
     def text(self, name: str) -> str:
-        """If `ordered`, a thread takes a whole frame, so that sums are made in a fixed order."""
         bits, count = torch.finfo(self.task.dtype).bits, sum(self.task.recipe.counts)
-        arguments = [
-            *POINTERS,
-            *(f"{n}: tl.int32" for n in SIZES),
-            *(f"{n}: tl.int{bits}" for n in _BITS),
-        ]
-        body = [
-            "valid = coefficient < total",
-            "frame = coefficient // bins",
-            "index = coefficient - frame * bins",
-            "before = (coefficient // per_item * per_item).to(tl.int64)",
-            f"first = 2 * (coefficient + before * {count - 1})",
-            *(part for line in self.lines for part in (self.loop if line == "{loop}" else [line])),
-        ]
-        if self.ordered:
-            loop = [*body, "coefficient += 1", "step += 1"]
-            body = [
-                "coefficient *= steps",
-                "step = 0",
-                "while step < steps:",
-                *(f"    {line}" for line in loop),
-            ]
-        start = [
-            f"real: tl.constexpr = tl.float{bits}",
-            "coefficient = tl.program_id(0) * block + tl.arange(0, block)",
-        ]
-        return (
-            f"@triton.jit(do_not_specialize={[*POINTERS[1:], *SIZES, *_BITS]})\n"
-            f"def {name}({', '.join(arguments)}, block: tl.constexpr):\n"
-        ) + "".join(f"    {line}\n" for line in [*start, *body])
+        typed = [*(f"{n}: tl.int32" for n in SIZES), *(f"{n}: tl.int{bits}" for n in _BITS)]
+        lines = "\n".join([*self.lines, ""]).replace("{loop}", "\n".join(self.loop))
+        body = _START.format(count - 1) + lines
+        body = indent(_IN_ORDER.format(indent(body, "    ")) if self.ordered else body, "    ")
+        free, arguments = [*POINTERS[1:], *SIZES, *_BITS], ", ".join([*POINTERS, *typed])
+        return _KERNEL.format(free=free, name=name, arguments=arguments, bits=bits, body=body)
 
 
 def source(task: Task, ordered: bool) -> str:
