@@ -102,6 +102,9 @@ if __name__ == "__main__":
                 "{}: {:.0f} MB; 10 x length: {:.0f}; 10 x batch: {:.0f}".format(name, *sizes),
                 flush=True,
             )
+        for name in ("transform", "backward"):
+            sizes = [measure(name, (32, n), estimator="pooled") for n in (16000, 160000)]
+            print("pooled {}: {:.0f} MB; 10 x length: {:.0f}".format(name, *sizes), flush=True)
         if arguments.hour:
             del os.environ["MALLOC_MMAP_THRESHOLD_"]
             print("the command on an hour at 48 kHz:", pool.submit(command_on_an_hour).result())

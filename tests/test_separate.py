@@ -97,6 +97,16 @@ def test_noise_of_any_colour_has_no_modes_and_hides_no_weak_one(slope):
     assert output_snr(1.5 * wave(333 * T), parts.modes[0]) > 12
 
 
+@pytest.mark.parametrize(
+    "phases", [[6 * T], [12 * T + wave(0.7 * T), 30 * T]], ids=["tone", "pair"]
+)
+def test_slow_modes_are_not_taken_for_red_noise(phases):
+    truth = wave(torch.stack(phases))
+    parts = separate(truth.sum(0) + 0.1 * noise(1500))
+    assert parts.count == len(truth)
+    assert output_snr(truth, parts.modes).min() > 20
+
+
 def test_a_band_a_transform_and_a_count_are_heeded():
     notes = (1 - FADE) * wave(60 * T)
     x = notes + 2 * wave(300 * T) + 0.1 * wave(420 * T) + 0.02 * noise(1500)

@@ -10,7 +10,7 @@ from torch_hosst.functional.trend import SEGMENT, find_trends
 from torch_hosst.separation.mode import Mode
 from torch_hosst.separation.search import Search
 from torch_hosst.separation.splines import middles
-from torch_hosst.separation.window import best_search, whole_sigma, widest_sigma
+from torch_hosst.separation.window import best_search, search_at, whole_sigma, widest_sigma
 
 SHORTEST = 32  # samples
 _NEAR = 3.0  # cycles in a sigma, within which a piece may resume a mode
@@ -79,15 +79,15 @@ def find_modes(
             return x, 0.0
         return trend.remove(torch.from_numpy(x)).numpy(), min(2 * trend.cutoff, band[1] / 2)
 
-    def prepare(width: int) -> Search:
+    def prepare(width: int, hopeful: bool) -> Search:
         signal, lowest = steadied(width, 0.5 / width)
-        return Search(signal, width, band, lowest)
+        return Search(signal, width, band, lowest, hopeful)
 
     if sigma is None:
         widest = widest_sigma(len(x), band)
         search = best_search(steadied(widest, 2 / widest)[0], band, prepare, progress)
     else:
-        search = prepare(whole_sigma(min(sigma, len(x) / 2))).run(progress)
+        search = search_at(whole_sigma(min(sigma, len(x) / 2)), prepare, progress)
     modes = _gathered(search.modes, n_modes or len(search.modes), search.sigma)
     return Found(
         sorted(modes, key=mean_frequency),

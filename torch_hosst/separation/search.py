@@ -13,7 +13,7 @@ from torch_hosst.separation import joins
 from torch_hosst.separation.band import quietened
 from torch_hosst.separation.joins import Course
 from torch_hosst.separation.mode import KNOTS, Mode
-from torch_hosst.separation.noise import QUIETEST, estimate_noise, estimate_swell
+from torch_hosst.separation.noise import QUIETEST, Noise, estimate_noise, estimate_swell
 from torch_hosst.separation.splines import SECOND, fit, middles
 from torch_hosst.separation.tracks import find_tracks
 
@@ -26,6 +26,7 @@ FAINT = 0.05  # of a mode's amplitude nearby: below this it has stopped
 SURE = 2.0  # standard deviations of the amplitude: likewise
 SLACK, TIGHTENING = 2e-2, 0.03  # of a new mode, and the factor on that after each trim
 STEEPEST = 8.0  # cycles over sigma squared; a faster sweep is a fit that has come loose
+HUMP = 10.0  # times the usual level of the noise
 ROOM = 3  # intervals that a mode keeps beyond its life
 
 
@@ -40,22 +41,34 @@ def _phase_along(frequency: np.ndarray, trust: np.ndarray, step: int) -> np.ndar
 class Search:
     """The modes of `x` under a window of `sigma` samples, which is a multiple of `KNOTS`.
 
-    They are sought in `band`, and for a real signal above `lowest`, in cycles a sample.
+    They are sought in `band`, and for a real signal above `lowest`, in cycles a sample. A slow mode
+    that never stops looks like a hump in the noise; a `hopeful` search takes every hump for modes.
     """
 
     def __init__(
-        self, x: np.ndarray, sigma: int, band: tuple[float, float], lowest: float = 0.0
+        self,
+        x: np.ndarray,
+        sigma: int,
+        band: tuple[float, float],
+        lowest: float = 0.0,
+        hopeful: bool = False,
     ) -> None:
         x = quietened(x, sigma, band)
         self.x, self.sigma, self.band, self.judged = x, sigma, band, band
         if np.isrealobj(x):  # Nearer to an edge than this, a mode is mixed with its mirror image.
-            low = max(band[0], lowest, 0.4 / sigma, 12 / len(x))
+            low = max(band[0], lowest, 0.4 / sigma, 6 / len(x))
             self.band = low, min(band[1], 0.5 - 0.25 / sigma)
         self.residual, self.modes = x.copy(), list[Mode]()
         self.power = float(np.mean(np.abs(x) ** 2))
         self.long = max(sigma, min(len(x) // 16, 4 * sigma))  # a window that resolves the noise
         first, second = (estimate_noise(x, width, self.power, 0.2) for width in (self.long, sigma))
         self.noise = self.ceiling = first.lowest(second._replace(levels=2 * second.levels))
+        usual = float(np.median(self.noise.at(np.linspace(*band, 65))))
+        self.has_humps = bool(self.noise.at(np.linspace(*band, 513)).max() > HUMP * usual)
+        if hopeful:
+            self.noise = self.ceiling = Noise(
+                self.noise.frequencies, self.noise.levels.clip(0, usual)
+            )
         self.swell = estimate_swell(x, sigma, self.noise, 0.15, 0.25)
         self.entry = PER_MODE + 2 * math.log(len(x))
 
@@ -76,7 +89,15 @@ class Search:
         power = np.fft.fftshift(np.abs(np.fft.fft(self.residual)) ** 2) / len(self.x)
         first, last = (round((edge + 0.5) * len(power)) for edge in self.judged)
         inside = power[min(first, len(power) - 1) : max(last, first + 1)]
-        bands = np.array_split(inside, min(16, len(inside)))
+        # Sixteen equal bands, cut again at each half octave from 0 Hz.
+        near = np.round(12 * np.sqrt(2) ** np.arange(40))
+        cuts = np.r_[
+            np.linspace(0, len(inside), 17).round(), len(power) // 2 - first + np.r_[-near, near]
+        ]
+        kept = [0]
+        for cut in np.sort(cuts[cuts <= len(inside) - 12]):
+            kept += [int(cut)] * int(cut >= kept[-1] + 12)
+        bands = np.split(inside, kept[1:])
         total = sum(2 * len(band) * math.log(band.mean() + QUIETEST * self.power) for band in bands)
         for mode in self.modes:
             strength = mode.gain(self.residual, self.weights(mode)) / max(mode.freedom, 1)

@@ -12,6 +12,7 @@ _WIDEST = 4096
 _EXCERPT = 8  # widest windows
 _GLANCE = 16  # tracks
 _FINALISTS = 3
+_HOPE = 20.0  # the further cost of a hopeful search, which is the likelier to fit noise
 
 
 def whole_sigma(samples: float) -> int:
@@ -28,7 +29,7 @@ def widest_sigma(length: int, band: tuple[float, float]) -> float:
 def best_search(
     x: np.ndarray,
     band: tuple[float, float],
-    prepare: Callable[[int], Search],
+    prepare: Callable[[int, bool], Search],
     progress: Callable[[float], object],
 ) -> Search:
     """Glance at the loudest stretch under a ladder of windows. A short signal is then searched in
@@ -38,16 +39,33 @@ def best_search(
     starts = range(0, len(x) - size + 1, size // 2)
     excerpt = max((x[at : at + size] for at in starts), key=np.linalg.norm)
     narrowest = min(widest, max(2 * NARROWEST, widest / 256, 3 / (band[1] - band[0])))
-    costs: dict[int, float] = {}
+    costs: dict[tuple[int, bool], float] = {}
 
-    def glance(*widths: float) -> list[int]:
-        for sigma in {whole_sigma(width) for width in widths if width <= widest} - set(costs):
-            costs[sigma] = Search(excerpt, sigma, band).glance(_GLANCE).cost()
+    def glance(*widths: float) -> list[tuple[int, bool]]:
+        for sigma in {whole_sigma(width) for width in widths if width <= widest}:
+            if (sigma, False) not in costs:
+                search = Search(excerpt, sigma, band)
+                costs[sigma, False] = search.glance(_GLANCE).cost()
+                if search.has_humps:
+                    hopeful = Search(excerpt, sigma, band, hopeful=True)
+                    costs[sigma, True] = hopeful.glance(_GLANCE).cost() + _HOPE
         return sorted(costs, key=costs.__getitem__)
 
     ladder = widest / 2 ** np.arange(int(np.log2(widest / narrowest) + 0.5) + 1)
-    first, *others = glance(*ladder)
+    first, *others = dict.fromkeys(sigma for sigma, _ in glance(*ladder))
     ranked = glance(first * 0.71, first * 1.41, *((first * other) ** 0.5 for other in others[:1]))
     if len(x) > 2**13:
-        return prepare(ranked[0]).run(progress)
-    return min((prepare(sigma).run() for sigma in ranked[:_FINALISTS]), key=Search.cost)
+        return prepare(*ranked[0]).run(progress)
+    finals = [(prepare(*choice).run(), _HOPE * choice[1]) for choice in ranked[:_FINALISTS]]
+    return min(finals, key=lambda final: final[0].cost() + final[1])[0]
+
+
+def search_at(
+    sigma: int, prepare: Callable[[int, bool], Search], progress: Callable[[float], object]
+) -> Search:
+    """Under a window that the user chose."""
+    search = prepare(sigma, False).run(progress)
+    if not search.has_humps:
+        return search
+    hopeful = prepare(sigma, True).run()
+    return hopeful if hopeful.cost() + _HOPE < search.cost() else search

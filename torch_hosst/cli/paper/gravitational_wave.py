@@ -16,6 +16,7 @@ from torch_hosst.metrics import output_snr
 from torch_hosst.modes.decompose import decompose
 from torch_hosst.modes.reconstruct import reconstruct_modes
 from torch_hosst.plot import new_figure, plot_plane
+from torch_hosst.separation.separate import separate
 from torch_hosst.signals import analytic_signal
 
 if TYPE_CHECKING:
@@ -103,6 +104,8 @@ class GravitationalWave:
             )
             mode = decompose(self.signal, pooled, 1, width).modes[0]
             rows[f"order {order}, pooled, decompose"] = self.score(mode)
+        found = separate(self.strain, sample_rate=self.rate, f_max=self.config["f_max"])
+        rows["separate"] = self.score(found.modes.sum(0))
         return [{"method": method, "dB": score} for method, score in rows.items()]
 
     def _draw(self, ax: Any, plane: Tensor, title: str) -> Tensor:
