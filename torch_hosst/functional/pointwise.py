@@ -42,8 +42,11 @@ def _inverse(first: Operand) -> Operand:
 
 def safe_ratios(stfts: Sequence[Operand], first: Operand, usable: Operand) -> list[Operand]:
     """`stfts` over `first`, and zero where that is not `usable`, with finite gradients."""
-    inverse = _inverse(first.where(usable, 1))
-    return [stft.where(usable, 0) * inverse for stft in stfts]
+    first = first.where(usable, 1)
+    inverse = _inverse(first.detach())
+    # Exactly 1. It carries the gradient by `first`, which through `inverse` could overflow.
+    one = ((first - first.detach()) * inverse + 1).reciprocal()
+    return [stft.where(usable, 0) * inverse * one for stft in stfts]
 
 
 def _solve(
