@@ -64,7 +64,18 @@ def command_on_an_hour() -> str:
                     + 0.01 * np.random.randn(48000)
                 )
         start = time.perf_counter()
-        main(["transform", str(path), "--out", folder, "--n-fft=1024", "--hop-length=256"])
+        main(
+            [
+                "transform",
+                str(path),
+                "--out",
+                folder,
+                "--n-fft=1024",
+                "--hop-length=256",
+                "--order=4",
+                "--detrend=none",
+            ]
+        )
         seconds = time.perf_counter() - start
         size = path.with_suffix(".npz").stat().st_size / 1e9
         return f"{status('VmHWM'):.0f} MB in all, {seconds:.0f} s, {size:.1f} GB written"
