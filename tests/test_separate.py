@@ -146,6 +146,11 @@ def test_the_gradient_is_that_of_the_fit(dtype):
     close((gradient.conj() * nudge).real.sum(), slope, 0.05)
 
 
+def test_the_rounding_of_a_float32_chirp_is_no_mode():
+    t = clock(8000, 8000, torch.float32)
+    assert separate(torch.sin(2 * torch.pi * (200 * t + 900 * t**2))).count == 1
+
+
 def test_odd_inputs():
     assert separate(torch.zeros(0, 100)).modes.shape == (0, 0, 100)
     assert [int(separate(noise(n)).count) for n in (1, 31, 32, 70)] == [0] * 4

@@ -79,6 +79,8 @@ class Search:
         return sum(PER_PARAMETER * mode.freedom + self.entry for mode in modes)
 
     def pays(self, mode: Mode) -> bool:
+        if np.max(mode.amplitude**2) < QUIETEST * self.power:  # a pattern in the input's rounding
+            return False
         return mode.gain(self.residual, self.weights(mode)) > self.price([mode])
 
     def cost(self) -> float:
