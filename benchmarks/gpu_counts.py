@@ -20,17 +20,17 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from triton.backends.compiler import GPUTarget
 
-from torch_hosst import FSSTN, FSSTFeatures
+from torch_hosst import FSSTN, WSSTN, FSSTFeatures
 from torch_hosst.functional.planes import compute_planes
 from torch_hosst.kernels.gpu import driver
 from torch_hosst.layers.analysis import Analysis
 
 
 def inputs(layer: Analysis, batch: int, dtype: torch.dtype = torch.float32) -> list[Any]:
-    signal = torch.randn(batch, 16512, 1, dtype=dtype)
+    signal = torch.randn(batch, 16000 + layer.framing.n_fft, 1, dtype=dtype)
     return [
         signal,
-        layer.window(signal)[0],
+        layer.windows(signal, layer.spec.counts, 1.0)[0],
         signal.new_tensor(2.0),
         layer.nodes(signal),
         layer.spec,
@@ -95,6 +95,7 @@ def resources(quick: bool) -> dict[str, dict[str, Any]]:
             double,
         ),
         "order 4, pooled": (FSSTN(4, estimator="pooled"), single),
+        "wavelets, order 2, pooled": (WSSTN(estimator="pooled", hop_length=512), single),
         "order 8": (FSSTN(8), single),
         "four mel channels": (FSSTFeatures(n_mels=64, sample_rate=16000), single),
     }

@@ -18,7 +18,7 @@ import soundfile
 import torch
 from torch import Tensor
 
-from torch_hosst import FSSTN, decompose, extract_ridges
+from torch_hosst import FSSTN, WSSTN, decompose, extract_ridges
 from torch_hosst.cli import main
 
 
@@ -40,7 +40,7 @@ def prepare(job: str, fsst: FSSTN, x: Tensor) -> Callable[[], object]:
 
 def growth(job: str, shape: tuple[int, ...], settings: dict[str, object], device: str) -> float:
     """MB by which the peak exceeds what was held before the call."""
-    fsst = FSSTN(**settings).to(device)
+    fsst = (WSSTN if "voices" in settings else FSSTN)(**settings).to(device)
     prepare(job, fsst, torch.randn(2000, device=device))()
     call = prepare(job, fsst, torch.randn(shape, device=device))
     if device != "cpu":
@@ -116,6 +116,20 @@ if __name__ == "__main__":
         for name in ("transform", "backward"):
             sizes = [measure(name, (32, n), estimator="pooled") for n in (16000, 160000)]
             print("pooled {}: {:.0f} MB; 10 x length: {:.0f}".format(name, *sizes), flush=True)
+        for hop, length in (
+            (1, 16384),
+            (1, 163840),
+            (64, 163840),
+            (441, samples // 10),
+            (441, samples),
+        ):
+            low = 0.5 * 2 ** (-359 / 32)
+            total = measure("transform", (length,), voices=32, f_min=low, hop_length=hop)
+            output = (length // hop + 1) * 360 * 8 / 1e6
+            print(
+                f"wavelets, {length:,} samples ({length * 4 / 1e6:.1f} MB) at hop {hop}: "
+                f"output {output:.0f} MB + {total - output:.1f}"
+            )
         if arguments.hour:
             del os.environ["MALLOC_MMAP_THRESHOLD_"]
             print("the command on an hour at 48 kHz:", pool.submit(command_on_an_hour).result())

@@ -1,6 +1,6 @@
 """Speed beside the peers, in float32 with n_fft 512, every library using all cores.
 
-python benchmarks/speed.py [--device cuda] [forward] [backward] [ridges] [start] [scaling]
+python benchmarks/speed.py [--device cuda] [PART ...]
 """
 
 import argparse
@@ -18,7 +18,7 @@ import torch
 from timing import side_by_side
 from torch import Tensor
 
-from torch_hosst import FSSTN, FSSTFeatures, decompose, extract_ridges
+from torch_hosst import FSSTN, WSSTN, FSSTFeatures, decompose, extract_ridges
 
 FIRST_CALL = """
 import sys, time, torch
@@ -76,7 +76,27 @@ def forward(device: str) -> None:
         print(f"  order 4 / torch.stft: {times['order 4'] / times['torch.stft']:.1f}")
 
 
-def step(layer: FSSTN, x: Tensor) -> Callable[[], object]:
+def wavelets(device: str) -> None:
+    from ssqueezepy import Wavelet, ssq_cwt
+
+    x, low, mu = torch.randn(16384, device=device), 0.5 * 2 ** (-359 / 32), 3 * (2 * np.pi) ** 0.5
+    scales = mu / (2 * np.pi * 0.5) * 2 ** (np.arange(360) / 32)
+    morlet, array = Wavelet(("morlet", {"mu": mu, "dtype": "float32"})), x.cpu().numpy()
+    calls = {"ssq_cwt": functools.partial(ssq_cwt, array, morlet, scales=scales, nv=32)}
+    for order, estimator in ((1, "pointwise"), (2, "pointwise"), (4, "pointwise"), (4, "pooled")):
+        for hop in (1, 64):
+            layer = WSSTN(order, f_min=low, hop_length=hop, estimator=estimator).to(device)
+            calls[f"{estimator} {order}, hop {hop}"] = functools.partial(layer, x)
+    for learn in (False, True):
+        layer = WSSTN(f_min=low, learn_cycles=learn).to(device)
+        calls["pointwise 2, hop 1, and backward" + ", with cycles" * learn] = step(layer, x)
+    times = side_by_side(calls, 5)
+    print(f"wavelets: {len(x):,} samples, {len(layer.frequencies)} rows")
+    for name, time in times.items():
+        print(f"  {name}: {time:.1f} ms, {times['ssq_cwt'] / time:.1f} times as fast")
+
+
+def step(layer: torch.nn.Module, x: Tensor) -> Callable[[], object]:
     x = x.clone().requires_grad_()
     weights = torch.randn_like(layer(x))
     return lambda: torch.autograd.grad(layer(x), [x, *layer.parameters()], weights)
@@ -146,7 +166,7 @@ def scaling(device: str) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (forward, backward, ridges, start, scaling)}
+    parts = {part.__name__: part for part in (forward, wavelets, backward, ridges, start, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--device", default="cpu", help="for torch; the peers stay on the CPU")

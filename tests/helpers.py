@@ -3,7 +3,7 @@ from pathlib import Path
 
 import torch
 
-from torch_hosst import FSSTN, FSSTFeatures, FSSTSpectrogram, MelFSST
+from torch_hosst import FSSTN, WSSTN, FSSTFeatures, FSSTSpectrogram, MelFSST, WSSTFeatures
 
 ROOT = Path(__file__).parents[1]
 
@@ -52,7 +52,25 @@ def agree_with_plain_torch(case, backend, length):
 
 POOLED = {"estimator": "pooled"}
 EVERY_CHANNEL = ["spectrogram", "squeezed1", "squeezed3", "offset", "chirp"]
+FEW_ROWS = {"f_min": 0.04, "voices": 6, "hop_length": 6, "learn_cycles": True}
 KERNEL_CASES = {
+    "wavelets": (WSSTN, {"order": 2, "f_min": 0.1, "voices": 7, "hop_length": 1}),
+    "wavelets, low, hard": (
+        WSSTN,
+        {
+            "order": 1,
+            "f_min": 0.005,
+            "f_max": 0.02,
+            "voices": 8,
+            "hop_length": 8,
+            "binning": "hard",
+        },
+    ),
+    "wavelets, complex, morse, stable": (
+        WSSTN,
+        {"order": 3, "onesided": False, "wavelet": "morse", "gradient": "stable", **FEW_ROWS},
+    ),
+    "wavelets, pooled channels": (WSSTFeatures, {"order": 3, **POOLED, **FEW_ROWS}),
     **{f"order {k}": (FSSTN, {"order": k, "n_fft": 32, "learn_sigma": True}) for k in range(1, 9)},
     **{
         f"stable {k}": (FSSTN, {"order": k, "n_fft": 30, "gradient": "stable", "learn_sigma": True})

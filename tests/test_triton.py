@@ -102,7 +102,7 @@ def test_kernels_compile_for_sm_80_and_sm_90():
     assert done.returncode == 0, done.stderr
     counts = json.loads(done.stdout)
     kernels = {name: row for name, row in counts.items() if "sm_" in name}
-    assert (len(kernels), counts["builds for four settings"]) == (28, 1)
+    assert (len(kernels), counts["builds for four settings"]) == (32, 1)
     for name, row in kernels.items():
         assert row["offsets_32_bit"] == 0 < row["offsets_64_bit"], name
         assert row["spilled_bytes"] == 0 or not name.startswith("order 4"), name

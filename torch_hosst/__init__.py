@@ -4,6 +4,7 @@ from torch_hosst import augment, functional, metrics, signals
 from torch_hosst.features.features import FSSTFeatures
 from torch_hosst.features.loss import FSSTLoss
 from torch_hosst.features.spectrogram import FSSTSpectrogram, MelFSST
+from torch_hosst.features.wavelet import WSSTFeatures
 from torch_hosst.functional.trend import detrend
 from torch_hosst.io import load_transform
 from torch_hosst.layers.bank import STFTBank
@@ -12,6 +13,7 @@ from torch_hosst.layers.operators import ModulationOperators
 from torch_hosst.layers.reassigned import ReassignedSpectrogram
 from torch_hosst.layers.squeeze import SynchroSqueeze
 from torch_hosst.layers.stream import Stream
+from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.modes.decompose import Decomposition, decompose
 from torch_hosst.modes.reconstruct import reconstruct_modes
 from torch_hosst.modes.ridges import extract_ridges
@@ -21,6 +23,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "FSSTN",
+    "WSSTN",
     "Decomposition",
     "FSSTFeatures",
     "FSSTLoss",
@@ -32,6 +35,7 @@ __all__ = [
     "Separation",
     "Stream",
     "SynchroSqueeze",
+    "WSSTFeatures",
     "augment",
     "decompose",
     "detrend",

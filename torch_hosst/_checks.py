@@ -7,6 +7,7 @@ import numbers
 import os
 from collections.abc import Collection, Iterator
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,7 +26,7 @@ def whole_number(name: str, value: object, low: int, high: int | None = None) ->
     return number
 
 
-def positive(name: str, value: float, *, or_zero: bool = False) -> float:
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     try:
         number = float(value)
     except (TypeError, ValueError):

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.functional.grids import has_equal_ratios
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,6 +81,43 @@ class Peaks:
             yield piece
 
 
+def _log_axis(ax: Axes, hertz: np.ndarray) -> tuple[Any, Any]:
+    """Returns the functions from Hz to the axis, and back."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    if (hertz == 0).any():
+        raise ValueError("a logarithmic axis has no place for the row at 0 Hz; crop it")
+    if hertz[0] > 0:
+        ax.set_yscale("log")
+        ax.yaxis.set_major_locator(
+            LogLocator(subs=(1,) if hertz[-1] > 2000 * hertz[0] else (1, 2, 5))
+        )
+        ax.yaxis.set_minor_formatter(NullFormatter())
+    else:
+        ax.set_yscale("symlog", linthresh=float(np.abs(hertz).min()), linscale=0.02)
+    ax.yaxis.set_major_formatter("{x:g}")
+    scale = ax.yaxis.get_transform()
+    return lambda values: scale.transform(values.astype(np.float64)), scale.inverted().transform
+
+
+def _draw_cone(ax: Axes, times: np.ndarray, cone: np.ndarray, edges: list[np.ndarray]) -> None:
+    if cone.shape != times.shape:
+        raise ValueError(
+            f"cone must have an entry for each of {len(times)} frames, got {cone.shape}"
+        )
+    (low, high), (start, stop) = (axis[[0, -1]] for axis in edges)
+    ax.fill_between(
+        times,
+        (-cone).clip(low, high),
+        cone.clip(low, high),
+        facecolor="none",
+        edgecolor=(1, 1, 1, 0.5),
+        hatch="//",
+        linewidth=0.6,
+    )
+    ax.set(xlim=(start, stop), ylim=(low, high))
+
+
 def plot_plane(
     tfr: Tensor,
     frequencies: Tensor,
@@ -88,6 +126,8 @@ def plot_plane(
     ax: Axes | None = None,
     dynamic_range: float = 45.0,
     title: str | None = None,
+    log_frequency: bool | None = None,
+    cone: Tensor | None = None,
 ) -> QuadMesh:
     """Draw the magnitude of `(freq, frames)` in dB below its peak, and return the artist.
 
@@ -100,6 +140,8 @@ def plot_plane(
         ax: where to draw; pyplot's current axes by default.
         dynamic_range: dB from the darkest colour to the brightest.
         title: shown as plain text.
+        log_frequency: use a logarithmic axis. By default, if the rows ascend in equal ratios.
+        cone: `(frames,)` in Hz, from `WSSTN.cone`. What lies below it is hatched.
     """
     size = (
         _checks.tensor("tfr", tfr, ("freq", "frames")).detach().abs().nan_to_num(0, 0).cpu().numpy()
@@ -116,16 +158,22 @@ def plot_plane(
         ax = pyplot.gca()
     # A constant offset would otherwise set the scale and hide all else.
     peak = size[axes[0] != 0].max(initial=0) or size.max() or 1.0
-    box, edges = ax.get_window_extent(), []
+    if log_frequency is None:
+        log_frequency = has_equal_ratios(torch.from_numpy(axes[0]))
+    forth, back = _log_axis(ax, axes[0]) if log_frequency else (np.asarray, np.asarray)
+    box, edges, axes[0] = ax.get_window_extent(), [], forth(axes[0])
     for dimension, pixels in enumerate((box.height, box.width)):
         fine = _edges(axes[dimension])
         starts = _group_starts(fine, pixels / _PIXELS_A_CELL)
         size = np.maximum.reduceat(size, starts, dimension)
         edges.append(fine[[*starts, -1]])
+    edges[0] = back(edges[0])
     decibels = 20 * np.log10(np.maximum(size / peak, 1e-12))
     mesh = ax.pcolormesh(
         *edges[::-1], decibels, vmin=-dynamic_range, vmax=0, cmap="magma", rasterized=True
     )
+    if cone is not None:
+        _draw_cone(ax, axes[1], _numpy(cone), edges)
     ax.set(xlabel="time (s)", ylabel="frequency (Hz)")
     if title is not None:
         ax.set_title(title, parse_math=False)

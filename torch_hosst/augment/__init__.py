@@ -7,18 +7,22 @@ randomness from an optional `generator`, and does nothing in `eval()`.
 from torch_hosst.augment.plane import Jitter, WarpFrequency
 from torch_hosst.augment.waveform import (
     DropMode,
+    MixModes,
     ModeGain,
     ResidualGain,
     ScaleModulation,
+    ShiftHarmonics,
     ShiftMode,
 )
 
 __all__ = [
     "DropMode",
     "Jitter",
+    "MixModes",
     "ModeGain",
     "ResidualGain",
     "ScaleModulation",
+    "ShiftHarmonics",
     "ShiftMode",
     "WarpFrequency",
 ]

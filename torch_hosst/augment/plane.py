@@ -18,7 +18,7 @@ class _Varied(Random):
         super().__init__(p, generator)
         if not isinstance(transform, Analysis | _Varied):
             raise TypeError(
-                f"transform must be an FSSTN or a feature layer, got {type(transform).__name__}"
+                f"transform must be an FSSTN, WSSTN or feature layer, got {type(transform).__name__}"
             )
         self.transform = transform
 
@@ -55,9 +55,9 @@ class WarpFrequency(_Varied):
     Ridges stay as thin as they were, since no picture is interpolated.
 
     Args:
-        transform: an `FSSTN` or a feature layer.
+        transform: an `FSSTN`, a `WSSTN` or a feature layer.
         scale: the range of the factor, drawn uniformly in its logarithm.
-        shift: the range of the shift in Hz.
+        shift: the range of the shift in Hz. Wavelet rows cannot be shifted.
         p: the share of items to change.
         generator: the source of randomness; torch's global one by default.
 
@@ -91,8 +91,8 @@ class Jitter(_Varied):
     """Analyse each item with a window of another width, and perhaps at another order.
 
     Args:
-        transform: an `FSSTN` or a feature layer.
-        sigma: the range of the factor on sigma. The window stays inside the frame.
+        transform: an `FSSTN`, a `WSSTN` or a feature layer.
+        sigma: the range of the factor on sigma or the cycles, as far as the frame has room.
         orders: the orders to draw from, in place of the layer's highest; none by default.
         p, generator: as for `WarpFrequency`.
 

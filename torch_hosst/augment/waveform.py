@@ -1,74 +1,20 @@
-"""Augmentations from waveform to waveform, which edit single modes."""
+"""Augmentations from waveform to waveform, which edit modes."""
 
-import math
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.augment.draws import Random, checked_range
+from torch_hosst.augment.draws import checked_range
+from torch_hosst.augment.modes import ThroughModes
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.modes.decompose import Decomposition, decompose
+from torch_hosst.modes.ridges import extract_ridges
 
 
-class _ThroughModes(Random):
-    """Decomposes each item, up to its length, and adds what `change` returns."""
-
-    def __init__(
-        self,
-        fsst: FSSTN,
-        n_modes: int,
-        mode: int | None,
-        half_width: float | None,
-        p: float,
-        generator: torch.Generator | None,
-    ) -> None:
-        super().__init__(p, generator)
-        if not isinstance(fsst, FSSTN):
-            raise TypeError(f"fsst must be an FSSTN, got {type(fsst).__name__}")
-        self.fsst, self.half_width = fsst, half_width
-        self.n_modes = _checks.whole_number("n_modes", n_modes, 1, fsst.spec.rows.count)
-        self.mode = mode if mode is None else _checks.whole_number("mode", mode, 0, n_modes - 1)
-
-    def change(self, parts: Decomposition) -> Tensor:
-        raise NotImplementedError
-
-    def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
-        if not self.training:
-            return x
-        signal = self.fsst.framing.waveform(x)
-        size = signal.shape[-1]
-        items = signal.reshape(-1, size)
-        each = [size] * len(items)
-        if lengths is not None:
-            each = _checks.item_lengths(lengths, x).expand(*x.shape[:-1], 1).flatten().tolist()
-        changed = []
-        for item, length in zip(items, each, strict=True):
-            if self.acts():
-                change = self.change(
-                    decompose(item[:length], self.fsst, self.n_modes, self.half_width)
-                )
-                change = change if item.is_complex() else change.real
-                item = item + torch.nn.functional.pad(change, (0, size - length))
-            changed.append(item)
-        return torch.stack(changed).view(x.shape).to(x.dtype) if changed else x
-
-    def pick(self) -> int:
-        return self.index(self.n_modes) if self.mode is None else self.mode
-
-    def retuned(self, parts: Decomposition, mode: int, shift: Tensor) -> Tensor:
-        """The change that adds `shift` Hz to a mode, muting it where it would leave the band."""
-        framing, analytic = self.fsst.framing, parts.analytic[mode]
-        # Summed in float64, as float32 would lose the phase within seconds. MPS has no float64.
-        steps = shift.cpu().double() / framing.sample_rate
-        phase = 2 * math.pi * ((steps.cumsum(0) - steps / 2) % 1)
-        moved = (parts.frequency[mode] + shift) / framing.bin_width
-        inside = (moved >= framing.band[0]) & (moved <= framing.band[1])
-        turn = torch.polar(inside.to(shift.dtype), phase.to(shift.dtype).to(shift.device))
-        return analytic * (turn - 1)
-
-
-class DropMode(_ThroughModes):
+class DropMode(ThroughModes):
     """Remove one mode.
 
     Args:
@@ -103,7 +49,7 @@ class DropMode(_ThroughModes):
         return -parts.modes[self.pick()]
 
 
-class ModeGain(_ThroughModes):
+class ModeGain(ThroughModes):
     """Re-weigh one mode by a gain drawn from `gain_db`. The rest is as for `DropMode`."""
 
     def __init__(
@@ -124,7 +70,7 @@ class ModeGain(_ThroughModes):
         return parts.modes[self.pick()] * (10 ** (self.uniform(*self.gain_db) / 20) - 1)
 
 
-class ResidualGain(_ThroughModes):
+class ResidualGain(ThroughModes):
     """Re-weigh all but the modes by a gain drawn from `gain_db`. The rest is as for `DropMode`."""
 
     def __init__(
@@ -144,7 +90,7 @@ class ResidualGain(_ThroughModes):
         return parts.residual * (10 ** (self.uniform(*self.gain_db) / 20) - 1)
 
 
-class ShiftMode(_ThroughModes):
+class ShiftMode(ThroughModes):
     """Move one mode by a frequency drawn from `shift`, in Hz. The rest is as for `DropMode`.
 
     By default the range is 1 / sigma each way.
@@ -171,7 +117,7 @@ class ShiftMode(_ThroughModes):
         return self.retuned(parts, mode, shift)
 
 
-class ScaleModulation(_ThroughModes):
+class ScaleModulation(ThroughModes):
     """Scale how far one mode strays from its mean frequency, by a factor drawn from `depth`.
 
     0 makes it a steady tone and 2 doubles a vibrato or a sweep. The hop must be short enough for
@@ -198,3 +144,93 @@ class ScaleModulation(_ThroughModes):
         weight = (size / size.max().clamp(min=torch.finfo(size.dtype).tiny)).square() + 1e-12
         mean = (frequency * weight).sum() / weight.sum()
         return self.retuned(parts, mode, (self.uniform(*self.depth) - 1) * (frequency - mean))
+
+
+class MixModes(ThroughModes):
+    """Add one mode of another item of the batch, from its start. The rest is as for `DropMode`.
+
+    `gain_db` is the range of that item's level over this one's. A lone item is left as it is.
+    """
+
+    def __init__(
+        self,
+        fsst: FSSTN,
+        n_modes: int,
+        *,
+        gain_db: tuple[float, float] = (-18.0, -6.0),
+        mode: int | None = None,
+        half_width: float | None = None,
+        p: float = 1.0,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__(fsst, n_modes, mode, half_width, p, generator)
+        self.gain_db = checked_range("gain_db", gain_db)
+
+    def addition(self, items: Sequence[Tensor], index: int) -> Tensor:
+        item = items[index]
+        if len(items) == 1:
+            return torch.zeros_like(item)
+        other = items[(index + 1 + self.index(len(items) - 1)) % len(items)]
+        mode = self.parts(other).modes[self.pick(), : len(item)] / _level(other)
+        gain = _level(item) * item.any() * 10 ** (self.uniform(*self.gain_db) / 20)
+        return torch.nn.functional.pad(mode * gain, (0, len(item) - len(mode)))
+
+
+def _level(x: Tensor) -> Tensor:
+    """The root mean square, without gradient; 1 for silence."""
+    peak = x.detach().abs().max()
+    return torch.where(peak > 0, peak * (x.detach().abs() / peak).square().mean().sqrt(), 1)
+
+
+class ShiftHarmonics(ThroughModes):
+    """Multiply the frequencies of a fundamental and its overtones by one factor.
+
+    The length, each harmonic's loudness and the residual stay as they were.
+
+    Args:
+        fsst: the transform that finds them. Its window must keep the harmonics apart.
+        harmonics: how many, the fundamental included.
+        scale: the range of the factor, drawn uniformly in its logarithm.
+        f_min, f_max: seek the fundamental in this band, in Hz.
+        half_width, p, generator: as for `DropMode`.
+
+    Example:
+        >>> t = torch.arange(4000) / 8000
+        >>> voice = sum(torch.sin(2 * torch.pi * 200 * k * t) / k for k in (1, 2, 3))
+        >>> higher = ShiftHarmonics(FSSTN(2, sample_rate=8000), 3, scale=(1.1, 1.1))(voice)
+        >>> (2 * torch.fft.rfft(higher).abs().topk(3).indices).tolist()
+        [220, 440, 660]
+    """
+
+    def __init__(
+        self,
+        fsst: FSSTN,
+        harmonics: int,
+        *,
+        scale: tuple[float, float] = (0.9, 1.1),
+        f_min: float | None = None,
+        f_max: float | None = None,
+        half_width: float | None = None,
+        p: float = 1.0,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        harmonics = _checks.whole_number("harmonics", harmonics, 1)
+        super().__init__(fsst, harmonics, None, half_width, p, generator)
+        self.scale = checked_range("scale", scale, positive=True)
+        self.f_min, self.f_max = f_min, f_max
+
+    def parts(self, item: Tensor) -> Decomposition:
+        # Under this window, harmonics any closer would merge.
+        lowest = 1 / self.fsst.window.current_sigma() if self.f_min is None else self.f_min
+        options: dict[str, Any] = {
+            "harmonics": min(self.n_modes, 3),
+            "f_min": lowest,
+            "f_max": self.f_max,
+        }
+        pitch = extract_ridges(self.fsst(item.detach()), self.fsst.frequencies, **options)
+        ridges = pitch * torch.arange(1, self.n_modes + 1, device=item.device)[:, None]
+        return decompose(item, self.fsst, self.n_modes, self.half_width, ridges=ridges)
+
+    def change(self, parts: Decomposition) -> Tensor:
+        shifts = (self.log_uniform(*self.scale) - 1) * parts.frequency
+        return torch.stack([self.retuned(parts, *each) for each in enumerate(shifts)]).sum(0)

@@ -88,7 +88,7 @@ def _save(
 def _along_ridges(
     arguments: argparse.Namespace, path: Path, recording: Recording, choice: Choice, names: Names
 ) -> list[Path]:
-    count = _checks.whole_number("--modes", arguments.modes, 1, choice.layer.spec.rows.count)
+    count = _checks.whole_number("--modes", arguments.modes, 1, len(choice.layer.frequencies))
     shape = (recording.channels, recording.length)
     check_decomposable(choice.layer, shape, recording.dtype.itemsize, choice.device, count)
     x = torch.from_numpy(choice.steady.recording.samples()).to(choice.device)
@@ -113,7 +113,7 @@ def _separate(
     groups = {f"_mode{k + 1}": slice(k, k + 1) for k in range(separated.most)}
     said = f"  modes found: {', '.join(str(len(each.modes)) for each in separated.found)}"
     widths = (f"{each.sigma / recording.sample_rate:.3g}" for each in separated.found)
-    said += f", under a sigma of {', '.join(widths)} s"
+    said += f", under a sigma of {'at most ' * arguments.wavelet}{', '.join(widths)} s"
     if separated.most > MOST_FILES and not arguments.write_all:
         groups = {"_modes": slice(None)}
         said += "; their sum is written, and --write-all gives each a file"

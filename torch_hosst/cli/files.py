@@ -14,6 +14,7 @@ from torch_hosst.cli.settings import Choice, choose_settings
 from torch_hosst.io import ReadOptions, Recording, read_recording
 from torch_hosst.io.outputs import Names, printable
 from torch_hosst.layers.stream import Stream
+from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.plot import Peaks, new_figure, plot_plane
 
 USER_ERRORS = (ValueError, OSError, MemoryError, ImportError)
@@ -108,12 +109,16 @@ class Analysed:
         frequencies, times = map(
             torch.from_numpy, (self.peaks.frequencies, self.peaks.times + (start - origin))
         )
+        cone = None
+        if isinstance(layer, WSSTN):
+            hertz = layer.cone(self.recording.length).cpu().numpy()
+            cone = torch.from_numpy(np.interp(self.peaks.times, self.times, hertz))
         for channel, (plane, ax) in enumerate(zip(planes, axes[:, 0], strict=True)):
             title = f"{printable(self.path.name)}, {layer.estimator} order {layer.order}"
             if self.recording.channels > 1:
                 title += f", channel {channel + 1} of {self.recording.channels}"
             figure.colorbar(
-                plot_plane(plane, frequencies, times, ax=ax, title=title),
+                plot_plane(plane, frequencies, times, ax=ax, title=title, cone=cone),
                 ax=ax,
                 label="dB",
                 pad=0.01,

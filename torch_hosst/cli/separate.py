@@ -12,6 +12,7 @@ import torch
 from torch_hosst import _checks
 from torch_hosst.cli.files import Line
 from torch_hosst.cli.settings import Choice
+from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.separation.separate import search_band
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ class Separated:
         from tqdm import tqdm
 
         from torch_hosst.separation.item import find_modes
+        from torch_hosst.separation.octaves import find_by_octaves
 
         self.recording = recording = choice.steady.recording
         rate, cure = (
@@ -36,21 +38,20 @@ class Separated:
         size = _BYTES_A_SAMPLE * recording.length
         _checks.fits_in_memory(size, torch.device("cpu"), "separating this recording", cure)
         band = search_band(arguments.f_min, arguments.f_max, rate, recording.dtype.kind == "c")
-        sigma = arguments.sigma and arguments.sigma * rate
+        sigma, detrends = arguments.sigma and arguments.sigma * rate, arguments.detrend == "auto"
         self.found: list[Found] = []
         form = "separating: {percentage:3.0f}%|{bar}| {elapsed}"
         with tqdm(total=recording.channels, bar_format=form, delay=1, leave=False) as bar:
+
+            def tell(share: float) -> None:
+                bar.update(len(self.found) + share - bar.n)
+
             for x in recording.samples():
-                self.found.append(
-                    find_modes(
-                        x,
-                        band,
-                        sigma,
-                        None,
-                        lambda share: bar.update(len(self.found) + share - bar.n),
-                        arguments.detrend == "auto",
-                    )
-                )
+                if isinstance(choice.layer, WSSTN):
+                    found = find_by_octaves(x, choice.layer, band, None, tell, detrends)
+                else:
+                    found = find_modes(x, band, sigma, None, tell, detrends)
+                self.found.append(found)
         self.most = max(len(each.modes) for each in self.found)
 
     def waves(self, modes: slice) -> np.ndarray:

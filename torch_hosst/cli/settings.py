@@ -12,14 +12,20 @@ from torch_hosst.cli.survey import busy_band, loudest_excerpt, sharpest_sigma
 from torch_hosst.functional.coefficient import ESTIMATORS
 from torch_hosst.functional.framing import PAD_MODES
 from torch_hosst.functional.squeeze import BINNINGS
+from torch_hosst.functional.wavelets import WAVELET_NAMES
 from torch_hosst.functional.windows import SPAN, WINDOW_NAMES
 from torch_hosst.io import Recording
 from torch_hosst.kernels.backends import BACKENDS, choose
 from torch_hosst.layers.fsstn import FSSTN
+from torch_hosst.layers.wsstn import WSSTN
 
 _WIDEST = 3000  # samples of sigma, which fits a frame of 16,384
 _FRAMES = 800  # at least, for the picture
 _ROWS = 256  # wanted in the busy band
+_WAVELET_FLAGS = ("wavelet_shape", "cycles", "voices")
+_WAVELETS_IN_A_FILE = 2  # sigmas of the lowest row
+_OCTAVES = 11  # at most, unless --f-min is given
+_MOST_FRAMES = 2**13  # to twice that, unless --hop-length is given
 
 
 def _sigma(text: str) -> float | None:
@@ -31,7 +37,7 @@ def _sigma(text: str) -> float | None:
 
 def add_analysis_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("analysis").add_argument
-    add("--order", type=int, help="1 to 16 (default: 4)")
+    add("--order", type=int, help="1 to 16 (default: 4, or 2 with --wavelet)")
     add("--estimator", choices=ESTIMATORS, help="default: pooled, or pointwise if --order is given")
     add("--pool-width", type=float, help="of the pooled estimator (default: 1)")
     add(
@@ -47,7 +53,11 @@ def add_analysis_flags(parser: argparse.ArgumentParser) -> None:
         type=int,
         help="samples between frames (default: at most sigma / 2)",
     )
-    add("--window", choices=WINDOW_NAMES, default="gaussian")
+    add("--window", choices=WINDOW_NAMES, help="default: gaussian")
+    add("--wavelet", action="store_true", help="a window for each row, for many octaves")
+    add("--wavelet-shape", choices=WAVELET_NAMES, help="default: morlet")
+    add("--cycles", type=float, help="of a wavelet's frequency in its sigma (default: 3)")
+    add("--voices", type=int, help="wavelet rows to an octave (default: 32)")
     add("--f-min", type=float, metavar="HZ", help="keep the rows from here")
     add("--f-max", type=float, metavar="HZ", help="keep the rows up to here")
     add(
@@ -68,13 +78,13 @@ def add_analysis_flags(parser: argparse.ArgumentParser) -> None:
 
 
 class Choice(NamedTuple):
-    """`layer` is `FSSTN(**settings)`. Pictures show frequencies up to `busy_band` Hz.
+    """`layer` is built from `settings`. Pictures show frequencies up to `busy_band` Hz.
 
     What is analysed is `steady.recording`.
     """
 
     settings: dict[str, Any]
-    layer: FSSTN
+    layer: FSSTN | WSSTN
     device: torch.device
     busy_band: float
     steady: Steady
@@ -88,6 +98,8 @@ class Choice(NamedTuple):
             "order",
             "sigma",
             "n_fft",
+            "cycles",
+            "voices",
             "hop_length",
             "window",
             "f_min",
@@ -96,7 +108,10 @@ class Choice(NamedTuple):
         )
         given = {name: self.settings[name] for name in names if self.settings.get(name) is not None}
         given |= {} if self.f_max is None else {"f_max": self.f_max}
-        return " ".join(f"--{name.replace('_', '-')} {value}" for name, value in given.items())
+        flags = [f"--{name.replace('_', '-')} {value}" for name, value in given.items()]
+        if isinstance(self.layer, WSSTN):
+            flags.insert(0, f"--wavelet --wavelet-shape {self.settings['wavelet']}")
+        return " ".join(flags)
 
 
 def _device(arguments: argparse.Namespace) -> torch.device:
@@ -109,7 +124,60 @@ def _device(arguments: argparse.Namespace) -> torch.device:
 
 
 def choose_settings(recording: Recording, arguments: argparse.Namespace) -> Choice:
-    device, rate = _device(arguments), recording.sample_rate
+    device, given = _device(arguments), vars(arguments)
+    for name in ("sigma", "n_fft", "window") if arguments.wavelet else _WAVELET_FLAGS:
+        if given[name] is not None:
+            cure = "does not go with --wavelet" if arguments.wavelet else "needs --wavelet"
+            raise ValueError(f"--{name.replace('_', '-')} {cure}")
+    own, band, steady = (_for_wavelets if arguments.wavelet else _for_frames)(recording, arguments)
+    pools = arguments.order is None or arguments.pool_width is not None
+    settings = {
+        "estimator": arguments.estimator or ("pooled" if pools else "pointwise"),
+        **({} if arguments.pool_width is None else {"pool_width": arguments.pool_width}),
+        "sample_rate": recording.sample_rate,
+        "onesided": recording.dtype.kind != "c",
+        "pad_mode": arguments.pad_mode
+        or ("predict" if arguments.detrend == "auto" else "constant"),
+        **{name: given[name] for name in ("f_min", "f_max", "binning", "threshold")},
+        **own,
+        **({} if arguments.order is None else {"order": arguments.order}),
+    }
+    if arguments.f_max is not None and (harmonics := given.get("harmonics", 1)) > 1:
+        settings["f_max"] *= harmonics  # The flag bounds the fundamental, and the rows go beyond.
+    layer = (WSSTN if arguments.wavelet else FSSTN)(**settings, backend=arguments.backend).to(
+        device
+    )
+    return Choice(settings, layer, device, band * recording.sample_rate, steady, arguments.f_max)
+
+
+def _for_wavelets(
+    recording: Recording, arguments: argparse.Namespace
+) -> tuple[dict[str, Any], float, Steady]:
+    """The settings that belong to the bank; the busy band; and what is to be analysed."""
+    rate, low, hop = recording.sample_rate, arguments.f_min, arguments.hop_length
+    cycles = 3.0 if arguments.cycles is None else _checks.positive("--cycles", arguments.cycles)
+    high = rate / 2 if arguments.f_max is None else _checks.positive("--f-max", arguments.f_max)
+    high = min(high, rate / 2)
+    if low is None:
+        slowest = max(_WAVELETS_IN_A_FILE * cycles * rate / recording.length, high / 2**_OCTAVES)
+        low = float(f"{min(slowest, high / 4):.2g}")
+    width = min(cycles * rate / _checks.positive("--f-min", low), recording.length)
+    steady = without_trends(recording, width) if arguments.detrend == "auto" else Steady(recording)
+    band = 0.5
+    if arguments.f_max is None:  # A log axis has room for an octave more.
+        band = min(0.5, 2 * busy_band(loudest_excerpt(steady.recording)))
+    if hop is None:
+        finest = max(cycles / min(band, high / rate) / 2, recording.length / _MOST_FRAMES)
+        hop = 2 ** int(math.log2(max(1, min(finest, recording.length / _FRAMES))))
+    voices = 32 if arguments.voices is None else arguments.voices
+    own = {"order": 2, "f_min": low, "hop_length": hop, "cycles": cycles, "voices": voices}
+    return own | {"wavelet": arguments.wavelet_shape or "morlet"}, band, steady
+
+
+def _for_frames(
+    recording: Recording, arguments: argparse.Namespace
+) -> tuple[dict[str, Any], float, Steady]:
+    rate = recording.sample_rate
     x, detrends = loudest_excerpt(recording), arguments.detrend == "auto"
     n_fft, hop, sigma = arguments.n_fft, arguments.hop_length, arguments.sigma
     if n_fft is not None:
@@ -139,23 +207,5 @@ def choose_settings(recording: Recording, arguments: argparse.Namespace) -> Choi
         n_fft = max(16, 2 ** math.ceil(math.log2(SPAN * width)), 2 ** math.floor(math.log2(finer)))
     if hop is None:
         hop = max(1, int(min(width / 2, recording.length / _FRAMES)))
-    pools = arguments.order is None or arguments.pool_width is not None
-    settings = {
-        "estimator": arguments.estimator or ("pooled" if pools else "pointwise"),
-        **({} if arguments.pool_width is None else {"pool_width": arguments.pool_width}),
-        "order": 4 if arguments.order is None else arguments.order,
-        "n_fft": n_fft,
-        "hop_length": hop,
-        "sample_rate": rate,
-        "sigma": sigma,
-        "onesided": recording.dtype.kind != "c",
-        "pad_mode": arguments.pad_mode or ("predict" if detrends else "constant"),
-        **{
-            name: vars(arguments)[name]
-            for name in ("window", "f_min", "f_max", "binning", "threshold")
-        },
-    }
-    if arguments.f_max is not None and (harmonics := vars(arguments).get("harmonics", 1)) > 1:
-        settings["f_max"] *= harmonics  # The flag bounds the fundamental, and the rows go beyond.
-    layer = FSSTN(**settings, backend=arguments.backend).to(device)
-    return Choice(settings, layer, device, band * rate, steady, arguments.f_max)
+    own = {"order": 4, "n_fft": n_fft, "hop_length": hop, "sigma": sigma}
+    return own | {"window": arguments.window or "gaussian"}, band, steady

@@ -12,13 +12,16 @@ from torch_hosst.cli.settings import Choice
 from torch_hosst.io import Recording
 from torch_hosst.io.outputs import Names, atomic_files
 from torch_hosst.io.transforms import is_saved_transform, write_transform
+from torch_hosst.layers.wsstn import WSSTN
 
 _LARGEST_RESULT = 50e9  # bytes
 
 
 def _check_room(recording: Recording, choice: Choice, folder: Path) -> None:
     layer = choice.layer
-    cells = recording.channels * layer.spec.rows.count * layer.framing.frame_count(recording.length)
+    cells = (
+        recording.channels * len(layer.frequencies) * layer.framing.frame_count(recording.length)
+    )
     size = cells * np.result_type(recording.dtype, np.complex64).itemsize
     free = shutil.disk_usage(
         next(p for p in (folder, *folder.absolute().parents) if p.exists())
@@ -29,9 +32,10 @@ def _check_room(recording: Recording, choice: Choice, folder: Path) -> None:
             if size > free
             else f"the limit is {format_bytes(_LARGEST_RESULT)}"
         )
+        finer = "--voices" if isinstance(layer, WSSTN) else f"--n-fft (now {layer.n_fft})"
         raise ValueError(
             f"the result would take {format_bytes(size)} and {limit}; raise --hop-length (now "
-            f"{layer.hop_length}), or lower --n-fft (now {layer.n_fft}) or --f-max"
+            f"{layer.hop_length}), or lower {finer} or --f-max"
         )
 
 
@@ -52,6 +56,7 @@ def _transform(path: Path, recording: Recording, choice: Choice, names: Names) -
             times,
             choice.settings,
             choice.steady.removed,
+            type(choice.layer).__name__,
         )
         analysed.save_picture(scratch(picture))
     return [arrays, picture]

@@ -1,24 +1,15 @@
 """Several views of a signal as channels, from one pass over the bank."""
 
-import re
 from collections.abc import Sequence
 
-import torch
-from torch import Tensor
-
-from torch_hosst import _checks
-from torch_hosst.functional.coefficient import Plane
+from torch_hosst.features.channels import Channels, planes_for
 from torch_hosst.functional.framing import Framing
 from torch_hosst.functional.grids import mel_rows
 from torch_hosst.functional.windows import WindowLike
-from torch_hosst.layers.analysis import Analysis
-
-_SPECTROGRAM = Plane("energy", 0)
-_KINDS = {"squeezed": "energy", "offset": "offset", "chirp": "chirp", "coherence": "coherence"}
-_LOG_SCALE = 0.2  # Brings 60 dB above the floor to about 2.8.
+from torch_hosst.layers.fourier import FourierAnalysis
 
 
-class FSSTFeatures(Analysis):
+class FSSTFeatures(Channels, FourierAnalysis):
     """A front end for networks: `(..., time)` to real `(..., channels, freq, frames)`.
 
     Squeezing adds to a spectrogram where the energy lies inside a row and how it moves. A network
@@ -38,10 +29,14 @@ class FSSTFeatures(Analysis):
         order: for names without a number.
         n_mels: squeeze onto this many of torchaudio's mel rows between `f_min` and `f_max`.
         floor: the energy below which channels fade to zero. A tone of amplitude 1 has about 0.1.
+            "noise" sets it for each item, just above that item's noise, and so ignores loudness.
+        learn_gains: multiply each channel by a parameter. All but the spectrogram's start at zero,
+            so a network takes up the others only as far as they help it.
 
     The other arguments are those of `FSSTN`.
 
     Example:
+        >>> import torch
         >>> features = FSSTFeatures(["spectrogram", "squeezed4", "chirp"], n_fft=256)
         >>> features(torch.randn(8, 4000)).shape
         torch.Size([8, 3, 129, 63])
@@ -64,20 +59,15 @@ class FSSTFeatures(Analysis):
         f_max: float | None = None,
         n_mels: int | None = None,
         grid: object | None = None,
-        floor: float = 1e-8,
+        floor: float | str = 1e-8,
+        learn_gains: bool = False,
         learn_sigma: bool = False,
         gradient: str = "stable",
         backend: str = "auto",
         estimator: str = "pointwise",
         pool_width: float = 1.0,
     ) -> None:
-        if isinstance(channels, str) or not channels:
-            raise ValueError(f"channels must be a list of at least one name, got {channels!r}")
-        wanted = [_plane(name, order) for name in channels]
-        if estimator == "pointwise" and any(plane.kind == "coherence" for plane in wanted):
-            raise ValueError("the channel 'coherence' needs estimator='pooled'")
-        weighted = any(plane.kind != "energy" for plane in wanted)
-        planes = tuple(dict.fromkeys([*wanted, _SPECTROGRAM] if weighted else wanted))
+        planes = planes_for(channels, order, estimator, floor)
         if n_mels is not None:
             if grid is not None:
                 raise ValueError("give n_mels or grid, not both")
@@ -101,37 +91,4 @@ class FSSTFeatures(Analysis):
             estimator=estimator,
             pool_width=pool_width,
         )
-        self.channels = tuple(channels)
-        self.floor = _checks.positive("floor", floor)
-        self.sources = [planes.index(plane) for plane in wanted]
-        self.weights = planes.index(_SPECTROGRAM) if weighted else 0
-
-    def finish(self, planes: Tensor) -> Tensor:
-        sums = planes.unflatten(-1, (len(self.spec.planes), -1)).unbind(-2)
-        channels = [
-            _LOG_SCALE * torch.log1p(sums[source] / self.floor)
-            if self.spec.planes[source].kind == "energy"
-            else sums[source] / (sums[self.weights] + self.floor)
-            for source in self.sources
-        ]
-        return torch.stack(channels, -3).mT
-
-    def extra_repr(self) -> str:
-        return f"channels={list(self.channels)}, {super().extra_repr()}"
-
-
-def _plane(name: str, order: int) -> Plane:
-    if name == "spectrogram":
-        return _SPECTROGRAM
-    match = re.fullmatch(f"({'|'.join(_KINDS)})([0-9]*)", name)
-    if match is None:
-        raise ValueError(
-            "a channel is 'spectrogram', or 'squeezed', 'offset', 'chirp' or 'coherence' with an "
-            f"optional order as in 'squeezed4'; got {name!r}"
-        )
-    lowest = 2 if match[1] == "chirp" else 1
-    chosen = int(match[2]) if match[2] else order
-    chosen = _checks.whole_number(
-        f"the order of channel {name!r}", chosen, lowest, _checks.MAX_ORDER
-    )
-    return Plane(_KINDS[match[1]], chosen)
+        self.set_channels(channels, order, floor, learn_gains)

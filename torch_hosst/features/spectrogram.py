@@ -17,11 +17,12 @@ from torch_hosst.functional.windows import (
     window_family,
     window_shape,
 )
-from torch_hosst.layers.analysis import Analysis, Variation
+from torch_hosst.layers.analysis import Variation
 from torch_hosst.layers.constant import Constant
+from torch_hosst.layers.fourier import FourierAnalysis
 
 
-class FSSTSpectrogram(Analysis):
+class FSSTSpectrogram(FourierAnalysis):
     """A sharpened spectrogram: `(..., time)` to real `(..., freq, frames)`.
 
     It takes the arguments of torchaudio's `Spectrogram` and has its shape and scale: squeezed

@@ -12,6 +12,8 @@ from torch_hosst.functional.pointwise import Estimate
 from torch_hosst.functional.site import Operand, Site
 from torch_hosst.functional.squeeze import Placement, place_on_bins, place_on_nodes, wrap
 
+_LOWEST_RATIO = 1e-6
+
 
 class Estimator(NamedTuple):
     """A way from STFTs to a local polynomial.
@@ -62,6 +64,7 @@ class Recipe(NamedTuple):
     searched: bool
     hard: bool
     thresholded: bool
+    logarithmic: bool = False
 
     @property
     def counts(self) -> tuple[int, int]:
@@ -93,7 +96,7 @@ class Coefficient:
         return self._estimates[order]
 
     def shift(self, order: int) -> Operand:
-        """The estimate less the bin's own frequency, in bins."""
+        """The estimate less the bin's own frequency, in bins as wide as this one."""
         return self.estimate(order).z[0].imag * -self.site.unit
 
 
@@ -140,20 +143,22 @@ class Kind(NamedTuple):
         width: which of those.
         moves: they go to the estimate, and not to the coefficient's own bin.
         terms: how many of the estimate's z_k it reads.
+        mirror: the signs of its parts at -f, in the conjugate signal.
     """
 
     values: Callable[[Coefficient, int], list[Operand]]
     width: int = 1
     moves: bool = False
     terms: int = 1
+    mirror: tuple[float, ...] = (1.0,)
 
 
 KINDS = {
-    "complex": Kind(_complex, width=2, moves=True),
+    "complex": Kind(_complex, width=2, moves=True, mirror=(1.0, -1.0)),
     "energy": Kind(_energy, moves=True),
-    "shift": Kind(_shift),
-    "offset": Kind(_offset),
-    "chirp": Kind(_chirp, terms=2),
+    "shift": Kind(_shift, mirror=(-1.0,)),
+    "offset": Kind(_offset, mirror=(-1.0,)),
+    "chirp": Kind(_chirp, terms=2, mirror=(-1.0,)),
     "coherence": Kind(_coherence),
 }
 
@@ -162,9 +167,13 @@ def destination(site: Site, recipe: Recipe, shift: Operand) -> tuple[Operand, Op
     """Where a coefficient goes, and whether it arrives as its conjugate, which None rules out.
 
     An estimate outside the band stands for its alias inside. In a real signal, what goes to -f has
-    a mirror image that goes to f.
+    a mirror image that goes to f. A wavelet whose estimate is not positive stays where it is.
     """
     numbers = site.numbers
+    if recipe.logarithmic:
+        ratio = shift * numbers.growth + 1
+        moved = site.own + ratio.where(ratio > _LOWEST_RATIO, 1.0).log() * (1 / numbers.growth)
+        return moved.clamp(numbers.floor, numbers.ceiling), None
     moved = wrap(site.own + shift, numbers.n_fft, numbers.seam)
     if not recipe.onesided:
         return moved.clamp(numbers.floor, numbers.ceiling), None
@@ -176,7 +185,7 @@ def place(site: Site, recipe: Recipe, frequency: Operand) -> Placement:
     if recipe.searched:
         return place_on_nodes(frequency, site, recipe.hard)
     numbers = site.numbers
-    period = None if recipe.onesided else numbers.n_fft
+    period = None if recipe.onesided or recipe.logarithmic else numbers.n_fft
     return place_on_bins(frequency, numbers.first_row, numbers.rows, recipe.hard, period)
 
 

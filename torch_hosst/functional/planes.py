@@ -16,9 +16,11 @@ from torch_hosst.functional.bank import stft_bank
 from torch_hosst.functional.coefficient import ESTIMATORS, Plane, Recipe, contributions
 from torch_hosst.functional.framing import Framing
 from torch_hosst.functional.grids import Rows
+from torch_hosst.functional.octaves import Octaves, wavelet_bank
 from torch_hosst.functional.pairs import Complex, is_exporting
 from torch_hosst.functional.site import Numbers, Operand, TensorSite
 from torch_hosst.functional.squeeze import scatter
+from torch_hosst.functional.wavelets import parities
 from torch_hosst.functional.windows import relative_norms
 
 
@@ -37,6 +39,7 @@ class Spec:
         stable: use `hankel.stable_sensitivity` for the gradient.
         reach: the shift, in bins, that "offset" squashes to 1 / sqrt(2); likewise for "chirp".
         estimator, pool_width: as for `FSSTN`.
+        octaves: if given, the bins are wavelets of positive frequency, and not those of an STFT.
         key: this spec as text, which is how it enters torch's operator library.
     """
 
@@ -51,6 +54,7 @@ class Spec:
     reach: float = 1.0
     estimator: str = "pointwise"
     pool_width: float = 1.0
+    octaves: Octaves | None = None
     key: str = dataclasses.field(default="", compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -61,20 +65,34 @@ class Spec:
 
     @property
     def recipe(self) -> Recipe:
-        onesided, searched = self.framing.onesided, self.rows.first_bin is None
+        onesided, searched = self.framing.onesided and not self.octaves, self.rows.first_bin is None
         flags = (self.gaussian, onesided, searched, self.hard, self.threshold > 0)
-        return Recipe(self.planes, self.estimator, *flags)
+        return Recipe(self.planes, self.estimator, *flags, self.octaves is not None)
+
+    @property
+    def bins(self) -> range:
+        """Those of the bank."""
+        if self.octaves:
+            return range(self.octaves.bins)
+        return range(self.framing.first_bin, self.framing.first_bin + self.framing.bins)
+
+    @property
+    def window_size(self) -> int:
+        if self.octaves:
+            return self.octaves.tables * 2 * self.octaves.density * self.octaves.width
+        return self.framing.n_fft
 
     def numbers(self, dtype: torch.dtype) -> Numbers:
         """The circle of frequencies is cut at `seam`; destinations are kept from `floor` up."""
         rows, half = self.rows, self.framing.n_fft / 2
         seam, floor, ceiling = -half, rows.floor, rows.ceiling
-        if not self.framing.onesided and rows.first_bin is not None:
+        is_circle = not self.framing.onesided and not self.octaves
+        if is_circle and rows.first_bin is not None:
             floor, ceiling = -half, half
-        elif not self.framing.onesided:  # halfway across the gap between a grid's ends
+        elif is_circle:  # halfway across the gap between a grid's ends
             seam += (max(floor, -half) + min(ceiling, half)) / 2
         return Numbers(
-            n_fft=self.framing.n_fft,
+            n_fft=self.octaves.bins if self.octaves else self.framing.n_fft,
             seam=seam,
             floor=floor,
             ceiling=ceiling,
@@ -85,6 +103,7 @@ class Spec:
             and min(1 / self.threshold, torch.finfo(dtype).max / 4),
             inverse_reach=1 / self.reach,
             pool_width=self.pool_width,
+            growth=self.octaves.growth if self.octaves else 0.0,
         )
 
     @property
@@ -104,7 +123,8 @@ class Spec:
     @property
     def circular(self) -> bool:
         """Whether the rows are every bin of the circle, so that the last is beside the first."""
-        return self.rows.first_bin is not None and self.rows.count == self.framing.n_fft
+        are_bins = self.rows.first_bin is not None and not self.octaves
+        return are_bins and self.rows.count == self.framing.n_fft
 
     def frames_in(self, samples: int) -> int:
         return 1 + (samples - self.framing.n_fft) // self.framing.hop_length
@@ -116,6 +136,7 @@ def spec_from_key(key: str) -> Spec:
     fields["framing"] = Framing(**fields["framing"])
     fields["rows"] = Rows(*fields["rows"])
     fields["planes"] = tuple(Plane(*plane) for plane in fields["planes"])
+    fields["octaves"] = fields.get("octaves") and Octaves(*fields["octaves"])
     return Spec(**fields)
 
 
@@ -125,8 +146,11 @@ def as_waveform(signal: Tensor) -> Tensor:
 
 
 def tensor_site(stfts: Sequence[Operand], unit: Tensor, nodes: Tensor, spec: Spec) -> TensorSite:
-    own, numbers = spec.framing.bin_indices(nodes.dtype, nodes.device), spec.numbers(nodes.dtype)
-    return TensorSite(stfts, spec.counts[0], own, unit, numbers, spec.framing.onesided, nodes)
+    own = torch.arange(spec.bins.start, spec.bins.stop, dtype=nodes.dtype, device=nodes.device)
+    numbers, recipe = spec.numbers(nodes.dtype), spec.recipe
+    site = TensorSite(stfts, spec.counts[0], own, unit, numbers, recipe.onesided, nodes)
+    site.logarithmic = recipe.logarithmic
+    return site
 
 
 def compute_planes(
@@ -136,9 +160,10 @@ def compute_planes(
 
     Args:
         signal: `(batch, samples, parts)`, padded; one part if real, two if complex.
-        windows: `(sum(spec.counts), n_fft)` from `window_family`, times the output's gain.
+        windows: `(sum(spec.counts), spec.window_size)` from `window_family` or `wavelet_family`,
+            times the output's gain.
         unit: a scalar, the bins in one unit 1 / s of angular frequency. It has a gradient only if
-            the windows are Hermite's.
+            the estimator depends on it.
         nodes: `(rows + 2,)` from `plan_rows`.
         spec: what to compute.
 
@@ -146,10 +171,10 @@ def compute_planes(
         `(batch, frames, spec.columns)`: plane after plane, each as `(rows, width)`.
     """
     unit = unit if ESTIMATORS[spec.estimator].hermite else unit.detach()
-    site = tensor_site(_stfts(signal, windows, spec.framing), unit, nodes, spec)
+    site = tensor_site(_stfts(signal, windows, spec), unit, nodes, spec)
     window_varies = windows.requires_grad or _in_forward_mode()
     if spec.is_stable and (window_varies or signal.requires_grad):
-        by_window = _stfts(signal.detach(), windows, spec.framing) if window_varies else []
+        by_window = _stfts(signal.detach(), windows, spec) if window_varies else []
         site.stabilise(relative_norms(windows), by_window)
     planes = [
         scatter(lower, shares, spec.rows.count, spec.circular).flatten(-2)
@@ -158,11 +183,19 @@ def compute_planes(
     return torch.cat(planes, -1)
 
 
-def _stfts(signal: Tensor, windows: Tensor, framing: Framing) -> list[Operand]:
-    bank = stft_bank(as_waveform(signal), windows, framing)
+def compute_bank(signal: Tensor, windows: Tensor, spec: Spec) -> Tensor:
+    """`(batch, windows, frames, bins, 2)`, as real and imaginary parts."""
+    if spec.octaves:
+        odd, hop = parities(spec.counts), spec.framing.hop_length
+        return wavelet_bank(signal, windows, odd, spec.octaves, hop)
+    return torch.view_as_real(stft_bank(as_waveform(signal), windows, spec.framing))
+
+
+def _stfts(signal: Tensor, windows: Tensor, spec: Spec) -> list[Operand]:
+    bank = compute_bank(signal, windows, spec)
     if is_exporting():  # Few targets of an export have complex numbers.
-        return [Complex(*pair.unbind(-1)) for pair in torch.view_as_real(bank).unbind(-4)]
-    return list(bank.unbind(-3))
+        return [Complex(*pair.unbind(-1)) for pair in bank.unbind(-4)]
+    return list(torch.view_as_complex(bank).unbind(-3))
 
 
 def _in_forward_mode() -> bool:

@@ -8,6 +8,9 @@ At a distance m from the coefficient, as an angular frequency in units of 1 / s,
 
 The c_k are found by weighted least squares over the neighbours, as in the distribution derivative
 method (Betser, 2009). The normal matrix is positive, so the estimate has no poles.
+
+A wavelet r times as high has a unit of time r times as short. Its windows are u^k g in its own u,
+which the coefficient's unit turns into r^-k V_k and r D, and m is r - 1 times the own frequency.
 """
 
 import math
@@ -16,7 +19,7 @@ from collections.abc import Sequence
 from torch_hosst.functional.hankel import LARGEST_SHIFT, power
 from torch_hosst.functional.pairs import as_complex, times_i
 from torch_hosst.functional.pointwise import Estimate
-from torch_hosst.functional.site import Operand, Site
+from torch_hosst.functional.site import Operand, Site, Taps
 
 # Terms 2, 3 and all later ones count by a quarter if they explain this many times the noise. Later
 # terms leave so few equations spare that noise alone would often pass a lower bar.
@@ -54,15 +57,19 @@ def _normal_equations(
     scale = (site.level() + site.limits.tiny).reciprocal()
     v = [stft * scale for stft in site.stfts[:order]]
     products = [[v[j].conj() * v[k] for k in range(j)] + [power(v[j])] for j in range(order)]
-    gram = [[site.pool(product, decay, 0) for product in row] for row in products]
-    right = [site.pool(row[0], decay, 1) for row in products]
+
+    def pool(x: Operand, distance: int, tilt: int) -> Operand:
+        return site.pool(x, decay, Taps(0, distance, tilt) if site.logarithmic else Taps(distance))
+
+    gram = [[pool(x, 0, -j - k) for k, x in enumerate(row)] for j, row in enumerate(products)]
+    right = [pool(row[0], 1, -j) for j, row in enumerate(products)]
     right[0] = as_complex(right[0], v[0])
-    total = spread = site.pool(products[0][0], decay, 2)
+    total = spread = pool(products[0][0], 2, 0)
     if general:
         d = site.stfts[site.split] * scale * step.reciprocal()
         mixed = [stft.conj() * d for stft in v]
-        right = [times_i(site.pool(x, decay, 0)) + b for x, b in zip(mixed, right, strict=True)]
-        total = total - 2 * site.pool(mixed[0], decay, 1).imag + site.pool(power(d), decay, 0)
+        right = [times_i(pool(x, 0, 1 - j)) + right[j] for j, x in enumerate(mixed)]
+        total = total - 2 * pool(mixed[0], 1, 1).imag + pool(power(d), 0, 2)
     return gram, right, total, spread
 
 
@@ -117,7 +124,8 @@ def estimate(site: Site, order: int, general: bool, terms: int) -> Estimate:
 
     basis = hermite_coefficients(order)
     polynomial = [
-        sum([c[k] * row[i] for k, row in enumerate(basis) if row[i]]) for i in range(terms)
+        c[i] if site.logarithmic else sum([c[k] * row[i] for k, row in enumerate(basis) if row[i]])
+        for i in range(terms)
     ]
     z = [times_i(term) * -step for term in polynomial]
     defined = (z[0].imag.abs() < LARGEST_SHIFT) & (gram[0][0] > 0)

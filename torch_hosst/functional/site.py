@@ -30,6 +30,30 @@ class Numbers(NamedTuple):
     inverse_threshold: Operand = 0.0
     inverse_reach: Operand = 1.0
     pool_width: Operand = 1.0
+    growth: Operand = 0.0
+
+
+class Taps(NamedTuple):
+    """A pool's weight for the neighbour m: exp(-decay m^2) m^power d^bend r^tilt.
+
+    Between wavelets, r = exp(spacing m) is the neighbour's frequency over the coefficient's, and
+    d = (r - 1) / spacing. If `flipped`, m is counted downwards.
+    """
+
+    power: int = 0
+    bend: int = 0
+    tilt: int = 0
+    flipped: bool = False
+
+    def weight(self, m: Operand, decay: Operand, spacing: Operand) -> Operand:
+        m = -m if self.flipped else m
+        exponent = decay * -(m * m)
+        weight = (exponent + spacing * (m * self.tilt) if self.tilt else exponent).exp()
+        for _ in range(self.power):
+            weight = weight * m
+        for _ in range(self.bend):
+            weight = weight * (((spacing * m).exp() - 1.0) * spacing.reciprocal())
+        return weight
 
 
 class Site:
@@ -43,6 +67,8 @@ class Site:
         norms: for the stable gradient, each window's norm relative to g's; otherwise empty.
         own: the coefficient's bin.
         unit: the bins in an angular frequency of 1 / s.
+        logarithmic: the bins are wavelets. Each is exp(`numbers.growth`) times as high as the last,
+            and its s is as much shorter.
         limits: the precision's `torch.finfo`.
     """
 
@@ -52,6 +78,7 @@ class Site:
     norms: Sequence[Operand]
     own: Operand
     unit: Operand
+    logarithmic: bool = False
     numbers: Numbers
     limits: torch.finfo
 
@@ -63,11 +90,11 @@ class Site:
         """The bins from one neighbour to the next: `pool_stride`."""
         raise NotImplementedError
 
-    def pool(self, x: Operand, decay: Operand, power: int) -> Operand:
-        """The sum of x[m] m^power exp(-decay m^2) over the neighbours -POOL_REACH .. POOL_REACH.
+    def pool(self, x: Operand, decay: Operand, taps: Taps) -> Operand:
+        """The weighted sum of x[m] over the neighbours -POOL_REACH .. POOL_REACH.
 
         A statement has one `decay`. For a real signal, `x` at a negative frequency must be the
-        conjugate of `x` at the positive one.
+        conjugate of `x` at the positive one. Beyond the outermost wavelets it is zero.
         """
         raise NotImplementedError
 
@@ -125,21 +152,22 @@ class TensorSite(Site):
     def stride(self) -> Tensor:
         return pool_stride(self.unit, self.numbers)
 
-    def pool(self, x: Operand, decay: Operand, power: int) -> Operand:
+    def pool(self, x: Operand, decay: Operand, taps: Taps) -> Operand:
         steps = torch.arange(-POOL_REACH, POOL_REACH + 1, device=self.own.device)[:, None]
-        places = (
-            torch.arange(self.own.shape[-1], device=steps.device) + steps * self.stride().long()
-        )
+        stride = self.stride()
+        places = torch.arange(self.own.shape[-1], device=steps.device) + steps * stride.long()
         index, mirrored = fold_bins(places, self.numbers.n_fft, self.onesided)
-        taps = torch.exp(-decay * (steps * steps).to(self.own.dtype)) * steps**power
+        weights = taps.weight(steps.to(self.own.dtype), decay, stride * self.numbers.growth)
 
-        def pooled(part: Tensor, taps: Tensor) -> Tensor:
+        def pooled(part: Tensor, weights: Tensor) -> Tensor:
             near = part.index_select(-1, index.flatten()).unflatten(-1, index.shape)
-            return (near * taps).sum(-2)
+            return ((near.where(index == places, 0) if self.logarithmic else near) * weights).sum(
+                -2
+            )
 
         if isinstance(x, Tensor) and not x.is_complex():
-            return pooled(x, taps)
-        parts = pooled(x.real, taps), pooled(x.imag, torch.where(mirrored, -taps, taps))
+            return pooled(x, weights)
+        parts = pooled(x.real, weights), pooled(x.imag, torch.where(mirrored, -weights, weights))
         return torch.complex(*parts) if isinstance(x, Tensor) else type(x)(*parts)
 
     def search(self, frequency: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Only wavelet transforms need it, so the others are written as version 1.
 _KEYS = ("tfr", "frequencies", "times", "settings", "format_version")
 
 
@@ -29,13 +29,15 @@ class SavedTransform(_Fields):
         tfr: complex `(freq, frames)`, or `(channels, freq, frames)`.
         frequencies: `(freq,)` in Hz.
         times: `(frames,)` in seconds, on the recording's own clock.
-        settings: the transform's arguments; `FSSTN(**settings)` builds it again.
+        settings: `FSSTN(**settings)` or `WSSTN(**settings)` builds the transform again.
+        transform: which of the two, by name.
         detrended: for each channel that lost a slow part before the transform, its `channel` from
             0, its `offset` (two numbers if complex), and the `cutoff` in Hz below which drift went
-            too, or 0. It is not one of the tuple's four items.
+            too, or 0. This and `transform` are not among the tuple's four items.
     """
 
     detrended: Sequence[dict[str, Any]] = ()
+    transform: str = "FSSTN"
 
 
 def load_transform(path: str | os.PathLike[str]) -> SavedTransform:
@@ -54,6 +56,8 @@ def load_transform(path: str | os.PathLike[str]) -> SavedTransform:
         saved = SavedTransform(tfr, frequencies, times, json.loads(str(file["settings"])))
         if "detrended" in file:
             saved.detrended = json.loads(str(file["detrended"]))
+        if "transform" in file:
+            saved.transform = str(file["transform"])
         return saved
 
 
@@ -72,6 +76,7 @@ def write_transform(
     times: np.ndarray,
     settings: dict[str, Any],
     detrended: Sequence[dict[str, Any]] = (),
+    transform: str = "FSSTN",
 ) -> None:
     """Write pieces `(..., freq, frames)` as they come, so that the whole is never in memory."""
     with zipfile.ZipFile(path, "w") as archive:
@@ -87,8 +92,14 @@ def write_transform(
                 frames += piece.shape[-1]
         if frames != len(times):
             raise ValueError("the recording changed while it was being read")
-        small = (frequencies, times, json.dumps(settings), FORMAT_VERSION)
+        small = (
+            frequencies,
+            times,
+            json.dumps(settings),
+            1 if transform == "FSSTN" else FORMAT_VERSION,
+        )
         extra = [("detrended", json.dumps(detrended))] if detrended else []
+        extra += [("transform", transform)] * (transform != "FSSTN")
         for key, value in [*zip(_KEYS[1:], small, strict=True), *extra]:
             with archive.open(f"{key}.npy", "w", force_zip64=True) as file:
                 np.lib.format.write_array(file, np.asarray(value), allow_pickle=False)

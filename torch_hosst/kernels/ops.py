@@ -29,7 +29,7 @@ def _check(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: S
         signal.ndim != 3
         or signal.shape[1] < framing.n_fft
         or signal.shape[2] not in ((1,) if framing.onesided else (1, 2))
-        or windows.shape != (sum(spec.counts), framing.n_fft)
+        or windows.shape != (sum(spec.counts), spec.window_size)
         or unit.ndim != 0
         or nodes.shape != (spec.rows.count + 2,)
         or {(t.dtype, t.device) for t in (windows, unit, nodes)} != {(signal.dtype, signal.device)}

@@ -12,7 +12,7 @@ def forward(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: 
     if torch.compiler.is_compiling():
         return compute_planes(signal, windows, unit, nodes, spec)
     framing, frames = spec.framing, spec.frames_in(signal.shape[1])
-    step = max(1, _BLOCK // max(1, len(signal) * framing.bins)) * framing.hop_length
+    step = max(1, _BLOCK // max(1, len(signal) * len(spec.bins))) * framing.hop_length
     span = step - framing.hop_length + framing.n_fft
     blocks = [
         compute_planes(signal[:, start : start + span], windows, unit, nodes, spec)

@@ -1,23 +1,20 @@
-"""What `FSSTN` and the feature layers share: frames, a window, rows and a back end."""
+"""What the fused layers share: frames, windows, rows and a back end."""
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
-from torch_hosst.functional.coefficient import ESTIMATORS, KINDS, Plane
+from torch_hosst.functional.coefficient import ESTIMATORS, KINDS
 from torch_hosst.functional.framing import Framing
-from torch_hosst.functional.grids import plan_rows
 from torch_hosst.functional.operators import GRADIENTS
 from torch_hosst.functional.planes import Spec
 from torch_hosst.functional.squeeze import BINNINGS
-from torch_hosst.functional.windows import ROOT_2PI, WindowLike, window_shape
 from torch_hosst.kernels import BACKENDS, run_planes
 from torch_hosst.layers.constant import Constant
-from torch_hosst.layers.window import Window
 
 
 class Variation(NamedTuple):
@@ -36,51 +33,23 @@ class Variation(NamedTuple):
 
 
 class Analysis(nn.Module):
-    """Base of the layers that turn a waveform into planes. A subclass defines `finish`."""
+    """Base of the layers that turn a waveform into planes.
 
-    def __init__(
-        self,
-        planes: tuple[Plane, ...],
-        framing: Framing,
-        *,
-        window: WindowLike,
-        sigma: float | None,
-        learn_sigma: bool,
-        gain: float,
-        mirrored: bool,
-        grid: object | None,
-        f_min: float | None,
-        f_max: float | None,
-        binning: str,
-        threshold: float,
-        gradient: str,
-        backend: str,
-        estimator: str,
-        pool_width: float,
-    ) -> None:
+    A subclass for each bank sets the attributes, and each layer then defines `finish`.
+
+    Attributes:
+        nodes: the rows in the bank's bins, with one more at each end.
+        axis: the rows in Hz.
+    """
+
+    framing: Framing
+    spec: Spec
+    nodes: Constant
+    axis: Constant
+
+    def __init__(self, backend: str) -> None:
         super().__init__()
         self.backend = _checks.one_of("backend", backend, BACKENDS)
-        gaussian = window_shape(window) is None
-        method = ESTIMATORS[_checks.one_of("estimator", estimator, ESTIMATORS)]
-        counts = method.counts([plane.order for plane in planes], gaussian)
-        self.window = Window(framing, window, sigma, counts, gain, learn_sigma, method.hermite)
-        self.framing = framing = framing.suited_to(self.window.initial)
-        rows, nodes = plan_rows(framing, grid, f_min, f_max)
-        self.nodes = Constant(nodes)
-        self.axis = Constant(nodes[1:-1] * framing.bin_width)
-        self.spec = Spec(
-            framing,
-            rows,
-            planes,
-            gaussian,
-            mirrored,
-            hard=_checks.one_of("binning", binning, BINNINGS) == "hard",
-            threshold=_checks.positive("threshold", threshold, or_zero=True),
-            stable=_checks.one_of("gradient", gradient, GRADIENTS) == "stable",
-            reach=framing.n_fft / (ROOT_2PI * self.window.initial),
-            estimator=estimator,
-            pool_width=_checks.pool_width(pool_width),
-        )
 
     @property
     def order(self) -> int:
@@ -92,21 +61,12 @@ class Analysis(nn.Module):
         return self.spec.estimator
 
     @property
-    def n_fft(self) -> int:
-        return self.framing.n_fft
-
-    @property
     def hop_length(self) -> int:
         return self.framing.hop_length
 
     @property
     def sample_rate(self) -> float:
         return self.framing.sample_rate
-
-    @property
-    def sigma(self) -> float | Tensor:
-        """The window's width in seconds: a number if fixed, a tensor if learnt."""
-        return self.window.sigma
 
     @property
     def frequencies(self) -> Tensor:
@@ -131,14 +91,23 @@ class Analysis(nn.Module):
 
     def analyse(self, x: Tensor, lengths: Tensor | None, variation: Variation | None) -> Tensor:
         """`forward`, with the settings varied for this call."""
+        x, lengths = self.checked_input(x, lengths)
+        return self.without_padding(
+            self.from_padded(self.framing.pad(x, lengths), variation), lengths
+        )
+
+    def checked_input(self, x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
         x = self.framing.waveform(x)
         if lengths is not None:
             lengths = _checks.item_lengths(lengths, x)
         self.check_size(x, self.spec)
-        out = self.from_padded(self.framing.pad(x, lengths), variation)
+        return x, lengths
+
+    def without_padding(self, out: Tensor, lengths: Tensor | None) -> Tensor:
+        """`(..., frames)` with zeros beyond each item's end."""
         if lengths is None:
             return out
-        valid = torch.arange(out.shape[-1], device=x.device) < self.frame_lengths(lengths)
+        valid = torch.arange(out.shape[-1], device=out.device) < self.frame_lengths(lengths)
         for _ in range(out.ndim - valid.ndim):
             valid = valid.unsqueeze(-2)
         return torch.where(valid, out, 0)
@@ -151,28 +120,37 @@ class Analysis(nn.Module):
         """From `(..., frames, columns)` to the layer's output, each frame on its own."""
         raise NotImplementedError
 
+    def check_streams(self) -> None:
+        """Raise if a frame depends on samples outside it."""
+
     def check_size(self, x: Tensor, spec: Spec) -> None:
         self.framing.check_size(x, spec.columns, "the result", "lower f_max, or use Stream")
 
     def planes(self, padded: Tensor, spec: Spec, variation: Variation | None = None) -> Tensor:
         """Run the back end on a padded signal: `(..., samples)` to `(..., frames, columns)`."""
         nodes = self.nodes(padded)
-        if spec.rows != self.spec.rows:  # STFT bins, which need no nodes
+        if spec.rows != self.spec.rows:  # the bank's bins, which need no nodes
             nodes = nodes.new_zeros(spec.rows.count + 2)
-        if variation is None:
-            windows, width = self.window(padded)
-        else:
-            spec = self._varied(spec, variation)
-            windows, width = self.window(padded, spec.counts, variation.stretch)
+        if variation is not None:
             # Moving the rows the opposite way is the same as moving the estimates.
-            nodes = (nodes - variation.shift / self.framing.bin_width) / variation.scale
-        unit = self.n_fft / ROOT_2PI / (width if self.window.hermite else width.detach())
+            spec, nodes = self._varied(spec, variation), self.moved_back(nodes, variation)
+        windows, unit = self.windows(padded, spec.counts, variation.stretch if variation else 1.0)
         parts = (
             torch.view_as_real(padded.resolve_conj()) if padded.is_complex() else padded[..., None]
         )
         signal = parts.reshape(math.prod(padded.shape[:-1]), *parts.shape[-2:])
         out = run_planes(signal, windows, unit, nodes, spec, self.backend)
         return out.reshape(*padded.shape[:-1], *out.shape[1:])
+
+    def windows(
+        self, like: Tensor, counts: tuple[int, int], stretch: float
+    ) -> tuple[Tensor, Tensor]:
+        """`windows` and `unit` of `compute_planes`, in the precision of `like`."""
+        raise NotImplementedError
+
+    def moved_back(self, nodes: Tensor, variation: Variation) -> Tensor:
+        """The frequencies, in bins, that the variation takes to `nodes`."""
+        raise NotImplementedError
 
     def _varied(self, spec: Spec, variation: Variation) -> Spec:
         rows, planes = spec.rows, spec.planes
@@ -196,8 +174,23 @@ class Analysis(nn.Module):
             self.estimator == "pooled"
         )
         return (
-            f"order={self.order}, n_fft={self.n_fft}, hop_length={self.hop_length}, "
-            f"sample_rate={self.sample_rate:g}, window={self.window.extra_repr()}, "
-            f"rows={self.spec.rows.count}, gradient={'stable' if self.spec.stable else 'exact'}, "
+            f"order={self.order}, {self.bank_repr()}, rows={len(self.axis.original)}, "
+            f"gradient={'stable' if self.spec.stable else 'exact'}, "
             f"backend={self.backend}{pooling}"
         )
+
+    def bank_repr(self) -> str:
+        raise NotImplementedError
+
+
+def checked_options(
+    binning: str, threshold: float, gradient: str, estimator: str, pool_width: float
+) -> dict[str, Any]:
+    """The fields of a `Spec` that do not depend on the bank."""
+    return {
+        "hard": _checks.one_of("binning", binning, BINNINGS) == "hard",
+        "threshold": _checks.positive("threshold", threshold, or_zero=True),
+        "stable": _checks.one_of("gradient", gradient, GRADIENTS) == "stable",
+        "estimator": _checks.one_of("estimator", estimator, ESTIMATORS),
+        "pool_width": _checks.pool_width(pool_width),
+    }

@@ -12,11 +12,12 @@ from torch_hosst.functional.grids import plan_rows
 from torch_hosst.functional.planes import tensor_site
 from torch_hosst.functional.squeeze import gather
 from torch_hosst.functional.windows import WindowLike
-from torch_hosst.layers.analysis import Analysis
+from torch_hosst.layers.columns import checked_mask, summed_columns
+from torch_hosst.layers.fourier import FourierAnalysis
 from torch_hosst.layers.resynthesis import resynthesise
 
 
-class FSSTN(Analysis):
+class FSSTN(FourierAnalysis):
     """High-order Fourier synchrosqueezing: `(..., time)` to complex `(..., freq, frames)`.
 
     Each STFT coefficient moves along frequency to where the mode that it belongs to lies. Order N
@@ -134,22 +135,7 @@ class FSSTN(Analysis):
         It gives one sample for each frame, so it needs `hop_length=1` and `center=True`. At other
         hops use `filter` or `decompose`.
         """
-        if self.hop_length != 1 or not self.framing.center:
-            raise ValueError(
-                f"inverse needs hop_length=1 and center=True, got hop_length={self.hop_length} "
-                f"and center={self.framing.center}; filter(x, mask) works with any"
-            )
-        tfr = _checks.tensor("tfr", tfr, ("freq", "frames"))
-        rows, frames = tfr.shape[-2:]
-        if length is None:
-            length = frames - 1 + self.n_fft % 2
-        if rows != self.spec.rows.count or not 0 < length <= frames:
-            raise ValueError(
-                f"tfr must have this layer's {self.spec.rows.count} rows and a frame for each of "
-                f"length={length} samples, got shape {tuple(tfr.shape)}"
-            )
-        total = tfr[..., :length].sum(-2)
-        return total.real if self.framing.onesided else total
+        return summed_columns(self, tfr, length)
 
     def filter(self, x: Tensor, mask: Tensor) -> Tensor:
         """The part of `x` under a mask on the squeezed plane, as a waveform of the same length.
@@ -163,17 +149,7 @@ class FSSTN(Analysis):
             mask: real or boolean, and broadcastable with `(..., freq, frames)`.
         """
         x = self.framing.waveform(x)
-        shape = (self.spec.rows.count, self.framing.frame_count(x.shape[-1]))
-        if not isinstance(mask, Tensor) or mask.is_complex():
-            raise TypeError("mask must be a real or boolean torch.Tensor")
-        try:
-            full = torch.broadcast_shapes(mask.shape, (*x.shape[:-1], *shape))
-        except RuntimeError:
-            raise ValueError(
-                f"mask must broadcast with the plane's shape {(*x.shape[:-1], *shape)}, "
-                f"got {tuple(mask.shape)}"
-            ) from None
-        columns = mask.expand(full).mT
+        columns = checked_mask(self, x, mask).mT
 
         def weigh(frequency: Tensor, frames: Tensor) -> Tensor:
             block = columns.index_select(-2, frames.to(mask.device)).to(frequency)

@@ -9,7 +9,7 @@ from torch_hosst.functional.bank import mirror_weights
 from torch_hosst.functional.coefficient import destination
 from torch_hosst.functional.framing import overlap_add
 from torch_hosst.functional.planes import Spec, tensor_site
-from torch_hosst.layers.analysis import Analysis
+from torch_hosst.layers.fourier import FourierAnalysis
 
 _BLOCK = 2**19  # STFT coefficients at a time
 _WEAKEST_COVER = 1e-4  # Of the squared windows' sum; rounding errors grow 100-fold at this.
@@ -20,7 +20,7 @@ def _covers(window: Tensor, hop: int) -> bool:
     return bool(cover.min() >= _WEAKEST_COVER * cover.max())
 
 
-def check_invertible(layer: Analysis) -> None:
+def check_invertible(layer: FourierAnalysis) -> None:
     if layer.window.sigma_logit is None:
         window = layer.window.family.original[0]
     else:
@@ -38,7 +38,7 @@ def check_invertible(layer: Analysis) -> None:
 
 
 def resynthesise(
-    layer: Analysis,
+    layer: FourierAnalysis,
     spec: Spec,
     x: Tensor,
     weigh: Callable[[Tensor, Tensor], Tensor],

@@ -13,7 +13,7 @@ class Stream:
     Memory holds one frame of input besides the chunk.
 
     Args:
-        layer: an `FSSTN` or a feature layer, with any `pad_mode` but "circular".
+        layer: an `FSSTN`, a `WSSTN` or a feature layer, with any `pad_mode` but "circular".
 
     Example:
         >>> from torch_hosst import FSSTN
@@ -26,11 +26,14 @@ class Stream:
 
     def __init__(self, layer: Analysis) -> None:
         if not isinstance(layer, Analysis):
-            raise TypeError(f"expected an FSSTN or a feature layer, got {type(layer).__name__}")
+            raise TypeError(
+                f"expected an FSSTN, a WSSTN or a feature layer, got {type(layer).__name__}"
+            )
         if layer.framing.pad_mode == "circular" and layer.framing.center:
             raise ValueError("pad_mode='circular' needs the signal's end first, so cannot stream")
         if layer.framing.zeros:
             raise ValueError("a stream needs pad=0; push the zeros yourself")
+        layer.check_streams()
         self.layer = layer
         self._restart()
 
@@ -45,7 +48,7 @@ class Stream:
 
         With an even `n_fft`, padding other than "constant" delays frame 0 by one more sample.
         """
-        return (self.layer.n_fft - 1) // 2 / self.layer.sample_rate
+        return (self.layer.framing.n_fft - 1) // 2 / self.layer.sample_rate
 
     def push(self, chunk: Tensor) -> Tensor:
         """Add `(..., time)`, and return the frames that it completes, which may be none."""
@@ -84,8 +87,9 @@ class Stream:
 
     def _frames(self, held: Tensor) -> Tensor:
         layer, ready = self.layer, held[..., self._next :]
-        if ready.shape[-1] < layer.n_fft:
-            shape = (*held.shape[:-1], 0, layer.spec.columns)
+        if ready.shape[-1] < layer.framing.n_fft:
+            rows = len(layer.axis.original)
+            shape = (*held.shape[:-1], 0, layer.spec.columns // layer.spec.rows.count * rows)
             return layer.finish(held.real.new_zeros(shape))
         out = layer.from_padded(ready)
         self._next += out.shape[-1] * layer.hop_length

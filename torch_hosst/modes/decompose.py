@@ -12,6 +12,7 @@ from torch_hosst.functional import trend
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.resynthesis import check_invertible, resynthesise
 from torch_hosst.layers.stream import Stream
+from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.modes.reconstruct import checked_ridges, claims
 from torch_hosst.modes.ridges import extract_ridges
 
@@ -43,7 +44,7 @@ class Decomposition(NamedTuple):
 
 def decompose(
     x: Tensor,
-    fsst: FSSTN,
+    fsst: FSSTN | WSSTN,
     n_modes: int,
     half_width: float | None = None,
     *,
@@ -53,16 +54,17 @@ def decompose(
 ) -> Decomposition:
     """Split `(..., time)` into `n_modes` oscillating modes and a residual, at any hop.
 
-    Each STFT coefficient goes to the ridge that is nearest to its frequency estimate, or to the
+    Each coefficient goes to the ridge that is nearest to its frequency estimate, or to the
     residual if none is within `half_width`. The modes are differentiable in `x`, with that
     assignment held fixed.
 
     Args:
         x: the signals.
-        fsst: the transform to use. Its rows limit where ridges are sought.
+        fsst: an `FSSTN` or a `WSSTN`. Its rows limit where ridges are sought.
         n_modes: how many.
-        half_width: in Hz; by default 1 / sigma, the window's bandwidth. Narrower keeps more
-            noise out, and wider keeps more of a fast mode in.
+        half_width: in Hz; by default 1 / sigma, the window's bandwidth, which for wavelets is the
+            frequency over the cycles. Narrower keeps more noise out,
+            and wider keeps more of a fast mode in.
         ridges: `(..., n_modes, frames)` in Hz, to use in place of `extract_ridges`.
         detrend: leave an offset or a drift in the residual; see `torch_hosst.detrend`.
         **ridge_options: for `extract_ridges`.
@@ -74,20 +76,26 @@ def decompose(
         >>> torch.allclose(parts.modes[0, 300:1700], chirp[300:1700], atol=1e-3)
         True
     """
-    if not isinstance(fsst, FSSTN):
-        raise TypeError(f"fsst must be an FSSTN, got {type(fsst).__name__}")
+    if not isinstance(fsst, FSSTN | WSSTN):
+        raise TypeError(f"fsst must be an FSSTN or a WSSTN, got {type(fsst).__name__}")
     framing = fsst.framing
     x = framing.waveform(x)
-    n_modes = _checks.whole_number("n_modes", n_modes, 1, fsst.spec.rows.count)
+    n_modes = _checks.whole_number("n_modes", n_modes, 1, len(fsst.axis.original))
     check_decomposable(fsst, x.shape, x.dtype.to_real().itemsize, x.device, n_modes)
-    bandwidth = 1 / fsst.window.current_sigma()
+    if isinstance(fsst, WSSTN):
+        cycles = fsst.filters.current_cycles()
+        bandwidth: Any = fsst.axis(x).abs() / cycles
+        sigma, clearance = cycles / float(fsst.axis.original.abs().min()), bandwidth / 2
+    else:
+        sigma = fsst.window.current_sigma()
+        bandwidth, clearance = 1 / sigma, max(0.5 / sigma, 1.5 * framing.bin_width)
     width = bandwidth if half_width is None else _checks.positive("half_width", half_width)
     frames = framing.frame_count(x.shape[-1])
     whole, bars_zero = x, detrend and framing.onesided  # An offset too small to remove is no mode.
     if detrend and x.numel():
-        x = trend.detrend(x, sigma=1 / bandwidth, sample_rate=framing.sample_rate)
+        x = trend.detrend(x, sigma=sigma, sample_rate=framing.sample_rate)
     if ridges is None:
-        ridge_options.setdefault("clearance", max(bandwidth / 2, 1.5 * framing.bin_width))
+        ridge_options.setdefault("clearance", clearance)
         sizes = _magnitudes(fsst, x)
         if bars_zero:
             sizes *= (fsst.axis(x) != 0)[:, None]
@@ -97,25 +105,30 @@ def decompose(
         raise ValueError(f"ridges has {ridges.shape[-2]} rows, but n_modes is {n_modes}")
     ridges = ridges.expand(*x.shape[:-1], -1, -1)
 
+    frequency = _at_samples(ridges, framing.first_centre, framing.hop_length, x.shape[-1])
     period = None if framing.onesided else framing.sample_rate
 
     def weigh(frequency: Tensor, index: Tensor) -> Tensor:
         owned = claims(frequency.detach() * framing.bin_width, ridges[..., index], width, period)
         return owned & (frequency >= 0.5) if bars_zero and half_width is None else owned
 
-    analytic = resynthesise(fsst, fsst.stft_spec, x, weigh, analytic=True).movedim(0, -2)
+    if isinstance(fsst, WSSTN):
+        analytic = fsst.resynthesise(x, lambda at: claims(fsst.axis(x), frequency[..., at], width))
+    else:
+        analytic = resynthesise(fsst, fsst.stft_spec, x, weigh, analytic=True)
+    analytic = analytic.movedim(0, -2)
     modes = analytic.real if framing.onesided else analytic
-    frequency = _at_samples(ridges, framing.first_centre, framing.hop_length, x.shape[-1])
     return Decomposition(modes, ridges, whole - modes.sum(-2), analytic, frequency)
 
 
 def check_decomposable(
-    fsst: FSSTN, shape: Sequence[int], itemsize: int, device: torch.device, n_modes: int
+    fsst: FSSTN | WSSTN, shape: Sequence[int], itemsize: int, device: torch.device, n_modes: int
 ) -> None:
     """Refuse, before any work, a hop that cannot be inverted or a size that cannot be held."""
-    check_invertible(fsst)
+    if isinstance(fsst, FSSTN):
+        check_invertible(fsst)
     samples = math.prod(shape)
-    cells = math.prod(shape[:-1]) * fsst.framing.frame_count(shape[-1]) * fsst.spec.rows.count
+    cells = math.prod(shape[:-1]) * fsst.framing.frame_count(shape[-1]) * len(fsst.axis.original)
     _checks.fits_in_memory(
         (4 * cells + 8 * n_modes * samples) * itemsize,
         device,
@@ -125,14 +138,13 @@ def check_decomposable(
 
 
 @torch.no_grad()
-def _magnitudes(fsst: FSSTN, x: Tensor) -> Tensor:
+def _magnitudes(fsst: FSSTN | WSSTN, x: Tensor) -> Tensor:
     """`fsst(x).abs()`, without ever holding the whole complex plane."""
     if fsst.framing.pad_mode == "circular":
         return fsst(x).abs()
     stream = Stream(fsst)
-    pieces = [
-        stream.push(chunk).abs().mT for chunk in x.split(_FRAMES_AT_ONCE * fsst.hop_length, -1)
-    ]
+    chunks = x.split(max(_FRAMES_AT_ONCE * fsst.hop_length, fsst.framing.n_fft // 16), -1)
+    pieces = [stream.push(chunk).abs().mT for chunk in chunks]
     return torch.cat([*pieces, stream.flush().abs().mT], -2).mT
 
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.functional.grids import has_equal_ratios
 from torch_hosst.modes.ridges import checked_plane
 
 
@@ -38,11 +39,12 @@ def reconstruct_modes(
     overlap, it goes to the nearer ridge.
 
     Args:
-        tfr: `(..., freq, frames)` from `FSSTN`.
+        tfr: `(..., freq, frames)` from `FSSTN` or `WSSTN`.
         frequencies: `(freq,)` in Hz.
         ridges: `(..., n_ridges, frames)` in Hz.
         half_width: the paper's d, in Hz, measured from the row nearest to the ridge. 0 takes that
-            row alone. By default it is five times the mean spacing of the rows.
+            row alone. By default it is five times the mean spacing of the rows, or five rows if
+            they ascend in equal ratios.
 
     Example:
         >>> from torch_hosst import FSSTN, extract_ridges
@@ -61,7 +63,10 @@ def reconstruct_modes(
         if half_width is None
         else _checks.positive("half_width", half_width, or_zero=True)
     )
-    centres = axis[torch.bucketize(ridges.contiguous(), (axis[1:] + axis[:-1]) / 2)]
-    rounding = 4 * torch.finfo(torch.float32).eps * float(axis.abs().max())
-    owned = claims(axis, centres, width + rounding)
+    nearest = torch.bucketize(ridges.contiguous(), (axis[1:] + axis[:-1]) / 2)
+    if half_width is None and has_equal_ratios(axis):
+        owned = claims(torch.arange(len(axis), device=axis.device), nearest, 5)
+    else:
+        rounding = 4 * torch.finfo(torch.float32).eps * float(axis.abs().max())
+        owned = claims(axis, axis[nearest], width + rounding)
     return torch.stack([torch.where(mine, tfr.mT, 0).sum(-1) for mine in owned], -2)

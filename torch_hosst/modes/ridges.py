@@ -1,6 +1,7 @@
 """Ridge extraction: the paper's energy functional (section II-B), minimised exactly."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -39,7 +40,7 @@ def extract_ridges(
     *,
     penalty: float | None = None,
     curvature: float = 0.0,
-    clearance: float | None = None,
+    clearance: float | Tensor | None = None,
     refine: bool = True,
     harmonics: int = 1,
     f_min: float | None = None,
@@ -64,8 +65,8 @@ def extract_ridges(
         penalty: the paper's lambda, per squared row. By default each ridge gets its own, measured
             from the steps of looser passes, so it suits any hop, grid and modulation.
         curvature: the paper's beta, per squared row.
-        clearance: Hz on each side of a ridge that later ridges avoid; by default 3 rows. It
-            extends down the ridge's flanks.
+        clearance: Hz on each side of a ridge that later ridges avoid; one number, or one a row.
+            By default 3 rows. It extends down the ridge's flanks.
         refine: move each point to the centre of mass of three rows, by less than half a row.
         harmonics: take each ridge for a fundamental, and judge it with this many of its harmonics,
             itself included. `tfr` should reach that many times `f_max`.
@@ -92,7 +93,17 @@ def extract_ridges(
     curvature = _checks.positive("curvature", curvature, or_zero=True)
     if penalty is not None:
         penalty = _checks.positive("penalty", penalty, or_zero=True)
-    reach = _reach(hertz, clearance, n_ridges)
+    if isinstance(clearance, Tensor) and clearance.ndim:
+        if clearance.shape != axis.shape or not bool((clearance >= 0).all()):
+            raise ValueError(f"clearance must be a number, or {len(axis)} that are not negative")
+        width: Any = clearance.detach().cpu().double().numpy()[band]
+    else:
+        width = (
+            clearance
+            if clearance is None
+            else _checks.positive("clearance", clearance, or_zero=True)
+        )
+    reach = _reach(hertz, width, n_ridges)
     found = np.empty((len(planes), n_ridges, frames))
 
     def trace(item: int) -> None:
@@ -125,13 +136,12 @@ def _band(hertz: np.ndarray, f_min: float | None, f_max: float | None) -> slice:
     return slice(low, high)
 
 
-def _reach(hertz: np.ndarray, clearance: float | None, n_ridges: int) -> np.ndarray:
+def _reach(hertz: np.ndarray, width: Any, n_ridges: int) -> np.ndarray:
     """`(2, rows)`: the lowest and highest row that a ridge in each row clears at the least."""
     rows = np.arange(len(hertz))
-    if clearance is None:
+    if width is None:
         low, high = rows - 3, rows + 3
     else:
-        width = _checks.positive("clearance", clearance, or_zero=True)
         low, high = (
             hertz.searchsorted(hertz - width),
             hertz.searchsorted(hertz + width, "right") - 1,

@@ -30,20 +30,23 @@ class Found(NamedTuple):
 
 
 def _energy(piece: Mode) -> float:
-    return float(np.sum(middles(piece.amplitude) ** 2))
+    return piece.step * float(np.sum(middles(piece.amplitude) ** 2))
 
 
 def mean_frequency(pieces: Sequence[Mode]) -> float:
     """In cycles a sample, weighted by power."""
-    moments = [middles(piece.amplitude) ** 2 @ piece.frequency for piece in pieces]
+    moments = [piece.step * middles(piece.amplitude) ** 2 @ piece.frequency for piece in pieces]
     return float(sum(moments) / (sum(map(_energy, pieces)) + 1e-300))
 
 
-def _gathered(pieces: Sequence[Mode], count: int, sigma: int) -> list[list[Mode]]:
+def gathered(pieces: Sequence[Mode], count: int, sigma: int) -> list[list[Mode]]:
     """The strongest `count`. Each other piece resumes one of them if it can, or is left out."""
 
     def leap(piece: Mode, mode: list[Mode]) -> float:
-        gaps = [max(other.first - piece.stop, piece.first - other.stop) for other in mode]
+        gaps = [
+            max(other.span.start - piece.span.stop, piece.span.start - other.span.stop)
+            for other in mode
+        ]
         nearest = mode[int(np.argmin(gaps))]
         apart = abs(mean_frequency([piece]) - mean_frequency([nearest]))
         is_near = apart < max(_NEAR / sigma, 0.4 * abs(mean_frequency([nearest])))
@@ -88,7 +91,7 @@ def find_modes(
         search = best_search(steadied(widest, 2 / widest)[0], band, prepare, progress)
     else:
         search = search_at(whole_sigma(min(sigma, len(x) / 2)), prepare, progress)
-    modes = _gathered(search.modes, n_modes or len(search.modes), search.sigma)
+    modes = gathered(search.modes, n_modes or len(search.modes), search.sigma)
     return Found(
         sorted(modes, key=mean_frequency),
         scale,

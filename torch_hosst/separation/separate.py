@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst.layers.fsstn import FSSTN
+from torch_hosst.layers.wsstn import WSSTN
 
 if TYPE_CHECKING:
     from torch_hosst.separation.item import Found
@@ -95,7 +96,7 @@ def separate(
     *,
     sample_rate: float | None = None,
     n_modes: int | None = None,
-    transform: FSSTN | None = None,
+    transform: FSSTN | WSSTN | None = None,
     f_min: float | None = None,
     f_max: float | None = None,
 ) -> Separation:
@@ -109,7 +110,9 @@ def separate(
         x: the signals, real or complex.
         sample_rate: in Hz; 1 by default, or the transform's.
         n_modes: keep at most this many, the strongest. One may then stop and resume.
-        transform: take its sigma, sample rate and range of rows, and choose no window.
+        transform: take its sample rate and its range of rows. An `FSSTN` also sets the window. With
+            a `WSSTN`, the range is cut where that plane stays empty, and each part gets a window
+            of its own, which suits modes that lie many octaves apart.
         f_min, f_max: seek modes only in this band, in Hz.
 
     Example:
@@ -121,18 +124,22 @@ def separate(
         (2, True)
     """
     from torch_hosst.separation.item import find_modes
+    from torch_hosst.separation.octaves import find_by_octaves
 
     x, sigma = _checks.tensor("x", x, ("time",)), None
     if transform is not None:
-        if not isinstance(transform, FSSTN):
-            raise TypeError(f"transform must be an FSSTN, got {type(transform).__name__}")
+        if not isinstance(transform, FSSTN | WSSTN):
+            raise TypeError(
+                f"transform must be an FSSTN or a WSSTN, got {type(transform).__name__}"
+            )
         if sample_rate not in (None, transform.sample_rate):
             raise ValueError(
                 f"sample_rate is {sample_rate}, but the transform's is {transform.sample_rate:g}"
             )
         transform.framing.waveform(x, whole=False)
         sample_rate, rows = transform.sample_rate, transform.axis.original
-        sigma = transform.window.current_sigma() * sample_rate
+        if isinstance(transform, FSSTN):
+            sigma = transform.window.current_sigma() * sample_rate
         f_min = float(rows[0]) if f_min is None else f_min
         f_max = float(rows[-1]) if f_max is None else f_max
     rate = _checks.positive("sample_rate", 1.0 if sample_rate is None else sample_rate)
@@ -143,7 +150,10 @@ def separate(
     signals = items.detach().cpu().resolve_conj().numpy()
     if not np.isfinite(signals).all():
         raise ValueError("x holds a NaN or infinity; fill or cut out such samples first")
-    found = [find_modes(signal, band, sigma, n_modes) for signal in signals]
+    if isinstance(transform, WSSTN):
+        found = [find_by_octaves(signal, transform, band, n_modes) for signal in signals]
+    else:
+        found = [find_modes(signal, band, sigma, n_modes) for signal in signals]
     counts = [len(each.modes) for each in found]
     most = n_modes or max(counts, default=0)
     cure = "give n_modes, f_min and f_max, or a shorter piece"

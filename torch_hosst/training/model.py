@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
+from torch_hosst.layers.filters import Filters
 from torch_hosst.layers.window import Window
 
 CHECKPOINT_VERSION = 1
@@ -45,6 +46,20 @@ class Network(nn.Module):
         return self.head(pooled.flatten(1))
 
 
+def parameter_groups(
+    network: nn.Module, front_end: nn.Module, rate: float = 5e-3, front_end_rate: float = 5e-2
+) -> list[dict[str, Any]]:
+    return [
+        {"params": list(network.parameters()), "lr": rate},
+        {"params": list(front_end.parameters()), "lr": front_end_rate, "weight_decay": 0.0},
+    ]
+
+
+def rate_factor(step: int, steps: float) -> float:
+    """Up and down again. It depends on the step alone, so a resumed run may have more epochs."""
+    return min((step + 1) / (0.15 * steps), max(0, 1 - step / steps) / 0.85, 1)
+
+
 class Model(lightning.LightningModule):
     """Classifies waveforms, or estimates numbers from them.
 
@@ -61,7 +76,7 @@ class Model(lightning.LightningModule):
         widths: the channels of each convolution.
         bands: frequency bands to pool in; 1 makes the network blind to absolute frequency.
         learning_rate: the peak of a one-cycle schedule.
-        sigma_learning_rate: the same for the front end's parameters.
+        sigma_learning_rate: the same for the front end's parameters: sigma, cycles and gains.
     """
 
     def __init__(
@@ -106,6 +121,10 @@ class Model(lightning.LightningModule):
         if self.normalize:
             x = x / x.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(x.dtype).tiny)
         features = self.front_end(x, lengths)
+        if features.is_complex():
+            raise TypeError(
+                "the front end must be real-valued, as FSSTFeatures and WSSTFeatures are"
+            )
         return features[:, None] if features.ndim == 3 else features
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
@@ -143,6 +162,8 @@ class Model(lightning.LightningModule):
         for window in self.front_end.modules():
             if isinstance(window, Window) and window.sigma_logit is not None:
                 self.log("sigma", window.current_sigma(), prog_bar=True, sync_dist=True)
+            elif isinstance(window, Filters) and window.cycles_logit is not None:
+                self.log("cycles", window.current_cycles(), prog_bar=True, sync_dist=True)
 
     def on_fit_start(self) -> None:
         self.classes = list(getattr(getattr(self.trainer, "datamodule", None), "classes", []))
@@ -150,21 +171,11 @@ class Model(lightning.LightningModule):
             raise ValueError(f"the data has {len(self.classes)} labels; set model.outputs to that")
 
     def configure_optimizers(self) -> Any:
-        groups: list[dict[str, Any]] = [
-            {"params": list(self.network.parameters())},
-            {"params": list(self.front_end.parameters()), "weight_decay": 0.0},
-        ]
-        optimizer = torch.optim.AdamW(groups)
+        optimizer = torch.optim.AdamW(parameter_groups(self.network, self.front_end, *self.rates))
         steps = self.trainer.estimated_stepping_batches
         if not 0 < steps < float("inf"):
             raise ValueError("the learning rate's schedule needs trainer.max_epochs or max_steps")
-        for group, rate in zip(optimizer.param_groups, self.rates, strict=True):
-            group["lr"] = rate
-        # A function of the step alone, so that a resumed run may be given more epochs.
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer,
-            lambda step: min((step + 1) / (0.15 * steps), max(0, 1 - step / steps) / 0.85, 1),
-        )
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda at: rate_factor(at, steps))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
+from torch_hosst.kernels.cpu.octave_sweep import octave_sweep
 from torch_hosst.kernels.cpu.stages import TASKS, run_stage
 from torch_hosst.kernels.cpu.sweep import sweep
 from torch_hosst.kernels.jit import compile_cached
@@ -52,3 +53,25 @@ def build_sweep(dtype: np.dtype) -> Any:
         table,
     )
     return compile_cached(sweep, signature)
+
+
+@functools.cache
+def build_octave_sweep(dtype: np.dtype) -> Any:
+    whole = types.int64
+    row, table, indices = _real(dtype)[::1], _real(dtype)[:, ::1], whole[::1]
+    signature = types.void(
+        whole,
+        types.boolean,
+        whole,
+        whole,
+        types.UniTuple(whole, 5),
+        row,
+        table,
+        table,
+        types.UniTuple(row, 2),
+        types.Tuple([whole[:, ::1], indices, whole[:, ::1], indices, whole[:, ::1]]),
+        types.Tuple([table, table, table, row, table, table, row]),
+        row,
+        table,
+    )
+    return compile_cached(octave_sweep, signature)

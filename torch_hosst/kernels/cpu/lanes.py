@@ -8,6 +8,7 @@ Nothing depends on the auto-vectoriser.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import partialmethod
@@ -55,6 +56,10 @@ class Value:
             return operand.value
         single = self.builder.insert_element(kind(ir.Undefined), operand.value, _INT32(0))
         return self.builder.shuffle_vector(single, single, _indices([0] * kind.count))
+
+    def constant(self, number: float) -> Value:
+        """Of this value's type."""
+        return self._new(self._as(self.value.type, number))
 
     def _matched(self, other: Value | float) -> tuple[ir.Value, ir.Value]:
         wide = isinstance(other, Value) and isinstance(other.value.type, ir.VectorType)
@@ -105,6 +110,13 @@ class Value:
     def __and__(self, other: Value | int) -> Value:
         return self._new(self.builder.and_(*self._matched(other)))
 
+    def __or__(self, other: Value) -> Value:
+        return self._new(self.builder.or_(*self._matched(other)))
+
+    def halved(self) -> Value:
+        """An integer, rounded down."""
+        return self._new(self.builder.ashr(*self._matched(1)))
+
     def __invert__(self) -> Value:
         return self._new(self.builder.not_(self.value))
 
@@ -133,7 +145,7 @@ class Value:
     abs, floor = partialmethod(_call, "fabs"), partialmethod(_call, "floor")
     exp = partialmethod(_call, "exp")
 
-    def clamp_min(self, other: Value) -> Value:
+    def clamp_min(self, other: Value | float) -> Value:
         return self.where(self > other, other)
 
     def reciprocal(self) -> Value:
@@ -141,6 +153,21 @@ class Value:
 
     def rsqrt(self) -> Value:
         return self._call("sqrt").reciprocal()
+
+    def log(self) -> Value:
+        """Of a vector of positive, normal numbers. LLVM's own would call libm for each lane."""
+        builder, kind = self.builder, self.value.type
+        bits, digits, terms = (32, 23, 5) if kind.element == ir.FloatType() else (64, 52, 11)
+        whole = ir.VectorType(ir.IntType(bits), kind.count)
+        # 2^exponent times a number from sqrt(1/2) to sqrt(2), whose series converges quickly
+        raw, low = (builder.bitcast(self._as(kind, v), whole) for v in (self, 0.5**0.5))
+        exponent = builder.ashr(builder.sub(raw, low), whole(digits))
+        rest = builder.bitcast(builder.sub(raw, builder.shl(exponent, whole(digits))), kind)
+        ratio = (self._new(rest) - 1.0) * (self._new(rest) + 1.0).reciprocal()
+        square, series = ratio * ratio, 0.0
+        for k in range(terms - 1, -1, -1):
+            series = square * series + 2 / (2 * k + 1)
+        return ratio * series + self._new(builder.sitofp(exponent, kind)) * math.log(2)
 
     def power_of_two(self) -> Value:
         return self._new(self.builder.shl(self.value.type(1), self.value))

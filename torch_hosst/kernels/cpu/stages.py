@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_hosst.functional.pairs import Complex
-from torch_hosst.functional.site import POOL_REACH, Numbers
+from torch_hosst.functional.site import POOL_REACH, Numbers, Taps
 from torch_hosst.functional.squeeze import GUARD
 from torch_hosst.kernels.cpu.lanes import Memory, Value, Variable, emitted, loop, transpose, when
 from torch_hosst.kernels.record import Task, record, run_steps
@@ -139,16 +139,22 @@ class _Stage:
                 return self.gathered[tag[0]][tag[1]]
         return (getattr(Value, op, None) or getattr(operator, f"__{op}__"))(*args)
 
-    def _pool(self, slot: int, power: int, decay: Value) -> Value:
+    def _pool(self, slot: int, taps: Taps, decay: Value) -> Value:
         """LLVM takes the weights out of the loop, and shares the pairs between powers."""
+        spacing = self.reals[REALS.index("stride")] * self.reals[REALS.index("growth")]
 
         def near(m: int) -> Value:
             return self._kept(self.index + self.sizes.stride * m, slot).read(0, self.lanes)
 
-        total = near(0) * (power == 0)
+        def weight(m: int) -> Value:
+            return self.constant(taps.weight(m, decay.lane(0), spacing.lane(0)))
+
+        total = near(0) * (taps.power + taps.bend == 0)
         for m in range(1, POOL_REACH + 1):
-            weight = self.constant((decay.lane(0) * -(m * m)).exp() * m**power)
-            total = total + (near(m) + near(-m) * (-1) ** power) * weight
+            if taps.bend or taps.tilt:
+                total = total + near(m) * weight(m) + near(-m) * weight(-m)
+            else:
+                total = total + (near(m) + near(-m) * (-1) ** taps.power) * weight(m)
         return total
 
     def _search(self, frequency: Value) -> Value:
@@ -175,6 +181,7 @@ class _Stage:
             for node in nodes:
                 held = self._kept(source, slots[node]).read(0, self.lanes)
                 held = held * sign if node in self.program.odd else held
+                held = self.constant(0.0) if self.task.recipe.logarithmic else held
                 self._kept(index, slots[node]).write(0, held)
 
     def scatter(self, depth: int) -> None:

@@ -3,17 +3,9 @@
 import numpy as np
 
 from torch_hosst.functional.pairs import Complex
-from torch_hosst.functional.squeeze import GUARD
 from torch_hosst.kernels.cpu.fft import transform
-from torch_hosst.kernels.cpu.lanes import (
-    Memory,
-    Value,
-    call_address,
-    emitted,
-    loop,
-    transpose,
-    when,
-)
+from torch_hosst.kernels.cpu.lanes import Memory, Value, emitted, loop, transpose, when
+from torch_hosst.kernels.cpu.tiles import through_stage, zero
 
 # Frames are held as their real parts, then their imaginary parts, each as (n_fft, lanes), rotated
 # so that the centre comes first.
@@ -94,26 +86,6 @@ def _add_by_window(total: Memory, work: Memory, frames: Memory, n: Value, parts:
                 total[j] = total[j] + work[j] * _sample(frames, j, n, count).conj()
 
 
-@emitted
-def _move_planes(
-    direction: str, tile: Memory, row: Memory, widths: Memory, planes: Value, rows: Value
-) -> None:
-    """Copy one frame between its tile, which has guard rows, and its row of the result."""
-    for plane in loop(planes):
-        before, width = widths.read(2 * plane), widths.read(2 * plane + 1)
-        guarded = tile.after(before * (rows + 2 * GUARD) + width * GUARD)
-        plain = row.after(before * rows)
-        source, target = (plain, guarded) if direction == "load" else (guarded, plain)
-        for j in loop(rows * width):
-            target.write(j, source.read(j))
-
-
-@emitted
-def _zero(array: Memory, count: Value) -> None:
-    for j in loop(count, step=array.lanes):
-        array.write(j, array.splat(0.0))
-
-
 def sweep(
     stage: int,
     backward: bool,
@@ -152,17 +124,12 @@ def sweep(
             _apply_window(spectra[k], frames, windows[k], n, parts)
             transform(spectra[k], n, size, passes, twiddles, chirps, 1)
 
-        _zero(tile, tile.size)
-        if backward:
-            for lane in range(active):
-                _move_planes("load", tile[lane], planes[group + lane], widths, len(widths), rows)
-        call_address(stage, spectra, slots, tile, nodes, kept, sizes, reals)
+        arrays = (spectra, slots, tile, nodes, kept, sizes, reals)
+        through_stage(stage, backward, planes[group : group + active], rows, widths, arrays)
         if not backward:
-            for lane in range(active):
-                _move_planes("store", tile[lane], planes[group + lane], widths, len(widths), rows)
             continue
 
-        _zero(by_frames, by_frames.size)
+        zero(by_frames, by_frames.size)
         for k in range(len(windows)):
             transform(spectra[k], n, size, passes, twiddles, chirps, -1)
             _add_by_frames(by_frames, spectra[k], windows[k], n, parts)

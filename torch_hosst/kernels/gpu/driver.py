@@ -7,16 +7,16 @@ and can be captured in a CUDA graph. Triton launches on torch's current stream.
 import contextlib
 import itertools
 import struct
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
 
 import torch
 import triton
 from torch import Tensor
 
-from torch_hosst.functional.bank import centre_first, stft_bank
+from torch_hosst.functional.bank import centre_first
 from torch_hosst.functional.framing import overlap_add
-from torch_hosst.functional.planes import Spec, as_waveform
+from torch_hosst.functional.planes import Spec, as_waveform, compute_bank
 from torch_hosst.functional.site import pool_stride
 from torch_hosst.functional.windows import relative_norms
 from torch_hosst.kernels.backends import building
@@ -25,6 +25,8 @@ from torch_hosst.kernels.record import Task, record
 
 BANK_BYTES = 2**27  # Of windowed frames at a time: over two million threads at order 4.
 THREADS = 128
+# From the gradients by a bank, towards the signal and perhaps the windows, to those by these.
+Adjoint: TypeAlias = Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor | None]]
 _compiled: set[Any] = set()
 
 
@@ -32,9 +34,12 @@ def _blocks(signal: Tensor, spec: Spec) -> Iterator[tuple[slice, slice, slice]]:
     """Items, frames and samples: whole items or a stretch of one, so contiguous in the result."""
     n_fft, hop = spec.framing.n_fft, spec.framing.hop_length
     frames = spec.frames_in(signal.shape[1])
-    frame_bytes = sum(spec.counts) * n_fft * signal.element_size() * (2 - spec.framing.onesided)
+    reals = 2 * len(spec.bins) if spec.octaves else n_fft * (2 - spec.framing.onesided)
+    frame_bytes = (sum(spec.counts) * reals + hop * bool(spec.octaves)) * signal.element_size()
     room = max(1, BANK_BYTES // frame_bytes)
-    items = max(1, room // frames)
+    # A wavelet's frame is far longer than its bank, and each item holds one.
+    padding = 4 * n_fft * signal.element_size() * bool(spec.octaves)
+    items = max(1, room * frame_bytes // (frames * frame_bytes + padding))
     for item, start in itertools.product(range(0, len(signal), items), range(0, frames, room)):
         stop = min(start + room, frames)
         yield (
@@ -56,17 +61,23 @@ def launch(kernel: Any, programs: int, arguments: list[Any]) -> None:
 
 
 def _run(
-    x: Tensor, planes: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec, task: Task
+    bank: Tensor,
+    planes: Tensor,
+    windows: Tensor,
+    unit: Tensor,
+    nodes: Tensor,
+    spec: Spec,
+    task: Task,
 ) -> tuple[Tensor, Tensor, Tensor | float]:
-    """Take a block through every pass. Backward, this returns the gradients by its bank.
+    """Take a bank through every pass. Backward, this overwrites it, and returns its gradients.
 
     They are towards the signal and towards the windows, and then comes the gradient by `unit`.
     """
-    program, framing, numbers = record(task), spec.framing, spec.numbers(task.dtype)
+    program, bins, numbers = record(task), spec.bins, spec.numbers(task.dtype)
     ordered = not task.backward and torch.are_deterministic_algorithms_enabled()
     with building():
         kernels = build_kernels(task, ordered)
-    bank = torch.view_as_real(stft_bank(x, windows, framing).contiguous())
+    bank = bank.contiguous()
     per_item = bank.shape[2] * bank.shape[3]
     total, last = len(bank) * per_item, program.passes[-1]
     second = torch.empty_like(bank) if len(last.store) > 1 else bank
@@ -77,11 +88,11 @@ def _run(
     levels = torch.linalg.vector_norm(bank, torch.inf, (1, 3, 4)) if program.uses("level") else unit
     pointers = [bank, second, planes, kept, nodes.contiguous(), unit, stride, norms, levels]
     rows, (real, whole) = spec.rows.count, "dq" if task.dtype == torch.float64 else "fi"
-    sizes = [per_item, total, framing.bins, framing.first_bin, framing.n_fft, rows]
+    sizes = [per_item, total, len(bins), bins.start, numbers.n_fft, rows]
     sizes += [int(spec.circular), 2 ** (rows.bit_length() - 1)]
     bits = [struct.unpack(whole, struct.pack(real, number))[0] for number in numbers]
     for kernel in kernels:
-        threads = total // framing.bins if ordered and kernel is kernels[-1] else total
+        threads = total // len(bins) if ordered and kernel is kernels[-1] else total
         launch(kernel, triton.cdiv(threads, THREADS), [*pointers, *sizes, *bits, THREADS])
     return bank, second, kept[-1].sum() if last.total != 0 else 0.0
 
@@ -91,9 +102,45 @@ def forward(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: 
     out = signal.new_zeros(len(signal), spec.frames_in(signal.shape[1]), spec.columns)
     with _on_device(signal):
         for items, frames, samples in _blocks(signal, spec):
-            x = as_waveform(signal[items, samples])
-            _run(x, out[items, frames], windows, unit, nodes, spec, task)
+            bank = compute_bank(signal[items, samples], windows, spec)
+            _run(bank, out[items, frames], windows, unit, nodes, spec, task)
     return out
+
+
+def _stft_adjoint(x: Tensor, windows: Tensor, spec: Spec) -> tuple[Tensor, Adjoint]:
+    framing = spec.framing
+
+    def by_windowed(bank: Tensor) -> Tensor:
+        """The gradient by each windowed frame: `(items, stfts, frames, n_fft)`, centre first."""
+        spectra = torch.view_as_complex(bank)
+        if framing.onesided:
+            return torch.fft.irfft(spectra, framing.n_fft, norm="forward")
+        waves = torch.fft.ifft(torch.fft.ifftshift(spectra, -1), norm="forward")
+        return waves if x.shape[-1] == 2 else waves.real
+
+    def adjoint(first: Tensor, second: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        waves, by_windows = by_windowed(first), None
+        if second is not None:
+            cut = centre_first(as_waveform(x).unfold(-1, framing.n_fft, framing.hop_length))
+            own = waves if second is first else by_windowed(second)
+            by_windows = torch.fft.fftshift((own * cut.conj()[:, None]).real.sum((0, 2)), -1)
+        by_frames = torch.fft.fftshift(waves.mul_(centre_first(windows)[:, None]).sum(1), -1)
+        piece = overlap_add(by_frames, framing.hop_length)
+        return torch.view_as_real(piece) if piece.is_complex() else piece[..., None], by_windows
+
+    return compute_bank(x, windows, spec), adjoint
+
+
+def _wavelet_adjoint(x: Tensor, windows: Tensor, spec: Spec) -> tuple[Tensor, Adjoint]:
+    bank, pull = torch.func.vjp(lambda x: compute_bank(x, windows, spec), x)[:2]
+
+    def adjoint(first: Tensor, second: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        if second is None:
+            return pull(first)[0], None
+        by_windows = torch.func.vjp(lambda w: compute_bank(x, w, spec), windows)[1](second)[0]
+        return pull(first)[0], by_windows
+
+    return bank.detach(), adjoint
 
 
 def backward(
@@ -105,31 +152,17 @@ def backward(
     spec: Spec,
     by_windows: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    task, framing = Task.of(spec, signal.dtype, True, by_windows), spec.framing
-    rotated, by_unit = centre_first(windows), torch.zeros_like(unit)
-    by_signal, by_rotated = signal.new_zeros(signal.shape), windows.new_zeros(windows.shape)
-
-    def by_windowed(bank: Tensor) -> Tensor:
-        """The gradient by each windowed frame: `(items, stfts, frames, n_fft)`, centre first."""
-        spectra = torch.view_as_complex(bank)
-        if framing.onesided:
-            return torch.fft.irfft(spectra, framing.n_fft, norm="forward")
-        waves = torch.fft.ifft(torch.fft.ifftshift(spectra, -1), norm="forward")
-        return waves if signal.shape[-1] == 2 else waves.real
-
+    task = Task.of(spec, signal.dtype, True, by_windows)
+    by_signal, by_window, by_unit = (each.new_zeros(each.shape) for each in (signal, windows, unit))
+    with_adjoint = _wavelet_adjoint if spec.octaves else _stft_adjoint
     with _on_device(signal):
         for items, frames, samples in _blocks(signal, spec):
-            x, wanted = as_waveform(signal[items, samples]), gradient[items, frames].contiguous()
-            bank, second, part = _run(x, wanted, windows, unit, nodes, spec, task)
-            waves = by_windowed(bank)
-            if by_windows:
-                cut = centre_first(x.unfold(-1, framing.n_fft, framing.hop_length))
-                own = waves if second is bank else by_windowed(second)
-                by_rotated += (own * cut.conj()[:, None]).real.sum((0, 2))
+            bank, adjoint = with_adjoint(signal[items, samples], windows, spec)
+            wanted = gradient[items, frames].contiguous()
+            first, second, part = _run(bank, wanted, windows, unit, nodes, spec, task)
+            piece, window_piece = adjoint(first, second if by_windows else None)
+            by_signal[items, samples] += piece
+            if window_piece is not None:
+                by_window += window_piece
                 by_unit += part
-            by_frames = torch.fft.fftshift(waves.mul_(rotated[:, None]).sum(1), -1)
-            piece = overlap_add(by_frames, framing.hop_length)
-            by_signal[items, samples] += (
-                torch.view_as_real(piece) if x.is_complex() else piece[..., None]
-            )
-    return by_signal, torch.fft.fftshift(by_rotated, -1), by_unit
+    return by_signal, by_window, by_unit

@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 
-from torch_hosst.functional.site import POOL_REACH, Numbers
+from torch_hosst.functional.site import POOL_REACH, Numbers, Taps
 from torch_hosst.io.outputs import atomic_files
 from torch_hosst.kernels.record import Task, record, run_steps
 
@@ -42,7 +42,7 @@ _IN_ORDER = "coefficient *= bins\nk = 0\nwhile k < bins:\n{}    coefficient += 1
 _SIGNS = {"add": "+", "sub": "-", "mul": "*", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _FORMS = {
     **{op: f"{{0}} {sign} {{1}}" for op, sign in _SIGNS.items()},
-    **{op: f"tl.{op}({{0}})" for op in ("abs", "floor", "exp")},
+    **{op: f"tl.{op}({{0}})" for op in ("abs", "floor", "exp", "log")},
     "and": "{0} & {1}",
     "neg": "-{0}",
     "invert": "{0} == 0",
@@ -57,6 +57,17 @@ _FORMS = {
     "search": "search(nodes, {0}, rows, first_step)",
     "node": "tl.load(nodes + {0}.to(tl.int64))",
 }
+
+
+def _printed(op: str) -> Any:
+    return lambda *operands: _Text(f"({_FORMS[op].format(*operands)})")
+
+
+class _Text(str):
+    """An expression, on which `Taps.weight` can be run."""
+
+    __add__, __sub__, __mul__, __neg__ = map(_printed, ("add", "sub", "mul", "neg"))
+    exp, reciprocal = map(_printed, ("exp", "reciprocal"))
 
 
 class _Kernel:
@@ -126,23 +137,27 @@ class _Kernel:
                 return self.pool(tag[0], tag[1], args[0])
         return self.let(_FORMS[op].format(*args, tag=tag))
 
-    def pool(self, slot: int, power: int, decay: str) -> str:
+    def pool(self, slot: int, taps: Taps, decay: str) -> str:
         """Pools share one loop over the neighbours. Unrolled, it would take minutes to compile."""
-        total, onesided = f"pool{slot}_{power}", self.task.recipe.onesided
+        total, recipe = f"pool{len(self.loop)}", self.task.recipe
         if not self.loop:
+            growth = self.step("number", "growth", [])
             self.lines.append("{loop}")
             self.loop = [
-                "spacing = tl.load(stride).to(tl.int32)",
+                "spacing = tl.load(stride)",
                 f"for m in range(-{POOL_REACH}, {POOL_REACH + 1}):",
-                f"    apart, mirrored = neighbour(index, m * spacing, n_fft, {onesided})",
-                f"    weight = tl.exp({decay} * -(m * m))",
+                "    far = m * spacing.to(tl.int32)",
+                f"    apart, mirrored = neighbour(index, far, n_fft, {recipe.onesided})",
+                f"    there = valid{' & (apart == far)' * recipe.logarithmic}",
             ]
+            self.spacing = _Text(f"(spacing * {growth})")
         if not any(line.startswith(f"    near{slot} ") for line in self.loop):
-            self.loop.append(f"    near{slot} = tl.load({self.slot(slot)} + apart, valid, 0)")
+            self.loop.append(f"    near{slot} = tl.load({self.slot(slot)} + apart, there, 0)")
             if any(self.program.slots[node] == slot for node in self.program.odd):
                 self.loop.append(f"    near{slot} = tl.where(mirrored, -near{slot}, near{slot})")
+        weight = taps.weight(_Text("m"), _Text(decay), self.spacing)
         self.loop.insert(0, f"{total} = tl.full((block,), 0, real)")
-        self.loop.append(f"    {total} += near{slot} * (weight{' * m' * power})")
+        self.loop.append(f"    {total} += near{slot} * {weight}")
         return total
 
     def keep(self, slot: int, operand: Any) -> None:

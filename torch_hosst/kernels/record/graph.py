@@ -81,7 +81,7 @@ class Node:
     __lt__, __le__, __gt__, __ge__ = _method("lt"), _method("le"), _method("gt"), _method("ge")
     __and__, __invert__, where = _method("and"), _method("invert"), _method("where")
     abs, floor, exp, detach = _method("abs"), _method("floor"), _method("exp"), _method("detach")
-    reciprocal, rsqrt = _method("reciprocal"), _method("rsqrt")
+    reciprocal, rsqrt, log = _method("reciprocal"), _method("rsqrt"), _method("log")
     clamp, clamp_min = _method("clamp"), _method("clamp_min")
 
     def __rtruediv__(self, other: float) -> Any:
@@ -112,12 +112,13 @@ def _only(condition: Node, by: Any) -> Any:
 
 def _through_pool(node: Node, by: Any, x: Any, decay: Any) -> Sequence[Any]:
     """The adjoint is a pool too. In a one-sided STFT, a bin shares its gradient with its twin."""
-    make, (power, x_is_odd, twinned) = node.graph.make, node.tag
-    is_odd = x_is_odd != bool(power % 2)
+    make, (taps, x_is_odd, twinned) = node.graph.make, node.tag
+    is_odd = x_is_odd != bool(taps.power % 2)
     shared = by if twinned is None else make("where", by, twinned, 0.0 if is_odd else by * 2)
-    back = make("pool", shared, decay, tag=(power, is_odd, twinned)) * (-1) ** power
+    back = make("pool", shared, decay, tag=(taps._replace(flipped=True), is_odd, twinned))
     back = back if twinned is None else make("where", back, twinned, back * 0.5)
-    return back, -by * make("pool", x, decay, tag=(power + 2, x_is_odd, twinned))
+    wider = taps._replace(power=taps.power + 2)
+    return back, -by * make("pool", x, decay, tag=(wider, x_is_odd, twinned))
 
 
 # From a node, the gradient by it and its arguments' values, to the gradients by those arguments.
@@ -128,6 +129,7 @@ _RULES: dict[str, Callable[..., Sequence[Any]]] = {
     "neg": lambda node, by, a: (-by,),
     "abs": lambda node, by, a: (node.graph.make("where", by, a >= 0, -by),),
     "exp": lambda node, by, a: (by * node.plain,),
+    "log": lambda node, by, a: (by * a.reciprocal(),),
     "reciprocal": lambda node, by, a: (-(by * node.plain) * node.plain,),
     "rsqrt": lambda node, by, a: (by * node.plain * node.plain * node.plain * -0.5,),
     "clamp": lambda node, by, a, low, high: (_only((a >= low) & (a <= high), by), 0.0, 0.0),

@@ -10,7 +10,7 @@ Besides arithmetic, a back end must supply these operations:
 | "own"    |          |              | the bin                                          |
 | "gather" | a row    | plane, j     | the gradient by share j of what went to that row |
 | "kept"   |          | slot         | a value that an earlier pass kept                |
-| "pool"   | decay    | slot, power  | `Site.pool` of such a value                      |
+| "pool"   | decay    | slot, taps   | `Site.pool` of such a value                      |
 
 with "level", "search" and "node" as in `Site`,
 and carry out each pass's `keep`, `scatter`, `store` and `total`.
@@ -24,7 +24,7 @@ import torch
 from torch_hosst.functional.coefficient import ESTIMATORS, Recipe, contributions, has_twin
 from torch_hosst.functional.pairs import Complex
 from torch_hosst.functional.planes import Spec
-from torch_hosst.functional.site import Numbers, Site
+from torch_hosst.functional.site import Numbers, Site, Taps
 from torch_hosst.kernels.record.graph import Graph, Node, ancestors, plain, pull_back
 
 
@@ -85,7 +85,7 @@ class _Symbols(Site):
         }
         self.own, self.unit = make("own"), make("number", tag="unit")
         self.numbers = Numbers(*(make("number", tag=name) for name in Numbers._fields))
-        self.limits = torch.finfo(task.dtype)
+        self.limits, self.logarithmic = torch.finfo(task.dtype), task.recipe.logarithmic
         self.twinned = has_twin(self) if task.recipe.onesided else None
 
     def level(self) -> Any:
@@ -94,11 +94,11 @@ class _Symbols(Site):
     def stride(self) -> Any:
         return self.make("number", tag="stride")
 
-    def pool(self, x: Any, decay: Any, power: int) -> Any:
+    def pool(self, x: Any, decay: Any, taps: Taps) -> Any:
         if not isinstance(x, Complex):
-            return self.make("pool", x, decay, tag=(power, False, self.twinned))
-        imag = self.make("pool", x.imag, decay, tag=(power, True, self.twinned))
-        return Complex(self.pool(x.real, decay, power), imag)
+            return self.make("pool", x, decay, tag=(taps, False, self.twinned))
+        imag = self.make("pool", x.imag, decay, tag=(taps, True, self.twinned))
+        return Complex(self.pool(x.real, decay, taps), imag)
 
     def search(self, frequency: Any) -> Any:
         return self.make("search", frequency)

@@ -1,0 +1,74 @@
+"""What the augmentations that edit modes share."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_hosst import _checks
+from torch_hosst.augment.draws import Random
+from torch_hosst.layers.fsstn import FSSTN
+from torch_hosst.modes.decompose import Decomposition, decompose
+
+
+class ThroughModes(Random):
+    """Decomposes each item, up to its length, and adds what `change` returns."""
+
+    def __init__(
+        self,
+        fsst: FSSTN,
+        n_modes: int,
+        mode: int | None,
+        half_width: float | None,
+        p: float,
+        generator: torch.Generator | None,
+    ) -> None:
+        super().__init__(p, generator)
+        if not isinstance(fsst, FSSTN):
+            raise TypeError(f"fsst must be an FSSTN, got {type(fsst).__name__}")
+        self.fsst, self.half_width = fsst, half_width
+        self.n_modes = _checks.whole_number("n_modes", n_modes, 1, fsst.spec.rows.count)
+        self.mode = mode if mode is None else _checks.whole_number("mode", mode, 0, n_modes - 1)
+
+    def change(self, parts: Decomposition) -> Tensor:
+        raise NotImplementedError
+
+    def parts(self, item: Tensor) -> Decomposition:
+        return decompose(item, self.fsst, self.n_modes, self.half_width)
+
+    def addition(self, items: Sequence[Tensor], index: int) -> Tensor:
+        """What to add to one of the items, which are without their padding."""
+        return self.change(self.parts(items[index]))
+
+    def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        if not self.training:
+            return x
+        signal = self.fsst.framing.waveform(x)
+        size = signal.shape[-1]
+        items = signal.reshape(-1, size)
+        each = [size] * len(items)
+        if lengths is not None:
+            each = _checks.item_lengths(lengths, x).expand(*x.shape[:-1], 1).flatten().tolist()
+        changed, valid = [], [item[:length] for item, length in zip(items, each, strict=True)]
+        for index, (item, length) in enumerate(zip(items, each, strict=True)):
+            if self.acts():
+                change = self.addition(valid, index)
+                change = change if item.is_complex() else change.real
+                item = item + torch.nn.functional.pad(change, (0, size - length))
+            changed.append(item)
+        return torch.stack(changed).view(x.shape).to(x.dtype) if changed else x
+
+    def pick(self) -> int:
+        return self.index(self.n_modes) if self.mode is None else self.mode
+
+    def retuned(self, parts: Decomposition, mode: int, shift: Tensor) -> Tensor:
+        """The change that adds `shift` Hz to a mode, muting it where it would leave the band."""
+        framing, analytic = self.fsst.framing, parts.analytic[mode]
+        # Summed in float64, as float32 would lose the phase within seconds. MPS has no float64.
+        steps = shift.cpu().double() / framing.sample_rate
+        phase = 2 * math.pi * ((steps.cumsum(0) - steps / 2) % 1)
+        moved = (parts.frequency[mode] + shift) / framing.bin_width
+        inside = (moved >= framing.band[0]) & (moved <= framing.band[1])
+        turn = torch.polar(inside.to(shift.dtype), phase.to(shift.dtype).to(shift.device))
+        return analytic * (turn - 1)

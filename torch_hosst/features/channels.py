@@ -1,0 +1,97 @@
+"""From planes to a network's channels, whichever bank made them."""
+
+import re
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torch_hosst import _checks
+from torch_hosst.features.floor import checked_floor, compressed, noise_floor, unit_peak
+from torch_hosst.functional.coefficient import Plane
+from torch_hosst.layers.analysis import Analysis, Variation
+
+_SPECTROGRAM = Plane("energy", 0)
+_KINDS = {"squeezed": "energy", "offset": "offset", "chirp": "chirp", "coherence": "coherence"}
+
+
+def _plane(name: str, order: int) -> Plane:
+    if name == "spectrogram":
+        return _SPECTROGRAM
+    match = re.fullmatch(f"({'|'.join(_KINDS)})([0-9]*)", name)
+    if match is None:
+        raise ValueError(
+            "a channel is 'spectrogram', or 'squeezed', 'offset', 'chirp' or 'coherence' with an "
+            f"optional order as in 'squeezed4'; got {name!r}"
+        )
+    lowest = 2 if match[1] == "chirp" else 1
+    chosen = int(match[2]) if match[2] else order
+    chosen = _checks.whole_number(
+        f"the order of channel {name!r}", chosen, lowest, _checks.MAX_ORDER
+    )
+    return Plane(_KINDS[match[1]], chosen)
+
+
+def planes_for(
+    channels: Sequence[str], order: int, estimator: str, floor: float | str
+) -> tuple[Plane, ...]:
+    if isinstance(channels, str) or not channels:
+        raise ValueError(f"channels must be a list of at least one name, got {channels!r}")
+    wanted = [_plane(name, order) for name in channels]
+    if estimator == "pointwise" and any(plane.kind == "coherence" for plane in wanted):
+        raise ValueError("the channel 'coherence' needs estimator='pooled'")
+    weighted = floor == "noise" or any(plane.kind != "energy" for plane in wanted)
+    return tuple(dict.fromkeys([*wanted, _SPECTROGRAM] if weighted else wanted))
+
+
+class Channels(Analysis):
+    """Base of `FSSTFeatures` and `WSSTFeatures`."""
+
+    def set_channels(
+        self, channels: Sequence[str], order: int, floor: float | str, learn_gains: bool
+    ) -> None:
+        planes = self.spec.planes
+        self.channels, self.floor = tuple(channels), checked_floor(floor)
+        self.sources = [planes.index(_plane(name, order)) for name in channels]
+        self.weights = planes.index(_SPECTROGRAM) if _SPECTROGRAM in planes else 0
+        if learn_gains and "spectrogram" not in channels:
+            raise ValueError("learn_gains starts from the channel 'spectrogram', so list that too")
+        opened = torch.tensor([float(name == "spectrogram") for name in channels])
+        self.gains = nn.Parameter(opened) if learn_gains else None
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "gains"):  # as in format version 1
+            self.gains = None
+
+    def check_streams(self) -> None:
+        if self.floor == "noise":
+            raise ValueError("floor='noise' needs the whole item, so cannot stream; give a number")
+
+    def analyse(self, x: Tensor, lengths: Tensor | None, variation: Variation | None) -> Tensor:
+        if self.floor != "noise":
+            return super().analyse(x, lengths, variation)
+        x, lengths = self.checked_input(x, lengths)
+        planes = self.planes(self.framing.pad(unit_peak(x, lengths), lengths), self.spec, variation)
+        return self.finish(self.without_padding(planes.mT, lengths).mT)
+
+    def finish(self, planes: Tensor) -> Tensor:
+        sums = planes.unflatten(-1, (len(self.spec.planes), -1)).unbind(-2)
+        energy, is_adaptive = sums[self.weights], isinstance(self.floor, str)
+        floor = noise_floor(energy) if isinstance(self.floor, str) else self.floor
+        channels = []
+        for source in self.sources:
+            if self.spec.planes[source].kind == "energy":
+                channels.append(compressed(sums[source], floor))
+            else:
+                mean = sums[source] / (energy + floor)
+                channels.append(mean * (energy / (energy + floor)) if is_adaptive else mean)
+        return self.weighted(torch.stack(channels, -3).mT)
+
+    def weighted(self, out: Tensor) -> Tensor:
+        """`(..., channels, freq, frames)` times the learnt gains, if there are any."""
+        return out if self.gains is None else out * self.gains.to(out)[:, None, None]
+
+    def extra_repr(self) -> str:
+        gains = ", learn_gains=True" * (self.gains is not None)
+        return f"channels={list(self.channels)}, floor={self.floor}{gains}, {super().extra_repr()}"

@@ -1,0 +1,52 @@
+"""The energy below which a front end fades to zero."""
+
+import torch
+from torch import Tensor
+
+from torch_hosst import _checks
+
+_LOG_SCALE = 0.2  # Brings 60 dB above the floor to about 2.8.
+_ABOVE_NOISE = 5.0
+_LOWEST = 1e-5  # of the mean energy
+_TINY = 1e-18  # for a waveform whose peak is 1
+
+
+def checked_floor(floor: float | str) -> float | str:
+    if isinstance(floor, str) and floor.strip().isalpha():
+        return _checks.one_of("floor, if not a number,", floor, ("noise",))
+    return _checks.positive("floor", floor)
+
+
+def compressed(energy: Tensor, floor: Tensor | float) -> Tensor:
+    return _LOG_SCALE * torch.log1p(energy / floor)
+
+
+def unit_peak(x: Tensor, lengths: Tensor | None) -> Tensor:
+    """Each item times a power of two, so that its energy neither underflows nor overflows."""
+    size = x.detach().abs().nan_to_num(0, 0)
+    if lengths is not None:
+        size = torch.where(torch.arange(x.shape[-1], device=x.device) < lengths, size, 0)
+    peak = size.amax(-1, keepdim=True)
+    return x * torch.where(peak > 0, peak, 1).clamp(min=1e-30).log2().floor().neg().exp2()
+
+
+def noise_floor(energy: Tensor) -> Tensor:
+    """`(..., 1, 1)` from `(..., frames, rows)`: a few times the typical cell's energy.
+
+    That is a geometric mean, taken again with the cells far above the first one held down. Unlike
+    a median it needs no sort, and its gradient is spread over the cells. Frames that are silent, as
+    padding is, or not finite do not count.
+    """
+    totals = energy.detach().sum(-1, keepdim=True)
+    counts = (totals > 0) & totals.isfinite()
+    energy = torch.where(counts, energy, 0)
+    shares = counts.to(energy.dtype)
+    shares = shares / (shares.sum(-2, keepdim=True).clamp(min=1) * energy.shape[-1])
+
+    def mean(values: Tensor) -> Tensor:
+        return (values.sum(-1, keepdim=True) * shares).sum(-2, keepdim=True)
+
+    lowest = _LOWEST * mean(energy) + _TINY
+    logs = (energy + lowest).log()
+    first = mean(logs)
+    return _ABOVE_NOISE * (first - mean(torch.nn.functional.softplus(logs - first - 2))).exp()

@@ -1,0 +1,137 @@
+"""What a stage needs for one call, whichever bank feeds it.
+
+Only NumPy touches the data in this package: a torch operation would wake OpenMP threads, which
+then spin on the cores that the kernels need.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hosst.functional.planes import Spec, spec_from_key
+from torch_hosst.functional.site import POOL_REACH, fold_bins, pool_stride
+from torch_hosst.functional.squeeze import GUARD
+from torch_hosst.kernels.backends import building
+from torch_hosst.kernels.cpu.build import build_stage
+from torch_hosst.kernels.cpu.fft import plan_fft
+from torch_hosst.kernels.cpu.lanes import VECTOR_BYTES
+from torch_hosst.kernels.cpu.stages import Sizes, kept_width, with_guide
+from torch_hosst.kernels.record import Task
+
+StageScratch: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
+Sweeper: TypeAlias = Callable[..., None]
+
+_CACHE_LINE = 64
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(tensor.detach().resolve_neg().numpy())
+
+
+class _Layout:
+    """All that depends on the spec and the precision alone."""
+
+    def __init__(self, spec: Spec, dtype: np.dtype) -> None:
+        rows, bins = spec.rows, np.array(spec.bins)
+        self.numbers = spec.numbers(getattr(torch, dtype.name))
+        self.slots, size = np.stack([bins, bins], 1), len(bins)
+        if not spec.octaves:
+            plan = plan_fft(spec.framing.n_fft, dtype)
+            self.slots = plan.slots[np.stack([bins, -bins], 1) % spec.framing.n_fft]
+            size = plan.size
+        widths = np.array([plane.width for plane in spec.planes], np.int64)
+        self.widths = np.stack([widths.cumsum() - widths, widths], 1)
+        # Odd numbers of cache lines keep the spectra, and the tile's rows, in different cache sets.
+        per_line = _CACHE_LINE // dtype.itemsize
+        lines = math.ceil(int(widths.sum()) * (rows.count + 2 * GUARD) / per_line)
+        extents = (len(bins), spec.bins.start, rows.count, self.numbers.n_fft)
+        self.sizes = Sizes(*extents, size + 5, (lines | 1) * per_line, spec.circular)
+
+
+@functools.lru_cache(maxsize=64)
+def _layout(key: str, dtype: np.dtype) -> _Layout:
+    return _Layout(spec_from_key(key), dtype)
+
+
+class Job:
+    """One call's arrays. A subclass adds a bank, and `tasks` that cover the frames.
+
+    A task is a range of frames, numbered through the whole batch. Tasks do not depend on the
+    thread count, so neither does the rounding of the gradient.
+    """
+
+    tasks: list[tuple[int, int]]
+    by_windows_shape: tuple[int, ...]
+
+    def __init__(
+        self, signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec, task: Task
+    ) -> None:
+        self.signal, self.windows = as_array(signal), as_array(windows)
+        self.spec, self.task, self.dtype = spec, task, self.signal.dtype
+        self.lanes = VECTOR_BYTES // self.dtype.itemsize
+        self.layout = layout = _layout(spec.key, self.dtype)
+        with building():
+            self.stage = build_stage(task, self.dtype)
+        self.nodes, sizes, halo = as_array(nodes), layout.sizes, np.zeros(0, np.int64)
+        if task.recipe.searched:
+            self.nodes, sizes = with_guide(self.nodes, sizes)
+        self.kept_size = self.lanes
+        if width := kept_width(task):
+            stride = int(pool_stride(unit, layout.numbers).nan_to_num(1))
+            sizes = sizes._replace(stride=stride, halo=POOL_REACH * stride)
+            beyond = np.r_[-sizes.halo : 0, sizes.bins : sizes.bins + sizes.halo]
+            sources, mirrored = fold_bins(beyond, sizes.n_fft, task.recipe.onesided)
+            halo = np.stack([sources, 1 - 2 * mirrored], 1).ravel()
+            self.kept_size *= 2 + width * (sizes.bins + 2 * sizes.halo)
+        norms = np.ones(len(self.windows))
+        if task.stable:
+            norms = np.sqrt(np.square(self.windows, dtype=np.float64).sum(1))
+        self.reals = np.array(
+            [*layout.numbers, unit.item(), sizes.stride, *norms / norms[0]], self.dtype
+        )
+        self.sizes = np.concatenate([np.array(sizes, np.int64), halo])
+        self.batch, self.samples, self.parts = signal.shape
+        self.frames = spec.frames_in(self.samples)
+        self.total = self.batch * self.frames
+        self.prepare()
+
+    def prepare(self) -> None:
+        raise NotImplementedError
+
+    def sweeper(self, planes: np.ndarray, scratch: StageScratch) -> Sweeper:
+        """A function of a task and the buffers for its two gradients, with memory of its own."""
+        raise NotImplementedError
+
+    def spectra(self) -> int:
+        """How many the bank fills."""
+        return len(self.windows)
+
+    def window_gradient(self, total: np.ndarray) -> np.ndarray:
+        """From what the sweeps have summed to the gradient by the windows as they were given."""
+        raise NotImplementedError
+
+    def start(self, frame: int) -> int:
+        """Where a frame begins in the flattened signal."""
+        item, index = divmod(frame, self.frames)
+        return (item * self.samples + index * self.spec.framing.hop_length) * self.parts
+
+    def scratch(self) -> StageScratch:
+        """The spectra, the tile and what is kept, which begins with the gradient by `unit`."""
+        sizes, sets = self.layout.sizes, 1 + (self.task.stable and self.task.by_windows)
+        return (
+            aligned((self.spectra() * sets, sizes.spectrum_stride * 2 * self.lanes), self.dtype),
+            aligned((self.lanes, sizes.tile_stride), self.dtype),
+            aligned((self.kept_size,), self.dtype),
+        )

@@ -1,0 +1,279 @@
+"""`functional.octaves.wavelet_bank` and its adjoint, around a stage, for a group of frames.
+
+A task first smooths its stretch of the signal into levels. Then, for each group and each octave, it
+folds the samples about the centres, and multiplies them by the filters' table. A group is two
+vectors of frames, so that each tap that is loaded is used twice.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torch_hosst.kernels.cpu.lanes import (
+    Memory,
+    Value,
+    Variable,
+    emitted,
+    loop,
+    transpose,
+    when,
+)
+from torch_hosst.kernels.cpu.levels import add_levels, build_levels
+from torch_hosst.kernels.cpu.tiles import clear, through_stage, zero
+
+_AT_ONCE = 4  # rows of two vectors: enough sums in flight to keep two multipliers busy
+
+
+class Shape(NamedTuple):
+    """The bank's sizes. They are followed by the `Octave`s and the lists that those point to.
+
+    Attributes:
+        window: the numbers in one window's tables.
+        spectrum, second: the numbers in a spectrum, and before the set for the windows' gradient.
+        later: the numbers from the first vector's spectra to the second's.
+        side: the numbers in one side, even or odd, of the folded samples.
+        parities: where it says for each window whether it is odd.
+    """
+
+    density: Any
+    width: Any
+    windows: Any
+    octaves: Any
+    window: Any
+    spectrum: Any
+    second: Any
+    later: Any
+    side: Any
+    parities: Any
+
+
+_SPECTRUM = Shape._fields.index("spectrum")
+
+
+class Octave(NamedTuple):
+    """The filters of one level.
+
+    Attributes:
+        cell, count, bin: where the first one's taps begin, how many, and the first one's bin.
+        used: the taps of the longest.
+        lists: where, for each window in turn, it says how many taps each filter has, which never
+            rises, and then how many filters have each tap.
+        centre, hop, spacing: where frame 0 is in the levels, and the steps of frames and of taps.
+    """
+
+    cell: Any
+    count: Any
+    bin: Any
+    used: Any
+    lists: Any
+    centre: Any
+    hop: Any
+    spacing: Any
+
+
+class _Matrix(NamedTuple):
+    cells: Memory
+    across: Any  # from a row to the next
+    along: Any
+
+
+class _Pairs(NamedTuple):
+    """Pairs of vectors: `step` from a pair to the next, and `gap` within one."""
+
+    memory: Memory
+    step: Any
+    gap: Any
+
+    @staticmethod
+    def dense(memory: Memory) -> "_Pairs":
+        return _Pairs(memory, 2 * memory.lanes, memory.lanes)
+
+    def places(self, index: Value) -> list[Value]:
+        return [index * self.step, index * self.step + self.gap]
+
+
+def _add_product(
+    out: _Pairs,
+    count: Value,
+    matrix: _Matrix,
+    x: _Pairs,
+    length: Callable[[Value], Value],
+    sign: Any = 1.0,
+) -> None:
+    """Add a matrix of numbers times `x` to `count` pairs. The matrix's rows never get longer."""
+    for first in loop(count, step=_AT_ONCE):
+        indices = [(first + k).clamp(0, count - 1) for k in range(_AT_ONCE)]
+        rows = [matrix.cells.after(index * matrix.across) for index in indices]
+        sums = [[Variable(x.memory.splat(0.0)) for _ in range(2)] for _ in rows]
+        for i in loop(length(first)):
+            vectors = [x.memory.read(at, x.memory.lanes) for at in x.places(i)]
+            for totals, row in zip(sums, rows, strict=True):
+                factor = row.read(i * matrix.along)
+                for total, vector in zip(totals, vectors, strict=True):
+                    total.set(vector * factor + total.get())
+        for k, totals in enumerate(sums):
+            with when(first + k < count):
+                for total, at in zip(totals, out.places(first + k), strict=True):
+                    out.memory.add(at, total.get() * sign)
+
+
+class _Bank:
+    """For one part of the signal, real or imaginary, and the group of frames from `frame`."""
+
+    def __init__(self, *operands: Any) -> None:
+        self.table, self.spectra, self.windows, work, self.part, self.frame, self.active = operands
+        self.shape = Shape(*(self.table.read(k) for k in range(len(Shape._fields))))
+        self.group = 2 * work.lanes
+        self.folded, self.turned = work, work.after(self.shape.side * 2)
+
+    def each_octave(self) -> Iterator[Octave]:
+        for index in loop(self.shape.octaves):
+            start = index * len(Octave._fields) + len(Shape._fields)
+            yield Octave(*(self.table.read(start + k) for k in range(len(Octave._fields))))
+
+    def side(self, side: Value) -> _Pairs:
+        return _Pairs.dense(self.folded.after(side * self.shape.side))
+
+    def bins(self, slot: Value) -> _Pairs:
+        return _Pairs(self.spectra.after(slot), self.group, self.shape.later)
+
+    def fold(self, x: Memory, octave: Octave, adjoint: bool) -> None:
+        """The sums of opposite samples, and their differences. Spare lanes repeat the last."""
+        centre = x.after(octave.centre + self.frame * octave.hop)
+        folded, count = self.folded, octave.used
+
+        def move(sample: Memory, cell: Memory, width: int) -> None:
+            for m in loop(count):
+                cells = (m * self.group, m * self.group + self.shape.side)
+                places = (m * octave.spacing, -(m * octave.spacing))
+                if adjoint:
+                    even, odd = (cell.read(at, width) for at in cells)
+                    sample.add(places[0], even + odd)
+                    sample.add(places[1], even - odd)
+                else:
+                    after, before = (sample.read(at, width) for at in places)
+                    cell.write(cells[0], after + before)
+                    cell.write(cells[1], after - before)
+
+        is_dense = octave.hop.eq(1) & self.active.eq(self.group)
+        with when(is_dense):
+            move(centre, folded, self.group)
+        with when(~is_dense):
+            for lane in loop(self.active.constant(self.group)):
+                frame = lane.clamp(0, self.active - 1)
+                move(centre.after(frame * octave.hop), folded.after(lane), 1)
+
+    def sides(self) -> Iterator[Value]:
+        return loop(self.part.constant(2))
+
+    def each_window(
+        self, octave: Octave, side: Value
+    ) -> Iterator[tuple[Value, Value, Value, Memory]]:
+        """Where its taps are; where its first bin is; the sign between them; and its lists."""
+        shape = self.shape
+        for k in loop(shape.windows):
+            gives = (side + self.table.read(shape.parities + k)) & 1  # the real part, or imaginary
+            slot = octave.bin * 2 + ((gives + self.part) & 1)  # times i, for an imaginary signal
+            cell = k * shape.window + side * shape.density * shape.width + octave.cell
+            sign = (1 - (gives & self.part) * 2).to_real(self.spectra)
+            lists = self.table.after(octave.lists + k * (octave.count + shape.width))
+            yield cell, k * shape.spectrum + slot * self.spectra.lanes, sign, lists
+
+    def forward(self, x: Memory) -> None:
+        for octave in self.each_octave():
+            self.fold(x, octave, False)
+            for side in self.sides():
+                for cell, slot, sign, lists in self.each_window(octave, side):
+                    taps = _Matrix(self.windows.after(cell), self.shape.width, 1)
+                    x_side = self.side(side)
+                    _add_product(self.bins(slot), octave.count, taps, x_side, lists.read, sign)
+
+    def backward(self, x: Memory, by_x: Memory, by_windows: Memory, wanted: Value) -> None:
+        for octave in self.each_octave():
+            with when(wanted):
+                self.fold(x, octave, False)
+                for side in self.sides():
+                    self.add_by_windows(by_windows, octave, side)
+            for side in self.sides():
+                clear(self.side(side).memory, octave.used * self.group)
+                for cell, slot, sign, lists in self.each_window(octave, side):
+                    taps = _Matrix(self.windows.after(cell), 1, self.shape.width)
+                    used, length = lists.read(0), lists.after(octave.count).read
+                    _add_product(self.side(side), used, taps, self.bins(slot), length, sign)
+            self.fold(by_x, octave, True)
+
+    def add_by_windows(self, total: Memory, octave: Octave, side: Value) -> None:
+        """The sum is over the frames, so the samples are turned to have taps in their lanes."""
+        shape, group, lanes = self.shape, self.group, total.lanes
+        used, samples = octave.used, _Pairs.dense(self.turned)
+        for m in loop(used, step=group):
+            for half in self.sides():
+                for some in loop(m.constant(group), step=lanes):
+                    block = self.side(side).memory.after((m + some) * group + half * lanes)
+                    vectors = [
+                        block.read(k * group, lanes).where(m + some + k < used, 0.0)
+                        for k in range(lanes)
+                    ]
+                    for lane, vector in enumerate(transpose(vectors)):
+                        self.turned.write(lane * group + some, vector)
+                for cell, slot, sign, lists in self.each_window(octave, side):
+                    out = _Pairs(total.after(cell + m), shape.width, lanes)
+                    first = self.spectra.after(slot + shape.second + half * shape.later)
+                    by_bins, count = _Matrix(first, group, 1), lists.read(octave.count + m)
+                    _add_product(out, count, by_bins, samples, lambda k: k.constant(lanes), sign)
+
+
+@emitted
+def _fill_bank(x: Memory, *operands: Any) -> None:
+    _Bank(*operands).forward(x)
+
+
+@emitted
+def _empty_bank(x: Memory, by_x: Memory, by_windows: Memory, size: Value, *operands: Any) -> None:
+    _Bank(*operands).backward(x, by_x, by_windows, size > 0)
+
+
+def octave_sweep(
+    stage: int,
+    backward: bool,
+    first: int,
+    last: int,
+    geometry: tuple[int, int, int, int, int],
+    signal: np.ndarray,
+    planes: np.ndarray,
+    windows: np.ndarray,
+    tables: tuple[np.ndarray, ...],
+    layout: tuple[np.ndarray, ...],
+    scratch: tuple[np.ndarray, ...],
+    by_signal: np.ndarray,
+    by_windows: np.ndarray,
+) -> None:
+    """Process the frames `first` to `last`, which are of one item, as `sweep` does."""
+    hop, frames, samples, parts, rows = geometry
+    nodes, reals = tables
+    levels, shape, slots, sizes, widths = layout
+    wide, kept, by_kept, work, spectra, tile, held = scratch
+    origin, count = (first // frames * samples + first % frames * hop) * parts, last - first
+    for part in range(parts):
+        x = signal[origin + part :]
+        build_levels(kept[part], wide[0], x, parts, levels, len(levels), count)
+    zero(by_kept, by_kept.size)
+    lanes = len(tile)
+    for frame in range(0, count, 2 * lanes):
+        active = min(2 * lanes, count - frame)
+        for half in range(2):
+            zero(spectra[half], windows.shape[0] * shape[_SPECTRUM])
+        for part in range(parts):
+            _fill_bank(kept[part], shape, spectra, windows, work, part, frame, active)
+        for half in range(2):
+            results = planes[first + frame :][:active][half * lanes :][:lanes]
+            arrays = (spectra[half], slots, tile, nodes, held, sizes, reals)
+            through_stage(stage, backward, results, rows, widths, arrays)
+        for part in range(len(by_kept)):
+            gradients = (kept[part], by_kept[part], by_windows, by_windows.size)
+            bank = (shape, spectra, windows, work, part, frame, active)
+            _empty_bank(*(gradients + bank))
+    for part in range(len(by_kept)):
+        x = by_signal[part:]
+        add_levels(by_kept[part], wide[0], wide[1], x, parts, levels, len(levels), count)

@@ -1,0 +1,41 @@
+"""What `FSSTN` and `WSSTN` do alike with their planes."""
+
+import torch
+from torch import Tensor
+
+from torch_hosst import _checks
+from torch_hosst.layers.analysis import Analysis
+
+
+def summed_columns(layer: Analysis, tfr: Tensor, length: int | None) -> Tensor:
+    """The layer's `inverse`."""
+    framing, count = layer.framing, len(layer.axis.original)
+    if layer.hop_length != 1 or not framing.center:
+        raise ValueError(
+            f"inverse needs hop_length=1 and center=True, got hop_length={layer.hop_length} "
+            f"and center={framing.center}; filter(x, mask) works with any"
+        )
+    tfr = _checks.tensor("tfr", tfr, ("freq", "frames"))
+    rows, frames = tfr.shape[-2:]
+    if length is None:
+        length = frames - 1 + framing.n_fft % 2
+    if rows != count or not 0 < length <= frames:
+        raise ValueError(
+            f"tfr must have this layer's {count} rows and a frame for each of "
+            f"length={length} samples, got shape {tuple(tfr.shape)}"
+        )
+    total = tfr[..., :length].sum(-2)
+    return total.real if framing.onesided else total
+
+
+def checked_mask(layer: Analysis, x: Tensor, mask: Tensor) -> Tensor:
+    """`mask`, broadcast with the layer's plane of `x`."""
+    shape = (*x.shape[:-1], len(layer.axis.original), layer.framing.frame_count(x.shape[-1]))
+    if not isinstance(mask, Tensor) or mask.is_complex():
+        raise TypeError("mask must be a real or boolean torch.Tensor")
+    try:
+        return mask.expand(torch.broadcast_shapes(mask.shape, shape))
+    except RuntimeError:
+        raise ValueError(
+            f"mask must broadcast with the plane's shape {shape}, got {tuple(mask.shape)}"
+        ) from None

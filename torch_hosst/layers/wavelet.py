@@ -1,0 +1,169 @@
+"""The base of the layers whose bank is wavelets."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_hosst import _checks
+from torch_hosst.functional.coefficient import ESTIMATORS, KINDS, Plane
+from torch_hosst.functional.framing import PAD_MODES, Framing
+from torch_hosst.functional.grids import Rows
+from torch_hosst.functional.planes import Spec
+from torch_hosst.functional.wavelets import WaveletLike, bins_an_octave, morse_gamma, plan_wavelet
+from torch_hosst.functional.windows import ROOT_2PI
+from torch_hosst.layers.analysis import Analysis, Variation, checked_options
+from torch_hosst.layers.constant import Constant
+from torch_hosst.layers.filters import Filters, cycles_range
+
+_OCTAVES = 8  # below half the sample rate, by default
+_FEWEST_OCTAVES = 4  # below f_max, by default
+_MOST_VOICES = 512
+_LONGEST_MARGIN = 2**28  # samples
+
+
+def _rows(rate: float, f_min: float | None, f_max: float | None, voices: int) -> tuple[float, int]:
+    """The lowest row in Hz, and how many."""
+    high = rate / 2 if f_max is None else min(_checks.positive("f_max", f_max), rate / 2)
+    if f_min is None:  # Whole octaves, so that another f_max gives the same rows.
+        f_min = rate / 2 ** (
+            1 + max(_OCTAVES, math.ceil(math.log2(rate / 2 / high) + _FEWEST_OCTAVES))
+        )
+    elif f_min == 0:
+        raise ValueError(
+            "f_min must be positive: wavelet rows descend by octaves, and never reach 0"
+        )
+    low = _checks.positive("f_min", f_min)
+    if low > high:
+        raise ValueError(
+            f"no row lies between f_min={f_min} and f_max={f_max}: at sample_rate={rate:g} the "
+            f"rows end at {rate / 2:g} Hz"
+        )
+    return low, math.floor(voices * math.log2(high / low) + 1e-6) + 1
+
+
+class WaveletAnalysis(Analysis):
+    """The back ends know positive frequencies only. The negative ones of a two-sided layer are
+    those of the conjugate signal."""
+
+    def __init__(
+        self,
+        planes: tuple[Plane, ...],
+        *,
+        sample_rate: float,
+        f_min: float | None,
+        f_max: float | None,
+        voices: int,
+        cycles: float,
+        wavelet: WaveletLike,
+        hop_length: int,
+        onesided: bool,
+        center: bool,
+        pad_mode: str,
+        binning: str,
+        threshold: float,
+        learn_cycles: bool,
+        gradient: str,
+        backend: str,
+        estimator: str,
+        pool_width: float,
+    ) -> None:
+        super().__init__(backend)
+        options = checked_options(binning, threshold, gradient, estimator, pool_width)
+        rate, gamma = _checks.positive("sample_rate", sample_rate), morse_gamma(wavelet)
+        self.voices = _checks.whole_number("voices", voices, 1, _MOST_VOICES)
+        low, count = _rows(rate, f_min, f_max, self.voices)
+        limits, method = cycles_range(wavelet, cycles, learn_cycles), ESTIMATORS[estimator]
+        # Between rows of different widths, the Gaussian's g' no longer drops out of the pooled fit.
+        gaussian = gamma is None and not method.hermite
+        counts = method.counts([plane.order for plane in planes], gaussian)
+        density = bins_an_octave(self.voices, limits[1])
+        fine = density // self.voices
+        plan = plan_wavelet(gamma, limits, counts, low / rate, fine * (count - 1), density)
+        if plan.octaves.margin > _LONGEST_MARGIN:
+            raise ValueError(
+                f"f_min is in Hz: {low:g} Hz is a cycle in {rate / low:,.0f} samples at "
+                f"sample_rate={rate:g}, too long a wavelet to hold; raise f_min, or resample"
+            )
+        self.framing = Framing(
+            2 * plan.octaves.margin,
+            _checks.whole_number("hop_length", hop_length, 1),
+            rate,
+            bool(onesided),
+            bool(center),
+            _checks.one_of("pad_mode", pad_mode, PAD_MODES),
+        ).suited_to(cycles * rate / low)
+        gain = 2.0 if onesided else 1.0
+        self.filters = Filters(plan, cycles, limits, counts, gain, method.hermite)
+
+        steps = torch.arange(-1, count + 1, dtype=torch.float64, device="cpu")
+        hertz = low * 2 ** (steps[1:-1] / self.voices)
+        self.nodes = Constant(plan.first + fine * steps)
+        self.axis = Constant(hertz if onesided else torch.cat([-hertz.flip(0), hertz]))
+        last = plan.first + fine * (_rows(rate, low, None, self.voices)[1] - 1)
+        rows = Rows(count, plan.first if fine == 1 else None, -2.0 * fine - 1, float(last))
+        reach = 1 / (plan.octaves.growth * ROOT_2PI * cycles)
+        self.spec = Spec(
+            self.framing, rows, planes, gaussian, reach=reach, octaves=plan.octaves, **options
+        )
+
+    @property
+    def cycles(self) -> float | Tensor:
+        """Of a row's frequency in its sigma: a number if fixed, a tensor if learnt."""
+        return self.filters.cycles
+
+    def cone(self, length: int) -> Tensor:
+        """`(frames,)`: the cone of influence of a signal of `length` samples, in Hz.
+
+        At lower frequencies, a step at the nearer end still has over exp(-2) of its power, which is
+        the convention of Torrence and Compo (1998).
+        """
+        times = self.framing.times(_checks.whole_number("length", length, 1))
+        apart = torch.minimum(times, (length - 1) / self.sample_rate - times)
+        hertz = self.filters.current_cycles() / math.sqrt(math.pi) / apart.clamp(min=0)
+        return hertz.clamp(max=self.sample_rate / 2).to(self.axis.value)
+
+    def windows(
+        self, like: Tensor, counts: tuple[int, int], stretch: float
+    ) -> tuple[Tensor, Tensor]:
+        taps, cycles = self.filters(like, counts, stretch)
+        growth = self.filters.wavelet.octaves.growth
+        return taps, 1 / (growth * ROOT_2PI) / (cycles if self.filters.follows else cycles.detach())
+
+    def moved_back(self, nodes: Tensor, variation: Variation) -> Tensor:
+        if variation.shift:
+            raise ValueError("wavelet rows can be scaled but not shifted; leave shift at (0, 0)")
+        return nodes - math.log(variation.scale) / self.filters.wavelet.octaves.growth
+
+    def planes(self, padded: Tensor, spec: Spec, variation: Variation | None = None) -> Tensor:
+        if self.framing.onesided:
+            return super().planes(padded, spec, variation)
+        positive = super().planes(padded, spec, variation)
+        mirror = super().planes(padded.conj(), spec, variation) if padded.is_complex() else positive
+        sides, sizes = [], [spec.rows.count * plane.width for plane in spec.planes]
+        pieces = (mirror.split(sizes, -1), positive.split(sizes, -1))
+        for plane, below, above in zip(spec.planes, *pieces, strict=True):
+            below = below.unflatten(-1, (-1, plane.width)).flip(-2)
+            sides += [(below * below.new_tensor(KINDS[plane.kind].mirror)).flatten(-2), above]
+        return torch.cat(sides, -1)
+
+    def check_size(self, x: Tensor, spec: Spec) -> None:
+        copies = 1 if self.framing.onesided else 5  # both sides, and on the way their pieces
+        self.framing.check_size(
+            x, copies * spec.columns, "the result", "narrow the band, or lower voices"
+        )
+        if not torch.compiler.is_compiling():
+            _checks.fits_in_memory(
+                (math.prod(x.shape[:-1]) + 4) * self.framing.n_fft * x.element_size(),
+                x.device,
+                f"padding by {self.framing.margin:,} samples for the lowest wavelet",
+                "raise f_min, or resample the signal",
+            )
+
+    def bank_repr(self) -> str:
+        low, high = self.axis.original.abs().aminmax()
+        return (
+            f"f_min={low:.4g}, f_max={high:.4g}, voices={self.voices}, hop_length="
+            f"{self.hop_length}, sample_rate={self.sample_rate:g}, "
+            f"wavelet={self.filters.extra_repr()}"
+        )

@@ -1,0 +1,211 @@
+"""The wavelet synchrosqueezing transform of any order."""
+
+import dataclasses
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_hosst import _checks
+from torch_hosst.functional.coefficient import Plane
+from torch_hosst.functional.grids import Rows
+from torch_hosst.functional.planes import Spec
+from torch_hosst.functional.wavelets import WaveletLike, total_response
+from torch_hosst.layers.columns import checked_mask, summed_columns
+from torch_hosst.layers.wavelet import WaveletAnalysis
+
+_BLOCK = 2**21  # cells of the plane at a time
+_SHORTEST_BLOCK = 16  # A block is no shorter than the wavelet's frame over this.
+
+
+class WSSTN(WaveletAnalysis):
+    """High-order wavelet synchrosqueezing: `(..., time)` to complex `(..., freq, frames)`.
+
+    It is `FSSTN` with a window for each row, of sigma = `cycles` / frequency, and so suits signals
+    that span many octaves. Rows ascend from `f_min` in equal ratios. A column sums to the signal at
+    its frame's centre, in its real part if one-sided, so the height of a ridge is the amplitude of
+    its mode. Frames are those of `torch.stft`: `1 + time // hop_length` of them.
+
+    Args:
+        order: 1 to 16. Higher orders follow faster modulation and suffer more from noise.
+        sample_rate: in Hz. At 1, frequencies are cycles per sample and times are samples.
+        f_min: the lowest row in Hz. By default it is 8 octaves below half the sample rate, or as
+            many more as leave 4 below `f_max`.
+        f_max: no row lies above this; half the sample rate by default. What lies outside the rows
+            is dropped.
+        voices: rows to an octave.
+        cycles: 1 to 64, of a row's frequency in its sigma. Modes stay apart if their frequencies
+            differ by a share of 1 / `cycles` or more; fewer follow faster changes.
+        wavelet: "morlet", which is the Gaussian window; "morse", with a gamma of 3; or
+            `("morse", gamma)`. A Morse wavelet has the same bandwidth, and a response that falls
+            to nothing at 0 Hz.
+        hop_length: samples between frames.
+        estimator: "pointwise" or "pooled", which is the sharper on real recordings.
+        onesided: True for real input. False for real or complex input, with the same rows at
+            negative frequencies first.
+        learn_cycles: make the cycles a parameter, from about half to three times their start.
+        center, pad_mode, binning, threshold, gradient, backend, pool_width: as for `FSSTN`.
+
+    Example:
+        >>> t = torch.arange(4000) / 1000
+        >>> wsst = WSSTN(2, sample_rate=1000, f_min=2, hop_length=100)
+        >>> tfr = wsst(3 * torch.cos(2 * torch.pi * 8 * t) + torch.cos(2 * torch.pi * 256 * t))
+        >>> tfr.shape
+        torch.Size([255, 41])
+        >>> size, rows = tfr[:, 20].abs().topk(2)
+        >>> wsst.frequencies[rows].tolist(), size.round(decimals=2).tolist()
+        ([8.0, 256.0], [3.0, 1.0])
+    """
+
+    def __init__(
+        self,
+        order: int = 2,
+        *,
+        sample_rate: float = 1.0,
+        f_min: float | None = None,
+        f_max: float | None = None,
+        voices: int = 32,
+        cycles: float = 3.0,
+        wavelet: WaveletLike = "morlet",
+        hop_length: int = 1,
+        estimator: str = "pointwise",
+        onesided: bool = True,
+        center: bool = True,
+        pad_mode: str = "constant",
+        binning: str = "soft",
+        threshold: float = 0.0,
+        learn_cycles: bool = False,
+        gradient: str = "exact",
+        backend: str = "auto",
+        pool_width: float = 1.0,
+    ) -> None:
+        order = _checks.whole_number("order", order, 1, _checks.MAX_ORDER)
+        super().__init__(
+            (Plane("complex", order),),
+            sample_rate=sample_rate,
+            f_min=f_min,
+            f_max=f_max,
+            voices=voices,
+            cycles=cycles,
+            wavelet=wavelet,
+            hop_length=hop_length,
+            onesided=onesided,
+            center=center,
+            pad_mode=pad_mode,
+            binning=binning,
+            threshold=threshold,
+            learn_cycles=learn_cycles,
+            gradient=gradient,
+            backend=backend,
+            estimator=estimator,
+            pool_width=pool_width,
+        )
+        bins = len(self.spec.bins)
+        own = dataclasses.replace(self.spec, rows=Rows(bins, 0, 0.0, bins - 1.0))
+        self.shift_spec = dataclasses.replace(own, planes=(Plane("shift", order),))
+        self.cwt_spec = dataclasses.replace(own, planes=(Plane("complex", 0),), threshold=0.0)
+        dense = dataclasses.replace(self.framing, hop_length=1, center=True)
+        self.dense_spec = dataclasses.replace(self.spec, framing=dense)
+
+    def finish(self, planes: Tensor) -> Tensor:
+        return torch.view_as_complex(planes.unflatten(-1, (-1, 2))).mT
+
+    def _at_rows(self, x: Tensor, spec: Spec) -> Tensor:
+        """A plane on the bank's bins, at the rows alone: `(..., frames, freq, width)`."""
+        x = self.framing.waveform(x)
+        self.check_size(x, spec)
+        plane = self.planes(self.framing.pad(x), spec).unflatten(-1, (-1, spec.planes[0].width))
+        index = self.nodes(x)[1:-1].long()
+        if not self.framing.onesided:
+            index = torch.cat([spec.rows.count - 1 - index.flip(0), spec.rows.count + index])
+        return plane.index_select(-2, index)
+
+    def cwt(self, x: Tensor) -> Tensor:
+        """The wavelet transform before it is squeezed: complex `(..., freq, frames)`.
+
+        A tone at a row's frequency has its own amplitude and phase in that row.
+        """
+        plane, wavelet = self._at_rows(x, self.cwt_spec), self.filters.wavelet
+        gain = total_response(wavelet.gamma, self.filters.cycles_like(plane), wavelet.octaves)
+        return torch.view_as_complex(plane * gain).mT
+
+    def instantaneous_frequency(self, x: Tensor) -> Tensor:
+        """The estimate in Hz for every coefficient of `cwt`: `(..., freq, frames)`.
+
+        Where it is undefined, as in silence, it is the row's own frequency. Beside a pole of the
+        estimator it can lie outside the band.
+        """
+        shift, hertz = self._at_rows(x, self.shift_spec)[..., 0], self.axis(x)
+        return (hertz + hertz.abs() * self.filters.wavelet.octaves.growth * shift).mT
+
+    def inverse(self, tfr: Tensor, length: int | None = None) -> Tensor:
+        """The sum over frequency: `(..., freq, frames)` to `(..., length)`.
+
+        It returns what lies between the lowest row and the highest. It gives one sample for each
+        frame, so it needs `hop_length=1` and `center=True`; at other hops use `filter`.
+        """
+        return summed_columns(self, tfr, length)
+
+    def filter(self, x: Tensor, mask: Tensor) -> Tensor:
+        """The part of `x` under a mask on the squeezed plane, as a waveform of the same length.
+
+        The plane is made at every sample, a block at a time, and summed under the mask, which is
+        interpolated between frames. So this works at any hop, and costs what a hop of 1 does. It
+        is differentiable in `x` and in `mask`.
+
+        Args:
+            x: `(..., time)`.
+            mask: real or boolean, and broadcastable with `(..., freq, frames)`.
+        """
+        x = self.framing.waveform(x)
+        columns = checked_mask(self, x, mask).mT
+        first, hop, last = self.framing.first_centre, self.hop_length, columns.shape[-2] - 1
+
+        def weigh(samples: Tensor) -> Tensor:
+            steps = (samples - first).clamp(0, last * hop).to(mask.device)
+            before = columns.index_select(-2, steps // hop).to(x.real)
+            if hop == 1:
+                return before
+            after = columns.index_select(-2, (steps // hop + 1).clamp(max=last)).to(before)
+            return before.lerp(after, (steps % hop).to(before)[:, None] / hop)
+
+        return self._real(self.resynthesise(x, weigh))
+
+    def band(self, x: Tensor, f_min: float, f_max: float) -> Tensor:
+        """The part of `x` in the rows from `f_min` to `f_max` Hz, as a waveform.
+
+        Example:
+            >>> t = torch.arange(1000) / 1000
+            >>> low, high = torch.sin(2 * torch.pi * 50 * t), torch.sin(2 * torch.pi * 200 * t)
+            >>> kept = WSSTN(sample_rate=1000).band(low + high, 150, 250)
+            >>> torch.allclose(kept[200:800], high[200:800], atol=1e-3)
+            True
+        """
+        if not f_min < f_max:
+            raise ValueError(f"f_min must be below f_max, got {f_min} and {f_max}")
+        x = self.framing.waveform(x)
+        inside = (self.axis(x) >= f_min) & (self.axis(x) <= f_max)
+        return self._real(self.resynthesise(x, lambda _: inside))
+
+    def _real(self, analytic: Tensor) -> Tensor:
+        return analytic.real if self.framing.onesided else analytic
+
+    def resynthesise(self, x: Tensor, weigh: Callable[[Tensor], Tensor]) -> Tensor:
+        """The weighted sum over the rows at every sample: the analytic signal, if one-sided.
+
+        `weigh` goes from the indices of some samples to `(..., samples, freq)`, and may add leading
+        axes. `x` is already checked.
+        """
+        framing, length = self.dense_spec.framing, x.shape[-1]
+        padded, items = framing.pad(x), max(1, x.numel() // length)
+        step = max(_BLOCK // (items * len(self.axis.original)), framing.n_fft // _SHORTEST_BLOCK)
+        dataclasses.replace(framing, center=False).check_size(
+            padded[..., : framing.n_fft + step], 4 * self.spec.columns, "a block", "or raise f_min"
+        )
+        pieces = []
+        for start in range(0, length, step):
+            samples = torch.arange(start, min(start + step, length), device=x.device)
+            block = padded[..., start : start + len(samples) + framing.n_fft - 1]
+            plane = self.finish(self.planes(block, self.dense_spec)).mT
+            pieces.append((plane * weigh(samples)).sum(-1))
+        return torch.cat(pieces, -1)
