@@ -1,125 +1,103 @@
-"""Run the comparisons of configs/experiments.yaml, and print a table for each.
+"""Front ends and augmentations under the protocol of configs/experiments.yaml, as tables.
 
-    python benchmarks/experiments.py [NAME ...] [--digits path/to/recordings]
+    python benchmarks/experiments.py [TASK ...]
 
-Each run takes one core. Results are kept in runs/experiments, so a stopped sweep goes on where it
-was; delete that folder to start afresh.
+It needs TORCH_HOSST_DATA, and takes about an hour on two cores. Results are kept in
+runs/experiments, so a stopped run goes on where it was; delete that folder to start afresh.
 """
 
 import argparse
 import hashlib
 import json
-import logging
 import multiprocessing
+import os
 import statistics
-import time
 import warnings
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import torch
 import yaml
+from fitting import Settings, fit_and_score
 
-from torch_hosst.training.cli import Command
+from torch_hosst.io.outputs import atomic_files
 
-CONFIGS = Path(__file__).parents[1] / "configs"
-QUIET = {
-    "trainer.logger": False,
-    "trainer.enable_progress_bar": False,
-    "trainer.enable_checkpointing": False,
-    "trainer.enable_model_summary": False,
-    "trainer.limit_val_batches": 0,
-}
+PROTOCOL = yaml.safe_load((Path(__file__).parents[1] / "configs/experiments.yaml").read_text())
 
 
-def build(config: str, keys: dict[str, Any]) -> Command:
-    flags = []
-    for key, value in (QUIET | keys).items():
-        name = "model.front_end" + key if key.startswith(".") else key
-        flags.append(f"--{name}={value if isinstance(value, str) else json.dumps(value)}")
-    return Command(["--config", str(CONFIGS / config), *flags], run=False)
+def candidates(task: Settings, arm: str) -> list[Settings]:
+    shared = PROTOCOL["arms"][arm] | task["octaves" if arm == "wavelet" else "rows"]
+    return [shared | {"hop_length": task["hop_length"]} | each for each in task[arm]]
 
 
-def train(job: tuple[str, dict[str, Any], str]) -> dict[str, float]:
-    """Fit, then score on one split: a tuning run never sees the test data."""
-    config, keys, split = job
-    digest = hashlib.sha256(json.dumps([(CONFIGS / config).read_text(), keys, split]).encode())
-    kept = Path("runs/experiments") / f"{digest.hexdigest()[:16]}.json"
-    if kept.exists():
-        return json.loads(kept.read_text())
-    torch.set_num_threads(1)
-    warnings.simplefilter("ignore")
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.ERROR)
-    start, command = time.perf_counter(), build(config, keys)
-    trainer, model, data = command.trainer, command.model, command.datamodule
-    trainer.fit(model, data)
-    loader = data.val_dataloader() if split == "val" else data.test_dataloader()
-    result = {"error": trainer.test(model, loader, verbose=False)[0]["test_error"]}
-    result["seconds"] = time.perf_counter() - start
-    if list(model.front_end.parameters()):
-        result["sigma"] = model.front_end.sigma.item()
-    kept.parent.mkdir(parents=True, exist_ok=True)
-    kept.write_text(json.dumps(result))
-    return result
+def conditions(name: str) -> Iterator[tuple[Settings, list[int]]]:
+    """What the jobs of one row of the table share, and the seeds for tuning."""
+    task = PROTOCOL["tasks"][name]
+    own = {key: value for key, value in task.items() if key not in PROTOCOL["arms"]}
+    for size, budget in task.get("sizes", PROTOCOL["sizes"]).items():
+        for snr in task.get("snr", [None, 0]):
+            job = {"task": own | {"name": name}, "few": size == "few", "snr": snr}
+            yield job | {"steps": budget["steps"], "augmentation": None}, budget["tuning_seeds"]
 
 
-def compare(experiment: dict[str, Any], common: dict[str, Any], run: Callable[..., Any]) -> None:
-    config, arms = experiment["config"], experiment["arms"]
-    folds, chosen = experiment.get("folds", [{}]), {}
-    tuning = {
-        name: [
-            run(train, [(config, common | arm.get("set", {}) | keys | f, "val") for f in folds])
-            for keys in arm["tune"]
-        ]
-        for name, arm in arms.items()
-        if "tune" in arm
-    }
-    for name, candidates in tuning.items():
-        errors = [round(statistics.mean(r["error"] for r in results), 4) for results in candidates]
-        chosen[name] = arms[name]["tune"][errors.index(min(errors))]
-        print(f"  {name}: validation errors {errors}, so {chosen[name]}", flush=True)
-    finals = {}
-    for name, arm in arms.items():
-        keys = common | arm.get("set", {}) | chosen.get(arm.get("tuned_as", name), {})
-        keys |= experiment.get("final", {})
-        seeds = range(1, experiment["seeds"] + 1)
-        finals[name] = run(train, [(config, keys | {"seed_everything": s}, "test") for s in seeds])
-    for name, pending in finals.items():
-        results = list(pending)
-        errors = [result["error"] for result in results]
-        sigmas = [f"{1000 * result['sigma']:.1f}" for result in results if "sigma" in result]
-        print(
-            f"| {name} | {statistics.mean(errors):.3f} +- {statistics.stdev(errors):.3f} "
-            f"| longest run {max(result['seconds'] for result in results):.0f} s |"
-            + (f" sigma {', '.join(sigmas)} ms" if sigmas else ""),
-            flush=True,
-        )
+def run(job: Settings) -> list[dict[str, Any]]:
+    digest = hashlib.sha256(json.dumps(job, sort_keys=True).encode()).hexdigest()
+    kept = Path("runs/experiments") / f"{digest[:16]}.json"
+    if not kept.exists():
+        warnings.simplefilter("ignore")
+        with atomic_files() as scratch:
+            scratch(kept).write_text(json.dumps({"job": job, "results": fit_and_score(job)}))
+    return json.loads(kept.read_text())["results"]
+
+
+def tuned(pool: Executor, jobs: list[Settings], seeds: list[int]) -> tuple[Settings, str]:
+    """The job of least validation error, or among equals of least loss; and its test error."""
+    trials = pool.map(run, [job | {"split": "val", "seeds": seeds} for job in jobs])
+    scores = [[sum(r[key] for r in trial) for key in ("error", "loss")] for trial in trials]
+    best = jobs[scores.index(min(scores))]
+    final = pool.submit(run, best | {"split": "test", "seeds": PROTOCOL["seeds"]})
+    errors = [result["error"] for result in final.result()]
+    digits = 2 if "unit" in best["task"] else 3
+    return best, f"{statistics.mean(errors):.{digits}f} ± {statistics.stdev(errors):.{digits}f}"
+
+
+def row(pool: Executor, shared: Settings, seeds: list[int]) -> tuple[str, str]:
+    """A row of the front ends' table, and perhaps one of the augmentations'."""
+    name, chosen, cells = shared["task"]["name"], {}, {}
+    for arm in PROTOCOL["arms"]:
+        jobs = [shared | {"front_end": each} for each in candidates(PROTOCOL["tasks"][name], arm)]
+        chosen[arm], cells[arm] = tuned(pool, jobs, seeds)
+    noise = "clean" if shared["snr"] is None else f"{shared['snr']} dB"
+    first = [name, "few" if shared["few"] else "full", noise, *cells.values()]
+    if not shared["few"] or shared["snr"] is not None or "modes" not in shared["task"]:
+        return " | ".join(first), ""
+    second, base = [name, cells["pooled"]], chosen["pooled"] | {"copies": PROTOCOL["copies"]}
+    for kind, strengths in PROTOCOL["augmentations"].items():
+        best, cell = tuned(pool, [base | {"augmentation": [kind, s]} for s in strengths], seeds)
+        second.append(f"{cell} ({best['augmentation'][1]})")
+    return " | ".join(first), " | ".join(second)
 
 
 def main() -> None:
-    experiments = yaml.safe_load((CONFIGS / "experiments.yaml").read_text())
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(experiments))
-    parser.add_argument("--digits", help="the folder of spoken digits; see configs/digits.yaml")
-    parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("tasks", nargs="*", metavar="TASK", help=", ".join(PROTOCOL["tasks"]))
+    parser.add_argument("--jobs", type=int, default=2, help="runs at a time, each on one core")
     arguments = parser.parse_args()
-    with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn")) as pool:
-        for name in arguments.names or experiments:
-            experiment = experiments[name]
-            needs_digits = experiment["config"] == "digits.yaml"
-            if needs_digits and arguments.digits is None:
-                print(f"{name}: skipped, as it needs --digits")
-                continue
-            for common in experiment.get("each", [{}]):
-                print(name, common or "")
-                compare(
-                    experiment,
-                    common | ({"data.root": arguments.digits} if needs_digits else {}),
-                    pool.map,
-                )
+    if unknown := set(arguments.tasks) - set(PROTOCOL["tasks"]):
+        parser.error(f"there is no task {min(unknown)!r}")
+    # glibc would hand each step's tensors back to the system, and fault them in again.
+    os.environ |= {"MALLOC_MMAP_THRESHOLD_": str(2**30), "MALLOC_TRIM_THRESHOLD_": str(2**31 - 1)}
+    rows = [each for name in arguments.tasks or PROTOCOL["tasks"] for each in conditions(name)]
+    pool = ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn"))
+    with pool, ThreadPoolExecutor(2 * arguments.jobs) as waiting:
+        print("| task | examples | noise |", " | ".join(PROTOCOL["arms"]), "|")
+        augmented = []
+        for first, second in waiting.map(lambda each: row(pool, *each), rows):
+            print(f"| {first} |", flush=True)
+            augmented += [f"| {second} |"] * bool(second)
+    print("\n| task | none |", " | ".join(PROTOCOL["augmentations"]), "|")
+    print(*augmented, sep="\n")
 
 
 if __name__ == "__main__":

@@ -1,120 +1,79 @@
-# The comparisons in docs/training.md:  python benchmarks/experiments.py [NAME ...]
+# The protocol of docs/training.md:  python benchmarks/experiments.py [TASK ...]
 #
-# An arm is a base config with some keys set. If it lists candidates under `tune`, each is trained
-# once for each fold, and the one with the least validation error is then trained from every seed and tested.
-# `tuned_as` borrows another arm's choice. A key that starts with a dot is the front end's.
+# For each task, size and level of noise, every candidate of an arm is trained and scored on the
+# validation split. The best is then trained from each of `seeds`, and only those runs see the test
+# split. A candidate is the arm's settings, the task's rows, and one entry of the task's list.
 
-digits:
-  config: digits.yaml
-  seeds: 5
-  # One speaker is too noisy a judge, so each candidate is scored on three in turn. The final runs
-  # then train on all four speakers outside the test set.
-  folds: [{data.val_groups: [nicolas]}, {data.val_groups: [lucas]}, {data.val_groups: [george]}]
-  final: {data.val_groups: []}
-  arms:
-    log-mel:
-      set: {model.front_end: torch_hosst.training.TorchaudioFrontEnd}
-      tune:
-        - {.window: hann, .win_length: 128}
-        - {.window: hann, .win_length: 200}
-        - {.window: gaussian, .win_length: 200}
-        - {.window: gaussian, .win_length: 320}
-    FSSTFeatures:
-      tune:
-        - {.sigma: 0.005, .channels: [spectrogram, chirp]}
-        - {.sigma: 0.008, .channels: [spectrogram, chirp]}
-        - {.sigma: 0.005, .channels: [spectrogram, squeezed1]}
-        - {.sigma: 0.008, .channels: [spectrogram, squeezed1]}
+seeds: [1, 2, 3, 4, 5]
+sizes:
+  full: {steps: 240, tuning_seeds: [0]}
+  few: {steps: 120, tuning_seeds: [0, 6]}
 
-vibrato:
-  config: default.yaml
-  seeds: 3
-  each: [{data.snr: 20}, {data.snr: 10}, {data.snr: 0}]
-  arms:
-    spectrogram:
-      set: {model.front_end: torch_hosst.training.TorchaudioFrontEnd}
-      tune:
-        - {.window: hann, .win_length: 128}
-        - {.window: hann, .win_length: 192}
-        - {.window: hann, .win_length: 256}
-        - {.window: hann, .win_length: 384, .n_fft: 384}
-        - {.window: hann, .win_length: 512, .n_fft: 512}
-        - {.window: hann, .win_length: 768, .n_fft: 768}
-        - {.window: gaussian, .win_length: 768, .n_fft: 768}
-    order 2:
-      tune:
-        - {.sigma: 0.0048}
-        - {.sigma: 0.0064}
-        - {.sigma: 0.0096, .n_fft: 384}
-        - {.sigma: 0.0128, .n_fft: 512}
-        - {.sigma: 0.016, .n_fft: 512}
-    order 1:
-      set: {.order: 1, .channels: [spectrogram, offset]}
-      tuned_as: order 2
-    order 4:
-      set: {.order: 4}
-      tuned_as: order 2
+arms:
+  spectrogram: {channels: [spectrogram], floor: noise}
+  pooled: &pooled
+    {channels: [spectrogram, squeezed, offset, chirp], floor: noise, learn_gains: true, estimator: pooled}
+  wavelet: *pooled
 
-# The same task with four times the frames, and so four times the network's work.
-fine_hop:
-  config: default.yaml
-  seeds: 3
-  arms:
-    spectrogram:
-      set: {model.front_end: torch_hosst.training.TorchaudioFrontEnd, .hop_length: 32}
-      tune: [{.win_length: 128}, {.win_length: 256}]
-    order 2:
-      set: {.hop_length: 32}
-      tune: [{.sigma: 0.0048}, {.sigma: 0.0064}]
+# On top of the pooled arm's choice, with few, clean examples. Each example is drawn `copies` times.
+copies: 8
+augmentations:
+  SpecAugment: [0.1, 0.2, 0.35]  # the widest masks, as shares of the rows and of the frames
+  WarpFrequency: [1.03, 1.1, 1.25]  # the largest factor; with Jitter
+  ShiftHarmonics: [1.03, 1.1, 1.25]
+  ModeGain: [3, 6, 12]  # dB each way
+  ResidualGain: [3, 6, 12]
+  MixModes: [-18, -9, 0]  # the highest level in dB
 
-sigma:
-  config: default.yaml
-  seeds: 3
-  arms:
-    fixed at 2 ms:
-      set: {.sigma: 0.002}
-    learnt from 2 ms:
-      set: {.sigma: 0.002, .learn_sigma: true}
-    learnt from 2 ms, exact gradient:
-      set: {.sigma: 0.002, .learn_sigma: true, .gradient: exact}
-
-# Ten recordings of each digit. No augmentation's strength is tuned.
-few_examples:
-  config: digits.yaml
-  seeds: 5
-  each: [{data.per_label: 10, data.batch_size: 20, trainer.max_epochs: 40}]
-  arms:
-    none: {}
-    SpecAugment:
-      set:
-        model.masks: &masks
-          - class_path: torchaudio.transforms.FrequencyMasking
-            init_args: {freq_mask_param: 8, iid_masks: true}
-          - class_path: torchaudio.transforms.TimeMasking
-            init_args: {time_mask_param: 8, iid_masks: true}
-    warp and jitter:
-      set:
-        model.front_end: &varied
-          class_path: torch_hosst.augment.WarpFrequency
-          init_args:
-            transform:
-              class_path: torch_hosst.augment.Jitter
-              init_args:
-                transform:
-                  class_path: torch_hosst.FSSTFeatures
-                  init_args: {channels: [spectrogram, squeezed1], sample_rate: 8000, n_fft: 512,
-                              hop_length: 128, sigma: 0.008, n_mels: 40, floor: 1.0e-6}
-    modes:
-      set:
-        model.augmentations: &modes
-          - class_path: torch_hosst.augment.ModeGain
-            init_args:
-              n_modes: 3
-              p: 0.5
-              fsst: &fsst
-                class_path: torch_hosst.FSSTN
-                init_args: {order: 2, n_fft: 512, sample_rate: 8000, f_max: 1500}
-          - class_path: torch_hosst.augment.ResidualGain
-            init_args: {n_modes: 3, p: 0.5, fsst: *fsst}
-    all three:
-      set: {model.masks: *masks, model.front_end: *varied, model.augmentations: *modes}
+# `few` is the examples of each label, or in all. `unit` turns the error into a rate a minute.
+tasks:
+  digits:
+    {sample_rate: 8000, outputs: 10, bands: 3, few: 10, hop_length: 200,
+     rows: {n_fft: 320, n_mels: 32},
+     spectrogram: [{sigma: 0.003}, {sigma: 0.005}, {sigma: 0.008}, {window: hann}],
+     pooled: [{sigma: 0.003}, {sigma: 0.005}, {sigma: 0.008}, {sigma: 0.008, order: 4}],
+     octaves: {f_min: 150, f_max: 3700, voices: 7},
+     wavelet: [{cycles: 4}, {cycles: 8}, {cycles: 16}],
+     modes: {n_fft: 512, f_max: 1500}, stack: {harmonics: 8, f_min: 80, f_max: 250}}
+  tones:
+    {sample_rate: 8000, outputs: 4, bands: 1, few: 10, hop_length: 256,
+     rows: {n_fft: 640, n_mels: 32, f_min: 60, f_max: 1500},
+     spectrogram: [{sigma: 0.007}, {sigma: 0.011}, {sigma: 0.016}, {window: hann}],
+     pooled: [{sigma: 0.007}, {sigma: 0.011}, {sigma: 0.016}, {sigma: 0.016, order: 4}],
+     octaves: {f_min: 70, f_max: 1520, voices: 7},
+     wavelet: [{cycles: 3}, {cycles: 6}, {cycles: 12}],
+     modes: {n_fft: 512, f_max: 2000}, stack: {harmonics: 6, f_min: 80, f_max: 450}}
+  finch:
+    {sample_rate: 32000, outputs: 18, bands: 3, few: 3, hop_length: 160,
+     rows: {n_fft: 640, n_mels: 32, f_min: 500, f_max: 12000},
+     spectrogram: [{sigma: 0.0015}, {sigma: 0.0025}, {sigma: 0.004}, {window: hann}],
+     pooled: [{sigma: 0.0015}, {sigma: 0.0025}, {sigma: 0.004}, {sigma: 0.004, order: 4}],
+     octaves: {f_min: 500, f_max: 11000, voices: 7},
+     wavelet: [{cycles: 6}, {cycles: 12}, {cycles: 24}],
+     modes: {n_fft: 256, f_min: 500, f_max: 12000}, stack: {harmonics: 4, f_min: 700, f_max: 4000}}
+  pulse:
+    {sample_rate: 25, outputs: 1, unit: 90, bands: 4, few: 64, hop_length: 32,
+     rows: {n_fft: 224, f_min: 0.55, f_max: 4.05},
+     spectrogram: [{sigma: 0.9}, {sigma: 1.4}, {sigma: 2.2}, {window: hann}],
+     pooled: [{sigma: 0.9}, {sigma: 1.4}, {sigma: 2.2}, {sigma: 2.2, order: 1, channels: [spectrogram, squeezed, offset]}],
+     octaves: {f_min: 0.55, f_max: 4, voices: 11},
+     wavelet: [{cycles: 2}, {cycles: 3}, {cycles: 5}]}
+  breathing:
+    {sample_rate: 6.25, outputs: 1, unit: 18, bands: 4, few: 64, hop_length: 25,
+     rows: {n_fft: 280, f_min: 0.08, f_max: 0.8},
+     spectrogram: [{sigma: 4.5}, {sigma: 7}, {sigma: 11}, {window: hann}],
+     pooled: [{sigma: 4.5}, {sigma: 7}, {sigma: 11}, {sigma: 11, order: 1, channels: [spectrogram, squeezed, offset]}],
+     octaves: {f_min: 0.09, f_max: 0.8, voices: 10},
+     wavelet: [{cycles: 2}, {cycles: 3}, {cycles: 5}]}
+  vibrato:
+    {sample_rate: 8000, outputs: 1, bands: 1, hop_length: 128, snr: [20, 0],
+     sizes: {full: {steps: 512, tuning_seeds: [0]}},
+     rows: {f_min: 850, f_max: 3150},
+     spectrogram: [{n_fft: 192, window: hann}, {n_fft: 256, window: hann}, {n_fft: 384, window: hann},
+                   {n_fft: 512, sigma: 0.016}],
+     pooled: [{n_fft: 400, sigma: 0.0125, channels: &modulation [spectrogram, offset, chirp]},
+              {n_fft: 512, sigma: 0.016, channels: *modulation, order: 4},
+              {n_fft: 512, sigma: 0.016, channels: *modulation, order: 4, learn_gains: false},
+              {n_fft: 512, sigma: 0.016, channels: *modulation, pool_width: 2, learn_gains: false}],
+     octaves: {f_min: 850, f_max: 3150, voices: 48},
+     wavelet: [{cycles: 16, channels: *modulation}, {cycles: 28, channels: *modulation}]}

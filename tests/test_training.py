@@ -168,17 +168,37 @@ def test_the_baseline_is_scaled_like_our_spectrogram_channel():
     close(TorchaudioFrontEnd(window="gaussian", **shared)(x, lengths), ours, 1e-4)
 
 
-def test_every_experiment_builds():
+def test_every_candidate_of_the_protocol_builds():
+    import experiments
+    import fitting
+
+    for task in experiments.PROTOCOL["tasks"].values():
+        assert len(task["spectrogram"]) >= max(len(task["pooled"]), len(task["wavelet"]))
+        for arm in experiments.PROTOCOL["arms"]:
+            for settings in experiments.candidates(task, arm):
+                rows = len(fitting.front_end(task, settings).frequencies)
+                assert rows >= 8 * task["bands"] - 7
+
+
+def test_an_experiment_learns_and_resumes(data, monkeypatch):
     import experiments
 
-    for experiment in yaml.safe_load((ROOT / "configs/experiments.yaml").read_text()).values():
-        for arm in experiment["arms"].values():
-            keys = arm.get("set", {}) | arm.get("tune", [{}])[-1]
-            model = experiments.build(experiment["config"], keys).model
-            assert model(torch.randn(2, 1500), torch.tensor([1500, 900])).shape == (
-                2,
-                model.outputs,
-            )
+    job = next(job for job, _ in experiments.conditions("tones") if job["few"])
+    settings = experiments.candidates(experiments.PROTOCOL["tasks"]["tones"], "pooled")[1]
+    job |= {"front_end": settings, "split": "val", "seeds": [0], "steps": 60}
+    first = experiments.run(job)
+    monkeypatch.setattr(experiments, "fit_and_score", None)
+    assert first[0]["error"] < 0.25 and experiments.run(job) == first
+
+
+def test_no_example_is_in_two_splits(data):
+    import tasks
+
+    for name in ("tones", "finch", "pulse"):
+        sums = [
+            set(tasks.examples(name, s, None).waves.double().sum(1).tolist()) for s in tasks.SPLITS
+        ]
+        assert min(map(len, sums)) > 300 and len(set.union(*sums)) == sum(map(len, sums))
 
 
 class Witness(Callback):

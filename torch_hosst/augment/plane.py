@@ -18,7 +18,7 @@ class _Varied(Random):
         super().__init__(p, generator)
         if not isinstance(transform, Analysis | _Varied):
             raise TypeError(
-                f"transform must be an FSSTN, WSSTN or feature layer, got {type(transform).__name__}"
+                f"transform must be an FSSTN or a similar layer, got {type(transform).__name__}"
             )
         self.transform = transform
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_hosst import _checks
 
 _LOG_SCALE = 0.2  # Brings 60 dB above the floor to about 2.8.
-_ABOVE_NOISE = 5.0
+_ABOVE_NOISE = 3.0
 _LOWEST = 1e-5  # of the mean energy
 _TINY = 1e-18  # for a waveform whose peak is 1
 

@@ -1,0 +1,106 @@
+"""One front end on one task: the project's network, trained from each seed and scored."""
+
+from typing import Any
+
+import torch
+from tasks import Examples, examples, few
+from torch import Tensor, nn
+from torchaudio.transforms import FrequencyMasking, TimeMasking
+
+from torch_hosst import FSSTN, FSSTFeatures, WSSTFeatures, augment
+from torch_hosst.training.model import Network, parameter_groups, rate_factor
+
+Settings = dict[str, Any]
+
+
+def front_end(task: Settings, settings: Settings) -> Any:
+    make = WSSTFeatures if "cycles" in settings else FSSTFeatures
+    return make(sample_rate=task["sample_rate"], **settings)
+
+
+def _around(value: float) -> tuple[float, float]:
+    return 1 / value, value
+
+
+def augmented(layer: nn.Module, name: str, strength: float, task: Settings) -> Any:
+    """A function from waveforms and lengths to one draw of their features."""
+    if name == "SpecAugment":
+
+        def masked(x: Tensor, lengths: Tensor) -> Tensor:
+            out = layer(x, lengths)
+            rows, frames = (round(strength * size) for size in out.shape[-2:])
+            masks = nn.Sequential(FrequencyMasking(rows, True), TimeMasking(frames, True))
+            return out * masks(torch.ones_like(out[:, :1]))  # the same for every channel
+
+        return masked
+    if name == "WarpFrequency":
+        return augment.WarpFrequency(augment.Jitter(layer), scale=_around(strength))
+    fsst = FSSTN(2, sample_rate=task["sample_rate"], **task["modes"])
+    if name == "ShiftHarmonics":
+        change = augment.ShiftHarmonics(fsst, scale=_around(strength), **task["stack"])
+    else:
+        decibels = (strength - 12 if name == "MixModes" else -strength, strength)
+        change = getattr(augment, name)(fsst, 3, gain_db=decibels)
+    return lambda x, lengths: layer(change(x, lengths), lengths)
+
+
+@torch.no_grad()
+def _features(draw: Any, some: Examples) -> Tensor:
+    batches = zip(some.waves.split(128), some.lengths.split(128), strict=True)
+    return torch.cat([draw(*batch) for batch in batches])
+
+
+def fit_and_score(job: Settings) -> list[dict[str, Any]]:
+    """A fixed front end's output is computed once. Its gains are then learnt as usual."""
+    torch.set_num_threads(1)
+    task, settings, results = job["task"], job["front_end"], []
+    layer = front_end(task, settings | {"learn_gains": False})
+    train, scored = (examples(task["name"], split, job["snr"]) for split in ("train", job["split"]))
+    inputs = None if job["few"] else _features(layer, train)
+    scored_inputs = _features(layer, scored)
+    for seed in job["seeds"]:
+        torch.manual_seed(seed)
+        some = train
+        if job["few"]:
+            some, draw = train.take(few(train, task["few"], seed)), layer
+            if job["augmentation"]:
+                some = some.take(torch.arange(len(some.waves)).repeat(job["copies"]))
+                some = some.take(torch.randperm(len(some.waves)))
+                draw = augmented(layer, *job["augmentation"], task)
+            inputs = _features(draw, some)
+        learner = front_end(task, settings)
+        torch.manual_seed(seed)
+        predict = _fit(inputs, some, learner, task, job["steps"])
+        with torch.no_grad():
+            batches = torch.arange(len(scored.waves)).split(256)
+            out = torch.cat([predict(scored_inputs[at], scored.take(at)) for at in batches])
+        loss = error = float(_loss(out, scored.targets))
+        if not scored.targets.is_floating_point():
+            error = float((out.argmax(-1) != scored.targets).float().mean())
+        gains = [] if learner.gains is None else learner.gains.tolist()
+        results.append({"error": error * task.get("unit", 1), "loss": loss, "gains": gains})
+    return results
+
+
+def _loss(out: Tensor, targets: Tensor) -> Tensor:
+    is_number = targets.is_floating_point()
+    return (nn.functional.l1_loss if is_number else nn.functional.cross_entropy)(out, targets)
+
+
+def _fit(inputs: Tensor, train: Examples, layer: Any, task: Settings, steps: int) -> Any:
+    network = Network(inputs.shape[1], (16, 32, 48), task["bands"], task["outputs"])
+    optimizer = torch.optim.AdamW(parameter_groups(network, layer))
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda at: rate_factor(at, steps))
+
+    def predict(features: Tensor, some: Examples) -> Tensor:
+        return network(layer.weighted(features), some.lengths / some.waves.shape[1])
+
+    count = len(inputs)
+    order = torch.cat([torch.randperm(count) for _ in range(-(-32 * steps // count))])
+    for batch in order.split(32)[:steps]:
+        optimizer.zero_grad()
+        _loss(predict(inputs[batch], train.take(batch)), train.targets[batch]).backward()
+        optimizer.step()
+        schedule.step()
+    network.eval()
+    return predict
