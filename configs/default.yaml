@@ -15,12 +15,16 @@ model:
     class_path: torch_hosst.FSSTFeatures
     init_args:
       channels: [spectrogram, offset, chirp]
-      order: 2
+      order: 4
+      estimator: pooled
+      floor: noise
+      learn_gains: true
       sample_rate: 8000
-      n_fft: 256
+      n_fft: 512
       hop_length: 128
-      sigma: 0.0064
-      floor: 1.0e-6
+      sigma: 0.016
+      f_min: 850
+      f_max: 3150
 data:
   class_path: torch_hosst.training.GeneratedSignals
   init_args:

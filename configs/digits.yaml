@@ -12,17 +12,18 @@ model:
   outputs: 10
   sample_rate: 8000
   bands: 3
-  normalize: true
   front_end:
     class_path: torch_hosst.FSSTFeatures
     init_args:
-      channels: [spectrogram, squeezed1]
+      channels: [spectrogram, squeezed, offset, chirp]
+      estimator: pooled
       sample_rate: 8000
       n_fft: 512
       hop_length: 128
       sigma: 0.008
       n_mels: 40
-      floor: 1.0e-6
+      floor: noise
+      learn_gains: true
 data:
   class_path: torch_hosst.training.AudioFolder
   init_args:

@@ -1,13 +1,14 @@
 import functools
 import inspect
 import math
+import warnings
 
 import pytest
 import torch
 import torchaudio.transforms as peers
 from helpers import clock, close, noise, wave
 
-from torch_hosst import FSSTN, FSSTFeatures, FSSTLoss, FSSTSpectrogram, MelFSST
+from torch_hosst import FSSTN, FSSTFeatures, FSSTLoss, FSSTSpectrogram, MelFSST, Stream
 from torch_hosst.functional import log_grid
 
 HANN = {"window_fn": torch.hann_window}
@@ -30,6 +31,12 @@ def test_torchaudios_argument_names_and_defaults():
         {},
         {"n_fft": 256, "win_length": 200, "hop_length": 80},
         {"power": 1.0, "normalized": True, "center": False},
+        {"n_fft": 401},
+        {"n_fft": 512, "win_length": 301, "normalized": True},
+        {"n_fft": 255, "win_length": 200, "wkwargs": {"periodic": False}},
+        {"n_fft": 512, "win_length": 400, "window_fn": torch.hamming_window},
+        {"window_fn": torch.blackman_window, "wkwargs": {"periodic": False}, "n_fft": 64},
+        {"window_fn": lambda n: 3 * torch.ones(n), "n_fft": 64, "win_length": 33},
         {"pad": 30, "normalized": "frame_length"},
         {"pad": 7, "pad_mode": "constant", "window_fn": torch.hamming_window},
         {"window_fn": torch.kaiser_window, "wkwargs": {"periodic": True, "beta": 9.0}},
@@ -163,3 +170,86 @@ def test_loss_identities(distance, backend):
         value = loss(estimate.requires_grad_(), target)
         assert torch.autograd.grad(value, estimate)[0].isfinite().all()
         assert (value > 0.5) == bool(estimate.any() or target.any())
+
+
+def test_a_stand_in_has_torchaudios_attributes_and_loads_its_state():
+    settings = {"n_fft": 512, "win_length": 400, "f_min": 20.0, "n_mels": 40, "onesided": None}
+    theirs, ours = peers.MelSpectrogram(**settings), MelFSST(**settings, **HANN, order=0)
+    for name in [
+        "sample_rate",
+        "n_fft",
+        "win_length",
+        "hop_length",
+        "pad",
+        "power",
+        "normalized",
+        "n_mels",
+        "f_min",
+        "f_max",
+    ]:
+        assert getattr(ours, name) == getattr(theirs, name)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        torch.nn.Sequential(ours).load_state_dict(torch.nn.Sequential(theirs).state_dict())
+        FSSTSpectrogram(**HANN).load_state_dict(peers.Spectrogram().state_dict())
+    x = torch.randn(16000)
+    close(ours(x), theirs(x), 1e-4)
+    with pytest.warns(UserWarning, match="window_fn=torch.hann_window"):
+        MelFSST(**settings).load_state_dict(theirs.state_dict())
+    with pytest.raises(RuntimeError, match="41 rows"):
+        MelFSST(**settings | {"n_mels": 41}, **HANN).load_state_dict(theirs.state_dict())
+    assert float(MelFSST(**settings)(x).sum() / theirs(x).sum()) == pytest.approx(0.377, abs=0.01)
+
+
+def test_a_sampled_window_off_centre_still_gives_exact_estimates():
+    t = clock(2000, 1000)
+    layer = FSSTSpectrogram(
+        256, win_length=201, sample_rate=1000, order=2, **HANN, wkwargs={"periodic": False}
+    )
+    column = layer(wave(100 * t + 75 * t**2))[:, 10]
+    assert column[64] > 0.999 * column.sum()  # 250 Hz
+
+
+def test_the_noise_floor_is_each_items_own_at_any_loudness(backend):
+    layer = FSSTFeatures(n_fft=128, floor="noise", estimator="pooled", backend=backend)
+    x = wave(0.2 * clock(3000, 1, torch.float32)) + 0.1 * torch.randn(3000)
+    batch = torch.stack(
+        [x * 3e-21, x * 7e9, torch.zeros(3000), torch.cat([x[:900], 1e9 * x[900:]])]
+    )
+    out = layer(batch.requires_grad_(), torch.tensor([3000, 3000, 3000, 900]))
+    close(out[0], layer(x), 2e-3)
+    close(out[1], layer(x), 2e-3)
+    close(out[3, ..., :29], layer(x[:900]), 2e-3)
+    assert not out[2].any() and not out[3, ..., 29:].any()
+    assert torch.autograd.grad(out.sum(), batch)[0].isfinite().all()
+    with pytest.raises(ValueError, match="cannot stream"):
+        Stream(layer)
+
+
+def test_the_noise_floor_quietens_noise_and_keeps_a_mode():
+    x = wave(0.2 * clock(8000, 1)) + 0.1 * noise(8000)
+    plain, faded = (
+        FSSTFeatures(["offset"], n_fft=128, floor=f)(x)[0].abs() for f in (1e-8, "noise")
+    )
+    assert faded[40:].mean() < 0.25 * plain[40:].mean()
+    assert faded[24:28].mean() > 0.95 * plain[24:28].mean()
+    layer = FSSTFeatures(n_fft=16, floor="noise", gradient="exact", estimator="pooled")
+    assert torch.autograd.gradcheck(layer, noise(40).requires_grad_(), fast_mode=True)
+
+
+def test_a_bad_sample_does_not_spoil_the_noise_floor():
+    x = noise(4000)
+    x[2000] = float("nan")
+    assert int((~FSSTFeatures(n_fft=64, floor="noise")(x).isfinite().all(0).all(0)).sum()) == 4
+
+
+def test_learnt_gains_start_as_the_spectrogram_and_can_open():
+    layer, x = FSSTFeatures(["offset", "spectrogram", "chirp"], learn_gains=True), noise(2, 900)
+    out = layer(x)
+    assert not out[:, ::2].any() and list(layer.state_dict()) == ["gains"]
+    close(out[:, 1], FSSTFeatures(["spectrogram"])(x)[:, 0], 1e-12)
+    assert torch.autograd.grad(out.sum(), layer.gains)[0].all()
+    with pytest.raises(ValueError, match="'spectrogram'"):
+        FSSTFeatures(["offset"], learn_gains=True)
+    with pytest.raises(ValueError, match="'noise'"):
+        FSSTFeatures(floor="auto")

@@ -64,6 +64,25 @@ def test_fit_resume_and_test(capsys):
     assert model.state_dict()[key] == second["state_dict"][key]
 
 
+def test_flags_go_over_a_checkpoint(capsys):
+    assert main(["fit", *DEFAULT, *SMALL, "--trainer.max_epochs=1"]) == 0
+    resume = ["fit", *DEFAULT, *SMALL, "--trainer.max_epochs=2", "--ckpt_path", last_checkpoint()]
+    assert main([*resume, "--model.learning_rate", "1e-6", "--model.front_end.backend=torch"]) == 0
+    saved = torch.load(last_checkpoint(), weights_only=True)
+    assert saved["hyper_parameters"]["front_end"]["init_args"]["backend"] == "torch"
+    assert saved["lr_schedulers"][0]["base_lrs"][0] == 1e-6
+    key, before = "network.head.0.weight", torch.load(resume[-1], weights_only=True)["state_dict"]
+    assert 0 < (saved["state_dict"][key] - before[key]).abs().max() < 2e-5
+    assert main([*resume, "--model.outputs=3"]) == 1
+    assert "network.head.2.bias is (1,) there and (3,) here" in capsys.readouterr().err
+
+
+def test_an_old_checkpoint_opens_under_todays_config():
+    assert (
+        main(["test", *DEFAULT, *SMALL, f"--ckpt_path={ROOT / 'tests/released/model.ckpt'}"]) == 0
+    )
+
+
 def test_training_in_true_bfloat16():
     flags = ["--trainer.precision=bf16-true", "--model.front_end.learn_sigma=true"]
     assert main(["fit", *DEFAULT, *SMALL, *flags, "--trainer.max_epochs=1"]) == 0
@@ -166,6 +185,8 @@ def test_the_baseline_is_scaled_like_our_spectrogram_channel():
     shared = {"sample_rate": 8000, "n_fft": 256, "hop_length": 64, "n_mels": 20}
     ours = FSSTFeatures(["spectrogram"], **shared)(x, lengths)[:, 0]
     close(TorchaudioFrontEnd(window="gaussian", **shared)(x, lengths), ours, 1e-4)
+    ours = FSSTFeatures(["spectrogram"], floor="noise", **shared)(x, lengths)[:, 0]
+    close(TorchaudioFrontEnd(window="gaussian", floor="noise", **shared)(x, lengths), ours, 1e-4)
 
 
 def test_every_candidate_of_the_protocol_builds():

@@ -1,5 +1,6 @@
 """Drop-in relatives of torchaudio's `Spectrogram` and `MelSpectrogram`."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +13,8 @@ from torch_hosst.functional.framing import Framing
 from torch_hosst.functional.grids import mel_rows
 from torch_hosst.functional.windows import (
     SPAN,
+    Sampled,
     WindowLike,
-    shape_from_samples,
     window_family,
     window_shape,
 )
@@ -25,9 +26,10 @@ from torch_hosst.layers.fourier import FourierAnalysis
 class FSSTSpectrogram(FourierAnalysis):
     """A sharpened spectrogram: `(..., time)` to real `(..., freq, frames)`.
 
-    It takes the arguments of torchaudio's `Spectrogram` and has its shape and scale: squeezed
-    energy keeps each frame's total, and order 0 is the plain spectrogram. The default window is
-    the Gaussian, and with `onesided=False` rows ascend from `-sample_rate / 2`.
+    It takes the arguments of torchaudio's `Spectrogram` and has its shape: squeezed energy keeps
+    each frame's total, and order 0 is the plain spectrogram. The default window is the Gaussian,
+    which passes 0.377 of the energy that torchaudio's does; `window_fn=torch.hann_window` gives its
+    scale. With `onesided=False` rows ascend from `-sample_rate / 2`.
 
     Args:
         n_fft, hop_length, pad, normalized, wkwargs, center, pad_mode: as in torchaudio.
@@ -60,7 +62,7 @@ class FSSTSpectrogram(FourierAnalysis):
         wkwargs: dict[str, Any] | None = None,
         center: bool = True,
         pad_mode: str = "reflect",
-        onesided: bool = True,
+        onesided: bool | None = True,
         order: int = 4,
         squeeze: str = "energy",
         log: bool = False,
@@ -89,11 +91,12 @@ class FSSTSpectrogram(FourierAnalysis):
             else _checks.whole_number("win_length", win_length, 4, n_fft)
         )
         hop = length // 2 if hop_length is None else hop_length
+        onesided = onesided is None or onesided
         framing = Framing.checked(n_fft, hop, sample_rate, onesided, center, pad_mode, pad)
         if win_length is not None and (length < n_fft or not learn_sigma):
             sigma = length / SPAN / framing.sample_rate
         if window_fn is not None:
-            window = shape_from_samples(window_fn(length + length % 2, **(wkwargs or {})))
+            window = Sampled(window_fn(length, **(wkwargs or {})), n_fft)
         kind = _checks.one_of("squeeze", squeeze, ("energy", "complex"))
         width = length / SPAN if sigma is None else sigma * framing.sample_rate
         super().__init__(
@@ -118,6 +121,30 @@ class FSSTSpectrogram(FourierAnalysis):
         self.power = _checks.positive("power", power)
         self.log_offset = _checks.positive("log_offset", log_offset)
         self.row_gains: Constant | None = None
+        self.win_length, self.pad, self.normalized = length, pad, normalized
+        self.center, self.pad_mode, self.onesided = center, pad_mode, onesided
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """torchaudio stores its window and its mel filters, which here follow from the settings."""
+        for name in ("window", "spectrogram.window"):
+            if (window := state.pop(prefix + name, None)) is not None and not self._has(window):
+                warnings.warn(
+                    f"the stored {prefix}{name} is not this layer's window, which is kept; for "
+                    "torchaudio's default pass window_fn=torch.hann_window",
+                    stacklevel=1,
+                )
+        filters = state.pop(prefix + "mel_scale.fb", None)
+        if filters is not None and filters.shape != (self.framing.bins, self.spec.rows.count):
+            rest[-1].append(
+                f"{prefix}mel_scale.fb has shape {tuple(filters.shape)}, and this layer has "
+                f"{self.framing.bins} bins and {self.spec.rows.count} rows"
+            )
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def _has(self, window: Tensor) -> bool:
+        ours, spare = self.window.family.original[0] / self.window.gain, self.n_fft - len(window)
+        theirs = torch.nn.functional.pad(window.to(ours), (spare // 2, spare - spare // 2))
+        return torch.allclose(ours, theirs, atol=1e-4)
 
     def from_padded(self, padded: Tensor, variation: Variation | None = None) -> Tensor:
         if self.squeeze == "complex" or self.power >= 2:
@@ -147,8 +174,8 @@ class MelFSST(FSSTSpectrogram):
     """`FSSTSpectrogram` squeezed straight onto mel rows, shaped like torchaudio's `MelSpectrogram`.
 
     Soft binning between mel points is the triangular filter bank, applied at each coefficient's
-    instantaneous frequency. At order 0 and `power=2` the result is torchaudio's. At other powers
-    the energy is summed first, where torchaudio sums the powered magnitudes.
+    instantaneous frequency. At order 0, with its `window_fn` and `power=2`, the result is
+    torchaudio's. At other powers the energy is summed first, and torchaudio powers first.
 
     Args:
         sample_rate, n_fft, f_min, f_max, n_mels, norm, mel_scale: as in torchaudio.
@@ -175,6 +202,7 @@ class MelFSST(FSSTSpectrogram):
         super().__init__(
             n_fft, sample_rate=sample_rate, grid=points, f_min=low, f_max=high, **settings
         )
+        self.n_mels, self.f_min, self.f_max = n_mels, f_min, f_max
         if norm is not None:
             _checks.one_of("norm", norm, ("slaney",))
             self.row_gains = Constant(2 / (points[2:] - points[:-2]))

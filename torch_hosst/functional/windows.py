@@ -69,14 +69,32 @@ def window_shape(window: WindowLike) -> Shape | None:
     return functools.partial(_cosine_sum, _COSINE_SUMS[name])
 
 
-def shape_from_samples(samples: Tensor) -> Shape:
-    """The cosine series through a periodic, symmetric window of even length."""
-    spectrum = torch.fft.rfft(torch.fft.ifftshift(samples.double())) / len(samples)
-    if spectrum.imag.abs().max() > 0.05 * spectrum.real[0]:
-        raise ValueError("window_fn must give a symmetric window; pass any other shape as `window`")
-    spectrum[1:-1] *= 2
-    terms = int((spectrum.real.abs() > 1e-6 * spectrum.real[0]).nonzero().max()) + 1
-    return functools.partial(_cosine_sum, tuple(spectrum.real[:terms].tolist()))
+class Sampled:
+    """The Fourier series through a window's samples, laid in a frame as `torch.stft` lays them.
+
+    Unlike other shapes it keeps its own height, and its `support` is those samples and no more.
+    """
+
+    def __init__(self, samples: Tensor, n_fft: int) -> None:
+        length = len(samples)
+        first = (n_fft - length) // 2 - n_fft // 2
+        self.support = ((first - 0.5) / length, (first + length - 0.5) / length)
+        spectrum = torch.fft.rfft(samples.detach().to("cpu", torch.float64).roll(first)) / length
+        spectrum[1 : (length + 1) // 2] *= 2
+        # What is left out is below the rounding of float32 samples.
+        kept = (spectrum.abs() >= 3e-8 * spectrum.abs().max()).nonzero()
+        self.terms = torch.view_as_real(spectrum[: int(kept.max()) + 1]).tolist()
+
+    def __call__(self, position: Tensor) -> Tensor:
+        total = torch.zeros_like(position)
+        for start in range(0, len(self.terms), 64):
+            terms = torch.tensor(
+                self.terms[start : start + 64], dtype=total.dtype, device=total.device
+            )
+            steps = torch.arange(start, start + len(terms), dtype=total.dtype, device=total.device)
+            phase = 2 * math.pi * position[..., None] * steps
+            total = total + (phase.cos() * terms[:, 0] - phase.sin() * terms[:, 1]).sum(-1)
+        return total
 
 
 def _check_shape(shape: Shape) -> None:
@@ -140,7 +158,7 @@ def window_family(
             follow `sigma`.
 
     Returns:
-        `(sum(counts), n_fft)`, scaled to g(0) = 1.
+        `(sum(counts), n_fft)`, scaled to g(0) = 1 unless the shape is `Sampled`.
     """
     t = torch.arange(n_fft, dtype=sigma.dtype, device=sigma.device) - n_fft // 2
     held = sigma if hermite else sigma.detach()
@@ -154,9 +172,10 @@ def window_family(
         bases = [g, -rate * u * g, rate * (rate * u * u - 1) * g]
     else:
         position = t / (SPAN * sigma)
-        inside = position.abs() <= 0.5 + 1e-6
-        position = position.clamp(-0.5, 0.5)
-        gain = 1 / shape(position)[n_fft // 2]
+        low, high = shape.support if isinstance(shape, Sampled) else (-0.5, 0.5)
+        inside = (position >= low - 1e-6) & (position <= high + 1e-6)
+        position = position.clamp(low, high)
+        gain = 1.0 if isinstance(shape, Sampled) else 1 / shape(position)[n_fft // 2]
         bases = []
         for _ in counts:
             bases.append(torch.where(inside, shape(position) * gain, 0))

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst._extras import require
+from torch_hosst.features.floor import checked_floor, compressed, noise_floor, unit_peak
 
 
 def _gaussian(length: int) -> Tensor:
@@ -32,7 +33,7 @@ class TorchaudioFrontEnd(nn.Module):
         hop_length: int = 128,
         window: str = "hann",
         n_mels: int | None = None,
-        floor: float = 1e-8,
+        floor: float | str = 1e-8,
     ) -> None:
         super().__init__()
         transforms = require("torchaudio.transforms", "train", "the baseline front end")
@@ -47,11 +48,18 @@ class TorchaudioFrontEnd(nn.Module):
             window_fn=torch.hann_window if hann else _gaussian,
             pad_mode="constant",
         )
-        self.hop_length, self.floor = hop_length, floor * (n_fft / 2) ** 2
+        self.hop_length, self.floor = hop_length, checked_floor(floor)
+        self.scale = (n_fft / 2) ** 2
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__({"scale": 1.0, **state})  # Format version 1 had it in the floor.
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
-        out = 0.2 * torch.log1p(self.transform(x) / self.floor)
-        if lengths is None:
-            return out
-        starts = torch.arange(out.shape[-1], device=x.device) * self.hop_length
-        return out * (starts <= lengths[:, None, None])
+        if lengths is not None:
+            lengths = _checks.item_lengths(lengths, x)
+        energy = self.transform(unit_peak(x, lengths) if self.floor == "noise" else x) / self.scale
+        if lengths is not None:
+            starts = torch.arange(energy.shape[-1], device=x.device) * self.hop_length
+            energy = energy * (starts <= lengths[..., None])
+        floor = noise_floor(energy.mT) if isinstance(self.floor, str) else self.floor
+        return compressed(energy, floor)

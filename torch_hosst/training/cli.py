@@ -2,6 +2,7 @@
 
 import argparse
 import pickle
+import sys
 import warnings
 from pathlib import Path
 from typing import Any, Literal
@@ -20,7 +21,7 @@ class Command(LightningCLI):
     """With `run=False` this builds the trainer, model and data of a config and runs nothing."""
 
     def __init__(self, arguments: list[str] | None, *, run: bool = True) -> None:
-        self.failures = 0
+        self.failures, self.typed = 0, sys.argv[1:] if arguments is None else arguments
         super().__init__(
             Model,
             lightning.LightningDataModule,
@@ -54,6 +55,29 @@ class Command(LightningCLI):
         parser.add_argument("--num_workers", type=int, default=0, help="predict: reading processes")
         for flags, options in READ_FLAGS.items():
             parser.add_argument(*flags, **options)
+
+    def _parse_ckpt_path(self) -> None:
+        """The checkpoint's model takes the place of the config's, and typed flags go over both.
+
+        Lightning would merge the first two, and put the checkpoint over the flags.
+        """
+        name = self.config.get("subcommand")
+        path = name and self.config[name].get("ckpt_path")
+        if not path or not Path(path).is_file():
+            return
+        saved = torch.load(path, map_location="cpu", weights_only=True).get("hyper_parameters", {})
+        saved.pop("_instantiator", None)
+        for key in saved:
+            self.config[name].model.pop(key, None)
+        self.config = self.parser.parse_object({name: {"model": saved}}, self.config)
+        flags, is_for_model = [], False
+        for word in self.typed:
+            if word.startswith("--"):
+                is_for_model = word.startswith("--model.")
+            flags += [word] * is_for_model
+        if flags:
+            parser = self._parser(name)
+            self.config[name].model = parser.parse_args(flags, self.config[name].clone()).model
 
     def before_instantiate_classes(self) -> None:
         if self.subcommand == "predict":

@@ -185,3 +185,22 @@ class Model(lightning.LightningModule):
         if checkpoint.get(_VERSION_KEY, 1) > CHECKPOINT_VERSION:
             raise ValueError("this checkpoint is from a newer torch_hosst; upgrade to load it")
         self.classes = checkpoint.get("classes", [])
+        saved, own = checkpoint["state_dict"], self.state_dict()
+        for key in sorted({*saved, *own}):
+            shapes = [tuple(each[key].shape) if key in each else "absent" for each in (saved, own)]
+            if shapes[0] != shapes[1]:
+                raise ValueError(
+                    f"the model's settings do not fit this checkpoint: {key} is {shapes[0]} there "
+                    f"and {shapes[1]} here; leave out the flag that changes it"
+                )
+        # The optimiser's state would bring back the rates that the run began with.
+        for state, schedule in zip(
+            checkpoint.get("optimizer_states", []),
+            checkpoint.get("lr_schedulers", []),
+            strict=False,
+        ):
+            for group, rate in zip(state["param_groups"], self.rates, strict=True):
+                if group["initial_lr"] != rate:
+                    group["lr"] *= rate / group["initial_lr"] if group["initial_lr"] else 0
+                    group["initial_lr"] = rate
+            schedule["base_lrs"] = list(self.rates)
