@@ -18,6 +18,8 @@ WAVEFORM = [
     functools.partial(kind, FSST, 2)
     for kind in (augment.ModeGain, augment.ResidualGain, augment.ShiftMode, augment.ScaleModulation)
 ]
+WAVEFORM += [functools.partial(augment.ShiftHarmonics, FSST, 2)]
+MIX = [functools.partial(augment.MixModes, FSST, 2)]
 PLANE = [
     functools.partial(kind, FSSTFeatures(**SETTINGS))
     for kind in (augment.WarpFrequency, augment.Jitter)
@@ -30,6 +32,27 @@ def test_drop_and_reweigh_a_mode():
     close(louder[INNER], (10 * LOW + HIGH)[INNER], 1e-3)
     dropped = augment.DropMode(FSST, 2)((LOW + HIGH).expand(12, -1))[:, INNER].std(1)
     assert set(dropped.mul(10).round().tolist()) == {4, 7}
+
+
+def test_mix_a_mode_of_another_item_at_its_own_level():
+    x = torch.stack([LOW, 100 * (HIGH + wave(30 * T))])
+    mix = augment.MixModes(FSST, 2, mode=1, gain_db=(-20, -20))
+    added = mix(x)[0] - LOW
+    close(added[INNER], (0.1 * LOW.std() / x[1].std() * 100 * HIGH)[INNER], 2e-3)
+    out = mix(x, torch.tensor([900, 2000]))
+    assert torch.equal(out[0, 900:], x[0, 900:]) and torch.equal(mix(LOW), LOW)
+    assert not mix(torch.stack([LOW, 0 * LOW]))[1].any()
+
+
+def test_harmonics_move_together_even_under_a_louder_overtone():
+    def voice(scale):
+        cycles = scale * (70 * T + 3 * T**2)
+        return 0.5 * wave(cycles) + wave(2 * cycles) + 0.3 * wave(3 * cycles)
+
+    moved = augment.ShiftHarmonics(FSST, 3, scale=(1.2, 1.2), f_min=50, f_max=200)(voice(1))
+    ours, wanted = (extract_ridges(FSST(x), FSST.frequencies, 3) for x in (moved, voice(1.2)))
+    close(ours[:, 20:-20], wanted[:, 20:-20], 1e-3)
+    close(FSST(moved).abs()[:, 20:-20], FSST(voice(1.2)).abs()[:, 20:-20], 0.05)
 
 
 def test_shift_a_mode():
@@ -69,7 +92,7 @@ def test_jitter_is_the_layer_with_other_settings(order):
     close(jitter(x), FSSTN(order, sigma=0.0256, **SETTINGS)(x), 1e-6)
 
 
-@pytest.mark.parametrize("make", WAVEFORM + PLANE)
+@pytest.mark.parametrize("make", WAVEFORM + MIX + PLANE)
 def test_draws_differ_a_seed_repeats_them_and_eval_is_the_identity(make):
     x = (LOW + HIGH + 0.1 * noise(2000))[:700].float().expand(8, -1)
     first, second = (make(generator=torch.Generator().manual_seed(5)) for _ in range(2))

@@ -41,7 +41,7 @@ def test_notebooks(path, tmp_path, monkeypatch, request):
     import nbclient
     import nbformat
 
-    if "gw150914" in path.name:
+    if "TORCH_HOSST_DATA" in path.read_text("utf-8"):
         request.getfixturevalue("data")
     monkeypatch.setenv("TORCH_HOSST_SMALL", "1")
     monkeypatch.delenv("MPLBACKEND")
