@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Modules are byte-compiled as they are first used, which is quicker than all of them at install.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest test-triton lint
+.PHONY: demo docs test test-oldest test-triton lint
 
 demo: .venv/.core
 	$(BIN)/torch-hosst demo --out out
@@ -24,6 +24,10 @@ test-triton: .venv/.dev
 	for which in oldest newest; do \
 	  PYTHONPATH=.venv/triton-$$which $(BIN)/pytest -q tests/test_triton.py -k compile || exit; \
 	done
+
+# The API reference, from the docstrings.
+docs: .venv/.dev
+	$(BIN)/python docs/reference.py build/docs
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -22,7 +22,7 @@ from triton.backends.compiler import GPUTarget
 
 from torch_hosst import FSSTN, WSSTN, FSSTFeatures
 from torch_hosst.functional.planes import compute_planes
-from torch_hosst.kernels.gpu import driver
+from torch_hosst.kernels.gpu import driver, launching, path
 from torch_hosst.layers.analysis import Analysis
 
 
@@ -40,7 +40,7 @@ def inputs(layer: Analysis, batch: int, dtype: torch.dtype = torch.float32) -> l
 def launches(direction: str, arguments: list[Any]) -> list[tuple[Any, int, list[Any]]]:
     """Run the driver, and return each launch that it would have made."""
     signal, spec = arguments[0], arguments[-1]
-    with mock.patch.object(driver, "launch") as launch:
+    with mock.patch.object(launching, "launch") as launch:
         if direction == "forward":
             driver.forward(*arguments)
         else:
@@ -77,10 +77,11 @@ def usage(kernel: Any) -> dict[str, int]:
 
 
 def builds_for_many_settings() -> int:
-    """How many kernels it takes to serve layers that differ only in numbers."""
+    """How many builds of each kernel it takes to serve layers that differ only in numbers."""
     layers = [FSSTN(), FSSTN(sigma=50), FSSTN(n_fft=401, f_min=0.1, hop_length=1), FSSTN(f_max=0)]
     calls = [call for layer in layers for call in launches("forward", inputs(layer, 1))]
-    return len({compile_kernel(kernel, arguments, 80).hash for kernel, _, arguments in calls})
+    built = {(kernel, compile_kernel(kernel, arguments, 80).hash) for kernel, _, arguments in calls}
+    return len(built) // len({kernel for kernel, _ in built})
 
 
 def resources(quick: bool) -> dict[str, dict[str, Any]]:
@@ -110,6 +111,12 @@ def resources(quick: bool) -> dict[str, dict[str, Any]]:
                     passes = [usage(compile_kernel(k, given, capability)) for k, _, given in calls]
                     worst = {count: max(each[count] for each in passes) for count in passes[0]}
                     table[f"{name} | {direction} | sm_{capability}"] = worst
+    with mock.patch.object(launching, "launch") as launch:
+        ones = torch.ones(2)
+        path.cheapest_paths(torch.ones(2, 9, 257), ones, 0.0, ones, torch.ones(2, 9).long())
+    for capability in (80, 90):
+        kernel, _, given = launch.call_args.args
+        table[f"ridges | sm_{capability}"] = usage(compile_kernel(kernel, given, capability))
     return table
 
 
@@ -136,14 +143,13 @@ def traffic() -> dict[str, dict[str, Any]]:
     for direction in ("forward", "backward"):
         with Traffic() as count:
             calls = launches(direction, arguments)
-        for _, _, (bank, _, planes, *_) in calls:
-            # Each coefficient touches two rows. Forward reads and writes them; backward only reads
-            # them, and writes the bank.
-            count.moved += (
-                bank.nbytes + 4 * planes.nbytes
-                if direction == "forward"
-                else 2 * (bank.nbytes + planes.nbytes)
-            )
+        for kernel, _, (bank, waves, planes, *_) in calls:
+            if not kernel.__name__.startswith("pass"):  # between the signal and windowed frames
+                count.moved += waves.nbytes + bank.nbytes * (1 + (direction == "backward"))
+            elif direction == "forward":  # Each coefficient reads and writes two rows.
+                count.moved += bank.nbytes + 4 * planes.nbytes
+            else:  # It reads two rows, and writes the bank.
+                count.moved += 2 * (bank.nbytes + planes.nbytes)
         table[f"triton | {direction}"] = (count.launches + len(calls), count.moved)
     with Traffic() as count:
         compute_planes(*arguments)

@@ -30,39 +30,39 @@ tasks:
   digits:
     {sample_rate: 8000, outputs: 10, bands: 3, few: 10, hop_length: 200,
      rows: {n_fft: 320, n_mels: 32},
-     spectrogram: [{sigma: 0.003}, {sigma: 0.005}, {sigma: 0.008}, {window: hann}],
-     pooled: [{sigma: 0.003}, {sigma: 0.005}, {sigma: 0.008}, {sigma: 0.008, order: 4}],
+     spectrogram: &digits [{sigma: 0.003}, {sigma: 0.005}, {sigma: 0.008}, {window: hann}],
+     pooled: *digits,
      octaves: {f_min: 150, f_max: 3700, voices: 7},
      wavelet: [{cycles: 4}, {cycles: 8}, {cycles: 16}],
      modes: {n_fft: 512, f_max: 1500}, stack: {harmonics: 8, f_min: 80, f_max: 250}}
   tones:
     {sample_rate: 8000, outputs: 4, bands: 1, few: 10, hop_length: 256,
      rows: {n_fft: 640, n_mels: 32, f_min: 60, f_max: 1500},
-     spectrogram: [{sigma: 0.007}, {sigma: 0.011}, {sigma: 0.016}, {window: hann}],
-     pooled: [{sigma: 0.007}, {sigma: 0.011}, {sigma: 0.016}, {sigma: 0.016, order: 4}],
+     spectrogram: &tones [{sigma: 0.007}, {sigma: 0.011}, {sigma: 0.016}, {window: hann}],
+     pooled: *tones,
      octaves: {f_min: 70, f_max: 1520, voices: 7},
      wavelet: [{cycles: 3}, {cycles: 6}, {cycles: 12}],
      modes: {n_fft: 512, f_max: 2000}, stack: {harmonics: 6, f_min: 80, f_max: 450}}
   finch:
     {sample_rate: 32000, outputs: 18, bands: 3, few: 3, hop_length: 160,
      rows: {n_fft: 640, n_mels: 32, f_min: 500, f_max: 12000},
-     spectrogram: [{sigma: 0.0015}, {sigma: 0.0025}, {sigma: 0.004}, {window: hann}],
-     pooled: [{sigma: 0.0015}, {sigma: 0.0025}, {sigma: 0.004}, {sigma: 0.004, order: 4}],
+     spectrogram: &finch [{sigma: 0.0015}, {sigma: 0.0025}, {sigma: 0.004}, {window: hann}],
+     pooled: *finch,
      octaves: {f_min: 500, f_max: 11000, voices: 7},
      wavelet: [{cycles: 6}, {cycles: 12}, {cycles: 24}],
      modes: {n_fft: 256, f_min: 500, f_max: 12000}, stack: {harmonics: 4, f_min: 700, f_max: 4000}}
   pulse:
     {sample_rate: 25, outputs: 1, unit: 90, bands: 4, few: 64, hop_length: 32,
      rows: {n_fft: 224, f_min: 0.55, f_max: 4.05},
-     spectrogram: [{sigma: 0.9}, {sigma: 1.4}, {sigma: 2.2}, {window: hann}],
-     pooled: [{sigma: 0.9}, {sigma: 1.4}, {sigma: 2.2}, {sigma: 2.2, order: 1, channels: [spectrogram, squeezed, offset]}],
+     spectrogram: &pulse [{sigma: 0.9}, {sigma: 1.4}, {sigma: 2.2}, {window: hann}],
+     pooled: *pulse,
      octaves: {f_min: 0.55, f_max: 4, voices: 11},
      wavelet: [{cycles: 2}, {cycles: 3}, {cycles: 5}]}
   breathing:
     {sample_rate: 6.25, outputs: 1, unit: 18, bands: 4, few: 64, hop_length: 25,
      rows: {n_fft: 280, f_min: 0.08, f_max: 0.8},
-     spectrogram: [{sigma: 4.5}, {sigma: 7}, {sigma: 11}, {window: hann}],
-     pooled: [{sigma: 4.5}, {sigma: 7}, {sigma: 11}, {sigma: 11, order: 1, channels: [spectrogram, squeezed, offset]}],
+     spectrogram: &breathing [{sigma: 4.5}, {sigma: 7}, {sigma: 11}, {window: hann}],
+     pooled: *breathing,
      octaves: {f_min: 0.09, f_max: 0.8, voices: 10},
      wavelet: [{cycles: 2}, {cycles: 3}, {cycles: 5}]}
   vibrato:

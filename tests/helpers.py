@@ -77,6 +77,7 @@ KERNEL_CASES = {
         for k in (1, 2, 4)
     },
     "complex, odd": (FSSTN, {"order": 3, "n_fft": 33, "onesided": False, "learn_sigma": True}),
+    "sevens": (FSSTN, {"order": 2, "n_fft": 28}),
     "hann": (FSSTN, {"order": 2, "n_fft": 31, "window": "hann", "learn_sigma": True}),
     "kaiser, stable": (FSSTN, {"order": 3, "n_fft": 32, "window": "kaiser", "gradient": "stable"}),
     "hard crop": (FSSTN, {"order": 2, "n_fft": 32, "binning": "hard", "f_min": 0.1, "f_max": 0.3}),

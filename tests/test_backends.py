@@ -1,24 +1,28 @@
 """The fused CPU path against plain torch, and the choice among back ends."""
 
 import dataclasses
+import functools
 import os
 import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 from conftest import on
 from helpers import KERNEL_CASES, ROOT, agree_with_plain_torch, close, noise, output_and_gradients
 
 from torch_hosst import FSSTN, FSSTSpectrogram, reconstruct_modes
-from torch_hosst.functional import log_grid
+from torch_hosst.cli import check, main
+from torch_hosst.functional import Framing, log_grid
 from torch_hosst.functional.coefficient import ESTIMATORS, KINDS, Estimator, Kind, Plane, squash
 from torch_hosst.functional.hankel import power
 from torch_hosst.functional.pointwise import Estimate
+from torch_hosst.functional.site import Taps
 from torch_hosst.kernels import backends, jit, plain, pool
-from torch_hosst.kernels.cpu import driver
+from torch_hosst.kernels.cpu import driver, job, path
 from torch_hosst.metrics import output_snr
 from torch_hosst.signals import paper_signal
 
@@ -133,14 +137,15 @@ def test_auto_takes_the_fused_path(monkeypatch):
 
 @pytest.mark.parametrize("fails_from", [False, True], ids=["forward", "backward"])
 def test_a_broken_kernel_warns_once_under_auto_and_raises_by_name(fails_from, monkeypatch):
-    build = driver.build_stage
+    build = job.build_stage
 
+    @backends.building()
     def broken(task, dtype):
         if task.backward >= fails_from:
             raise OSError("no compiler")
         return build(task, dtype)
 
-    monkeypatch.setattr(driver, "build_stage", broken)
+    monkeypatch.setattr(job, "build_stage", broken)
     monkeypatch.setitem(backends._usable, "numba", True)
     x = noise(200)
     with pytest.raises(RuntimeError, match=r"backend='numba' cannot run.*no compiler"):
@@ -161,12 +166,13 @@ def test_a_passing_error_leaves_the_kernels_on(monkeypatch):
     assert backends.choose("auto", torch.device("cpu")) == "numba"
 
 
+def nothing():
+    pass
+
+
 def test_processors_that_share_a_cache_share_no_file(monkeypatch):
     def names():
-        made = []
-        monkeypatch.setattr(jit.numba, "njit", lambda *_, **__: made.append)
-        jit.compile_cached(names, "void()")
-        return made[0].__qualname__
+        return jit.compile_cached(nothing, "void()").py_func.__qualname__
 
     first = names()
     monkeypatch.setattr(jit, "processor", lambda: ("other", "+avx512f"))
@@ -193,8 +199,8 @@ def test_a_new_plane_and_a_new_estimator_need_no_edit_to_a_back_end(name, monkey
     def smoothed(site, order, general, terms):
         v, d = site.stfts
         z = (
-            site.pool(v.conj() * d, site.unit * 0.3, 0)
-            * site.pool(power(v), site.unit * 0.3, 0).reciprocal()
+            site.pool(v.conj() * d, site.unit * 0.3, Taps(0))
+            * site.pool(power(v), site.unit * 0.3, Taps(0)).reciprocal()
         )
         return Estimate([z], None)
 
@@ -244,3 +250,43 @@ def test_kernels_compile_with_nowhere_to_cache(tmp_path):
     command = [sys.executable, "-c", code, str(tmp_path)]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.stdout == "tensor(1.)\n", done.stderr
+
+
+@pytest.mark.parametrize("pad_mode", ["constant", "reflect", "replicate", "circular"])
+@pytest.mark.parametrize("length", [1, 5, 300])
+@pytest.mark.parametrize("name", ["complex, odd", "order 2", "wavelets"])
+def test_the_kernels_pad_as_plain_torch_does_without_a_copy(name, length, pad_mode, monkeypatch):
+    make, settings = KERNEL_CASES[name]
+    x = noise(3, length, dtype=torch.complex128 if "complex" in name else torch.float64)
+    ours, theirs = (
+        make(**settings, pad_mode=pad_mode, backend=b).double() for b in ("numba", "torch")
+    )
+    for layer in (ours, theirs):  # A constant's estimates are rounding noise, so nothing moves.
+        planes = (Plane("complex", 0), Plane("shift", settings["order"]))
+        layer.spec = dataclasses.replace(layer.spec, planes=planes)
+        layer.finish = lambda out, rows=layer.spec.rows.count: out[..., : 2 * rows]
+    expected = output_and_gradients(theirs, x)
+    monkeypatch.setattr(Framing, "pad", None)
+    for actual, wanted in zip(output_and_gradients(ours, x)[:2], expected[:2], strict=True):
+        assert torch.allclose(actual, wanted, atol=1e-10)
+
+
+def test_a_terminal_hears_of_compiling_but_not_of_loading(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(jit.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    cost, came_from, found = np.ones((1, 1), "f"), np.ones((1, 1), "i"), np.ones(1, int)
+    for is_said in (True, False):
+        jit.say_compiling.cache_clear()
+        jit.compile_cached(path._straight_path, None)(cost, 1.0, 0.0, came_from, found)
+        assert ("compiling kernels" in capsys.readouterr().err) == is_said
+
+
+def test_the_check_command_passes_and_can_fail(monkeypatch, capsys):
+    monkeypatch.setattr(
+        check, "_CASES", {"small": functools.partial(FSSTN, 2, n_fft=32, hop_length=500)}
+    )
+    assert main(["check", "--device=cpu", "--batch=1"]) == 0
+    forward = plain.forward
+    monkeypatch.setattr(plain, "forward", lambda *given: 1.001 * forward(*given))
+    assert main(["check", "--device=cpu", "--batch=1"]) == 1
+    assert "FAILED" in capsys.readouterr().out

@@ -36,7 +36,7 @@ def test_masks_broadcast_and_add_up(monkeypatch):
     mask = torch.rand(33, 44)
     parts = fsst.filter(x, torch.stack([mask, 1 - mask])[:, None])
     close(parts.sum(0), x, 1e-7)
-    monkeypatch.setattr(resynthesis, "_BLOCK", 100)
+    monkeypatch.setitem(resynthesis._BLOCKS, "cpu", 100)
     close(fsst.filter(x, mask), parts[0], 1e-12)
     with pytest.raises(ValueError, match=r"plane's shape \(2, 33, 44\)"):
         fsst.filter(x, torch.ones(33, 5))
@@ -125,3 +125,28 @@ def test_silence_and_a_single_sample():
         parts = decompose(x, FSSTN(n_fft=64), 2)
         assert all(part.isfinite().all() for part in parts)
         assert parts.modes.shape == parts.frequency.shape == (*x.shape[:-1], 2, x.shape[-1])
+
+
+def test_the_backward_of_filter_makes_no_whole_gradient_for_each_block(monkeypatch):
+    from torch.utils._python_dispatch import TorchDispatchMode
+
+    from torch_hosst.layers import resynthesis
+
+    class Large(TorchDispatchMode):
+        count = 0
+
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            out = op(*args, **(kwargs or {}))
+            self.count += isinstance(out, torch.Tensor) and not op.is_view and out.numel() >= 19000
+            return out
+
+    fsst, x = FSSTN(2, n_fft=16, hop_length=4), noise(20000).requires_grad_()
+    mask = torch.rand(9, 5001, dtype=torch.float64, requires_grad=True)
+    whole = torch.autograd.grad(fsst.filter(x, mask).square().sum(), [x, mask])
+    monkeypatch.setitem(resynthesis._BLOCKS, "cpu", 9 * 100)
+    loss = fsst.filter(x, mask).square().sum()
+    with Large() as large:
+        in_blocks = torch.autograd.grad(loss, [x, mask])
+    assert large.count < 25  # for 51 blocks
+    for actual, expected in zip(in_blocks, whole, strict=True):
+        close(actual, expected, 1e-9)

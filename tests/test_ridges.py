@@ -7,7 +7,7 @@ from helpers import clock, close, noise, wave
 
 from torch_hosst import FSSTN, extract_ridges
 from torch_hosst.functional import log_grid
-from torch_hosst.kernels.path import cheapest_path
+from torch_hosst.kernels.cpu.path import cheapest_paths
 
 
 def ridges_of(x, count, order=2, **settings):
@@ -15,6 +15,12 @@ def ridges_of(x, count, order=2, **settings):
     times = fsst.times(x.shape[-1])
     inner = (times > 0.5) & (times < times[-1] - 0.5)
     return extract_ridges(fsst(x), fsst.frequencies, count)[..., inner], times[inner]
+
+
+def cheapest_path(cost, slope, curvature):
+    path, one = torch.empty(1, len(cost), dtype=torch.int64), torch.ones(1).double()
+    cheapest_paths(torch.from_numpy(cost)[None], slope * one, curvature, one > 0, path)
+    return path[0].numpy()
 
 
 def path_cost(cost, path, slope, curvature=0.0):
@@ -30,6 +36,15 @@ def test_the_path_is_the_best_of_all_paths(slope):
         assert path_cost(cost, cheapest_path(cost, slope, 0.0), slope) == pytest.approx(
             best, abs=1e-5
         )
+
+
+@pytest.mark.parametrize("slope", [3e-4, 0.05, 6.0])
+def test_the_path_costs_what_trying_every_step_does(slope):
+    cost = torch.rand(40, 150).log().neg().numpy()
+    steps, total = np.subtract.outer(*[np.arange(150)] * 2) ** 2 * slope, cost[0].astype(float)
+    for frame in cost[1:]:
+        total = (total + steps).min(1) + frame
+    assert path_cost(cost, cheapest_path(cost, slope, 0.0), slope) == pytest.approx(total.min())
 
 
 def test_a_curvature_penalty_carries_a_ridge_straight_through_a_crossing():

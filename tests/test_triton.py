@@ -12,10 +12,12 @@ from conftest import on
 from helpers import KERNEL_CASES, ROOT, agree_with_plain_torch, close, noise, output_and_gradients
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from torch_hosst import FSSTN
+from torch_hosst import FSSTN, extract_ridges
 from torch_hosst.kernels import backends
+from torch_hosst.modes import paths
 
 driver = pytest.importorskip("torch_hosst.kernels.gpu.driver", reason="needs Triton")
+launching = pytest.importorskip("torch_hosst.kernels.gpu.launching")
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -23,7 +25,7 @@ needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CU
 @pytest.fixture(autouse=True)
 def triton_device(monkeypatch):
     if not torch.cuda.is_available():
-        monkeypatch.setattr(driver, "THREADS", 512)  # The interpreter's time goes by programs.
+        monkeypatch.setattr(launching, "THREADS", 512)  # The interpreter's time goes by programs.
     with on("cuda" if torch.cuda.is_available() else "cpu"):
         yield
 
@@ -79,11 +81,20 @@ def test_gradcheck():
     )
 
 
+@pytest.mark.parametrize("settings", [{}, {"penalty": 0.2, "curvature": 0.3}], ids=str)
+def test_ridges_on_the_device_are_the_cpus(settings, monkeypatch):
+    plane, rows = torch.rand(2, 70, 9) ** 4, torch.arange(70.0)
+    expected = extract_ridges(plane.cpu(), rows.cpu(), 2, **settings)
+    monkeypatch.setattr(paths, "choose", lambda *_: "triton")
+    monkeypatch.setitem(sys.modules, "torch_hosst.kernels.cpu.path", None)
+    close(extract_ridges(plane, rows, 2, **settings).cpu(), expected, 1e-6)
+
+
 def test_the_driver_never_reads_a_value(monkeypatch):
     """Fake tensors have none, so anything that would wait for a GPU raises."""
     launched = []
 
-    monkeypatch.setattr(driver, "launch", lambda _, __, given: launched.append(given[0].nbytes))
+    monkeypatch.setattr(launching, "launch", lambda _, __, given: launched.append(given[1].nbytes))
     spec = FSSTN().spec
     with FakeTensorMode():
         tensors = [torch.empty(8, 2**27, 1), torch.empty(7, 512), torch.empty(()), torch.empty(259)]
@@ -102,15 +113,15 @@ def test_kernels_compile_for_sm_80_and_sm_90():
     assert done.returncode == 0, done.stderr
     counts = json.loads(done.stdout)
     kernels = {name: row for name, row in counts.items() if "sm_" in name}
-    assert (len(kernels), counts["builds for four settings"]) == (32, 1)
+    assert (len(kernels), counts["builds for four settings"]) == (34, 1)
     for name, row in kernels.items():
-        assert row["offsets_32_bit"] == 0 < row["offsets_64_bit"], name
+        assert row["offsets_32_bit"] == 0 < row["offsets_64_bit"] or "ridges" in name, name
         assert row["spilled_bytes"] == 0 or not name.startswith("order 4"), name
 
 
 def test_auto_leaves_orders_that_would_spill_to_plain_torch(monkeypatch):
     monkeypatch.setattr(backends, "choose", lambda name, _: "triton" if name == "auto" else name)
-    monkeypatch.setattr(driver, "launch", None)
+    monkeypatch.setattr(launching, "launch", None)
     x = noise(60)
     with pytest.warns(RuntimeWarning, match="up to order 8"):
         close(FSSTN(9, n_fft=32)(x), FSSTN(9, n_fft=32, backend="torch")(x), 1e-12)

@@ -1,7 +1,8 @@
 """What the augmentations that edit modes share."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -10,6 +11,8 @@ from torch_hosst import _checks
 from torch_hosst.augment.draws import Random
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.modes.decompose import Decomposition, decompose
+
+_WORTH_A_BATCH = 0.3  # From this `p` up, it is quicker to decompose all items at once.
 
 
 class ThroughModes(Random):
@@ -34,12 +37,14 @@ class ThroughModes(Random):
     def change(self, parts: Decomposition) -> Tensor:
         raise NotImplementedError
 
-    def parts(self, item: Tensor) -> Decomposition:
-        return decompose(item, self.fsst, self.n_modes, self.half_width)
+    def parts(self, x: Tensor) -> Decomposition:
+        return decompose(x, self.fsst, self.n_modes, self.half_width)
 
-    def addition(self, items: Sequence[Tensor], index: int) -> Tensor:
+    def addition(
+        self, items: Sequence[Tensor], index: int, parts: Callable[[int], Decomposition]
+    ) -> Tensor:
         """What to add to one of the items, which are without their padding."""
-        return self.change(self.parts(items[index]))
+        return self.change(parts(index))
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         if not self.training:
@@ -51,9 +56,21 @@ class ThroughModes(Random):
         if lengths is not None:
             each = _checks.item_lengths(lengths, x).expand(*x.shape[:-1], 1).flatten().tolist()
         changed, valid = [], [item[:length] for item, length in zip(items, each, strict=True)]
+
+        @functools.cache
+        def together(length: int) -> tuple[list[int], Decomposition]:
+            peers = [k for k, other in enumerate(each) if other == length]
+            return peers, self.parts(torch.stack([valid[k] for k in peers]))
+
+        def parts(index: int) -> Decomposition:
+            if self.p < _WORTH_A_BATCH:
+                return self.parts(valid[index])
+            peers, found = together(each[index])
+            return Decomposition(*(field[peers.index(index)] for field in found))
+
         for index, (item, length) in enumerate(zip(items, each, strict=True)):
             if self.acts():
-                change = self.addition(valid, index)
+                change = self.addition(valid, index, parts)
                 change = change if item.is_complex() else change.real
                 item = item + torch.nn.functional.pad(change, (0, size - length))
             changed.append(item)

@@ -1,6 +1,6 @@
 """Augmentations from waveform to waveform, which edit modes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -166,12 +166,14 @@ class MixModes(ThroughModes):
         super().__init__(fsst, n_modes, mode, half_width, p, generator)
         self.gain_db = checked_range("gain_db", gain_db)
 
-    def addition(self, items: Sequence[Tensor], index: int) -> Tensor:
+    def addition(
+        self, items: Sequence[Tensor], index: int, parts: Callable[[int], Decomposition]
+    ) -> Tensor:
         item = items[index]
         if len(items) == 1:
             return torch.zeros_like(item)
-        other = items[(index + 1 + self.index(len(items) - 1)) % len(items)]
-        mode = self.parts(other).modes[self.pick(), : len(item)] / _level(other)
+        other = (index + 1 + self.index(len(items) - 1)) % len(items)
+        mode = parts(other).modes[self.pick(), : len(item)] / _level(items[other])
         gain = _level(item) * item.any() * 10 ** (self.uniform(*self.gain_db) / 20)
         return torch.nn.functional.pad(mode * gain, (0, len(item) - len(mode)))
 
@@ -219,7 +221,7 @@ class ShiftHarmonics(ThroughModes):
         self.scale = checked_range("scale", scale, positive=True)
         self.f_min, self.f_max = f_min, f_max
 
-    def parts(self, item: Tensor) -> Decomposition:
+    def parts(self, x: Tensor) -> Decomposition:
         # Under this window, harmonics any closer would merge.
         lowest = 1 / self.fsst.window.current_sigma() if self.f_min is None else self.f_min
         options: dict[str, Any] = {
@@ -227,9 +229,9 @@ class ShiftHarmonics(ThroughModes):
             "f_min": lowest,
             "f_max": self.f_max,
         }
-        pitch = extract_ridges(self.fsst(item.detach()), self.fsst.frequencies, **options)
-        ridges = pitch * torch.arange(1, self.n_modes + 1, device=item.device)[:, None]
-        return decompose(item, self.fsst, self.n_modes, self.half_width, ridges=ridges)
+        pitch = extract_ridges(self.fsst(x.detach()), self.fsst.frequencies, **options)
+        ridges = pitch * torch.arange(1, self.n_modes + 1, device=x.device)[:, None]
+        return decompose(x, self.fsst, self.n_modes, self.half_width, ridges=ridges)
 
     def change(self, parts: Decomposition) -> Tensor:
         shifts = (self.log_uniform(*self.scale) - 1) * parts.frequency

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from torch_hosst import __version__
-from torch_hosst.cli import decompose, demo, transform
+from torch_hosst.cli import check, decompose, demo, transform
 from torch_hosst.cli.files import USER_ERRORS, complain
 from torch_hosst.cli.paper import reproduce
 from torch_hosst.cli.settings import add_analysis_flags
@@ -88,6 +88,11 @@ def _parser() -> argparse.ArgumentParser:
     paper.add_argument(
         "--gw-waveform", type=Path, metavar="FILE", help="GWOSC's fig1-waveform-H.txt"
     )
+    summary = "compare the fused kernels with plain torch, and time both"
+    checking = commands.add_parser("check", help=summary, description=summary)
+    checking.add_argument("--device", help="default: cuda if there is one, otherwise cpu")
+    checking.add_argument("--batch", type=int, default=32, help="items to time (default: 32)")
+    checking.set_defaults(run=check.run)
     for name, summary in _TRAINING.items():
         commands.add_parser(name, help=summary)
     return parser

@@ -140,11 +140,11 @@ class Framing:
         if self.pad_mode == "predict" and margin:
             return self._predicted(x, lengths, margin)
         if lengths is not None:
-            index = self._source(torch.arange(-margin, size + margin, device=x.device), lengths)
+            index = self.source(torch.arange(-margin, size + margin, device=x.device), lengths)
             return x.gather(-1, index.expand(*x.shape[:-1], -1))
         steps = torch.arange(margin, device=x.device)
         end = torch.full_like(steps, size)
-        before, after = self._source(steps - margin, end), self._source(steps + size, end)
+        before, after = self.source(steps - margin, end), self.source(steps + size, end)
         return torch.cat([x.index_select(-1, before), x, x.index_select(-1, after)], -1)
 
     def _predicted(self, x: Tensor, lengths: Tensor | None, margin: int) -> Tensor:
@@ -158,7 +158,7 @@ class Framing:
         x = torch.nn.functional.pad(x, (0, margin))
         return torch.cat([before, torch.where(beyond < 0, x, after)], -1)
 
-    def _source(self, index: Tensor, length: Tensor) -> Tensor:
+    def source(self, index: Tensor, length: Tensor) -> Tensor:
         """The sample that stands at `index`; unlike torch's padding, at any distance."""
         if self.pad_mode == "replicate":
             return torch.minimum(index.clamp(min=0), length - 1)
@@ -171,6 +171,13 @@ class Framing:
 
 def overlap_add(frames: Tensor, hop_length: int) -> Tensor:
     """Sum `(..., frames, n_fft)` into a signal: the adjoint of `unfold`."""
+    if frames.is_cpu and frames.shape[-1] % hop_length == 0 and frames.shape[-1] <= 8 * hop_length:
+        # A few shifted sums take a quarter of the operator's time.
+        parts = frames.unflatten(-1, (-1, hop_length)).unbind(-2)
+        total = torch.nn.functional.pad(parts[0], (0, 0, 0, len(parts) - 1))
+        for k in range(1, len(parts)):
+            total[..., k : k + frames.shape[-2], :] += parts[k]
+        return total.flatten(-2)
     if frames.is_complex():  # Not every device has this operator for complex values.
         return torch.complex(*(overlap_add(p, hop_length) for p in (frames.real, frames.imag)))
     *batch, count, n_fft = frames.shape

@@ -29,7 +29,7 @@ class Spec:
     """All that a back end needs to know besides the tensors.
 
     Attributes:
-        framing: only `n_fft`, `hop_length` and `onesided` matter; the signal comes padded.
+        framing: unless it `pads`, only `n_fft`, `hop_length` and `onesided` matter.
         rows: the rows of every plane.
         planes: what to compute.
         gaussian: whether orders from 2 up can do without the windows u^k g'.
@@ -40,6 +40,7 @@ class Spec:
         reach: the shift, in bins, that "offset" squashes to 1 / sqrt(2); likewise for "chirp".
         estimator, pool_width: as for `FSSTN`.
         octaves: if given, the bins are wavelets of positive frequency, and not those of an STFT.
+        pads: the signal comes without its padding.
         key: this spec as text, which is how it enters torch's operator library.
     """
 
@@ -55,6 +56,7 @@ class Spec:
     estimator: str = "pointwise"
     pool_width: float = 1.0
     octaves: Octaves | None = None
+    pads: bool = False
     key: str = dataclasses.field(default="", compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -126,8 +128,13 @@ class Spec:
         are_bins = self.rows.first_bin is not None and not self.octaves
         return are_bins and self.rows.count == self.framing.n_fft
 
+    @property
+    def margin(self) -> int:
+        """The samples that the back end must add at each end."""
+        return self.framing.margin if self.pads else 0
+
     def frames_in(self, samples: int) -> int:
-        return 1 + (samples - self.framing.n_fft) // self.framing.hop_length
+        return 1 + (samples + 2 * self.margin - self.framing.n_fft) // self.framing.hop_length
 
 
 @functools.lru_cache(maxsize=256)
@@ -138,6 +145,11 @@ def spec_from_key(key: str) -> Spec:
     fields["planes"] = tuple(Plane(*plane) for plane in fields["planes"])
     fields["octaves"] = fields.get("octaves") and Octaves(*fields["octaves"])
     return Spec(**fields)
+
+
+@functools.lru_cache(maxsize=256)
+def with_padding(key: str, pads: bool) -> Spec:
+    return dataclasses.replace(spec_from_key(key), pads=pads)
 
 
 def as_waveform(signal: Tensor) -> Tensor:
@@ -172,7 +184,7 @@ def compute_planes(
     """
     unit = unit if ESTIMATORS[spec.estimator].hermite else unit.detach()
     site = tensor_site(_stfts(signal, windows, spec), unit, nodes, spec)
-    window_varies = windows.requires_grad or _in_forward_mode()
+    window_varies = windows.requires_grad or in_forward_mode()
     if spec.is_stable and (window_varies or signal.requires_grad):
         by_window = _stfts(signal.detach(), windows, spec) if window_varies else []
         site.stabilise(relative_norms(windows), by_window)
@@ -198,6 +210,6 @@ def _stfts(signal: Tensor, windows: Tensor, spec: Spec) -> list[Operand]:
     return list(torch.view_as_complex(bank).unbind(-3))
 
 
-def _in_forward_mode() -> bool:
+def in_forward_mode() -> bool:
     # torch has no public way to ask. If this one goes, "yes" is slower but still right.
     return getattr(torch.autograd.forward_ad, "_current_level", 0) >= 0

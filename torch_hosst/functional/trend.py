@@ -3,6 +3,7 @@
 Private functions count frequency in cycles a sample, and time in samples.
 """
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -69,6 +70,11 @@ def _doubt(bins: float) -> float:
     return math.exp(2 / math.sqrt(max(bins / 1.5, 1)))
 
 
+def _median(values: np.ndarray) -> float:
+    ordered = np.sort(values)
+    return (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+
+
 def _taper(size: int, sigma: float) -> np.ndarray:
     """Flat, so that a drift near an end is seen, with ramps that keep modes from leaking."""
     edge = np.minimum(np.arange(size), np.arange(size)[::-1]) + 0.5
@@ -114,19 +120,27 @@ def find_trends(segments: Iterable[np.ndarray], sigma: float, fastest: float) ->
     ]
 
 
+@functools.lru_cache(maxsize=16)
+def _bands(first: int, stop: float, repeats: float) -> tuple[np.ndarray, np.ndarray]:
+    """The edges of ever wider bands of bins, and each one's `_doubt`."""
+    edges = [first]
+    while edges[-1] < stop:
+        edges.append(edges[-1] + max(2, edges[-1] // 6))
+    return np.array(edges), np.array([_doubt(width * repeats) for width in np.diff(edges)])
+
+
 def _judge(
     offset: complex, power: np.ndarray, n: int, repeats: float, sigma: float, fastest: float
 ) -> Trend | None:
     """`power` is the mean power in each bin of `repeats` periodograms of `n` samples."""
     if not np.isfinite(power.sum()) or n < 8:
         return None
-    low, least = max(1, round(_SLOWEST_MODE / sigma * n)), math.inf
-    while low < min(len(power), _STOP * fastest * n):
-        high = low + max(2, low // 6)
-        level, doubt = power[low:high].mean(), _doubt((high - low) * repeats)
-        if level > doubt * least:
-            break
-        low, least = high, min(least, level * doubt)
+    first, stop = max(1, round(_SLOWEST_MODE / sigma * n)), min(len(power), _STOP * fastest * n)
+    edges, doubts = _bands(first, stop, repeats)
+    near = power[first : edges[-1]]
+    levels = np.add.reduceat(near, edges[:-1] - first) / np.diff(edges.clip(0, len(power)))
+    rises = levels[1:] > doubts[1:] * np.minimum.accumulate(levels * doubts)[:-1]
+    low = int(edges[1 + rises.argmax()] if rises.any() else edges[-1])
     # A few cycles of a mode are too few to stand out from noise, but they can be the strongest.
     if (peak := int(power.argmax())) >= max(3, 1.3 * _SLOWEST_MODE / sigma * n):
         low = min(low, peak - 1)
@@ -136,10 +150,10 @@ def _judge(
     if split > 1 and slow.sum() > _LEAST_DRIFT * power[split:].sum():
         doubt = _doubt(len(slow) * repeats) * _doubt(len(beside) * repeats)
         is_rounding = slow.sum() < 1e-24 * abs(offset) ** 2
-        if slow.mean() > 2 * doubt * np.median(beside) and not is_rounding:
+        if slow.mean() > 2 * doubt * _median(beside) and not is_rounding:
             return Trend(offset, cutoff)
     # The mean of noise is not zero either, nor is that of a few cycles.
-    chance = 25 * np.median(power[1:12]) / repeats
+    chance = 25 * _median(power[1:12]) / repeats
     return (
         Trend(offset, 0.0) if abs(offset) ** 2 > max(_LEAST_OFFSET * power.sum(), chance) else None
     )

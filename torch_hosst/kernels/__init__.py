@@ -8,7 +8,7 @@ A fused back end is a package with two functions:
 `ops` wraps them for autograd, `torch.func` and the compiler.
 """
 
-from torch_hosst.kernels.backends import BACKENDS
-from torch_hosst.kernels.ops import run_planes
+from torch_hosst.kernels.backends import BACKENDS, choose
+from torch_hosst.kernels.ops import can_pad, run_planes
 
-__all__ = ["BACKENDS", "run_planes"]
+__all__ = ["BACKENDS", "can_pad", "choose", "run_planes"]

@@ -1,9 +1,11 @@
 """Which back end runs, and what happens when it cannot."""
 
 import contextlib
+import gc
 import importlib
 import importlib.util
 import os
+import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -58,22 +60,36 @@ def choose(backend: str, device: torch.device) -> str:
 def call(backend: str, function: str, *arguments: Any) -> Any:
     """Run `forward` or `backward` of the chosen back end."""
     name = choose(backend, arguments[0].device)
-    spec = next(argument for argument in arguments if isinstance(argument, Spec))
-    if (backend, name) == ("auto", "triton") and max(
-        p.order for p in spec.planes
-    ) > HIGHEST_GPU_ORDER:
+    if (backend, name) == ("auto", "triton") and _order(arguments) > HIGHEST_GPU_ORDER:
         _fall_back(f"the triton kernels go up to order {HIGHEST_GPU_ORDER}")
     elif name != "torch":
         try:
-            with building():
-                package = importlib.import_module(_PACKAGES[name])
-            return getattr(package, function)(*arguments)
+            return getattr(_package(_PACKAGES[name]), function)(*arguments)
         except BuildError as error:
             if backend != "auto":
                 raise RuntimeError(f"backend={name!r} cannot run: {error}") from error
             _usable[name] = False
             _fall_back(f"the {name} kernels cannot run ({error})")
     return getattr(plain, function)(*arguments)
+
+
+def _order(arguments: tuple[Any, ...]) -> int:
+    spec = next(argument for argument in arguments if isinstance(argument, Spec))
+    return max(plane.order for plane in spec.planes)
+
+
+def _package(name: str) -> Any:
+    if hasattr(sys.modules.get(name), "backward"):
+        return sys.modules[name]
+    # With torch loaded, a collection set off by so large an import takes a sixth of a second.
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        with building():
+            return importlib.import_module(name)
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _fall_back(reason: str) -> None:

@@ -1,5 +1,6 @@
 """numba compilation with a disk cache that is safe to share between processes."""
 
+import contextlib
 import functools
 import hashlib
 from collections.abc import Callable
@@ -9,8 +10,14 @@ from typing import Any
 
 import numba
 from llvmlite import binding
-from numba.core import config
+from numba.core import config, event
+from numba.core.ccallback import CFunc
 from numba.core.codegen import get_host_cpu_features
+from numba.core.runtime import rtsys
+
+from torch_hosst.kernels.notice import say_compiling
+
+_NEWEST_TRIED = (0, 68)
 
 
 @functools.cache
@@ -31,7 +38,7 @@ def processor() -> tuple[str, str]:
 def compile_cached(
     function: Callable[..., Any], signature: Any, *, variant: str = "", as_pointer: bool = False
 ) -> Any:
-    """Compile `function` for one signature, serial and without the GIL.
+    """Compile `function` for one signature, or if None as it is called; serial and without the GIL.
 
     numba names cache files after the function and notices changes to that function's file alone.
     So each variant gets a name of its own, made from all that its code depends on: no stale code
@@ -42,8 +49,51 @@ def compile_cached(
     digest = hashlib.sha256(_sources() + made_for.encode()).hexdigest()[:16]
     clone = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
     clone.__qualname__ = f"{function.__name__}_{digest}"
-    decorate = numba.cfunc if as_pointer else functools.partial(numba.njit, nogil=True)
-    try:
-        return decorate(signature, cache=True, error_model="numpy")(clone)
-    except (RuntimeError, OSError):  # Nowhere to write a cache.
-        return decorate(signature, error_model="numpy")(clone)
+    kernel = _undecided(clone, signature, as_pointer)
+    with contextlib.suppress(RuntimeError, OSError):  # Nowhere to write a cache.
+        kernel.enable_caching()
+        _load_lightly(kernel)
+    if as_pointer:
+        kernel.compile()
+    elif signature is not None:
+        kernel.compile(signature)
+        kernel.disable_compile()
+    return kernel
+
+
+def _undecided(function: Any, signature: Any, as_pointer: bool) -> Any:
+    if as_pointer:
+        return CFunc(
+            function, (signature.args, signature.return_type), {}, {"error_model": "numpy"}
+        )
+    return numba.njit(nogil=True, error_model="numpy")(function)
+
+
+class _Notice(event.Listener):
+    def on_start(self, event: Any) -> None:
+        if str(event.data.get("module")).startswith("torch_hosst."):
+            say_compiling()
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+event.register("numba:run_pass", _Notice())
+
+
+def _load_lightly(kernel: Any) -> None:
+    """Before it looks in its cache, numba imports all that it can compile, and SciPy with that.
+
+    It takes over half a second, and cached code needs only the runtime. There is no public way to
+    skip it, so a release that has not been tried takes the long way.
+    """
+    if numba.version_info.short > _NEWEST_TRIED:
+        return
+    cache = kernel._cache
+
+    def load(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with cache._guard_against_spurious_io_errors():
+            return cache._load_overload(signature, context)
+
+    cache.load_overload = load

@@ -1,17 +1,19 @@
 """The fused kernels as torch operators, with every autograd protocol.
 
-The compiler sees two opaque operators. Eager code reaches them through `autograd.Function`s,
-because `torch.func` and forward mode need those. First derivatives are fused and keep only the
+The compiler sees two opaque operators. `torch.func` and forward mode reach them through
+`autograd.Function`s, which they need. First derivatives are fused and keep only the
 input; second derivatives and forward mode go through plain torch.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.planes import Spec, spec_from_key
+from torch_hosst.functional.framing import Framing
+from torch_hosst.functional.planes import Spec, in_forward_mode, spec_from_key
 from torch_hosst.kernels import backends, plain
 
 _library = torch.library.Library("torch_hosst", "DEF")
@@ -22,19 +24,33 @@ _library.define(
 )
 
 
+@functools.lru_cache(maxsize=256)
+def _shapes(key: str) -> tuple[int, tuple[int, ...], tuple[tuple[int, ...], ...]]:
+    """The fewest samples, the signal's possible parts, and the shapes of the other tensors."""
+    spec = spec_from_key(key)
+    others = ((sum(spec.counts), spec.window_size), (), (spec.rows.count + 2,))
+    fewest = max(1, spec.framing.n_fft - 2 * spec.margin)
+    return fewest, (1,) if spec.framing.onesided else (1, 2), others
+
+
 def _check(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec) -> None:
     """The kernels index by the spec without bounds checks, so the tensors must match it."""
-    framing = spec.framing
+    fewest, parts, shapes = _shapes(spec.key)
     if (
         signal.ndim != 3
-        or signal.shape[1] < framing.n_fft
-        or signal.shape[2] not in ((1,) if framing.onesided else (1, 2))
-        or windows.shape != (sum(spec.counts), spec.window_size)
-        or unit.ndim != 0
-        or nodes.shape != (spec.rows.count + 2,)
+        or signal.shape[1] < fewest
+        or signal.shape[2] not in parts
+        or (windows.shape, unit.shape, nodes.shape) != shapes
         or {(t.dtype, t.device) for t in (windows, unit, nodes)} != {(signal.dtype, signal.device)}
+        or (spec.pads and not can_pad(spec.framing, signal.device))
     ):
         raise ValueError("the tensors given to torch_hosst::planes do not match its spec")
+
+
+def can_pad(framing: Framing, device: torch.device) -> bool:
+    """Whether a back end can take the signal without its padding, which saves a copy."""
+    repeats = framing.pad_mode != "predict" and not framing.zeros
+    return device.type == "cpu" and (framing.pad_mode == "constant" or repeats)
 
 
 def _planes(
@@ -183,12 +199,17 @@ for _name, _function in (("planes", _Planes), ("planes_backward", _Backward)):
     )
 
 
+# torch has no public way to ask. If this one goes, "yes" is slower but still right.
+_in_torch_func = getattr(torch._C, "_are_functorch_transforms_active", lambda: True)
+
+
 def run_planes(
     signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec, backend: str
 ) -> Tensor:
     """`compute_planes` on the chosen back end."""
     if backends.choose(backend, signal.device) == "torch":
         return plain.forward(signal, windows, unit, nodes, spec)
-    if torch.compiler.is_compiling():
+    # On a short clip, a Function's own Python costs a fifth of the time.
+    if torch.compiler.is_compiling() or not (in_forward_mode() or _in_torch_func()):
         return torch.ops.torch_hosst.planes(signal, windows, unit, nodes, spec.key, backend)
     return _Planes.apply(signal, windows, unit, nodes, spec.key, backend)

@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.planes import Spec, compute_planes
+from torch_hosst.functional.planes import Spec, compute_planes, with_padding
 
 _BLOCK = 2**21  # STFT coefficients at a time: enough to fill a GPU, few enough to bound memory.
 
 
 def forward(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec) -> Tensor:
+    if spec.pads:
+        signal, spec = spec.framing.pad(signal.mT).mT, with_padding(spec.key, False)
     if torch.compiler.is_compiling():
         return compute_planes(signal, windows, unit, nodes, spec)
     framing, frames = spec.framing, spec.frames_in(signal.shape[1])

@@ -11,9 +11,9 @@ from torch_hosst import _checks
 from torch_hosst.functional.coefficient import ESTIMATORS, KINDS
 from torch_hosst.functional.framing import Framing
 from torch_hosst.functional.operators import GRADIENTS
-from torch_hosst.functional.planes import Spec
+from torch_hosst.functional.planes import Spec, with_padding
 from torch_hosst.functional.squeeze import BINNINGS
-from torch_hosst.kernels import BACKENDS, run_planes
+from torch_hosst.kernels import BACKENDS, can_pad, choose, run_planes
 from torch_hosst.layers.constant import Constant
 
 
@@ -92,9 +92,10 @@ class Analysis(nn.Module):
     def analyse(self, x: Tensor, lengths: Tensor | None, variation: Variation | None) -> Tensor:
         """`forward`, with the settings varied for this call."""
         x, lengths = self.checked_input(x, lengths)
-        return self.without_padding(
-            self.from_padded(self.framing.pad(x, lengths), variation), lengths
-        )
+        if lengths is None:
+            return self.from_samples(x, variation, bare=True)
+        out = self.from_samples(self.framing.pad(x, lengths), variation)
+        return self.without_padding(out, lengths)
 
     def checked_input(self, x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
         x = self.framing.waveform(x)
@@ -112,9 +113,11 @@ class Analysis(nn.Module):
             valid = valid.unsqueeze(-2)
         return torch.where(valid, out, 0)
 
-    def from_padded(self, padded: Tensor, variation: Variation | None = None) -> Tensor:
-        """The output for every whole frame of `(..., samples)`."""
-        return self.finish(self.planes(padded, self.spec, variation))
+    def from_samples(
+        self, x: Tensor, variation: Variation | None = None, *, bare: bool = False
+    ) -> Tensor:
+        """The output for every whole frame of `(..., samples)`, which is padded unless `bare`."""
+        return self.finish(self.planes(x, self.spec, variation, bare=bare))
 
     def finish(self, planes: Tensor) -> Tensor:
         """From `(..., frames, columns)` to the layer's output, each frame on its own."""
@@ -126,24 +129,33 @@ class Analysis(nn.Module):
     def check_size(self, x: Tensor, spec: Spec) -> None:
         self.framing.check_size(x, spec.columns, "the result", "lower f_max, or use Stream")
 
-    def planes(self, padded: Tensor, spec: Spec, variation: Variation | None = None) -> Tensor:
-        """Run the back end on a padded signal: `(..., samples)` to `(..., frames, columns)`."""
-        nodes = self.nodes(padded)
+    def planes(
+        self, x: Tensor, spec: Spec, variation: Variation | None = None, *, bare: bool = False
+    ) -> Tensor:
+        """Run the back end: `(..., samples)`, padded unless `bare`, to `(..., frames, columns)`."""
+        nodes, counts, stretch = self.nodes(x), None if spec is self.spec else spec.counts, 1.0
         if spec.rows != self.spec.rows:  # the bank's bins, which need no nodes
             nodes = nodes.new_zeros(spec.rows.count + 2)
         if variation is not None:
             # Moving the rows the opposite way is the same as moving the estimates.
             spec, nodes = self._varied(spec, variation), self.moved_back(nodes, variation)
-        windows, unit = self.windows(padded, spec.counts, variation.stretch if variation else 1.0)
-        parts = (
-            torch.view_as_real(padded.resolve_conj()) if padded.is_complex() else padded[..., None]
-        )
-        signal = parts.reshape(math.prod(padded.shape[:-1]), *parts.shape[-2:])
-        out = run_planes(signal, windows, unit, nodes, spec, self.backend)
-        return out.reshape(*padded.shape[:-1], *out.shape[1:])
+            counts, stretch = spec.counts, variation.stretch
+        if bare and self._leaves_padding(x):
+            spec = with_padding(spec.key, True)
+        elif bare:
+            x = self.framing.pad(x)
+        parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x.unsqueeze(-1)
+        signal = parts.reshape(math.prod(x.shape[:-1]), *parts.shape[-2:])
+        out = run_planes(signal, *self.windows(x, counts, stretch), nodes, spec, self.backend)
+        return out.reshape(*x.shape[:-1], *out.shape[1:])
+
+    def _leaves_padding(self, x: Tensor) -> bool:
+        if torch.compiler.is_compiling() or choose(self.backend, x.device) != "numba":
+            return False
+        return can_pad(self.framing, x.device)
 
     def windows(
-        self, like: Tensor, counts: tuple[int, int], stretch: float
+        self, like: Tensor, counts: tuple[int, int] | None, stretch: float
     ) -> tuple[Tensor, Tensor]:
         """`windows` and `unit` of `compute_planes`, in the precision of `like`."""
         raise NotImplementedError

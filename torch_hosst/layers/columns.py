@@ -5,6 +5,9 @@ from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst.layers.analysis import Analysis
+from torch_hosst.layers.blocks import Stretches
+
+_PIECE = 256  # frames
 
 
 def summed_columns(layer: Analysis, tfr: Tensor, length: int | None) -> Tensor:
@@ -28,14 +31,15 @@ def summed_columns(layer: Analysis, tfr: Tensor, length: int | None) -> Tensor:
     return total.real if framing.onesided else total
 
 
-def checked_mask(layer: Analysis, x: Tensor, mask: Tensor) -> Tensor:
-    """`mask`, broadcast with the layer's plane of `x`."""
+def mask_columns(layer: Analysis, x: Tensor, mask: Tensor) -> Stretches:
+    """`mask`, broadcast with the layer's plane of `x`, as `(..., frames, freq)`."""
     shape = (*x.shape[:-1], len(layer.axis.original), layer.framing.frame_count(x.shape[-1]))
     if not isinstance(mask, Tensor) or mask.is_complex():
         raise TypeError("mask must be a real or boolean torch.Tensor")
     try:
-        return mask.expand(torch.broadcast_shapes(mask.shape, shape))
+        full = mask.expand(torch.broadcast_shapes(mask.shape, shape))
     except RuntimeError:
         raise ValueError(
             f"mask must broadcast with the plane's shape {shape}, got {tuple(mask.shape)}"
         ) from None
+    return Stretches(full.mT, -2, _PIECE)

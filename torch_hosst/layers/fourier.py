@@ -55,10 +55,11 @@ class FourierAnalysis(Analysis):
         return self.window.sigma
 
     def windows(
-        self, like: Tensor, counts: tuple[int, int], stretch: float
+        self, like: Tensor, counts: tuple[int, int] | None, stretch: float
     ) -> tuple[Tensor, Tensor]:
         windows, width = self.window(like, counts, stretch)
-        return windows, self.n_fft / ROOT_2PI / (width if self.window.hermite else width.detach())
+        width = width if self.window.hermite else width.detach()
+        return windows, width.reciprocal() * (self.n_fft / ROOT_2PI)
 
     def moved_back(self, nodes: Tensor, variation: Variation) -> Tensor:
         return (nodes - variation.shift / self.framing.bin_width) / variation.scale

@@ -12,7 +12,7 @@ from torch_hosst.functional.grids import plan_rows
 from torch_hosst.functional.planes import tensor_site
 from torch_hosst.functional.squeeze import gather
 from torch_hosst.functional.windows import WindowLike
-from torch_hosst.layers.columns import checked_mask, summed_columns
+from torch_hosst.layers.columns import mask_columns, summed_columns
 from torch_hosst.layers.fourier import FourierAnalysis
 from torch_hosst.layers.resynthesis import resynthesise
 
@@ -125,7 +125,7 @@ class FSSTN(FourierAnalysis):
         """
         x = self.framing.waveform(x)
         self.check_size(x, self.shift_spec)
-        shift = self.planes(self.framing.pad(x), self.shift_spec)
+        shift = self.planes(x, self.shift_spec, bare=True)
         own = self.framing.bin_indices(shift.dtype, shift.device)
         return ((own + shift) * self.framing.bin_width).mT
 
@@ -149,10 +149,10 @@ class FSSTN(FourierAnalysis):
             mask: real or boolean, and broadcastable with `(..., freq, frames)`.
         """
         x = self.framing.waveform(x)
-        columns = checked_mask(self, x, mask).mT
+        columns = mask_columns(self, x, mask)
 
-        def weigh(frequency: Tensor, frames: Tensor) -> Tensor:
-            block = columns.index_select(-2, frames.to(mask.device)).to(frequency)
+        def weigh(frequency: Tensor, start: int, stop: int) -> Tensor:
+            block = columns(start, stop).to(frequency)
             frequency = frequency.expand(*block.shape[:-1], -1)
             site = tensor_site([], frequency, self.nodes(x), self.spec)
             return gather(block, place(site, self.spec.recipe, frequency), self.spec.circular)
@@ -173,4 +173,4 @@ class FSSTN(FourierAnalysis):
             raise ValueError(f"f_min must be below f_max, got {f_min} and {f_max}")
         low, high = f_min / self.framing.bin_width, f_max / self.framing.bin_width
         x = self.framing.waveform(x)
-        return resynthesise(self, self.stft_spec, x, lambda f, _: (f >= low) & (f <= high))
+        return resynthesise(self, self.stft_spec, x, lambda f, *_: (f >= low) & (f <= high))

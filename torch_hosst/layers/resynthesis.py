@@ -1,5 +1,6 @@
 """Back to a waveform at any hop: weigh the STFT by where it is squeezed to, and overlap-add."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -7,11 +8,13 @@ from torch import Tensor
 
 from torch_hosst.functional.bank import mirror_weights
 from torch_hosst.functional.coefficient import destination
-from torch_hosst.functional.framing import overlap_add
+from torch_hosst.functional.framing import Framing, overlap_add
 from torch_hosst.functional.planes import Spec, tensor_site
+from torch_hosst.layers.blocks import Stretches
 from torch_hosst.layers.fourier import FourierAnalysis
 
-_BLOCK = 2**19  # STFT coefficients at a time
+_BLOCKS = {"cpu": 2**18}  # STFT coefficients at a time
+_LARGE_BLOCK = 2**21
 _WEAKEST_COVER = 1e-4  # Of the squared windows' sum; rounding errors grow 100-fold at this.
 
 
@@ -37,11 +40,19 @@ def check_invertible(layer: FourierAnalysis) -> None:
     )
 
 
+def _centring(framing: Framing, real: bool, like: Tensor) -> Tensor:
+    """For each bin, the factor under which the inverse FFT gives a frame from its beginning."""
+    steps = framing.bin_indices(torch.int64, like.device) * (framing.n_fft // 2) % framing.n_fft
+    phase = steps.to(like.real.dtype) * (-2 * math.pi / framing.n_fft)
+    size = mirror_weights(framing, phase.dtype, like.device).reciprocal() if real else 1
+    return torch.complex(phase.cos() * size, phase.sin() * size * (framing.n_fft % 2))
+
+
 def resynthesise(
     layer: FourierAnalysis,
     spec: Spec,
     x: Tensor,
-    weigh: Callable[[Tensor, Tensor], Tensor],
+    weigh: Callable[[Tensor, int, int], Tensor],
     *,
     analytic: bool = False,
 ) -> Tensor:
@@ -52,7 +63,8 @@ def resynthesise(
         spec: asks for the STFT and the shift, on the STFT's bins.
         x: `(..., time)`, already checked.
         weigh: from each coefficient's destination in bins, `(..., frames, bins)`, and the frames'
-            indices, to its weight. It may add leading axes.
+            start and stop, which may lie beyond the layer's own, to its weight. It may add
+            leading axes.
         analytic: for a one-sided layer, return the analytic signal and not just its real part.
     """
     if not torch.compiler.is_compiling():
@@ -75,23 +87,24 @@ def resynthesise(
     window = layer.window(x)[0][0]
     site = tensor_site([], window, layer.nodes(x), layer.spec)
     real = framing.onesided and not analytic
-    step = max(1, _BLOCK // (bins * x.numel() // length))
+    step = max(1, _BLOCKS.get(x.device.type, _LARGE_BLOCK) // (bins * x.numel() // length))
     pieces: list[Tensor] = []
-    tail = None
+    tail, samples = None, Stretches(padded, -1, step * hop + n_fft)
+    turn = _centring(framing, real, x)
     for start in range(0, total, step):
         count = min(step, total - start)
-        planes = layer.planes(padded[..., start * hop :][..., : (count - 1) * hop + n_fft], spec)
-        stft = torch.complex(planes[..., 0 : 2 * bins : 2], planes[..., 1 : 2 * bins : 2])
-        frequency = destination(site, layer.spec.recipe, planes[..., 2 * bins :])[0]
-        index = (torch.arange(start, start + count, device=x.device) - before).clamp(0, frames - 1)
-        stft = stft * weigh(frequency, index)
+        planes = layer.planes(samples(start * hop, (start + count - 1) * hop + n_fft), spec)
+        pairs, shift = planes.split(2 * bins, -1)
+        stft = torch.view_as_complex(pairs.unflatten(-1, (-1, 2)).contiguous()) * turn
+        frequency = destination(site, layer.spec.recipe, shift)[0]
+        stft = stft * weigh(frequency, start - before, start - before + count).to(frequency.dtype)
         if real:
-            waves = torch.fft.irfft(stft / mirror_weights(framing, x.dtype, x.device), n_fft)
+            waves = torch.fft.irfft(stft, n_fft)
         else:
             waves = torch.fft.ifft(
                 stft if framing.onesided else torch.fft.ifftshift(stft, -1), n_fft
             )
-        piece = overlap_add(torch.fft.fftshift(waves, -1) * window, hop)
+        piece = overlap_add(waves * window, hop)
         if tail is not None:
             piece = piece + torch.nn.functional.pad(tail, (0, piece.shape[-1] - tail.shape[-1]))
         pieces.append(piece[..., : count * hop])

@@ -124,9 +124,9 @@ class WaveletAnalysis(Analysis):
         return hertz.clamp(max=self.sample_rate / 2).to(self.axis.value)
 
     def windows(
-        self, like: Tensor, counts: tuple[int, int], stretch: float
+        self, like: Tensor, counts: tuple[int, int] | None, stretch: float
     ) -> tuple[Tensor, Tensor]:
-        taps, cycles = self.filters(like, counts, stretch)
+        taps, cycles = self.filters(like, counts or self.filters.counts, stretch)
         growth = self.filters.wavelet.octaves.growth
         return taps, 1 / (growth * ROOT_2PI) / (cycles if self.filters.follows else cycles.detach())
 
@@ -135,11 +135,15 @@ class WaveletAnalysis(Analysis):
             raise ValueError("wavelet rows can be scaled but not shifted; leave shift at (0, 0)")
         return nodes - math.log(variation.scale) / self.filters.wavelet.octaves.growth
 
-    def planes(self, padded: Tensor, spec: Spec, variation: Variation | None = None) -> Tensor:
+    def planes(
+        self, x: Tensor, spec: Spec, variation: Variation | None = None, *, bare: bool = False
+    ) -> Tensor:
+        positive = super().planes(x, spec, variation, bare=bare)
         if self.framing.onesided:
-            return super().planes(padded, spec, variation)
-        positive = super().planes(padded, spec, variation)
-        mirror = super().planes(padded.conj(), spec, variation) if padded.is_complex() else positive
+            return positive
+        mirror = (
+            super().planes(x.conj(), spec, variation, bare=bare) if x.is_complex() else positive
+        )
         sides, sizes = [], [spec.rows.count * plane.width for plane in spec.planes]
         pieces = (mirror.split(sizes, -1), positive.split(sizes, -1))
         for plane, below, above in zip(spec.planes, *pieces, strict=True):

@@ -11,7 +11,8 @@ from torch_hosst.functional.coefficient import Plane
 from torch_hosst.functional.grids import Rows
 from torch_hosst.functional.planes import Spec
 from torch_hosst.functional.wavelets import WaveletLike, total_response
-from torch_hosst.layers.columns import checked_mask, summed_columns
+from torch_hosst.layers.blocks import Stretches
+from torch_hosst.layers.columns import mask_columns, summed_columns
 from torch_hosst.layers.wavelet import WaveletAnalysis
 
 _BLOCK = 2**21  # cells of the plane at a time
@@ -114,7 +115,7 @@ class WSSTN(WaveletAnalysis):
         """A plane on the bank's bins, at the rows alone: `(..., frames, freq, width)`."""
         x = self.framing.waveform(x)
         self.check_size(x, spec)
-        plane = self.planes(self.framing.pad(x), spec).unflatten(-1, (-1, spec.planes[0].width))
+        plane = self.planes(x, spec, bare=True).unflatten(-1, (-1, spec.planes[0].width))
         index = self.nodes(x)[1:-1].long()
         if not self.framing.onesided:
             index = torch.cat([spec.rows.count - 1 - index.flip(0), spec.rows.count + index])
@@ -158,16 +159,14 @@ class WSSTN(WaveletAnalysis):
             mask: real or boolean, and broadcastable with `(..., freq, frames)`.
         """
         x = self.framing.waveform(x)
-        columns = checked_mask(self, x, mask).mT
-        first, hop, last = self.framing.first_centre, self.hop_length, columns.shape[-2] - 1
+        columns, hop = mask_columns(self, x, mask), self.hop_length
 
-        def weigh(samples: Tensor) -> Tensor:
-            steps = (samples - first).clamp(0, last * hop).to(mask.device)
-            before = columns.index_select(-2, steps // hop).to(x.real)
-            if hop == 1:
-                return before
-            after = columns.index_select(-2, (steps // hop + 1).clamp(max=last)).to(before)
-            return before.lerp(after, (steps % hop).to(before)[:, None] / hop)
+        def weigh(start: int, stop: int) -> Tensor:
+            first, lead = divmod(start - self.framing.first_centre, hop)
+            near = columns(first, first + (lead + stop - start - 1) // hop + 2).to(x.real)
+            steps = torch.arange(lead, lead + stop - start, device=x.device)
+            before, after = (near.index_select(-2, steps // hop + k) for k in (0, 1))
+            return before.lerp(after, (steps % hop).to(near)[:, None] / hop)
 
         return self._real(self.resynthesise(x, weigh))
 
@@ -185,16 +184,16 @@ class WSSTN(WaveletAnalysis):
             raise ValueError(f"f_min must be below f_max, got {f_min} and {f_max}")
         x = self.framing.waveform(x)
         inside = (self.axis(x) >= f_min) & (self.axis(x) <= f_max)
-        return self._real(self.resynthesise(x, lambda _: inside))
+        return self._real(self.resynthesise(x, lambda *_: inside))
 
     def _real(self, analytic: Tensor) -> Tensor:
         return analytic.real if self.framing.onesided else analytic
 
-    def resynthesise(self, x: Tensor, weigh: Callable[[Tensor], Tensor]) -> Tensor:
+    def resynthesise(self, x: Tensor, weigh: Callable[[int, int], Tensor]) -> Tensor:
         """The weighted sum over the rows at every sample: the analytic signal, if one-sided.
 
-        `weigh` goes from the indices of some samples to `(..., samples, freq)`, and may add leading
-        axes. `x` is already checked.
+        `weigh` goes from the start and stop of some samples to `(..., samples, freq)`, and may
+        add leading axes. `x` is already checked.
         """
         framing, length = self.dense_spec.framing, x.shape[-1]
         padded, items = framing.pad(x), max(1, x.numel() // length)
@@ -202,10 +201,9 @@ class WSSTN(WaveletAnalysis):
         dataclasses.replace(framing, center=False).check_size(
             padded[..., : framing.n_fft + step], 4 * self.spec.columns, "a block", "or raise f_min"
         )
-        pieces = []
+        pieces, samples = [], Stretches(padded, -1, step + framing.n_fft)
         for start in range(0, length, step):
-            samples = torch.arange(start, min(start + step, length), device=x.device)
-            block = padded[..., start : start + len(samples) + framing.n_fft - 1]
-            plane = self.finish(self.planes(block, self.dense_spec)).mT
-            pieces.append((plane * weigh(samples)).sum(-1))
+            stop = min(start + step, length)
+            plane = self.planes(samples(start, stop + framing.n_fft - 1), self.dense_spec)
+            pieces.append((self.finish(plane).mT * weigh(start, stop)).sum(-1))
         return torch.cat(pieces, -1)

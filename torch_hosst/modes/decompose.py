@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst.functional import trend
+from torch_hosst.layers.blocks import Stretches
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.resynthesis import check_invertible, resynthesise
 from torch_hosst.layers.stream import Stream
@@ -106,14 +107,17 @@ def decompose(
     ridges = ridges.expand(*x.shape[:-1], -1, -1)
 
     frequency = _at_samples(ridges, framing.first_centre, framing.hop_length, x.shape[-1])
+    near = Stretches(ridges, -1, frames)
     period = None if framing.onesided else framing.sample_rate
 
-    def weigh(frequency: Tensor, index: Tensor) -> Tensor:
-        owned = claims(frequency.detach() * framing.bin_width, ridges[..., index], width, period)
+    def weigh(frequency: Tensor, start: int, stop: int) -> Tensor:
+        owned = claims(frequency.detach() * framing.bin_width, near(start, stop), width, period)
         return owned & (frequency >= 0.5) if bars_zero and half_width is None else owned
 
     if isinstance(fsst, WSSTN):
-        analytic = fsst.resynthesise(x, lambda at: claims(fsst.axis(x), frequency[..., at], width))
+        analytic = fsst.resynthesise(
+            x, lambda start, stop: claims(fsst.axis(x), frequency[..., start:stop], width)
+        )
     else:
         analytic = resynthesise(fsst, fsst.stft_spec, x, weigh, analytic=True)
     analytic = analytic.movedim(0, -2)
@@ -139,8 +143,8 @@ def check_decomposable(
 
 @torch.no_grad()
 def _magnitudes(fsst: FSSTN | WSSTN, x: Tensor) -> Tensor:
-    """`fsst(x).abs()`, without ever holding the whole complex plane."""
-    if fsst.framing.pad_mode == "circular":
+    """`fsst(x).abs()`, without holding a long signal's whole complex plane."""
+    if fsst.framing.pad_mode == "circular" or x.shape[-1] <= _FRAMES_AT_ONCE * fsst.hop_length:
         return fsst(x).abs()
     stream = Stream(fsst)
     chunks = x.split(max(_FRAMES_AT_ONCE * fsst.hop_length, fsst.framing.n_fft // 16), -1)

@@ -16,10 +16,14 @@ def claims(
     `frequency` is `(..., frames, k)` and `ridges` `(..., n_ridges, frames)`. The result is boolean
     `(n_ridges, ..., frames, k)`. With a `period`, distance is measured round a circle.
     """
-    apart = (frequency - ridges.movedim(-2, 0)[..., None]).abs()
-    distance, nearest = (apart if period is None else apart.minimum((period - apart).abs())).min(0)
-    index = torch.arange(ridges.shape[-2], device=ridges.device).view(-1, *[1] * nearest.ndim)
-    return (nearest == index) & (distance <= half_width)
+    apart = (frequency - ridges.movedim(-2, 0)[..., None]).abs_()
+    apart = apart if period is None else apart.minimum((period - apart).abs())
+    owned = apart <= apart.amin(0).clamp_(max=half_width)
+    taken = owned[0]
+    for k in range(1, len(owned)):  # Of ridges that are equally near, the first has it.
+        owned[k] &= ~taken
+        taken = taken | owned[k]
+    return owned
 
 
 def checked_ridges(ridges: Tensor, frames: int, like: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """Ridge extraction: the paper's energy functional (section II-B), minimised exactly."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -8,15 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.kernels.pool import run_tasks
 from torch_hosst.modes.harmonics import salience
-
-_FLOOR = 1e-3  # Of an item's peak. Cells weaker than this all count the same.
-_TAKEN = 1e6  # The cost of a cell that an earlier ridge has used.
-_PILOT_PENALTY = 3e-4  # Loose enough for steps of a hundred rows.
-_MOST_PILOTS = 4
-_STIFFNESS = 1.0  # The cost of a step of typical size.
-_SMALLEST_STEP = 0.4  # rows
+from torch_hosst.modes.paths import find_paths, search_device
 
 
 def checked_plane(tfr: Tensor, frequencies: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,8 +47,8 @@ def extract_ridges(
     The logarithm, as in the authors' program, makes the result independent of scale. Dynamic
     programming finds the exact optimum when `curvature` is 0, and an approximation otherwise.
     Ridges are found one after another, each barred from the cells around the earlier ones, and are
-    returned in order of mean frequency. The search runs on the CPU; the result is on `tfr`'s
-    device and has no gradient.
+    returned in order of mean frequency. The search runs on the CPU or on CUDA. The result is on
+    `tfr`'s device and has no gradient.
 
     Args:
         tfr: complex values or magnitudes.
@@ -87,7 +79,8 @@ def extract_ridges(
     size = (tfr if harmonics > 1 else tfr[..., band, :]).detach().abs().nan_to_num_(0, 0)
     size = size.mT.reshape(-1, frames, size.shape[-2])
     size = size.div_(size.amax((1, 2), keepdim=True).clamp(min=torch.finfo(size.dtype).tiny))
-    planes, every_row, hertz = size.float().cpu().contiguous().numpy(), hertz, hertz[band]
+    size = size.float().to(search_device(size.device)).contiguous()
+    every_row, hertz = hertz, hertz[band]
     rows = len(hertz)
     n_ridges = _checks.whole_number("n_ridges", n_ridges, 1, rows)
     curvature = _checks.positive("curvature", curvature, or_zero=True)
@@ -103,25 +96,21 @@ def extract_ridges(
             if clearance is None
             else _checks.positive("clearance", clearance, or_zero=True)
         )
-    reach = _reach(hertz, width, n_ridges)
-    found = np.empty((len(planes), n_ridges, frames))
-
-    def trace(item: int) -> None:
-        plane = scores = planes[item]
-        if harmonics > 1:
-            plane, scores = plane[:, band], salience(plane, every_row, band, harmonics)
-        paths = _paths(scores, n_ridges, penalty, curvature, reach)
-        places = paths + _offsets(plane, paths) if refine else paths
-        ridges = np.interp(places, np.arange(rows), hertz)
-        found[item] = ridges[ridges.mean(1).argsort()]
-
-    run_tasks(lambda: trace, range(len(planes)))
-    return (
-        torch.from_numpy(found)
-        .to(axis.dtype)
-        .to(axis.device)
-        .view(*tfr.shape[:-2], *found.shape[1:])
-    )
+    if not len(size):
+        return axis.new_empty(*tfr.shape[:-2], n_ridges, frames)
+    reach = torch.from_numpy(_reach(hertz, width, n_ridges)).to(size.device)
+    scores = size
+    if harmonics > 1:
+        size, scores = size[..., band], salience(size, every_row, band, harmonics)
+    paths = find_paths(scores, n_ridges, penalty, curvature, reach)
+    levels = torch.from_numpy(hertz).to(size.device)
+    ridges = levels[paths]
+    if refine:
+        offsets = _offsets(size, paths)
+        beside = levels[(paths + offsets.sign().long()).clamp(0, rows - 1)]
+        ridges = ridges.lerp(beside, offsets.abs().double())
+    ridges = ridges.take_along_dim(ridges.mean(-1, keepdim=True).argsort(1), 1)
+    return ridges.to(axis.dtype).to(axis.device).view(*tfr.shape[:-2], n_ridges, frames)
 
 
 def _band(hertz: np.ndarray, f_min: float | None, f_max: float | None) -> slice:
@@ -150,73 +139,12 @@ def _reach(hertz: np.ndarray, width: Any, n_ridges: int) -> np.ndarray:
     return np.stack([low.clip(rows - most), high.clip(None, rows + most)]).clip(0, rows[-1])
 
 
-def _paths(
-    size: np.ndarray, count: int, penalty: float | None, curvature: float, reach: np.ndarray
-) -> np.ndarray:
-    cost = size + np.float32(_FLOOR)
-    np.negative(np.log(cost, out=cost), out=cost)
-    paths = np.empty((count, len(cost)), np.int64)
-    for k in range(count):
-        paths[k] = _path(cost, penalty, curvature)
-        if k + 1 < count:
-            _clear(cost, paths[k], reach)
-    return _untangled(paths)
-
-
-def _path(cost: np.ndarray, penalty: float | None, curvature: float) -> np.ndarray:
-    """With no penalty given, take the ridge for a random walk and fit the two in turn."""
-    from torch_hosst.kernels.path import cheapest_path
-
-    if penalty is None:
-        penalty = _PILOT_PENALTY
-        for _ in range(_MOST_PILOTS):
-            path = cheapest_path(cost, penalty, 0.0)
-            typical = float(np.quantile(np.abs(np.diff(path)), 0.9)) if len(path) > 1 else 0.0
-            used, penalty = penalty, _STIFFNESS / (typical**2 + _SMALLEST_STEP**2)
-            if penalty < 1.5 * used:
-                return cheapest_path(cost, used, curvature) if curvature else path
-    return cheapest_path(cost, penalty, curvature)
-
-
-def _clear(cost: np.ndarray, path: np.ndarray, reach: np.ndarray) -> None:
-    """Bar the rows within reach of `path`, and level the flanks that fall away beyond them."""
-    frames, rows = np.arange(len(cost)), cost.shape[1]
-    empty = np.float32(-math.log(_FLOOR))
-    for edge, step in zip(reach[:, path], (-1, 1), strict=True):
-        at, row, last = frames, edge, cost[frames, edge]
-        while len(at):
-            row = row + step
-            here = cost[at, row.clip(0, rows - 1)]
-            falling = (here > last) & (here < empty) & (row >= 0) & (row < rows)
-            at, row, last = at[falling], row[falling], here[falling]
-            cost[at, row] = empty
-    low, high = reach[:, path]
-    for offset in range(int((high - low).max()) + 1):
-        cost[frames, np.minimum(low + offset, high)] = _TAKEN
-
-
-def _untangled(paths: np.ndarray) -> np.ndarray:
-    """Where two paths leap to each other's modes, join each to its own continuation.
-
-    Exchanging tails keeps the same cells. The square root prefers one leap to two, so a path that
-    wanders through noise cannot break up one that follows a mode.
-    """
-    for first in range(len(paths)):
-        for second in range(first):
-            a, b = paths[first], paths[second]
-            kept = np.abs(np.diff(a)) ** 0.5 + np.abs(np.diff(b)) ** 0.5
-            crossed = np.abs(b[1:] - a[:-1]) ** 0.5 + np.abs(a[1:] - b[:-1]) ** 0.5
-            swapped = np.concatenate([[0], np.cumsum(crossed < kept)]) % 2 == 1
-            paths[first], paths[second] = np.where(swapped, b, a), np.where(swapped, a, b)
-    return paths
-
-
-def _offsets(size: np.ndarray, paths: np.ndarray) -> np.ndarray:
+def _offsets(size: Tensor, paths: Tensor) -> Tensor:
     """The centre of mass around each point, which undoes soft binning exactly."""
-    frames, rows = np.arange(len(size)), size.shape[1]
+    near = paths.mT[..., None] + torch.arange(-1, 2, device=paths.device)
+    inside = near.clamp(0, size.shape[-1] - 1)
     below, here, above = (
-        size[frames, (paths + k).clip(0, rows - 1)] * ((paths + k >= 0) & (paths + k < rows))
-        for k in (-1, 0, 1)
-    )
+        size.gather(-1, inside.flatten(-2)).view(near.shape) * (near == inside)
+    ).unbind(-1)
     # Just short of half a row, so that the nearest row is still the path's.
-    return ((above - below) / np.maximum(below + here + above, 1e-30)).clip(-0.499, 0.499)
+    return ((above - below) / (below + here + above).clamp(min=1e-30)).clamp(-0.499, 0.499).mT

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
+from torch_hosst.kernels.backends import building
 from torch_hosst.kernels.cpu.octave_sweep import octave_sweep
 from torch_hosst.kernels.cpu.stages import TASKS, run_stage
 from torch_hosst.kernels.cpu.sweep import sweep
@@ -18,6 +19,7 @@ def _real(dtype: np.dtype) -> Any:
 
 
 @functools.cache
+@building()
 def build_stage(task: Task, dtype: np.dtype) -> Any:
     """The stage for `task`, as an object with an `address`."""
     key = repr(task)
@@ -34,9 +36,33 @@ def build_stage(task: Task, dtype: np.dtype) -> Any:
 
 
 @functools.cache
+@building()
 def build_sweep(dtype: np.dtype) -> Any:
     whole = types.int64
     row, table = _real(dtype)[::1], _real(dtype)[:, ::1]
+    signature = types.void(
+        whole,
+        types.boolean,
+        whole,
+        whole,
+        types.UniTuple(whole, 8),
+        row,
+        table,
+        table,
+        types.UniTuple(row, 4),
+        types.Tuple([whole[:, ::1], whole[:, ::1], whole[::1], whole[:, ::1], whole[::1]]),
+        types.Tuple([row, row, table, table, row, whole[::1]]),
+        row,
+        table,
+    )
+    return compile_cached(sweep, signature)
+
+
+@functools.cache
+@building()
+def build_octave_sweep(dtype: np.dtype) -> Any:
+    whole = types.int64
+    row, table, indices = _real(dtype)[::1], _real(dtype)[:, ::1], whole[::1]
     signature = types.void(
         whole,
         types.boolean,
@@ -46,31 +72,9 @@ def build_sweep(dtype: np.dtype) -> Any:
         row,
         table,
         table,
-        types.UniTuple(row, 4),
-        types.Tuple([whole[:, ::1], whole[:, ::1], whole[::1], whole[:, ::1]]),
-        types.Tuple([row, row, table, table, row, whole[::1]]),
-        row,
-        table,
-    )
-    return compile_cached(sweep, signature)
-
-
-@functools.cache
-def build_octave_sweep(dtype: np.dtype) -> Any:
-    whole = types.int64
-    row, table, indices = _real(dtype)[::1], _real(dtype)[:, ::1], whole[::1]
-    signature = types.void(
-        whole,
-        types.boolean,
-        whole,
-        whole,
-        types.UniTuple(whole, 5),
-        row,
-        table,
-        table,
         types.UniTuple(row, 2),
-        types.Tuple([whole[:, ::1], indices, whole[:, ::1], indices, whole[:, ::1]]),
-        types.Tuple([table, table, table, row, table, table, row]),
+        types.Tuple([whole[:, ::1], indices, whole[:, ::1], indices, whole[:, ::1], indices]),
+        types.Tuple([table, row, table, table, row, table, table, row]),
         row,
         table,
     )

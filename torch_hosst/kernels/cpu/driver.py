@@ -10,14 +10,14 @@ from torch import Tensor
 
 from torch_hosst.functional.planes import Spec
 from torch_hosst.kernels.cpu.fourier import FourierJob
-from torch_hosst.kernels.cpu.job import aligned, as_array
+from torch_hosst.kernels.cpu.job import aligned, as_array, task_of
+from torch_hosst.kernels.cpu.padding import without_padding
 from torch_hosst.kernels.cpu.wavelet import WaveletJob
 from torch_hosst.kernels.pool import run_tasks
-from torch_hosst.kernels.record import Task
 
 
 def forward(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec) -> Tensor:
-    task = Task.of(spec, signal.dtype, False, False)
+    task = task_of(spec.key, signal.dtype, False, False)
     job = (WaveletJob if spec.octaves else FourierJob)(signal, windows, unit, nodes, spec, task)
     # NumPy asks the system for huge pages, which torch does not; filling them is much faster.
     out = np.empty((job.total, spec.columns), job.dtype)
@@ -40,10 +40,11 @@ def backward(
     spec: Spec,
     by_windows: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    task = Task.of(spec, signal.dtype, True, by_windows)
+    task = task_of(spec.key, signal.dtype, True, by_windows)
     job = (WaveletJob if spec.octaves else FourierJob)(signal, windows, unit, nodes, spec, task)
     planes = as_array(gradient).reshape(job.total, spec.columns)
-    by_signal, by_window = np.zeros(job.signal.size, job.dtype), np.zeros_like(job.windows)
+    padded = np.zeros((job.batch, job.samples, job.parts), job.dtype)
+    by_signal, by_window = padded.ravel(), np.zeros_like(job.windows)
     by_unit, done, waiting = 0.0, {}, collections.deque(first for first, _ in job.tasks)
     turn = threading.Lock()
 
@@ -75,7 +76,7 @@ def backward(
 
     run_tasks(make_worker, job.tasks)
     return (
-        torch.from_numpy(by_signal.reshape(signal.shape)),
+        torch.from_numpy(without_padding(padded, spec.margin, job.sources)),
         torch.from_numpy(by_window),
         unit.new_tensor(by_unit),
     )

@@ -2,13 +2,14 @@
 
 Library FFTs vectorise inside one transform and want whole arrays in and out. With a frame in each
 lane there are no shuffles, the bank never leaves the cache, and no call returns to Python. Bins
-stay in digit-reversed order; `Plan.slots` says where. Sizes with a prime factor above 5 go through
+stay in digit-reversed order; `Plan.slots` says where. Sizes with a prime factor above 7 go through
 Bluestein's convolution.
 """
 
 import cmath
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,8 @@ from numba.extending import register_jitable
 from torch_hosst.functional.pairs import Complex
 from torch_hosst.kernels.cpu.lanes import VECTOR_BYTES, Memory, Value, emitted, loop, when
 
-RADICES = (8, 4, 2, 3, 5)
+RADICES = (8, 4, 2, 3, 5, 7)
+FIRST_RADIX = 8 if VECTOR_BYTES == 64 else 4
 _CACHED = 2**14 // (2 * VECTOR_BYTES)  # So many points lie well inside the first-level cache.
 
 
@@ -41,11 +43,15 @@ class Plan(NamedTuple):
 
 
 def _factorise(size: int) -> list[int] | None:
+    """Short of AVX-512, radix 8 spills, except in the last pass, which has no twiddles."""
     radices = []
-    for radix in RADICES:
+    for radix in (FIRST_RADIX, 4, 3, 5, 7, 2):
         while size % radix == 0:
             radices.append(radix)
             size //= radix
+    if radices[-1:] == [2] and radices.count(4) > 1:
+        radices.remove(4)
+        radices[-1] = 8
     return radices if size == 1 else None
 
 
@@ -111,9 +117,15 @@ def _butterfly(legs: list[Complex], sign: int) -> list[Complex]:
 
 
 def _combine(
-    work: Memory, start: Value, span: Any, radix: int, factors: list[Complex], adjoint: bool
+    work: Memory,
+    start: Value,
+    span: Any,
+    radix: int,
+    factors: list[Complex],
+    adjoint: bool,
+    read: Callable[[Value], Complex] | None = None,
 ) -> None:
-    legs = [work[start + span * r] for r in range(radix)]
+    legs = [(read or work.__getitem__)(start + span * r) for r in range(radix)]
     if not adjoint:
         legs = _butterfly(legs, -1)
     for r, factor in enumerate(factors, 1):
@@ -138,6 +150,18 @@ def _pass(direction: str, work: Memory, passes: Memory, index: Value, twiddles: 
                     row = first + j * (radix - 1)
                     factors = [twiddles.factor(row + r) for r in range(radix - 1)]
                     _combine(work, start + j, span, radix, factors, adjoint)
+
+
+@emitted
+def windowed_pass(work: Memory, frames: Memory, window: Memory, span: Value, table: Memory) -> None:
+    """The first pass, of radix `FIRST_RADIX`, straight from real frames and a complex window."""
+
+    def read(j: Value) -> Complex:
+        return window.factor(j) * frames.read(j * frames.lanes, frames.lanes)
+
+    for j in loop(span):
+        factors = [table.factor(j * (FIRST_RADIX - 1) + r) for r in range(FIRST_RADIX - 1)]
+        _combine(work, j, span, FIRST_RADIX, factors, False, read)
 
 
 @emitted

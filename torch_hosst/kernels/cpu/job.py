@@ -4,6 +4,7 @@ Only NumPy touches the data in this package: a torch operation would wake OpenMP
 then spin on the cores that the kernels need.
 """
 
+import ctypes
 import functools
 import math
 from collections.abc import Callable
@@ -16,10 +17,10 @@ from torch import Tensor
 from torch_hosst.functional.planes import Spec, spec_from_key
 from torch_hosst.functional.site import POOL_REACH, fold_bins, pool_stride
 from torch_hosst.functional.squeeze import GUARD
-from torch_hosst.kernels.backends import building
 from torch_hosst.kernels.cpu.build import build_stage
 from torch_hosst.kernels.cpu.fft import plan_fft
 from torch_hosst.kernels.cpu.lanes import VECTOR_BYTES
+from torch_hosst.kernels.cpu.padding import padding_sources
 from torch_hosst.kernels.cpu.stages import Sizes, kept_width, with_guide
 from torch_hosst.kernels.record import Task
 
@@ -27,17 +28,17 @@ StageScratch: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
 Sweeper: TypeAlias = Callable[..., None]
 
 _CACHE_LINE = 64
+_NOTHING = np.zeros(0, np.int64)
 
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
+    raw = np.empty(math.prod(shape) * dtype.itemsize + _CACHE_LINE, np.uint8)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(raw))  # type: ignore[arg-type]
+    return np.ndarray(shape, dtype, raw, -address % _CACHE_LINE)
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.detach().resolve_neg().numpy())
+    return np.ascontiguousarray(tensor.numpy(force=True))
 
 
 class _Layout:
@@ -65,6 +66,22 @@ def _layout(key: str, dtype: np.dtype) -> _Layout:
     return _Layout(spec_from_key(key), dtype)
 
 
+@functools.lru_cache(maxsize=64)
+def task_of(key: str, dtype: torch.dtype, backward: bool, by_windows: bool) -> Task:
+    return Task.of(spec_from_key(key), dtype, backward, by_windows)
+
+
+@functools.lru_cache(maxsize=64)
+def _pooling(key: str, dtype: np.dtype, unit: float) -> tuple[int, np.ndarray]:
+    """The stride, and the bin and sign of each row of the halo."""
+    layout = _layout(key, dtype)
+    sizes, like = layout.sizes, torch.tensor(unit, dtype=getattr(torch, dtype.name), device="cpu")
+    stride = int(pool_stride(like, layout.numbers).nan_to_num(1))
+    beyond = np.r_[-POOL_REACH * stride : 0, sizes.bins : sizes.bins + POOL_REACH * stride]
+    sources, mirrored = fold_bins(beyond, sizes.n_fft, spec_from_key(key).recipe.onesided)
+    return stride, np.stack([sources, 1 - 2 * mirrored], 1).ravel()
+
+
 class Job:
     """One call's arrays. A subclass adds a bank, and `tasks` that cover the frames.
 
@@ -82,28 +99,25 @@ class Job:
         self.spec, self.task, self.dtype = spec, task, self.signal.dtype
         self.lanes = VECTOR_BYTES // self.dtype.itemsize
         self.layout = layout = _layout(spec.key, self.dtype)
-        with building():
-            self.stage = build_stage(task, self.dtype)
-        self.nodes, sizes, halo = as_array(nodes), layout.sizes, np.zeros(0, np.int64)
+        self.stage = build_stage(task, self.dtype)
+        self.nodes, sizes, halo, number = as_array(nodes), layout.sizes, _NOTHING, unit.item()
         if task.recipe.searched:
             self.nodes, sizes = with_guide(self.nodes, sizes)
         self.kept_size = self.lanes
         if width := kept_width(task):
-            stride = int(pool_stride(unit, layout.numbers).nan_to_num(1))
+            stride, halo = _pooling(spec.key, self.dtype, number)
             sizes = sizes._replace(stride=stride, halo=POOL_REACH * stride)
-            beyond = np.r_[-sizes.halo : 0, sizes.bins : sizes.bins + sizes.halo]
-            sources, mirrored = fold_bins(beyond, sizes.n_fft, task.recipe.onesided)
-            halo = np.stack([sources, 1 - 2 * mirrored], 1).ravel()
             self.kept_size *= 2 + width * (sizes.bins + 2 * sizes.halo)
-        norms = np.ones(len(self.windows))
+        norms = [1.0] * len(self.windows)
         if task.stable:
-            norms = np.sqrt(np.square(self.windows, dtype=np.float64).sum(1))
-        self.reals = np.array(
-            [*layout.numbers, unit.item(), sizes.stride, *norms / norms[0]], self.dtype
-        )
+            squares = np.square(self.windows, dtype=np.float64).sum(1)
+            norms = np.sqrt(squares / squares[0]).tolist()
+        self.reals = np.array([*layout.numbers, number, sizes.stride, *norms], self.dtype)
         self.sizes = np.concatenate([np.array(sizes, np.int64), halo])
-        self.batch, self.samples, self.parts = signal.shape
-        self.frames = spec.frames_in(self.samples)
+        self.batch, length, self.parts = self.signal.shape
+        self.sources = padding_sources(spec.framing, length) if spec.pads else _NOTHING
+        self.frames, self.samples = spec.frames_in(length), length + 2 * spec.margin
+        self.extents = (self.frames, self.samples, spec.margin, self.parts, spec.rows.count)
         self.total = self.batch * self.frames
         self.prepare()
 
@@ -123,7 +137,7 @@ class Job:
         raise NotImplementedError
 
     def start(self, frame: int) -> int:
-        """Where a frame begins in the flattened signal."""
+        """Where a frame begins in the padded and flattened signal."""
         item, index = divmod(frame, self.frames)
         return (item * self.samples + index * self.spec.framing.hop_length) * self.parts
 

@@ -20,6 +20,7 @@ from torch_hosst.kernels.cpu.lanes import (
     when,
 )
 from torch_hosst.kernels.cpu.levels import add_levels, build_levels
+from torch_hosst.kernels.cpu.padding import read_padded
 from torch_hosst.kernels.cpu.tiles import clear, through_stage, zero
 
 _AT_ONCE = 4  # rows of two vectors: enough sums in flight to keep two multipliers busy
@@ -239,7 +240,7 @@ def octave_sweep(
     backward: bool,
     first: int,
     last: int,
-    geometry: tuple[int, int, int, int, int],
+    geometry: tuple[int, int, int, int, int, int, int],
     signal: np.ndarray,
     planes: np.ndarray,
     windows: np.ndarray,
@@ -250,14 +251,16 @@ def octave_sweep(
     by_windows: np.ndarray,
 ) -> None:
     """Process the frames `first` to `last`, which are of one item, as `sweep` does."""
-    hop, frames, samples, parts, rows = geometry
+    n, hop, frames, samples, margin, parts, rows = geometry
     nodes, reals = tables
-    levels, shape, slots, sizes, widths = layout
-    wide, kept, by_kept, work, spectra, tile, held = scratch
-    origin, count = (first // frames * samples + first % frames * hop) * parts, last - first
+    levels, shape, slots, sizes, widths, sources = layout
+    wide, stretch, kept, by_kept, work, spectra, tile, held = scratch
+    length, count = (samples - 2 * margin) * parts, last - first
+    item, start = signal[first // frames * length :][:length], first % frames * hop - margin
+    stretch = stretch[: ((count - 1) * hop + n) * parts]
+    read_padded(stretch, item, start, parts, margin, sources)
     for part in range(parts):
-        x = signal[origin + part :]
-        build_levels(kept[part], wide[0], x, parts, levels, len(levels), count)
+        build_levels(kept[part], wide[0], stretch[part:], parts, levels, len(levels), count)
     zero(by_kept, by_kept.size)
     lanes = len(tile)
     for frame in range(0, count, 2 * lanes):

@@ -3,8 +3,9 @@
 import numpy as np
 
 from torch_hosst.functional.pairs import Complex
-from torch_hosst.kernels.cpu.fft import transform
+from torch_hosst.kernels.cpu.fft import FIRST_RADIX, transform, windowed_pass
 from torch_hosst.kernels.cpu.lanes import Memory, Value, emitted, loop, transpose, when
+from torch_hosst.kernels.cpu.padding import read_padded
 from torch_hosst.kernels.cpu.tiles import through_stage, zero
 
 # Frames are held as their real parts, then their imaginary parts, each as (n_fft, lanes), rotated
@@ -91,12 +92,12 @@ def sweep(
     backward: bool,
     first: int,
     last: int,
-    geometry: tuple[int, int, int, int, int, int, int],
+    geometry: tuple[int, int, int, int, int, int, int, int],
     signal: np.ndarray,
     planes: np.ndarray,
     windows: np.ndarray,
     tables: tuple[np.ndarray, ...],
-    layout: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    layout: tuple[np.ndarray, ...],
     scratch: tuple[np.ndarray, ...],
     by_signal: np.ndarray,
     by_windows: np.ndarray,
@@ -105,24 +106,36 @@ def sweep(
 
     Forward, `planes` receives the result. Backward, it holds the result's gradient; the signal's
     is added to `by_signal`, which begins at frame `first`, and the windows' to `by_windows`
-    unless that is empty.
+    unless that is empty. `samples` and `by_signal` count the `margin` that `signal` lacks.
     """
-    n, size, hop, count, samples, parts, rows = geometry
+    n, size, hop, count, samples, margin, parts, rows = geometry
     twiddles, chirps, nodes, reals = tables
-    passes, slots, sizes, widths = layout
+    passes, slots, sizes, widths, sources = layout
     frames, by_frames, spectra, tile, kept, starts = scratch
-    lanes = len(starts)
+    lanes, length = len(starts), samples - 2 * margin
+    is_fused = parts == 1 and size == n and passes[0, 0] == FIRST_RADIX
     origin = first // count * samples + first % count * hop
     for group in range(first, last, lanes):
         active = min(lanes, last - group)
+        is_inside = True
         for lane in range(lanes):
             # Spare lanes repeat the last frame. Their results are not stored.
-            frame = group + min(lane, active - 1)
-            starts[lane] = frame // count * samples + frame % count * hop
-        _move_frames("load", frames, signal, starts, n, n // 2, parts)
+            item, index = divmod(group + min(lane, active - 1), count)
+            starts[lane] = item * length + index * hop - margin
+            is_inside &= margin <= index * hop <= samples - margin - n
+        for lane in range(0 if is_inside else lanes):
+            item, index = divmod(group + min(lane, active - 1), count)
+            own, frame = signal[item * length * parts :], by_frames[lane * n * parts :]
+            start = index * hop - margin
+            read_padded(frame[: n * parts], own[: length * parts], start, parts, margin, sources)
+            starts[lane] = lane * n
+        _move_frames("load", frames, signal if is_inside else by_frames, starts, n, n // 2, parts)
         for k in range(len(windows)):
-            _apply_window(spectra[k], frames, windows[k], n, parts)
-            transform(spectra[k], n, size, passes, twiddles, chirps, 1)
+            if is_fused:
+                windowed_pass(spectra[k], frames, windows[k], passes[0, 1], twiddles)
+            else:
+                _apply_window(spectra[k], frames, windows[k], n, parts)
+            transform(spectra[k], n, size, passes[int(is_fused) :], twiddles, chirps, 1)
 
         arrays = (spectra, slots, tile, nodes, kept, sizes, reals)
         through_stage(stage, backward, planes[group : group + active], rows, widths, arrays)
@@ -139,5 +152,6 @@ def sweep(
                     transform(spectra[own], n, size, passes, twiddles, chirps, -1)
                 _add_by_window(by_windows[k], spectra[own], frames, n, parts)
         for lane in range(lanes):
-            starts[lane] -= origin
+            item, index = divmod(group + min(lane, active - 1), count)
+            starts[lane] = item * samples + index * hop - origin
         _move_frames("add", by_frames, by_signal, starts, n, n // 2, parts)

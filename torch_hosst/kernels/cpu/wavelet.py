@@ -6,7 +6,6 @@ import numpy as np
 
 from torch_hosst.functional.octaves import HALF_BAND
 from torch_hosst.functional.wavelets import parities
-from torch_hosst.kernels.backends import building
 from torch_hosst.kernels.cpu.build import build_octave_sweep
 from torch_hosst.kernels.cpu.job import Job, StageScratch, Sweeper, aligned
 from torch_hosst.kernels.cpu.levels import plan_levels
@@ -23,8 +22,7 @@ class WaveletJob(Job):
         assert self.spec.octaves is not None
         self.octaves = octaves = self.spec.octaves
         hop, group = self.spec.framing.hop_length, 2 * self.lanes
-        with building():
-            self.sweep = build_octave_sweep(self.dtype)
+        self.sweep = build_octave_sweep(self.dtype)
         self.by_windows_shape = self.windows.shape
         # Each task smooths its own margins, so it should be long beside them.
         levels = max(1, octaves.deepest + 1 - int(math.log2(math.gcd(hop, octaves.margin))))
@@ -81,14 +79,15 @@ class WaveletJob(Job):
         room = -(-self.room // self.lanes) * self.lanes
         levels = np.array(self.levels, np.int64)
         arguments = (
-            (hop, self.frames, self.samples, self.parts, self.spec.rows.count),
+            (2 * octaves.margin, hop, *self.extents),
             self.signal.ravel(),
             planes,
             self.windows,
             (self.nodes, self.reals),
-            (levels, self.shape, self.layout.slots, self.sizes, self.layout.widths),
+            (levels, self.shape, self.layout.slots, self.sizes, self.layout.widths, self.sources),
             (
                 aligned((1 + backward, wide), self.dtype),
+                np.empty(wide * self.parts, self.dtype),
                 aligned((self.parts, room), self.dtype),
                 aligned((self.parts * backward, room), self.dtype),
                 aligned((3 * self.side,), self.dtype),

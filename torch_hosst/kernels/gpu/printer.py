@@ -16,6 +16,7 @@ import torch
 
 from torch_hosst.functional.site import POOL_REACH, Numbers, Taps
 from torch_hosst.io.outputs import atomic_files
+from torch_hosst.kernels.notice import say_compiling
 from torch_hosst.kernels.record import Task, record, run_steps
 
 POINTERS = ("bank", "second", "planes", "kept", "nodes", "unit", "stride", "norms", "levels")
@@ -197,6 +198,8 @@ def build_kernels(task: Task, ordered: bool) -> list[Any]:
     name = f"torch_hosst_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
     cache = os.environ.get("TRITON_CACHE_DIR") or os.path.expanduser("~/.triton/cache")
     path = Path(cache, "torch_hosst", f"{name}.py")
+    if not os.path.exists(path):
+        say_compiling()
     try:
         with atomic_files() as scratch:
             scratch(path).write_text(text)

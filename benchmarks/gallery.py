@@ -1,0 +1,86 @@
+"""Draw the pictures of docs/gallery.md from the recordings under TORCH_HOSST_DATA.
+
+python benchmarks/gallery.py docs/gallery
+"""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+import torch
+from PIL import Image
+from scipy.signal import resample_poly
+from tasks import data_folder
+from torch import Tensor
+
+from torch_hosst import FSSTN, WSSTN, FSSTSpectrogram, detrend, separate
+from torch_hosst.plot import new_figure, plot_plane
+
+
+def beside_unsqueezed(x: Tensor, layer: FSSTN | WSSTN, title: str, **options: Any) -> Any:
+    figure, axes = new_figure(11, 3.6, 1, 2, sharey=True)
+    rows, times = layer.frequencies, layer.times(len(x))
+    if isinstance(layer, WSSTN):
+        before, name, options["cone"] = layer.cwt(x), "wavelet transform", layer.cone(len(x))
+    else:
+        shared = {key: getattr(layer, key) for key in ("hop_length", "sample_rate", "sigma")}
+        limits = {"f_min": float(rows[0]), "f_max": float(rows[-1]), "pad_mode": "constant"}
+        before = FSSTSpectrogram(layer.n_fft, order=0, power=1, **shared, **limits)(x)
+        name = "spectrogram"
+    after = f"{type(layer).__name__}, {layer.estimator} order {layer.order}"
+    plot_plane(before, rows, times, ax=axes[0, 0], title=f"{title}: {name}", **options)
+    plot_plane(layer(x), rows, times, ax=axes[0, 1], title=after, **options)
+    return figure
+
+
+def tones() -> Any:
+    with np.load(data_folder() / "mandarin_tones/mandarin_tones.npz") as file:
+        clips, names = np.split(file["audio"], file["offsets"][1:-1]), file["pinyin"].tolist()
+    x = torch.tensor(np.concatenate([clips[names.index(f"ma{k}")] for k in (1, 2, 3, 4)])).float()
+    layer = FSSTN(
+        n_fft=2048, hop_length=32, sample_rate=8000, sigma=0.02, f_max=1400, estimator="pooled"
+    )
+    return beside_unsqueezed(x, layer, "The four tones of 'ma'", dynamic_range=50)
+
+
+def black_holes() -> Any:
+    x = torch.tensor(np.loadtxt(data_folder() / "gw150914/fig1-observed-Hanford.txt")[:, 1])
+    layer = WSSTN(
+        4, sample_rate=16384, f_min=25, f_max=450, hop_length=8, cycles=2.5, estimator="pooled"
+    )
+    return beside_unsqueezed(x, layer, "GW150914", dynamic_range=28)
+
+
+def pulse() -> Any:
+    with np.load(data_folder() / "bidmc/bidmc.npz") as file:
+        x = detrend(torch.tensor(file["ppg"][22, : 125 * 150]), sigma=30, sample_rate=125)
+    layer = WSSTN(sample_rate=125, f_min=0.1, f_max=6, hop_length=32, estimator="pooled")
+    return beside_unsqueezed(x, layer, "A finger's pulse")
+
+
+def singer() -> Any:
+    voice, rate = soundfile.read(data_folder() / "vocadito/vocadito_1.wav")
+    x = torch.tensor(resample_poly(voice[int(6.7 * rate) : int(9.5 * rate)], 1, 21)).float()
+    layer = FSSTN(
+        n_fft=1024, hop_length=8, sample_rate=2100, sigma=0.03, f_max=750, estimator="pooled"
+    )
+    parts = separate(x, transform=layer)
+    figure, axes = new_figure(11, 3.6, 1, 2, sharey=True)
+    plot_plane(layer(x), layer.frequencies, layer.times(len(x)), ax=axes[0, 0], title="A singer")
+    for hertz, size in zip(parts.frequency, parts.amplitude, strict=True):
+        shown = hertz.where(size > 0.02 * parts.amplitude.max(), torch.nan)
+        axes[0, 1].plot(torch.arange(len(x)) / 2100, shown, linewidth=1.2)
+    axes[0, 1].set(title="the modes that separate finds", xlabel="time (s)", ylim=(0, 750))
+    axes[0, 1].set_xlim(axes[0, 0].get_xlim())
+    return figure
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    folder.mkdir(parents=True, exist_ok=True)
+    for draw in (tones, black_holes, pulse, singer):
+        path = folder / f"{draw.__name__}.png"
+        draw().savefig(path)
+        Image.open(path).convert("RGB").quantize(128).save(path, optimize=True)

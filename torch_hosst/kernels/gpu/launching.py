@@ -1,0 +1,28 @@
+"""Starting a kernel. Triton launches on torch's current stream."""
+
+import contextlib
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_hosst.kernels.backends import building
+
+THREADS = 128
+_compiled: set[Any] = set()
+
+
+def on_device(tensor: Tensor) -> Any:
+    return torch.cuda.device(tensor.device) if tensor.is_cuda else contextlib.nullcontext()
+
+
+def launch(kernel: Any, programs: int, arguments: list[Any]) -> None:
+    # A kernel's first launch compiles it. An error after that is not the kernel's fault.
+    with contextlib.nullcontext() if kernel in _compiled else building():
+        kernel[(programs,)](*arguments)
+    _compiled.add(kernel)
+
+
+def launch_threads(kernel: Any, threads: int, arguments: list[Any]) -> None:
+    """For a kernel whose last argument is the size of its block."""
+    launch(kernel, -(-threads // THREADS), [*arguments, THREADS])

@@ -1,0 +1,26 @@
+"""Taking many stretches of a long tensor, at a cost in the backward pass that stays linear."""
+
+import torch
+from torch import Tensor
+
+
+class Stretches:
+    """A plain slice's gradient is as large as the whole. Here it is as large as a few pieces."""
+
+    def __init__(self, whole: Tensor, dim: int, size: int) -> None:
+        self.dim, self.size, self.length = dim, size if whole.requires_grad else 0, whole.shape[dim]
+        self.pieces = whole.split(size, dim) if self.size else (whole,)
+
+    def __call__(self, start: int, stop: int) -> Tensor:
+        """From `start` to `stop`, with the first and the last entry repeated beyond the ends."""
+        low, high = (min(max(at, 0), self.length - 1) for at in (start, stop - 1))
+        first, last = (low // self.size, high // self.size) if self.size else (0, 0)
+        near = (
+            torch.cat(self.pieces[first : last + 1], self.dim)
+            if last > first
+            else self.pieces[first]
+        )
+        if (low, high) == (start, stop - 1):
+            return near.narrow(self.dim, start - first * self.size, stop - start)
+        index = torch.arange(start, stop, device=near.device).clamp(low, high)
+        return near.index_select(self.dim, index - first * self.size)
