@@ -99,11 +99,8 @@ if __name__ == "__main__":
 
         samples = 600 * 48000
         total = measure("transform", (samples,), n_fft=1024, hop_length=256)
-        output, copy = (samples // 256 + 1) * 513 * 8 / 1e6, samples * 4 / 1e6
-        print(
-            f"ten minutes: {total:.0f} MB = output {output:.0f} + input {copy:.0f} "
-            f"+ {total - output - copy:.0f}"
-        )
+        output = (samples // 256 + 1) * 513 * 8 / 1e6
+        print(f"ten minutes: {total:.0f} MB = output {output:.0f} + {total - output:.0f}")
         print(
             f"backward, plain autograd: {measure('backward', (32, 16000), backend='torch'):.0f} MB"
         )

@@ -1,9 +1,10 @@
 """Speed beside the peers, in float32 with n_fft 512, every library using all cores.
 
-python benchmarks/speed.py [--device cuda] [PART ...]
+python benchmarks/speed.py [--device cuda] [--keep-memory] [PART ...]
 """
 
 import argparse
+import ctypes
 import functools
 import logging
 import os
@@ -18,7 +19,7 @@ import torch
 from timing import side_by_side
 from torch import Tensor
 
-from torch_hosst import FSSTN, WSSTN, FSSTFeatures, decompose, extract_ridges
+from torch_hosst import FSSTN, WSSTN, FSSTFeatures, Stream, decompose, extract_ridges
 
 FIRST_CALL = """
 import sys, time, torch
@@ -57,14 +58,8 @@ def forward(device: str) -> None:
         calls["pooled 4"] = functools.partial(
             FSSTN(hop_length=hop, estimator="pooled").to(device), x
         )
-        for estimator in ("pointwise", "pooled"):
-            narrow = FSSTN(hop_length=hop, sigma=512 / 20, estimator=estimator)
-            calls[f"{estimator} 4, n_fft of 20 sigma"] = functools.partial(narrow.to(device), x)
         calls["four mel channels"] = functools.partial(
             FSSTFeatures(hop_length=hop, n_mels=64, sample_rate=16000).to(device), x
-        )
-        calls["order 4, plain torch"] = functools.partial(
-            FSSTN(hop_length=hop, backend="torch").to(device), x
         )
         times = side_by_side(calls, 5)
         print(
@@ -72,8 +67,45 @@ def forward(device: str) -> None:
             *(f"  {k}: {v:.2f} ms" for k, v in times.items()),
             sep="\n",
         )
-        print(f"  ssqueezepy / order 4: {times['ssqueezepy'] / times['order 4']:.1f}")
+        for ours in ("order 4", "pooled 4"):
+            print(f"  ssqueezepy / {ours}: {times['ssqueezepy'] / times[ours]:.1f}")
         print(f"  order 4 / torch.stft: {times['order 4'] / times['torch.stft']:.1f}")
+
+
+def sizes(device: str) -> None:
+    x, lengths = torch.randn(32, 16000, device=device), (432, 441, 448, 450, 512, 864, 882, 900)
+    calls = {
+        f"n_fft {n}": functools.partial(FSSTN(n_fft=n, hop_length=128).to(device), x)
+        for n in lengths
+    }
+    calls["n_fft 443, a prime"] = functools.partial(FSSTN(n_fft=443, hop_length=128).to(device), x)
+    print(*(f"{name}: {time:.1f} ms" for name, time in side_by_side(calls, 5).items()), sep="\n")
+
+
+def stream(device: str) -> None:
+    chunk = torch.randn(160, device=device)
+    calls = {
+        estimator: functools.partial(
+            Stream(FSSTN(hop_length=160, estimator=estimator).to(device)).push, chunk
+        )
+        for estimator in ("pointwise", "pooled")
+    }
+    for name, time in side_by_side(calls, 50).items():
+        print(f"a push of 10 ms at 16 kHz, {name}: {time:.2f} ms")
+
+
+def modes(device: str) -> None:
+    fsst, t = FSSTN().to(device), torch.arange(16000, device=device)
+    noise = torch.randn(32, 16000, device=device)
+    mixture = (
+        torch.cos(0.3 * t + 2e-5 * t**2) + torch.cos(2 * t + 30 * torch.sin(t / 300)) + 0.3 * noise
+    )
+    calls = {"transform": functools.partial(fsst, noise)}
+    for name, x in (("two modes in noise", mixture), ("noise alone", noise)):
+        calls[name] = functools.partial(decompose, x, fsst, 2)
+    times = side_by_side(calls, 5)
+    for name, time in list(times.items())[1:]:
+        print(f"decompose, {name}: {time:.0f} ms, {time / times['transform']:.1f} transforms")
 
 
 def wavelets(device: str) -> None:
@@ -166,11 +198,22 @@ def scaling(device: str) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (forward, wavelets, backward, ridges, start, scaling)}
+    parts = {
+        part.__name__: part
+        for part in (forward, sizes, stream, wavelets, backward, modes, ridges, start, scaling)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--device", default="cpu", help="for torch; the peers stay on the CPU")
+    parser.add_argument(
+        "--keep-memory",
+        action="store_true",
+        help="glibc keeps freed blocks, so no page faults count",
+    )
     arguments = parser.parse_args()
+    if arguments.keep_memory:
+        for option, value in ((-1, 2**31 - 1), (-4, 0)):  # M_TRIM_THRESHOLD and M_MMAP_MAX
+            ctypes.CDLL(None).mallopt(option, value)
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)  # ssqueezepy logs one at each call.
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {arguments.device}")

@@ -102,14 +102,18 @@ def find_trends(segments: Iterable[np.ndarray], sigma: float, fastest: float) ->
         size = segment.shape[1]
         n = n or size
         taper = _taper(size, sigma)
-        means.append((segment * taper).sum(1) / taper.sum())
-        centred = (segment - means[-1][:, None]) * taper
+        centred = segment * taper
+        means.append(centred.sum(1) / taper.sum())
+        np.subtract(segment, means[-1][:, None], out=centred)
+        centred *= taper
         if np.iscomplexobj(centred):
             both = np.abs(np.fft.fft(centred, n)) ** 2
             spectrum = (both + np.roll(both[:, ::-1], 1, 1))[:, : n // 2 + 1]
         else:
-            spectrum = 2 * np.abs(np.fft.rfft(centred, n)) ** 2
-        power = power + spectrum * (size / n / (taper @ taper))
+            half = np.fft.rfft(centred, n)
+            spectrum = 2 * (half.real**2 + half.imag**2)
+        # Not a dot product, which would leave BLAS's threads spinning on every core.
+        power = power + spectrum * (size / n / np.square(taper).sum())
         sizes.append(size)
     offsets = np.average(means, 0, sizes)
     power = power / sum(sizes)

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch_hosst.kernels.jit import compile_cached
 from torch_hosst.kernels.pool import run_tasks
 
-_PAD = 16
+_PAD = 9  # the longest chord, each way
+_SIEVES = 12
 _TASK_CELLS = 2**17
 
 
@@ -21,51 +22,62 @@ def _straight_path(
 ) -> None:
     """`_bending_path` without curvature. Time goes in mispredicted branches, so this has few."""
     frames, rows = cost.shape
-    stiffness = max(slope, 1e-9)
-    inverse, total, padded = 1 / stiffness, np.empty(rows), np.empty(rows + 2 * _PAD)
-    is_convex, owner = np.empty(rows, np.int64), np.empty(rows + 1, np.int32)
-    hull, height = np.empty(rows + 1, np.int64), padded[_PAD:]
+    stiffness, whole = max(slope, 1e-9), np.uint64  # An unsigned index needs no test of its sign.
+    total, padded, owner = np.empty(rows), np.empty(rows + 2 * _PAD), np.empty(rows + 1, np.uint32)
+    xs, ys, rises, height = np.empty(rows + 1), np.empty(rows + 1), np.empty(rows), padded[_PAD:]
     for j in range(len(padded)):
         padded[j] = np.inf
     for j in range(rows):
         total[j] = cost[0, j]
     for frame in range(1, frames):
         for j in range(rows):
-            height[j] = total[j] * inverse + float(j) * j
-            owner[j] = 0
+            place = np.float64(np.int32(j))
+            height[j], owner[j] = total[j] * (1 / stiffness) + place * place, 0
         # The parabolas of the envelope are the corners of the heights' convex hull. Most others
-        # lie above a chord between near neighbours, which is tested a vector at a time.
+        # lie above a chord between near neighbours, or between the neighbours that are then left.
         for j in range(rows):
-            chord = padded[j + _PAD - 1] + padded[j + _PAD + 1]
-            for apart in (2, 4, 7, 11, _PAD):
-                other = padded[np.uint64(j + _PAD - apart)] + padded[np.uint64(j + _PAD + apart)]
-                chord = other if other < chord else chord
-            is_convex[j] = 2 * height[j] <= chord
-        count = np.uint64(0)
+            rises[j] = np.inf
+        for apart in (1, 2, 4, _PAD):
+            left, right = padded[_PAD - apart :], padded[_PAD + apart :]
+            for j in range(rows):
+                chord = left[j] + right[j]
+                rises[j] = chord if chord < rises[j] else rises[j]
+        kept = whole(0)
         for j in range(rows):
-            hull[count] = j
-            count += np.uint64(is_convex[j])
-        top = 0
-        for k in range(1, np.int64(count)):
-            c = hull[k]
-            while top > 0:
-                a, b = hull[top - 1], hull[top]
-                if (height[c] - height[b]) * (b - a) > (height[b] - height[a]) * (c - b):
-                    break
-                top -= 1
-            top += 1
-            hull[top] = c
-        for k in range(1, top + 1):
-            a, b = hull[k - 1], hull[k]
-            crossing = (height[b] - height[a]) / (2 * (b - a))
-            owner[np.uint64(min(max(np.floor(crossing) + 1, 0.0), rows))] = b
-        source, here, came = np.int32(0), cost[frame], came_from[frame]
+            xs[kept], ys[kept] = j, height[j]
+            kept += whole(rises[j] >= 2 * height[j])
+        top = np.int64(kept) - 1
+        for turn in range(_SIEVES + 1):
+            if turn == _SIEVES:  # Each sieve may drop only one; a stack takes linear time.
+                count, top = top + 1, 0
+                for k in range(1, count):
+                    while top > 0 and (ys[k] - ys[top]) * (xs[top] - xs[top - 1]) <= (
+                        ys[top] - ys[top - 1]
+                    ) * (xs[k] - xs[top]):
+                        top -= 1
+                    top += 1
+                    xs[top], ys[top] = xs[k], ys[k]
+            for k in range(top):
+                rises[k] = (ys[k + 1] - ys[k]) / (2 * (xs[k + 1] - xs[k]))
+            if turn == _SIEVES or top == 0:
+                break
+            kept = whole(1)
+            for k in range(top - 1):
+                xs[kept], ys[kept] = xs[k + 1], ys[k + 1]
+                kept += whole(rises[k + 1] > rises[k])
+            xs[kept], ys[kept] = xs[top], ys[top]
+            if np.int64(kept) == top:
+                break
+            top = np.int64(kept)
+        for k in range(top):
+            owner[whole(np.int64(min(max(rises[k] + 1, 0.0), rows)))] = np.int64(xs[k + 1])
+        source, here, came = np.uint32(0), cost[frame], came_from[frame]
         for row in range(rows):
             source = max(source, owner[row])
-            came[row] = source
-            total[row] = (
-                stiffness * (height[np.uint64(source)] + row * (row - 2 * source)) + here[row]
-            )
+            came[row], ys[row] = source, height[source]
+        for row in range(rows):
+            place = np.float64(np.int32(row))
+            total[row] = stiffness * (ys[row] + place * (place - 2.0 * came[row])) + here[row]
     best = 0
     for row in range(rows):
         if total[row] < total[best]:
