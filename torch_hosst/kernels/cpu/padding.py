@@ -45,5 +45,5 @@ def without_padding(padded: np.ndarray, margin: int, sources: np.ndarray) -> np.
     inner = padded[:, margin:-margin].copy()
     if len(sources):
         ends = np.concatenate([padded[:, :margin], padded[:, -margin:]], 1)
-        np.add.at(inner, (slice(None), sources), ends)
+        np.add.at(inner.swapaxes(0, 1), sources, ends.swapaxes(0, 1))
     return inner

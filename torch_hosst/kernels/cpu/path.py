@@ -46,7 +46,7 @@ def _straight_path(
         for j in range(rows):
             xs[kept], ys[kept] = j, height[j]
             kept += whole(rises[j] >= 2 * height[j])
-        top = np.int64(kept) - 1
+        top = int(np.int64(kept)) - 1
         for turn in range(_SIEVES + 1):
             if turn == _SIEVES:  # Each sieve may drop only one; a stack takes linear time.
                 count, top = top + 1, 0
@@ -68,7 +68,7 @@ def _straight_path(
             xs[kept], ys[kept] = xs[top], ys[top]
             if np.int64(kept) == top:
                 break
-            top = np.int64(kept)
+            top = int(np.int64(kept))
         for k in range(top):
             owner[whole(np.int64(min(max(rises[k] + 1, 0.0), rows)))] = np.int64(xs[k + 1])
         source, here, came = np.uint32(0), cost[frame], came_from[frame]

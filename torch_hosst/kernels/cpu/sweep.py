@@ -125,9 +125,11 @@ def sweep(
             is_inside &= margin <= index * hop <= samples - margin - n
         for lane in range(0 if is_inside else lanes):
             item, index = divmod(group + min(lane, active - 1), count)
-            own, frame = signal[item * length * parts :], by_frames[lane * n * parts :]
+            samples_of, frame = signal[item * length * parts :], by_frames[lane * n * parts :]
             start = index * hop - margin
-            read_padded(frame[: n * parts], own[: length * parts], start, parts, margin, sources)
+            read_padded(
+                frame[: n * parts], samples_of[: length * parts], start, parts, margin, sources
+            )
             starts[lane] = lane * n
         _move_frames("load", frames, signal if is_inside else by_frames, starts, n, n // 2, parts)
         for k in range(len(windows)):
