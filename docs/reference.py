@@ -16,7 +16,7 @@ MODULES = ("", ".augment", ".functional", ".io", ".metrics", ".plot", ".signals"
 # What layers and their helpers call on each other, and Lightning's hooks.
 PLUMBING = {
     *("addition", "analyse", "change", "check_size", "check_streams", "extra_repr", "finish"),
-    *("from_samples", "moved_back", "parts", "planes", "resynthesise", "retuned", "weighted"),
+    *("from_padded", "moved_back", "parts", "planes", "resynthesise", "retuned", "weighted"),
     *("windows", "without_padding", "configure_optimizers", "setup", "training_step"),
 }
 

@@ -184,3 +184,8 @@ def test_sigma_comes_from_the_band_that_was_asked_for(drifting):
         assert main(["transform", "two.npz", *band]) == 0
         sigmas.append(load_transform("out/two.npz").settings["sigma"])
     assert sigmas[0] > 0.5 > 0.15 > sigmas[1]
+
+
+def test_a_long_prediction_after_the_thread_count_was_set(two_threads):
+    t = clock(20000, 1)
+    close(detrend(t / 100 + t.sin(), sigma=800.0)[3000:-3000], t.sin()[3000:-3000], 1e-3)

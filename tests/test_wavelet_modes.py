@@ -48,7 +48,8 @@ def test_decompose_over_six_octaves(hop):
 def test_modes_from_the_plane_take_five_rows_at_any_height():
     modes, wsst = far_apart(), WSSTN(sample_rate=200, f_min=0.3, voices=16)
     tfr = wsst(modes.sum(0))
-    found = reconstruct_modes(tfr, wsst.frequencies, extract_ridges(tfr, wsst.frequencies, 2))
+    ridges = extract_ridges(tfr, wsst.frequencies, 2)
+    found = reconstruct_modes(tfr, wsst.frequencies, ridges, half_rows=5)
     assert output_snr(modes[:, 2000:-2000], found.real[:, 2000:-2001]).min() > 30
 
 
@@ -92,7 +93,7 @@ def test_the_command_saves_what_builds_the_layer_again(tmp_path, capsys):
     )
     close(saved.tfr, WSSTN(**saved.settings)(x), 1e-9)
     for modes in (["--modes", "2"], []):
-        assert main(["decompose", *flags, *modes]) == 0
+        assert main(["decompose", *flags, *modes, "--f-min", "0.3", "--voices", "8"]) == 0
         found = torch.from_numpy(np.load(tmp_path / "out/in_mode2.npz")["x"])
         assert output_snr(far_apart()[1, 500:-500], found[500:-500]) > 30
     assert (

@@ -146,16 +146,16 @@ class FSSTSpectrogram(FourierAnalysis):
         theirs = torch.nn.functional.pad(window.to(ours), (spare // 2, spare - spare // 2))
         return torch.allclose(ours, theirs, atol=1e-4)
 
-    def from_samples(
-        self, x: Tensor, variation: Variation | None = None, *, bare: bool = False
+    def from_padded(
+        self, padded: Tensor, variation: Variation | None = None, *, bare: bool = False
     ) -> Tensor:
         if self.squeeze == "complex" or self.power >= 2:
-            return super().from_samples(x, variation, bare=bare)
+            return super().from_padded(padded, variation, bare=bare)
         # The energy of a faint signal underflows where its magnitude would not. Dividing by a
         # power of two avoids that and changes no digit.
-        peak = x.detach().abs().nan_to_num(0, 0).amax(-1, keepdim=True).clamp(min=1e-30)
+        peak = padded.detach().abs().nan_to_num(0, 0).amax(-1, keepdim=True).clamp(min=1e-30)
         scale = peak.log2().floor().exp2()
-        planes = self.planes(x / scale, self.spec, variation, bare=bare)
+        planes = self.planes(padded / scale, self.spec, variation, bare=bare)
         return self._scaled(_raised(planes, self.power / 2) * scale[..., None] ** self.power)
 
     def finish(self, planes: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ _HIGHEST_ORDER = 512
 _CONTEXT_TO_ORDER = 5
 _FADING = 3.0  # The oldest sample of the context counts exp(-_FADING) times as much as the newest.
 _RIDGE = 1e-5
+_LARGE_MATRIX = 64
 _HEADROOM = 2.0  # A prediction stays within this many times the context's peak.
 
 
@@ -26,6 +27,15 @@ def predicted_ends(x: Tensor, lengths: Tensor, context: int, count: int) -> tupl
     with torch.autocast(x.device.type, enabled=False) if exact else contextlib.nullcontext():
         before, after = _predict(torch.stack([first, last]), steps >= context - lengths, count)
     return before.flip(-1), after
+
+
+def _solve(matrices: Tensor, right: Tensor) -> Tensor:
+    """After `torch.set_num_threads`, MKL's batched LU of large matrices can fail or hang."""
+    is_eager = matrices.is_cpu and not torch.compiler.is_compiling()
+    if not is_eager or matrices.shape[-1] < _LARGE_MATRIX or not matrices.numel():
+        return torch.linalg.solve_ex(matrices, right)[0]
+    pairs = zip(matrices.flatten(0, -3), right.flatten(0, -3), strict=True)
+    return torch.stack([torch.linalg.solve_ex(*pair)[0] for pair in pairs]).view(right.shape)
 
 
 def _predict(past: Tensor, known: Tensor, count: int) -> Tensor:
@@ -47,7 +57,7 @@ def _predict(past: Tensor, known: Tensor, count: int) -> Tensor:
     level = gram.real.diagonal(0, -2, -1).mean(-1)[..., None, None]
     identity = torch.eye(order, dtype=age.dtype, device=past.device)
     gram = gram / (level + 1e-14)
-    taps = torch.linalg.solve_ex(gram[..., :-1, :-1] + _RIDGE * identity, gram[..., :-1, -1:])[0]
+    taps = _solve(gram[..., :-1, :-1] + _RIDGE * identity, gram[..., :-1, -1:])
 
     # The recursion for `order` samples at once: next = older @ last + newer @ next.
     lags = torch.arange(order, device=past.device)

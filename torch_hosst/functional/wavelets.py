@@ -56,10 +56,13 @@ def _mother(gamma: float | None, cycles: Tensor, u: Tensor) -> tuple[Tensor, Ten
         return g, -u * g
     step = 0.125  # The sum repeats after 2 pi / step in u, far beyond the taper.
     v = torch.arange(-_WIDEST, _WIDEST, step, dtype=u.dtype, device=u.device)
-    weights = response(gamma, cycles, 1 + v / (ROOT_2PI * cycles)) * (step / ROOT_2PI)
-    cos, sin = (u[..., None] * v).cos() * weights, (u[..., None] * v).sin() * weights
-    g = torch.stack([cos.sum(-1), -sin.sum(-1)])
-    slope = torch.stack([-(sin * v).sum(-1), -(cos * v).sum(-1)])
+    # u times the cycles is a constant, so with these frequencies only the weights have a gradient.
+    stretch = cycles / cycles.detach()
+    weights = response(gamma, cycles, 1 + v / (ROOT_2PI * cycles.detach())) * (step / ROOT_2PI)
+    both = torch.stack([weights * stretch, weights * v * stretch**2], -1)
+    phase = u.detach()[..., None] * v
+    cos, sin = phase.cos() @ both, phase.sin() @ both
+    g, slope = torch.stack([cos[..., 0], -sin[..., 0]]), torch.stack([-sin[..., 1], -cos[..., 1]])
     taper = torch.exp(-((u / _TAPER) ** _TAPER))
     return g * taper, (slope - g * (u / _TAPER) ** (_TAPER - 1)) * taper
 

@@ -93,8 +93,8 @@ class Analysis(nn.Module):
         """`forward`, with the settings varied for this call."""
         x, lengths = self.checked_input(x, lengths)
         if lengths is None:
-            return self.from_samples(x, variation, bare=True)
-        out = self.from_samples(self.framing.pad(x, lengths), variation)
+            return self.from_padded(x, variation, bare=True)
+        out = self.from_padded(self.framing.pad(x, lengths), variation)
         return self.without_padding(out, lengths)
 
     def checked_input(self, x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
@@ -113,11 +113,11 @@ class Analysis(nn.Module):
             valid = valid.unsqueeze(-2)
         return torch.where(valid, out, 0)
 
-    def from_samples(
-        self, x: Tensor, variation: Variation | None = None, *, bare: bool = False
+    def from_padded(
+        self, padded: Tensor, variation: Variation | None = None, *, bare: bool = False
     ) -> Tensor:
-        """The output for every whole frame of `(..., samples)`, which is padded unless `bare`."""
-        return self.finish(self.planes(x, self.spec, variation, bare=bare))
+        """The output for every whole frame of `(..., samples)`. If `bare`, it is yet to be padded."""
+        return self.finish(self.planes(padded, self.spec, variation, bare=bare))
 
     def finish(self, planes: Tensor) -> Tensor:
         """From `(..., frames, columns)` to the layer's output, each frame on its own."""
@@ -130,24 +130,28 @@ class Analysis(nn.Module):
         self.framing.check_size(x, spec.columns, "the result", "lower f_max, or use Stream")
 
     def planes(
-        self, x: Tensor, spec: Spec, variation: Variation | None = None, *, bare: bool = False
+        self, padded: Tensor, spec: Spec, variation: Variation | None = None, *, bare: bool = False
     ) -> Tensor:
         """Run the back end: `(..., samples)`, padded unless `bare`, to `(..., frames, columns)`."""
-        nodes, counts, stretch = self.nodes(x), None if spec is self.spec else spec.counts, 1.0
+        nodes, counts, stretch = self.nodes(padded), None if spec is self.spec else spec.counts, 1.0
         if spec.rows != self.spec.rows:  # the bank's bins, which need no nodes
             nodes = nodes.new_zeros(spec.rows.count + 2)
         if variation is not None:
             # Moving the rows the opposite way is the same as moving the estimates.
             spec, nodes = self._varied(spec, variation), self.moved_back(nodes, variation)
             counts, stretch = spec.counts, variation.stretch
-        if bare and self._leaves_padding(x):
+        if bare and self._leaves_padding(padded):
             spec = with_padding(spec.key, True)
         elif bare:
-            x = self.framing.pad(x)
-        parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x.unsqueeze(-1)
-        signal = parts.reshape(math.prod(x.shape[:-1]), *parts.shape[-2:])
-        out = run_planes(signal, *self.windows(x, counts, stretch), nodes, spec, self.backend)
-        return out.reshape(*x.shape[:-1], *out.shape[1:])
+            padded = self.framing.pad(padded)
+        parts = (
+            torch.view_as_real(padded.resolve_conj())
+            if padded.is_complex()
+            else padded.unsqueeze(-1)
+        )
+        signal = parts.reshape(math.prod(padded.shape[:-1]), *parts.shape[-2:])
+        out = run_planes(signal, *self.windows(padded, counts, stretch), nodes, spec, self.backend)
+        return out.reshape(*padded.shape[:-1], *out.shape[1:])
 
     def _leaves_padding(self, x: Tensor) -> bool:
         if torch.compiler.is_compiling() or choose(self.backend, x.device) != "numba":

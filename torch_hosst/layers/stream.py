@@ -91,6 +91,6 @@ class Stream:
             rows = len(layer.axis.original)
             shape = (*held.shape[:-1], 0, layer.spec.columns // layer.spec.rows.count * rows)
             return layer.finish(held.real.new_zeros(shape))
-        out = layer.from_samples(ready)
+        out = layer.from_padded(ready)
         self._next += out.shape[-1] * layer.hop_length
         return out

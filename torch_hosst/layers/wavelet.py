@@ -24,6 +24,8 @@ _LONGEST_MARGIN = 2**28  # samples
 
 def _rows(rate: float, f_min: float | None, f_max: float | None, voices: int) -> tuple[float, int]:
     """The lowest row in Hz, and how many."""
+    if isinstance(f_min, int | float) and f_min < 0:
+        raise ValueError(f"f_min is {f_min}; give positive limits, which a two-sided layer mirrors")
     high = rate / 2 if f_max is None else min(_checks.positive("f_max", f_max), rate / 2)
     if f_min is None:  # Whole octaves, so that another f_max gives the same rows.
         f_min = rate / 2 ** (
@@ -136,13 +138,15 @@ class WaveletAnalysis(Analysis):
         return nodes - math.log(variation.scale) / self.filters.wavelet.octaves.growth
 
     def planes(
-        self, x: Tensor, spec: Spec, variation: Variation | None = None, *, bare: bool = False
+        self, padded: Tensor, spec: Spec, variation: Variation | None = None, *, bare: bool = False
     ) -> Tensor:
-        positive = super().planes(x, spec, variation, bare=bare)
+        positive = super().planes(padded, spec, variation, bare=bare)
         if self.framing.onesided:
             return positive
         mirror = (
-            super().planes(x.conj(), spec, variation, bare=bare) if x.is_complex() else positive
+            super().planes(padded.conj(), spec, variation, bare=bare)
+            if padded.is_complex()
+            else positive
         )
         sides, sizes = [], [spec.rows.count * plane.width for plane in spec.planes]
         pieces = (mirror.split(sizes, -1), positive.split(sizes, -1))

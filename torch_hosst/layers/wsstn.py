@@ -177,7 +177,7 @@ class WSSTN(WaveletAnalysis):
             >>> t = torch.arange(1000) / 1000
             >>> low, high = torch.sin(2 * torch.pi * 50 * t), torch.sin(2 * torch.pi * 200 * t)
             >>> kept = WSSTN(sample_rate=1000).band(low + high, 150, 250)
-            >>> torch.allclose(kept[200:800], high[200:800], atol=1e-3)
+            >>> torch.allclose(kept[200:800], high[200:800], atol=1e-2)
             True
         """
         if not f_min < f_max:

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.functional.grids import has_equal_ratios
 from torch_hosst.modes.ridges import checked_plane
 
 
@@ -34,7 +33,12 @@ def checked_ridges(ridges: Tensor, frames: int, like: Tensor) -> Tensor:
 
 
 def reconstruct_modes(
-    tfr: Tensor, frequencies: Tensor, ridges: Tensor, half_width: float | None = None
+    tfr: Tensor,
+    frequencies: Tensor,
+    ridges: Tensor,
+    half_width: float | None = None,
+    *,
+    half_rows: int | None = None,
 ) -> Tensor:
     """Each mode at the frame centres: complex `(..., n_ridges, frames)`.
 
@@ -47,8 +51,8 @@ def reconstruct_modes(
         frequencies: `(freq,)` in Hz.
         ridges: `(..., n_ridges, frames)` in Hz.
         half_width: the paper's d, in Hz, measured from the row nearest to the ridge. 0 takes that
-            row alone. By default it is five times the mean spacing of the rows, or five rows if
-            they ascend in equal ratios.
+            row alone. By default it is five times the mean spacing of the rows.
+        half_rows: the same in rows, in its place. Take this for wavelets, whose rows widen.
 
     Example:
         >>> from torch_hosst import FSSTN, extract_ridges
@@ -68,8 +72,11 @@ def reconstruct_modes(
         else _checks.positive("half_width", half_width, or_zero=True)
     )
     nearest = torch.bucketize(ridges.contiguous(), (axis[1:] + axis[:-1]) / 2)
-    if half_width is None and has_equal_ratios(axis):
-        owned = claims(torch.arange(len(axis), device=axis.device), nearest, 5)
+    if half_rows is not None:
+        if half_width is not None:
+            raise ValueError("give half_width or half_rows, not both")
+        count = _checks.whole_number("half_rows", half_rows, 0)
+        owned = claims(torch.arange(len(axis), device=axis.device), nearest, count)
     else:
         rounding = 4 * torch.finfo(torch.float32).eps * float(axis.abs().max())
         owned = claims(axis, axis[nearest], width + rounding)

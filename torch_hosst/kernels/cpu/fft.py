@@ -9,7 +9,6 @@ Bluestein's convolution.
 import cmath
 import functools
 import itertools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -116,24 +115,21 @@ def _butterfly(legs: list[Complex], sign: int) -> list[Complex]:
     return out
 
 
-def _combine(
-    work: Memory,
-    start: Value,
-    span: Any,
-    radix: int,
-    factors: list[Complex],
-    adjoint: bool,
-    read: Callable[[Value], Complex] | None = None,
-) -> None:
-    legs = [(read or work.__getitem__)(start + span * r) for r in range(radix)]
-    if not adjoint:
-        legs = _butterfly(legs, -1)
+def _twiddled(legs: list[Complex], factors: list[Complex], adjoint: bool) -> list[Complex]:
+    legs = list(legs) if adjoint else _butterfly(legs, -1)
     for r, factor in enumerate(factors, 1):
         legs[r] = legs[r] * (factor.conj() if adjoint else factor)
-    if adjoint:
-        legs = _butterfly(legs, 1)
-    for r in range(radix):
-        work[start + span * r] = legs[r]
+    return _butterfly(legs, 1) if adjoint else legs
+
+
+def _combine(
+    work: Memory, start: Value, span: Any, radix: int, factors: list[Complex], adjoint: bool
+) -> None:
+    places = [start + span * r for r in range(radix)]
+    for at, leg in zip(
+        places, _twiddled([work[at] for at in places], factors, adjoint), strict=True
+    ):
+        work[at] = leg
 
 
 @emitted
@@ -153,15 +149,25 @@ def _pass(direction: str, work: Memory, passes: Memory, index: Value, twiddles: 
 
 
 @emitted
-def windowed_pass(work: Memory, frames: Memory, window: Memory, span: Value, table: Memory) -> None:
-    """The first pass, of radix `FIRST_RADIX`, straight from real frames and a complex window."""
+def windowed_pass(
+    direction: str, work: Memory, frames: Memory, window: Memory, span: Value, table: Memory
+) -> None:
+    """The first pass, of radix `FIRST_RADIX`, straight from real frames and a complex window.
 
-    def read(j: Value) -> Complex:
-        return window.factor(j) * frames.read(j * frames.lanes, frames.lanes)
-
+    The adjoint adds to the frames, and leaves `work` as it is.
+    """
+    lanes = frames.lanes
     for j in loop(span):
         factors = [table.factor(j * (FIRST_RADIX - 1) + r) for r in range(FIRST_RADIX - 1)]
-        _combine(work, j, span, FIRST_RADIX, factors, False, read)
+        places = [j + span * r for r in range(FIRST_RADIX)]
+        if direction == "adjoint":
+            legs = _twiddled([work[at] for at in places], factors, True)
+            for at, leg in zip(places, legs, strict=True):
+                frames.add(at * lanes, (leg * window.factor(at).conj()).real)
+        else:
+            legs = [window.factor(at) * frames.read(at * lanes, lanes) for at in places]
+            for at, leg in zip(places, _twiddled(legs, factors, False), strict=True):
+                work[at] = leg
 
 
 @emitted

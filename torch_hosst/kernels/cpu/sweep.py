@@ -134,7 +134,7 @@ def sweep(
         _move_frames("load", frames, signal if is_inside else by_frames, starts, n, n // 2, parts)
         for k in range(len(windows)):
             if is_fused:
-                windowed_pass(spectra[k], frames, windows[k], passes[0, 1], twiddles)
+                windowed_pass("forward", spectra[k], frames, windows[k], passes[0, 1], twiddles)
             else:
                 _apply_window(spectra[k], frames, windows[k], n, parts)
             transform(spectra[k], n, size, passes[int(is_fused) :], twiddles, chirps, 1)
@@ -146,10 +146,14 @@ def sweep(
 
         zero(by_frames, by_frames.size)
         for k in range(len(windows)):
-            transform(spectra[k], n, size, passes, twiddles, chirps, -1)
-            _add_by_frames(by_frames, spectra[k], windows[k], n, parts)
+            own = k + len(spectra) - len(windows)  # in the second set, if the stage wrote one
+            at_once = is_fused and (own != k or not by_windows.size)
+            transform(spectra[k], n, size, passes[int(at_once) :], twiddles, chirps, -1)
+            if at_once:
+                windowed_pass("adjoint", spectra[k], by_frames, windows[k], passes[0, 1], twiddles)
+            else:
+                _add_by_frames(by_frames, spectra[k], windows[k], n, parts)
             if by_windows.size:
-                own = k + len(spectra) - len(windows)  # in the second set, if the stage wrote one
                 if own != k:
                     transform(spectra[own], n, size, passes, twiddles, chirps, -1)
                 _add_by_window(by_windows[k], spectra[own], frames, n, parts)
