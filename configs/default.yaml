@@ -18,7 +18,6 @@ model:
       order: 4
       estimator: pooled
       floor: noise
-      learn_gains: true
       sample_rate: 8000
       n_fft: 512
       hop_length: 128

@@ -52,7 +52,7 @@ def agree_with_plain_torch(case, backend, length):
 
 POOLED = {"estimator": "pooled"}
 EVERY_CHANNEL = ["spectrogram", "squeezed1", "squeezed3", "offset", "chirp"]
-FEW_ROWS = {"f_min": 0.04, "voices": 6, "hop_length": 6, "learn_cycles": True}
+FEW_ROWS = {"f_min": 0.09, "voices": 6, "hop_length": 6, "learn_cycles": True}
 KERNEL_CASES = {
     "wavelets": (WSSTN, {"order": 2, "f_min": 0.1, "voices": 7, "hop_length": 1}),
     "wavelets, low, hard": (

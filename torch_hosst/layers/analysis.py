@@ -116,7 +116,7 @@ class Analysis(nn.Module):
     def from_padded(
         self, padded: Tensor, variation: Variation | None = None, *, bare: bool = False
     ) -> Tensor:
-        """The output for every whole frame of `(..., samples)`. If `bare`, it is yet to be padded."""
+        """The output for every whole frame of `(..., samples)`, yet to be padded if `bare`."""
         return self.finish(self.planes(padded, self.spec, variation, bare=bare))
 
     def finish(self, planes: Tensor) -> Tensor:
