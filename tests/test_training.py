@@ -258,7 +258,9 @@ def in_two_processes(*arguments):
 
 
 def test_two_gloo_processes(clips):
-    in_two_processes("fit", *SMALL, "--model.front_end.learn_sigma=true", "--trainer.max_epochs=1")
+    settings = ("learn_sigma=true", "sigma=0.0064", "order=2", "estimator=pointwise")
+    flags = [f"--model.front_end.{setting}" for setting in settings]
+    in_two_processes("fit", *SMALL, *flags, "--trainer.max_epochs=1")
     sigmas = {float(Path(f"sigma-{rank}").read_text()) for rank in (0, 1)}
     assert len(sigmas) == 1
     assert abs(sigmas.pop() - 0.0064) > 1e-6

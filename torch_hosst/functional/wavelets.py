@@ -78,7 +78,7 @@ def _powers(bases: tuple[Tensor, Tensor], u: Tensor, counts: tuple[int, ...]) ->
 
 def parities(counts: tuple[int, ...]) -> list[bool]:
     """For each of u^k g and u^k g', whether reversing time negates it, besides conjugating it."""
-    return [bool((k + slope) % 2) for slope, count in enumerate(counts) for k in range(count)]
+    return [k % 2 == 1 for k in range(counts[0])] + [k % 2 == 0 for k in range(counts[1])]
 
 
 class Wavelet(NamedTuple):
