@@ -8,10 +8,11 @@ own samples alone, and a hop costs only its frames.
 """
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,7 +22,8 @@ PASSED = 0.4
 _KAISER_BETA = 16.7
 
 
-class Octaves(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Octaves:
     """Where the bank's bins lie. They ascend through the filters of each level in turn.
 
     Attributes:

@@ -67,20 +67,23 @@ class Spec:
 
     @property
     def recipe(self) -> Recipe:
-        onesided, searched = self.framing.onesided and not self.octaves, self.rows.first_bin is None
+        onesided, searched = (
+            self.framing.onesided and self.octaves is None,
+            self.rows.first_bin is None,
+        )
         flags = (self.gaussian, onesided, searched, self.hard, self.threshold > 0)
         return Recipe(self.planes, self.estimator, *flags, self.octaves is not None)
 
     @property
     def bins(self) -> range:
         """Those of the bank."""
-        if self.octaves:
+        if self.octaves is not None:
             return range(self.octaves.bins)
         return range(self.framing.first_bin, self.framing.first_bin + self.framing.bins)
 
     @property
     def window_size(self) -> int:
-        if self.octaves:
+        if self.octaves is not None:
             return self.octaves.tables * 2 * self.octaves.density * self.octaves.width
         return self.framing.n_fft
 
@@ -88,13 +91,13 @@ class Spec:
         """The circle of frequencies is cut at `seam`; destinations are kept from `floor` up."""
         rows, half = self.rows, self.framing.n_fft / 2
         seam, floor, ceiling = -half, rows.floor, rows.ceiling
-        is_circle = not self.framing.onesided and not self.octaves
+        is_circle = not self.framing.onesided and self.octaves is None
         if is_circle and rows.first_bin is not None:
             floor, ceiling = -half, half
         elif is_circle:  # halfway across the gap between a grid's ends
             seam += (max(floor, -half) + min(ceiling, half)) / 2
         return Numbers(
-            n_fft=self.octaves.bins if self.octaves else self.framing.n_fft,
+            n_fft=self.octaves.bins if self.octaves is not None else self.framing.n_fft,
             seam=seam,
             floor=floor,
             ceiling=ceiling,
@@ -105,7 +108,7 @@ class Spec:
             and min(1 / self.threshold, torch.finfo(dtype).max / 4),
             inverse_reach=1 / self.reach,
             pool_width=self.pool_width,
-            growth=self.octaves.growth if self.octaves else 0.0,
+            growth=self.octaves.growth if self.octaves is not None else 0.0,
         )
 
     @property
@@ -125,7 +128,7 @@ class Spec:
     @property
     def circular(self) -> bool:
         """Whether the rows are every bin of the circle, so that the last is beside the first."""
-        are_bins = self.rows.first_bin is not None and not self.octaves
+        are_bins = self.rows.first_bin is not None and self.octaves is None
         return are_bins and self.rows.count == self.framing.n_fft
 
     @property
@@ -143,7 +146,7 @@ def spec_from_key(key: str) -> Spec:
     fields["framing"] = Framing(**fields["framing"])
     fields["rows"] = Rows(*fields["rows"])
     fields["planes"] = tuple(Plane(*plane) for plane in fields["planes"])
-    fields["octaves"] = fields.get("octaves") and Octaves(*fields["octaves"])
+    fields["octaves"] = fields.get("octaves") and Octaves(**fields["octaves"])
     return Spec(**fields)
 
 
@@ -197,7 +200,7 @@ def compute_planes(
 
 def compute_bank(signal: Tensor, windows: Tensor, spec: Spec) -> Tensor:
     """`(batch, windows, frames, bins, 2)`, as real and imaginary parts."""
-    if spec.octaves:
+    if spec.octaves is not None:
         odd, hop = parities(spec.counts), spec.framing.hop_length
         return wavelet_bank(signal, windows, odd, spec.octaves, hop)
     return torch.view_as_real(stft_bank(as_waveform(signal), windows, spec.framing))
