@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_hosst.cli.settings import checked_device
 from torch_hosst.features.features import FSSTFeatures
 from torch_hosst.kernels.backends import choose
 from torch_hosst.layers.fsstn import FSSTN
@@ -45,11 +46,7 @@ def _milliseconds(call: Callable[[], Any], device: torch.device) -> float:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    name = arguments.device or ("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        device = torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError) as error:
-        raise ValueError(f"--device {name}: {str(error).splitlines()[0]}") from None
+    device = checked_device(arguments.device or ("cuda" if torch.cuda.is_available() else "cpu"))
     if (fused := choose("auto", device)) == "torch":
         raise ValueError(f"there are no fused kernels for {device} here; CUDA needs Triton")
     x = torch.randn(max(1, arguments.batch), 16000, generator=torch.Generator().manual_seed(0))

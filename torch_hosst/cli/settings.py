@@ -114,17 +114,17 @@ class Choice(NamedTuple):
         return " ".join(flags)
 
 
-def _device(arguments: argparse.Namespace) -> torch.device:
+def checked_device(name: str, backend: str = "auto") -> torch.device:
     try:
-        device = torch.empty(0, device=arguments.device).device
-        choose(arguments.backend, device)
+        device = torch.empty(0, device=name).device
+        choose(backend, device)
     except (RuntimeError, AssertionError) as error:
-        raise ValueError(f"--device {arguments.device}: {str(error).splitlines()[0]}") from None
+        raise ValueError(f"--device {name}: {str(error).splitlines()[0]}") from None
     return device
 
 
 def choose_settings(recording: Recording, arguments: argparse.Namespace) -> Choice:
-    device, given = _device(arguments), vars(arguments)
+    device, given = checked_device(arguments.device, arguments.backend), vars(arguments)
     for name in ("sigma", "n_fft", "window") if arguments.wavelet else _WAVELET_FLAGS:
         if given[name] is not None:
             cure = "does not go with --wavelet" if arguments.wavelet else "needs --wavelet"

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numba import types
+from numba.extending import register_jitable
 from torch import Tensor
 
 from torch_hosst.kernels.jit import compile_cached
@@ -15,6 +16,18 @@ from torch_hosst.kernels.pool import run_tasks
 _PAD = 9  # the longest chord, each way
 _SIEVES = 12
 _TASK_CELLS = 2**17
+
+
+@register_jitable
+def _trace_back(total: np.ndarray, came_from: np.ndarray, path: np.ndarray) -> None:
+    frames, rows = came_from.shape
+    best = 0
+    for row in range(rows):
+        if total[row] < total[best]:
+            best = row
+    for frame in range(frames - 1, -1, -1):
+        path[frame] = best
+        best = came_from[frame, best]
 
 
 def _straight_path(
@@ -78,13 +91,7 @@ def _straight_path(
         for row in range(rows):
             place = np.float64(np.int32(row))
             total[row] = stiffness * (ys[row] + place * (place - 2.0 * came[row])) + here[row]
-    best = 0
-    for row in range(rows):
-        if total[row] < total[best]:
-            best = row
-    for frame in range(frames - 1, -1, -1):
-        path[frame] = best
-        best = came_from[frame, best]
+    _trace_back(total, came_from, path)
 
 
 def _bending_path(
@@ -129,13 +136,7 @@ def _bending_path(
             j = hull[at]
             total[row] = stiffness * (height[j] + row * (row - 2 * centre[j])) + cost[frame, row]
             step[row], came_from[frame, row] = row - j, j
-    best = 0
-    for row in range(rows):
-        if total[row] < total[best]:
-            best = row
-    for frame in range(frames - 1, -1, -1):
-        path[frame] = best
-        best = came_from[frame, best]
+    _trace_back(total, came_from, path)
 
 
 @functools.cache
