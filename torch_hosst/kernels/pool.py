@@ -34,10 +34,12 @@ def _torch_openmp() -> Any:
     if sys.platform != "linux":
         return None
     try:
-        start = ctypes.CDLL(str(Path(torch.__file__).parent / "lib/libtorch_cpu.so")).GOMP_parallel
+        library = ctypes.CDLL(str(Path(torch.__file__).parent / "lib/libtorch_cpu.so"))
+        start: Any = library.GOMP_parallel
     except (OSError, AttributeError):
         return None
     start.argtypes, start.restype = [_Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    start.address = ctypes.cast(start, ctypes.c_void_p).value
     return start
 
 
@@ -51,6 +53,14 @@ def _is_forked() -> bool:
     # The second test catches a child that imports this module only after the fork.
     started_by = sys.modules.get("multiprocessing")
     return os.getpid() != _IMPORTED_BY or bool(started_by and started_by.parent_process())
+
+
+def native_team() -> tuple[int, int] | None:
+    """The address of `GOMP_parallel`, or 0 for one thread, and the count; None if it cannot be."""
+    threads = torch.get_num_threads()
+    if threads == 1:
+        return 0, 1
+    return None if _torch_openmp() is None or _is_forked() else (_torch_openmp().address, threads)
 
 
 def run_tasks(make_worker: Callable[[], Callable[[Task], object]], tasks: Sequence[Task]) -> None:
@@ -74,14 +84,13 @@ def run_tasks(make_worker: Callable[[], Callable[[Task], object]], tasks: Sequen
     threads = torch.get_num_threads()
     if threads == 1 or len(tasks) < 2:
         drain()
-    elif _torch_openmp() is not None and not _is_forked():
+    elif native_team():
         # Always the whole team: OpenMP would end the threads that a smaller one leaves out.
         _torch_openmp()(_Callback(drain), None, threads, 0)
     else:
         helpers = []
-        with contextlib.suppress(
-            RuntimeError
-        ):  # Once the main thread has ended, pools take nothing.
+        # Once the main thread has ended, pools take nothing.
+        with contextlib.suppress(RuntimeError):
             for _ in range(min(threads, len(tasks)) - 1):
                 helpers.append(_executor(os.getpid()).submit(drain))
         drain()

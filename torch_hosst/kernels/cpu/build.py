@@ -10,6 +10,7 @@ from torch_hosst.kernels.backends import building
 from torch_hosst.kernels.cpu.octave_sweep import octave_sweep
 from torch_hosst.kernels.cpu.stages import TASKS, run_stage
 from torch_hosst.kernels.cpu.sweep import sweep
+from torch_hosst.kernels.cpu.team import arguments_at, launch
 from torch_hosst.kernels.jit import compile_cached
 from torch_hosst.kernels.record import Task
 
@@ -26,36 +27,44 @@ def build_stage(task: Task, dtype: np.dtype) -> Any:
     TASKS[key] = task
 
     def stage(
-        spectra: Any, slots: Any, tile: Any, nodes: Any, kept: Any, sizes: Any, reals: Any
+        spectra: Any,
+        slots: Any,
+        tile: Any,
+        nodes: Any,
+        kept: Any,
+        sizes: Any,
+        reals: Any,
+        ahead: Any,
     ) -> None:
-        run_stage(key, spectra, slots, tile, nodes, kept, sizes, reals)
+        run_stage(key, spectra, slots, tile, nodes, kept, sizes, reals, ahead)
 
     real, whole = types.CPointer(_real(dtype)), types.CPointer(types.int64)
-    signature = types.void(real, whole, real, real, real, whole, real)
+    signature = types.void(real, whole, real, real, real, whole, real, real)
     return compile_cached(stage, signature, variant=key, as_pointer=True)
 
 
 @functools.cache
 @building()
-def build_sweep(dtype: np.dtype) -> Any:
-    whole = types.int64
+def build_sweep(dtype: np.dtype) -> tuple[Any, Any]:
+    """`team.launch`, and the member for it that runs `sweep`."""
+    whole, indices, matrix = types.int64, types.int64[::1], types.int64[:, ::1]
     row, table = _real(dtype)[::1], _real(dtype)[:, ::1]
-    signature = types.void(
-        whole,
-        types.boolean,
-        whole,
-        whole,
-        types.UniTuple(whole, 8),
-        row,
-        table,
-        table,
-        types.UniTuple(row, 4),
-        types.Tuple([whole[:, ::1], whole[:, ::1], whole[::1], whole[:, ::1], whole[::1]]),
-        types.Tuple([row, row, table, table, row, whole[::1]]),
-        row,
-        table,
+    kinds = types.Tuple(
+        [
+            *(whole, types.boolean, whole, whole, types.UniTuple(whole, 9), row, table, table),
+            types.UniTuple(row, 4),
+            types.Tuple([matrix, matrix, indices, matrix, indices, matrix]),
+            *(table, matrix, row, table),
+        ]
     )
-    return compile_cached(sweep, signature)
+
+    def member(pointer: Any) -> None:
+        sweep(*arguments_at(pointer, kinds))
+
+    return (
+        compile_cached(launch, types.void(whole, whole, whole, kinds)),
+        compile_cached(member, types.void(types.voidptr), variant=dtype.name, as_pointer=True),
+    )
 
 
 @functools.cache

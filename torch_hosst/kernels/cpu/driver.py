@@ -21,13 +21,7 @@ def forward(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: 
     job = (WaveletJob if spec.octaves else FourierJob)(signal, windows, unit, nodes, spec, task)
     # NumPy asks the system for huge pages, which torch does not; filling them is much faster.
     out = np.empty((job.total, spec.columns), job.dtype)
-    unused = np.empty((0, 0), job.dtype)
-
-    def make_worker() -> Callable[[tuple[int, int]], object]:
-        run = job.sweeper(out, job.scratch())
-        return lambda span: run(*span, unused.ravel(), unused)
-
-    run_tasks(make_worker, job.tasks)
+    job.fill(out)
     return torch.from_numpy(out.reshape(len(signal), job.frames, spec.columns))
 
 
@@ -45,12 +39,12 @@ def backward(
     planes = as_array(gradient).reshape(job.total, spec.columns)
     padded = np.zeros((job.batch, job.samples, job.parts), job.dtype)
     by_signal, by_window = padded.ravel(), np.zeros_like(job.windows)
-    by_unit, done, waiting = 0.0, {}, collections.deque(first for first, _ in job.tasks)
+    tasks = job.tasks()
+    by_unit, done, waiting = 0.0, {}, collections.deque(first for first, _ in tasks)
     turn = threading.Lock()
 
     def make_worker() -> Callable[[tuple[int, int]], None]:
-        scratch = job.scratch()
-        run, unit_sums = job.sweeper(planes, scratch), scratch[2][: job.lanes]
+        run, unit_sums = job.sweeper(planes)
         sums = aligned(job.by_windows_shape if by_windows else (0, 0), job.dtype)
 
         def work(span: tuple[int, int]) -> None:
@@ -74,7 +68,7 @@ def backward(
 
         return work
 
-    run_tasks(make_worker, job.tasks)
+    run_tasks(make_worker, tasks)
     return (
         torch.from_numpy(without_padding(padded, spec.margin, job.sources)),
         torch.from_numpy(by_window),

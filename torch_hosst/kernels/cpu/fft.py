@@ -9,6 +9,7 @@ Bluestein's convolution.
 import cmath
 import functools
 import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from torch_hosst.functional.pairs import Complex
 from torch_hosst.kernels.cpu.lanes import VECTOR_BYTES, Memory, Value, emitted, loop, when
 
 RADICES = (8, 4, 2, 3, 5, 7)
-FIRST_RADIX = 8 if VECTOR_BYTES == 64 else 4
+_FIRST_RADIX = 8 if VECTOR_BYTES == 64 else 4
 _CACHED = 2**14 // (2 * VECTOR_BYTES)  # So many points lie well inside the first-level cache.
 
 
@@ -44,7 +45,7 @@ class Plan(NamedTuple):
 def _factorise(size: int) -> list[int] | None:
     """Short of AVX-512, radix 8 spills, except in the last pass, which has no twiddles."""
     radices = []
-    for radix in (FIRST_RADIX, 4, 3, 5, 7, 2):
+    for radix in (_FIRST_RADIX, 4, 3, 5, 7, 2):
         while size % radix == 0:
             radices.append(radix)
             size //= radix
@@ -148,18 +149,28 @@ def _pass(direction: str, work: Memory, passes: Memory, index: Value, twiddles: 
                     _combine(work, start + j, span, radix, factors, adjoint)
 
 
+def _first_butterflies(
+    passes: Memory, table: Memory
+) -> Iterator[tuple[list[Value], list[Complex]]]:
+    """The places of each one's legs, and its twiddles."""
+    chosen, span = passes.read(0), passes.read(1)
+    for radix in RADICES:
+        with when(chosen.eq(radix)):
+            for j in loop(span):
+                factors = [table.factor(j * (radix - 1) + r) for r in range(radix - 1)]
+                yield [j + span * r for r in range(radix)], factors
+
+
 @emitted
 def windowed_pass(
-    direction: str, work: Memory, frames: Memory, window: Memory, span: Value, table: Memory
+    direction: str, work: Memory, frames: Memory, window: Memory, passes: Memory, table: Memory
 ) -> None:
-    """The first pass, of radix `FIRST_RADIX`, straight from real frames and a complex window.
+    """The first pass, straight from real frames and a complex window.
 
     The adjoint adds to the frames, and leaves `work` as it is.
     """
     lanes = frames.lanes
-    for j in loop(span):
-        factors = [table.factor(j * (FIRST_RADIX - 1) + r) for r in range(FIRST_RADIX - 1)]
-        places = [j + span * r for r in range(FIRST_RADIX)]
+    for places, factors in _first_butterflies(passes, table):
         if direction == "adjoint":
             legs = _twiddled([work[at] for at in places], factors, True)
             for at, leg in zip(places, legs, strict=True):

@@ -1,45 +1,57 @@
 """A call whose bank is STFTs: the arrays for `sweep`."""
 
+import functools
+import itertools
 import math
 
 import numpy as np
 
 from torch_hosst.kernels.cpu.build import build_sweep
 from torch_hosst.kernels.cpu.fft import plan_fft
-from torch_hosst.kernels.cpu.job import Job, StageScratch, Sweeper, aligned
+from torch_hosst.kernels.cpu.job import Job, Sweeper, aligned
+from torch_hosst.kernels.cpu.lanes import CACHE_LINE
+from torch_hosst.kernels.pool import native_team
 
-_TASK_SAMPLES = 2**15  # Frames times n_fft in the smallest task that is worth a thread.
-_MOST_TASKS = 64
+# Frames times n_fft: enough for a task to be worth a thread, and few enough for Ctrl-C to be heard.
+_FEWEST, _MOST = 2**15, 2**24
+_SHARES = 16  # A task takes this part of the frames that are left, so the threads end together.
+
+
+@functools.lru_cache(maxsize=64)
+def _room(itemsize: int, *shapes: tuple[int, int]) -> tuple[np.ndarray, int]:
+    """Lay tables end to end in whole cache lines. Returns each one's start and shape; the size."""
+    line = CACHE_LINE // itemsize
+    *starts, size = itertools.accumulate(
+        (math.ceil(math.prod(shape) / line) * line for shape in shapes), initial=0
+    )
+    return np.column_stack([starts, shapes]).astype(np.int64), size
 
 
 class FourierJob(Job):
     def prepare(self) -> None:
-        n_fft = self.spec.framing.n_fft
-        self.sweep = build_sweep(self.dtype)
-        self.plan, self.packed = plan_fft(n_fft, self.dtype), self._pack()
-        self.by_windows_shape = (len(self.packed), n_fft * 2 * self.lanes)
-        size = max(_TASK_SAMPLES / n_fft, self.total / _MOST_TASKS)
-        size = math.ceil(size / self.lanes) * self.lanes
-        self.tasks = [(at, min(at + size, self.total)) for at in range(0, self.total, size)]
+        n_fft, count = self.spec.framing.n_fft, len(self.windows)
+        self.launch, self.member = build_sweep(self.dtype)
+        self.plan = plan_fft(n_fft, self.dtype)
+        spectra = (count + 1) // 2 if self.spec.framing.onesided else count
+        self.by_windows_shape = (spectra, n_fft * 2 * self.lanes)
+        own = (2, n_fft * self.parts * self.lanes), (spectra, 2 * n_fft)  # frames, and windows
+        self.shapes, self.room = _room(self.dtype.itemsize, *self.stage_shapes(spectra), *own)
 
-    def _pack(self) -> np.ndarray:
-        """Complex windows, centre first. A real signal lets two share one FFT, as its two parts."""
-        count, n_fft = self.windows.shape
-        packed = np.zeros(
-            (count + count % 2 if self.spec.framing.onesided else 2 * count, n_fft), self.dtype
-        )
-        rows, half = packed[:count] if self.spec.framing.onesided else packed[::2], n_fft // 2
-        rows[:, : n_fft - half], rows[:, n_fft - half :] = (
-            self.windows[:, half:],
-            self.windows[:, :half],
-        )
-        pairs = packed.reshape(-1, 2, n_fft).transpose(0, 2, 1)
-        return np.multiply(pairs, 0.5 if self.spec.framing.onesided else 1, order="C").reshape(
-            -1, 2 * n_fft
-        )
+    def tasks(self) -> list[tuple[int, int]]:
+        n_fft, borders = self.spec.framing.n_fft, [0]
+        while left := self.total - borders[-1]:
+            size = min(max(left / _SHARES, _FEWEST / n_fft), _MOST / n_fft)
+            borders.append(borders[-1] + min(left, math.ceil(size / self.lanes) * self.lanes))
+        return list(itertools.pairwise(borders))
 
-    def spectra(self) -> int:
-        return len(self.packed)
+    def fill(self, planes: np.ndarray) -> None:
+        team = native_team() if self.total > self.lanes else (0, 1)
+        if team is None:
+            return super().fill(planes)
+        run, unused = self.sweeper(planes, team)[0], np.empty((0, 0), self.dtype)
+        step = math.ceil(_MOST / self.spec.framing.n_fft / self.lanes) * self.lanes * team[1]
+        for first in range(0, self.total, step):
+            run(first, min(first + step, self.total), unused.ravel(), unused)
 
     def window_gradient(self, total: np.ndarray) -> np.ndarray:
         n_fft = self.spec.framing.n_fft
@@ -50,18 +62,24 @@ class FourierJob(Job):
             rows = pairs[:, :, 0]
         return np.fft.fftshift(rows[: len(self.windows)], -1)
 
-    def sweeper(self, planes: np.ndarray, scratch: StageScratch) -> Sweeper:
+    def sweeper(
+        self, planes: np.ndarray, team: tuple[int, int] = (0, 1)
+    ) -> tuple[Sweeper, np.ndarray]:
         framing, plan, layout = self.spec.framing, self.plan, self.layout
-        frames = aligned((2, framing.n_fft * self.parts * self.lanes), self.dtype)
-        arguments = (
-            (framing.n_fft, plan.size, framing.hop_length, *self.extents),
+        rooms = aligned((team[1], self.room), self.dtype)
+        shared = (
+            (framing.n_fft, plan.size, framing.hop_length, int(framing.onesided), *self.extents),
             self.signal.ravel(),
             planes,
-            self.packed,
+            self.windows,
             (plan.twiddles, plan.chirps, self.nodes, self.reals),
-            (plan.passes, layout.slots, self.sizes, layout.widths, self.sources),
-            (frames[0], frames[1], *scratch, np.empty(self.lanes, np.int64)),
+            (plan.passes, layout.slots, self.sizes, layout.widths, self.sources, self.shapes),
+            rooms,
         )
-        return lambda first, last, *gradients: self.sweep(
-            self.stage.address, self.task.backward, first, last, *arguments, *gradients
-        )
+
+        def run(first: int, last: int, *gradients: np.ndarray) -> None:
+            counters = np.zeros((1 + team[1], 2 * self.lanes), np.int64)
+            task = (self.stage.address, self.task.backward, first, last)
+            self.launch(*team, self.member.address, (*task, *shared, counters, *gradients))
+
+        return run, rooms[0, : self.lanes]

@@ -19,22 +19,21 @@ from torch_hosst.functional.site import POOL_REACH, fold_bins, pool_stride
 from torch_hosst.functional.squeeze import GUARD
 from torch_hosst.kernels.cpu.build import build_stage
 from torch_hosst.kernels.cpu.fft import plan_fft
-from torch_hosst.kernels.cpu.lanes import VECTOR_BYTES
+from torch_hosst.kernels.cpu.lanes import CACHE_LINE, VECTOR_BYTES
 from torch_hosst.kernels.cpu.padding import padding_sources
 from torch_hosst.kernels.cpu.stages import Sizes, kept_width, with_guide
+from torch_hosst.kernels.pool import run_tasks
 from torch_hosst.kernels.record import Task
 
-StageScratch: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
 Sweeper: TypeAlias = Callable[..., None]
 
-_CACHE_LINE = 64
 _NOTHING = np.zeros(0, np.int64)
 
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    raw = np.empty(math.prod(shape) * dtype.itemsize + _CACHE_LINE, np.uint8)
+    raw = np.empty(math.prod(shape) * dtype.itemsize + CACHE_LINE, np.uint8)
     address = ctypes.addressof(ctypes.c_char.from_buffer(raw))  # type: ignore[arg-type]
-    return np.ndarray(shape, dtype, raw, -address % _CACHE_LINE)
+    return np.ndarray(shape, dtype, raw, -address % CACHE_LINE)
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
@@ -55,10 +54,11 @@ class _Layout:
         widths = np.array([plane.width for plane in spec.planes], np.int64)
         self.widths = np.stack([widths.cumsum() - widths, widths], 1)
         # Odd numbers of cache lines keep the spectra, and the tile's rows, in different cache sets.
-        per_line = _CACHE_LINE // dtype.itemsize
+        per_line = CACHE_LINE // dtype.itemsize
         lines = math.ceil(int(widths.sum()) * (rows.count + 2 * GUARD) / per_line)
         extents = (len(bins), spec.bins.start, rows.count, self.numbers.n_fft)
-        self.sizes = Sizes(*extents, size + 5, (lines | 1) * per_line, spec.circular)
+        ahead = math.ceil(spec.columns * VECTOR_BYTES / dtype.itemsize / len(bins))
+        self.sizes = Sizes(*extents, size + 5, (lines | 1) * per_line, spec.circular, ahead)
 
 
 @functools.lru_cache(maxsize=64)
@@ -89,7 +89,6 @@ class Job:
     thread count, so neither does the rounding of the gradient.
     """
 
-    tasks: list[tuple[int, int]]
     by_windows_shape: tuple[int, ...]
 
     def __init__(
@@ -124,13 +123,25 @@ class Job:
     def prepare(self) -> None:
         raise NotImplementedError
 
-    def sweeper(self, planes: np.ndarray, scratch: StageScratch) -> Sweeper:
-        """A function of a task and the buffers for its two gradients, with memory of its own."""
+    def tasks(self) -> list[tuple[int, int]]:
         raise NotImplementedError
 
-    def spectra(self) -> int:
-        """How many the bank fills."""
-        return len(self.windows)
+    def sweeper(self, planes: np.ndarray) -> tuple[Sweeper, np.ndarray]:
+        """A function of a task and the buffers for its two gradients, with memory of its own.
+
+        Also the vector in which that sums the gradient by `unit`.
+        """
+        raise NotImplementedError
+
+    def fill(self, planes: np.ndarray) -> None:
+        """The forward pass."""
+        unused = np.empty((0, 0), self.dtype)
+
+        def make_worker() -> Callable[[tuple[int, int]], object]:
+            run = self.sweeper(planes)[0]
+            return lambda span: run(*span, unused.ravel(), unused)
+
+        run_tasks(make_worker, self.tasks())
 
     def window_gradient(self, total: np.ndarray) -> np.ndarray:
         """From what the sweeps have summed to the gradient by the windows as they were given."""
@@ -141,11 +152,8 @@ class Job:
         item, index = divmod(frame, self.frames)
         return (item * self.samples + index * self.spec.framing.hop_length) * self.parts
 
-    def scratch(self) -> StageScratch:
-        """The spectra, the tile and what is kept, which begins with the gradient by `unit`."""
+    def stage_shapes(self, spectra: int) -> tuple[tuple[int, int], ...]:
+        """Of what is kept, which begins with the gradient by `unit`, the spectra and the tile."""
         sizes, sets = self.layout.sizes, 1 + (self.task.stable and self.task.by_windows)
-        return (
-            aligned((self.spectra() * sets, sizes.spectrum_stride * 2 * self.lanes), self.dtype),
-            aligned((self.lanes, sizes.tile_stride), self.dtype),
-            aligned((self.kept_size,), self.dtype),
-        )
+        spectrum = sizes.spectrum_stride * 2 * self.lanes
+        return (1, self.kept_size), (spectra * sets, spectrum), (self.lanes, sizes.tile_stride)

@@ -23,6 +23,7 @@ from torch_hosst.functional.pairs import Complex
 from torch_hosst.kernels.jit import processor
 
 VECTOR_BYTES = 64 if "+avx512f" in processor()[1].split(",") else 32
+CACHE_LINE = 64
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _FUSE = ("contract",)  # Allows fused multiply-add. Full fast-math would break the NaN guards.
 
@@ -33,6 +34,10 @@ def _is(operand: object, constant: float) -> bool:
 
 def _element(kind: ir.Type) -> ir.Type:
     return kind.element if isinstance(kind, ir.VectorType) else kind
+
+
+def _whole(bits: int, lanes: int) -> ir.Type:
+    return ir.VectorType(ir.IntType(bits), lanes)
 
 
 def _indices(indices: Sequence[int]) -> ir.Constant:
@@ -158,7 +163,7 @@ class Value:
         """Of a vector of positive, normal numbers. LLVM's own would call libm for each lane."""
         builder, kind = self.builder, self.value.type
         bits, digits, terms = (32, 23, 5) if kind.element == ir.FloatType() else (64, 52, 11)
-        whole = ir.VectorType(ir.IntType(bits), kind.count)
+        whole = _whole(bits, kind.count)
         # 2^exponent times a number from sqrt(1/2) to sqrt(2), whose series converges quickly
         raw, low = (builder.bitcast(self._as(kind, v), whole) for v in (self, 0.5**0.5))
         exponent = builder.ashr(builder.sub(raw, low), whole(digits))
@@ -169,11 +174,20 @@ class Value:
             series = square * series + 2 / (2 * k + 1)
         return ratio * series + self._new(builder.sitofp(exponent, kind)) * math.log(2)
 
+    def as_mask(self, like: Memory) -> Value:
+        """Truth values as all bits set or none, which memory can hold."""
+        return self._new(self.builder.sext(self.value, _whole(8 * like.itemsize, self.lanes)))
+
+    def is_set(self) -> Value:
+        """The inverse of `as_mask`, read back as reals."""
+        bits = 32 if self.value.type.element == ir.FloatType() else 64
+        return self._new(self.builder.bitcast(self.value, _whole(bits, self.lanes))) < 0
+
     def power_of_two(self) -> Value:
         return self._new(self.builder.shl(self.value.type(1), self.value))
 
     def to_index(self) -> Value:
-        return self._new(self.builder.fptosi(self.value, ir.VectorType(_INT32, self.lanes)))
+        return self._new(self.builder.fptosi(self.value, _whole(32, self.lanes)))
 
     def to_real(self, like: Memory) -> Value:
         return self._new(self.builder.sitofp(self.value, like.element))
@@ -185,6 +199,9 @@ class Value:
     def lane(self, index: int) -> Value:
         item = self.builder.extract_element(self.value, _INT32(index))
         return self._new(item if self.is_float else self.builder.sext(item, _INT64))
+
+    def __iter__(self) -> Iterator[Value]:
+        return map(self.lane, range(self.lanes))
 
     def pick(self, indices: Sequence[int], other: Value | None = None) -> Value:
         """The chosen lanes of this vector followed by `other`."""
@@ -204,11 +221,35 @@ def join(vectors: Sequence[Value]) -> Value:
     return vectors[0]
 
 
+def index_vector(indices: Sequence[Value]) -> Value:
+    builder = indices[0].builder
+    vector = _whole(32, len(indices))(ir.Undefined)
+    for lane, index in enumerate(indices):
+        vector = builder.insert_element(vector, builder.trunc(index.value, _INT32), _INT32(lane))
+    return Value(builder, vector)
+
+
 def transpose(vectors: Sequence[Value]) -> list[Value]:
     """Turn k vectors of n lanes into n vectors of k lanes; k and n are powers of two."""
     count, lanes = len(vectors), vectors[0].lanes
-    whole = join(vectors).pick([k * lanes + lane for lane in range(lanes) for k in range(count)])
-    return [whole.pick(range(lane * count, (lane + 1) * count)) for lane in range(lanes)]
+    # By interleaving within 16 bytes, as processors can. LLVM does not find that way for itself.
+    block = min(lanes, 4 if _element(vectors[0].value.type) == ir.FloatType() else 2)
+    size = min(count, block)
+    firsts = [at + k for at in range(0, lanes, block) for k in range(block // 2)]
+    low = [index for first in firsts for index in (first, first + lanes)]
+    halves, groups = (low, [index + block // 2 for index in low]), []
+    for first in range(0, count, size):
+        group = vectors[first : first + size]
+        for _ in range(size.bit_length() - 1):
+            pairs = zip(group[: size // 2], group[size // 2 :], strict=True)
+            group = [a.pick(half, b) for a, b in pairs for half in halves]
+        groups.append(group)
+    rows = []
+    for lane in range(lanes):
+        which, offset = divmod(lane % block * size, block)
+        start = lane - lane % block + offset
+        rows.append(join([group[which].pick(range(start, start + size)) for group in groups]))
+    return rows
 
 
 class Memory:
@@ -238,6 +279,19 @@ class Memory:
 
     def add(self, index: Value | int, value: Value) -> None:
         self.write(index, self.read(index, value.lanes) + value)
+
+    def indices(self) -> list[Value]:
+        """The lanes of a vector of indices that was written here. Loads are the quicker way."""
+        whole = Memory(self.builder, self._address(0, _INT32), _INT32)
+        narrow = [whole.read(lane).value for lane in range(self.lanes)]
+        return [Value(self.builder, self.builder.sext(index, _INT64)) for index in narrow]
+
+    def prefetch(self, index: Value) -> None:
+        """Ask for a line in the second-level cache. Any address is safe."""
+        address = self._address(index, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
+        self.builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])
 
     def temporary(self, vectors: int) -> Memory:
         """Room on the stack for some vectors like these."""

@@ -5,26 +5,44 @@ frame. Backward, it gathers from a tile of gradients and overwrites the spectra 
 """
 
 import functools
+import itertools
 import operator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_hosst.functional.pairs import Complex
-from torch_hosst.functional.site import POOL_REACH, Numbers, Taps
+from torch_hosst.functional.site import POOL_REACH, Numbers
 from torch_hosst.functional.squeeze import GUARD
-from torch_hosst.kernels.cpu.lanes import Memory, Value, Variable, emitted, loop, transpose, when
-from torch_hosst.kernels.record import Task, record, run_steps
+from torch_hosst.kernels.cpu.effects import effects_of
+from torch_hosst.kernels.cpu.lanes import (
+    CACHE_LINE,
+    Memory,
+    Value,
+    Variable,
+    emitted,
+    index_vector,
+    loop,
+    transpose,
+    when,
+)
+from torch_hosst.kernels.cpu.segments import Segment, schedule
+from torch_hosst.kernels.record import Task, record
+from torch_hosst.kernels.record.graph import Node
 
 TASKS: dict[str, Task] = {}  # by name, since numba can hand a stage only text
 REALS = (*Numbers._fields, "unit", "stride")  # The windows' relative norms follow them.
-_RUN = 32  # bins
+_RUN = 8  # bins
+_TRUTHS = ("lt", "le", "gt", "ge", "and", "invert")
 _CELLS = 4  # to a bin, in the guide; a power of two, so that a frequency's cell is found exactly
 _MARGIN = 2  # bins that the guide reaches beyond the outermost
 
 
 class Sizes(NamedTuple):
-    """A stage's integer settings. After them, each row of the halo has its bin and its sign."""
+    """A stage's integer settings. After them, each row of the halo has its bin and its sign.
+
+    `ahead` is how many numbers of the result, or of its gradient, to prefetch for each bin.
+    """
 
     bins: Any
     first_bin: Any
@@ -33,6 +51,7 @@ class Sizes(NamedTuple):
     spectrum_stride: Any
     tile_stride: Any
     circular: Any
+    ahead: Any
     search_steps: Any = 0
     stride: Any = 0
     halo: Any = 0
@@ -63,17 +82,19 @@ def with_guide(nodes: np.ndarray, sizes: Sizes) -> tuple[np.ndarray, Sizes]:
 
 
 class _Stage:
-    """The back end of `run_steps`. `kept` holds the sum for `total`, and then rows by bin."""
+    """`kept` holds the sum for "total", and then rows by bin."""
 
     def __init__(self, task: Task, *memories: Memory) -> None:
-        self.spectra, self.slots, self.tile, self.nodes, self.kept, whole, reals = memories
+        self.spectra, self.slots, self.tile, self.nodes, self.kept, whole, reals, self.ahead = (
+            memories
+        )
         self.task, self.program, self.lanes = task, record(task), self.tile.lanes
         self.sizes = Sizes(*(whole.read(k) for k in range(len(Sizes._fields))))
         self.halo = whole.after(len(Sizes._fields))
         count, self.packed = sum(task.recipe.counts), task.recipe.onesided
         self.reals = [reals.splat(reals.read(k)) for k in range(len(REALS) + count)]
         self.count = (count + 1) // 2 if self.packed else count  # Two real windows share an FFT.
-        self.constant = self.tile.splat
+        self.constant, self.held = self.tile.splat, dict[Node, Memory]()
         self.level = self._level() if self.program.uses("level") else None
 
     def _spectrum(self, k: int) -> Memory:
@@ -92,31 +113,81 @@ class _Stage:
             ((index + self.sizes.halo) * kept_width(self.task) + slot + 1) * self.lanes
         )
 
-    def _rows(self, plane: int, lower: Value) -> list[tuple[Memory, Value]]:
-        """For each lane, where its two rows lie in a plane of the tile."""
+    def _cells(self, plane: int, lower: Value) -> Value:
+        """For each lane, where its two rows begin in the tile."""
         planes = self.task.recipe.planes
         before, width = sum(each.width for each in planes[:plane]), planes[plane].width
-        start = (self.sizes.rows + 2 * GUARD) * before + GUARD * width
-        offsets = lower.to_index() * width
-        return [
-            (self.tile.after(self.sizes.tile_stride * k + start), offsets.lane(k))
-            for k in range(self.lanes)
-        ]
+        start = self.sizes.rows.constant(GUARD * width) + (self.sizes.rows + 2 * GUARD) * before
+        starts = index_vector(
+            [start.constant(k) * self.sizes.tile_stride + start for k in range(self.lanes)]
+        )
+        return lower.to_index() * width + starts
 
-    def visit(self, index: Value, depth: int) -> Any:
-        """Do a pass's steps for one bin."""
-        self.index, self.gathered = index, dict[int, list[Value]]()
-        self.slot, self.twin = self.slots.read(2 * index), self.slots.read(2 * index + 1)
-        self.stfts = []
-        for spectrum in map(self._spectrum, range(self.count)):
-            here, there = spectrum[self.slot], spectrum[self.twin].conj()
-            self.stfts += [here + there, (there - here).times_i()] if self.packed else [here]
-        return run_steps(self.program, depth, self, as_written=True)
+    def run(self, depth: int) -> None:
+        """Do a pass for every bin."""
+        plan = schedule(effects_of(self.program, depth, self.count, self.packed))
+        self.merged, self.values, sizes = plan.merged, dict[Any, Any](), self.sizes
+        fixed = {node: self.value(node) for node in plan.fixed}
+        held, line = self.tile.temporary(_RUN * plan.places), CACHE_LINE // self.tile.itemsize
+        for start in loop(sizes.bins, step=_RUN):
+            count = (sizes.bins - start).clamp(0, _RUN)
+            if depth == len(self.program.passes) - 1:
+                for k in loop((start + count) * sizes.ahead, start * sizes.ahead, line):
+                    self.ahead.prefetch(k)
+            for segment in plan.segments:
+                for k in loop(count):
+                    self.index, self.values = start + k, dict(fixed)
+                    self._visit(segment, held.after(k * (plan.places * self.lanes)))
+
+    def _visit(self, segment: Segment, held: Memory) -> None:
+        """Do a segment for the bin `index`."""
+        self.slot, self.twin = (self.slots.read(2 * self.index + k) for k in (0, 1))
+        self.held = {node: held.after(at * self.lanes) for node, at in segment.loads.items()}
+        self._pool([node for node in segment.nodes if node.op == "pool"])
+        for node in segment.nodes:
+            value = self.value(node)
+            if node in segment.saves:
+                value = value.as_mask(held) if node.op in _TRUTHS else value
+                held.write(segment.saves[node] * self.lanes, value)
+
+    def value(self, node: Any) -> Any:
+        if not isinstance(node, Node):
+            return self.constant(float(node))
+        if node not in self.values:
+            self.values[node] = self._loaded(node) if node in self.held else self._worked_out(node)
+        return self.values[node]
+
+    def _loaded(self, node: Node) -> Any:
+        if node.op == "cells":
+            return self.held[node].indices()
+        value = self.held[node].read(0, self.lanes)
+        return value.is_set() if node.op in _TRUTHS else value
+
+    def _worked_out(self, node: Node) -> Any:
+        if self.merged.isdisjoint(node.inputs):
+            return self.step(node.op, node.tag, [self.value(arg) for arg in node.args])
+        # a + (b c + d e) as (a + b c) + d e, which is two fused multiply-adds
+        terms: list[tuple[int, Any]] = []
+        for sign, arg in zip((1, 1 if node.op == "add" else -1), node.args, strict=True):
+            if arg in self.merged:
+                terms += [(sign, arg.args[0]), (sign if arg.op == "add" else -sign, arg.args[1])]
+            else:
+                terms.insert(0, (sign, arg))
+        return sum(self.value(term) * sign for sign, term in terms)
+
+    def _stft(self, k: int) -> Complex:
+        spectrum = self._spectrum(k // 2 if self.packed else k)
+        if not self.packed:
+            return spectrum[self.slot]
+        here, there = spectrum[self.slot], spectrum[self.twin]
+        if k % 2:
+            return Complex(here.imag + there.imag, there.real - here.real)
+        return here + there.conj()
 
     def step(self, op: str, tag: Any, args: list[Value]) -> Any:
         match op:
             case "stft":
-                return self.stfts[tag[0]].imag if tag[1] else self.stfts[tag[0]].real
+                return self._stft(tag[0]).imag if tag[1] else self._stft(tag[0]).real
             case "number" | "norm":
                 return self.reals[REALS.index(tag) if op == "number" else len(REALS) + tag]
             case "own":
@@ -129,33 +200,46 @@ class _Stage:
                 return self.nodes.gather(args[0].to_index())
             case "kept":
                 return self._kept(self.index, tag).read(0, self.lanes)
-            case "pool":
-                return self._pool(tag[0], tag[1], args[0])
+            case "cells":
+                return self._cells(tag, args[0])
             case "gather":
-                if tag[0] not in self.gathered:
+                if tag[0] not in self.values:
                     size = 2 * self.task.recipe.planes[tag[0]].width
-                    rows = self._rows(tag[0], args[0])
-                    self.gathered[tag[0]] = transpose([row.read(at, size) for row, at in rows])
-                return self.gathered[tag[0]][tag[1]]
+                    self.values[tag[0]] = transpose([self.tile.read(at, size) for at in args[0]])
+                return self.values[tag[0]][tag[1]]
+            case "keep":
+                return self._kept(self.index, tag).write(0, args[0])
+            case "total":
+                return self.kept.add(0, args[0])
+            case "scatter":
+                for at, share in zip(args[0], transpose(args[1:]), strict=True):
+                    self.tile.add(at, share)
+                return None
+            case "store":
+                return self._store(self._spectrum(tag), args)
         return (getattr(Value, op, None) or getattr(operator, f"__{op}__"))(*args)
 
-    def _pool(self, slot: int, taps: Taps, decay: Value) -> Value:
-        """LLVM takes the weights out of the loop, and shares the pairs between powers."""
+    def _pool(self, pools: list[Node]) -> None:
+        """Side by side, so that no sum waits. LLVM takes the weights out of the loop."""
         spacing = self.reals[REALS.index("stride")] * self.reals[REALS.index("growth")]
 
-        def near(m: int) -> Value:
-            return self._kept(self.index + self.sizes.stride * m, slot).read(0, self.lanes)
+        def near(pool: Node, m: int) -> Value:
+            return self._kept(self.index + self.sizes.stride * m, pool.tag[0]).read(0, self.lanes)
 
-        def weight(m: int) -> Value:
-            return self.constant(taps.weight(m, decay.lane(0), spacing.lane(0)))
+        def weight(pool: Node, m: int) -> Value:
+            decay = self.value(pool.args[0])
+            return self.constant(pool.tag[1].weight(m, decay.lane(0), spacing.lane(0)))
 
-        total = near(0) * (taps.power + taps.bend == 0)
-        for m in range(1, POOL_REACH + 1):
-            if taps.bend or taps.tilt:
-                total = total + near(m) * weight(m) + near(-m) * weight(-m)
+        for m, pool in itertools.product(range(POOL_REACH + 1), pools):
+            taps, total = pool.tag[1], self.values.get(pool)
+            if m == 0:
+                total = near(pool, 0) * (taps.power + taps.bend == 0)
+            elif taps.bend or taps.tilt:
+                total = total + near(pool, m) * weight(pool, m) + near(pool, -m) * weight(pool, -m)
             else:
-                total = total + (near(m) + near(-m) * (-1) ** taps.power) * weight(m)
-        return total
+                pair = near(pool, m) + near(pool, -m) * (-1) ** taps.power
+                total = total + pair * weight(pool, m)
+            self.values[pool] = total
 
     def _search(self, frequency: Value) -> Value:
         sizes, guide = self.sizes, self.nodes.after(self.sizes.rows + 2)
@@ -168,13 +252,9 @@ class _Stage:
             below.set(trial.where(self.nodes.gather(trial.to_index()) <= frequency, below.get()))
         return below.get()
 
-    def keep(self, depth: int) -> None:
-        """An early pass, whose values are continued beyond the first and last bin."""
+    def extend(self, depth: int) -> None:
+        """Continue what a pass has kept beyond the first and last bin."""
         nodes, slots, sizes = self.program.passes[depth].keep, self.program.slots, self.sizes
-        for index in loop(sizes.bins):
-            value = self.visit(index, depth)
-            for node in nodes:
-                self._kept(index, slots[node]).write(0, value(node))
         for k in loop(2 * sizes.halo):
             index = (k - sizes.halo).where(k < sizes.halo, k - sizes.halo + sizes.bins)
             source, sign = self.halo.read(2 * k), self.halo.read(2 * k + 1).to_real(self.tile)
@@ -184,60 +264,26 @@ class _Stage:
                 held = self.constant(0.0) if self.task.recipe.logarithmic else held
                 self._kept(index, slots[node]).write(0, held)
 
-    def scatter(self, depth: int) -> None:
-        """Solve a run of bins, then scatter them.
-
-        In one loop, each bin's loads would queue behind the last bin's stores, whose addresses are
-        known only at the end of a long chain of divisions.
-        """
-        planes, lanes = self.program.passes[depth].scatter, self.lanes
-        held = [self.tile.temporary(_RUN * (1 + len(shares))) for _, shares in planes]
-        for start in loop(self.sizes.bins, step=_RUN):
-            count = (self.sizes.bins - start).clamp(0, _RUN)
-            for k in loop(count):
-                value = self.visit(start + k, depth)
-                for (lower, shares), memory in zip(planes, held, strict=True):
-                    for j, operand in enumerate([lower, *shares]):
-                        memory.write((k + j * _RUN) * lanes, value(operand))
-            for k in loop(count):
-                for plane, ((_, shares), memory) in enumerate(zip(planes, held, strict=True)):
-                    row, *parts = (
-                        memory.read((k + j * _RUN) * lanes, lanes) for j in range(1 + len(shares))
-                    )
-                    for (line, at), share in zip(
-                        self._rows(plane, row), transpose(parts), strict=True
-                    ):
-                        line.add(at, share)
-
-    def store(self, depth: int) -> None:
-        """The adjoint of the loads in `visit`."""
-        last = self.program.passes[depth]
-        for index in loop(self.sizes.bins):
-            value = self.visit(index, depth)
-            if last.total != 0:
-                self.kept.add(0, value(last.total))
-            for which, gradients in enumerate(last.store):
-                padded = [*(z.map(value) for z in gradients), Complex(0.0)]
-                for k in range(self.count):
-                    spectrum = self._spectrum(which * self.count + k)
-                    if not self.packed:
-                        spectrum[self.slot] = padded[k]
-                        continue
-                    first, second = padded[2 * k : 2 * k + 2]
-                    here, there = first + second.times_i(), first.conj() + second.conj().times_i()
-                    spectrum[self.twin] = there
-                    spectrum[self.slot] = here + there.where(self.slot.eq(self.twin))
+    def _store(self, spectrum: Memory, parts: list[Any]) -> None:
+        """The adjoint of `_stft`."""
+        first, second = Complex(*parts[:2]), Complex(*parts[2:] or [0.0])
+        if not self.packed:
+            spectrum[self.slot] = first
+            return
+        here, there = first + second.times_i(), first.conj() + second.conj().times_i()
+        spectrum[self.twin] = there
+        spectrum[self.slot] = here + there.where(self.slot.eq(self.twin))
 
     def close_circle(self) -> None:
         """On a circle of rows, the guard row below the first is the last."""
         with when(self.sizes.circular > 0):
             for index, plane in enumerate(self.task.recipe.planes):
-                for row, at in self._rows(index, self.constant(-1.0)):
+                for at in self._cells(index, self.constant(-1.0)):
                     last = at + self.sizes.rows * plane.width
                     if self.task.backward:
-                        row.write(at, row.read(last, plane.width))
+                        self.tile.write(at, self.tile.read(last, plane.width))
                     else:
-                        row.add(last, row.read(at, plane.width))
+                        self.tile.add(last, self.tile.read(at, plane.width))
 
 
 @emitted
@@ -248,7 +294,8 @@ def run_stage(name: str, *memories: Memory) -> None:
     if stage.task.backward and not stage.packed:
         stage.close_circle()
     for depth in range(last):
-        stage.keep(depth)
-    (stage.store if stage.task.backward else stage.scatter)(last)
+        stage.run(depth)
+        stage.extend(depth)
+    stage.run(last)
     if not stage.task.backward and not stage.packed:
         stage.close_circle()

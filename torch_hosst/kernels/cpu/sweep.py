@@ -1,11 +1,14 @@
 """The loop over frames: window, transform and run a stage, one SIMD vector of frames at a time."""
 
 import numpy as np
+from numba import carray
+from numba.extending import register_jitable
 
 from torch_hosst.functional.pairs import Complex
-from torch_hosst.kernels.cpu.fft import FIRST_RADIX, transform, windowed_pass
+from torch_hosst.kernels.cpu.fft import transform, windowed_pass
 from torch_hosst.kernels.cpu.lanes import Memory, Value, emitted, loop, transpose, when
 from torch_hosst.kernels.cpu.padding import read_padded
+from torch_hosst.kernels.cpu.team import claim, pointer_to
 from torch_hosst.kernels.cpu.tiles import through_stage, zero
 
 # Frames are held as their real parts, then their imaginary parts, each as (n_fft, lanes), rotated
@@ -87,35 +90,77 @@ def _add_by_window(total: Memory, work: Memory, frames: Memory, n: Value, parts:
                 total[j] = total[j] + work[j] * _sample(frames, j, n, count).conj()
 
 
+@register_jitable
+def _pack(packed: np.ndarray, windows: np.ndarray, pairs: int) -> None:
+    """Complex windows, centre first. A real signal lets two share one FFT, as its two parts."""
+    count, n = windows.shape
+    zero(packed, packed.size)
+    for k in range(count):
+        to, gain = (packed[k // 2, k % 2 :], 0.5) if pairs else (packed[k, 0:], 1.0)
+        for j in range(n):
+            to[2 * j] = gain * windows[k, j + n // 2 - (n if j >= n - n // 2 else 0)]
+
+
+@register_jitable
+def _table(room: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    return carray(pointer_to(room[shape[0] :]), (shape[1], shape[2]))
+
+
+@register_jitable
+def _groups(cursor: np.ndarray, last: int, lanes: int, shares: int) -> tuple[int, int]:
+    """Claim a range of frames. Ranges get ever shorter, so that the threads end together."""
+    size = max(1, (last - claim(cursor, 0)) // (shares * lanes)) * lanes
+    first = claim(cursor, size)
+    return first, min(first + size, last)
+
+
+@register_jitable
 def sweep(
     stage: int,
     backward: bool,
     first: int,
     last: int,
-    geometry: tuple[int, int, int, int, int, int, int, int],
+    geometry: tuple[int, ...],
     signal: np.ndarray,
     planes: np.ndarray,
-    windows: np.ndarray,
+    given: np.ndarray,
     tables: tuple[np.ndarray, ...],
     layout: tuple[np.ndarray, ...],
-    scratch: tuple[np.ndarray, ...],
+    rooms: np.ndarray,
+    counters: np.ndarray,
     by_signal: np.ndarray,
     by_windows: np.ndarray,
 ) -> None:
     """Process the frames `first` to `last`, numbered through the whole batch.
 
-    Forward, `planes` receives the result. Backward, it holds the result's gradient; the signal's
-    is added to `by_signal`, which begins at frame `first`, and the windows' to `by_windows`
-    unless that is empty. `samples` and `by_signal` count the `margin` that `signal` lacks.
+    Forward, `planes` receives the result, and several threads may share the call. Row 0 of
+    `counters` counts them, and the frames that they have claimed, from zero. Each has a further row
+    of it to itself, and one of `rooms`, in which `shapes` lays out its tables.
+
+    Backward, `planes` holds the result's gradient; the signal's is added to `by_signal`, which
+    begins at frame `first`, and the windows' to `by_windows` unless that is empty. `samples` and
+    `by_signal` count the `margin` that `signal` lacks.
     """
-    n, size, hop, count, samples, margin, parts, rows = geometry
+    n, size, hop, pairs, count, samples, margin, parts, rows = geometry
     twiddles, chirps, nodes, reals = tables
-    passes, slots, sizes, widths, sources = layout
-    frames, by_frames, spectra, tile, kept, starts = scratch
-    lanes, length = len(starts), samples - 2 * margin
-    is_fused = parts == 1 and size == n and passes[0, 0] == FIRST_RADIX
+    passes, slots, sizes, widths, sources, shapes = layout
+    thread = claim(counters[0], 1)
+    room, starts = rooms[thread], counters[1 + thread]
+    kept, spectra, tile = _table(room, shapes[0]), _table(room, shapes[1]), _table(room, shapes[2])
+    both, windows = _table(room, shapes[3]), _table(room, shapes[4])
+    frames, by_frames = both[0], both[1]
+    _pack(windows, given, pairs)
+    lanes, length = len(tile), samples - 2 * margin
+    is_fused = parts == 1 and size == n
     origin = first // count * samples + first % count * hop
-    for group in range(first, last, lanes):
+    group = stop = 0
+    while True:
+        group += lanes
+        if group >= stop:
+            group, stop = _groups(counters[0, 1:], last - first, lanes, 2 * len(rooms) - 1)
+            group, stop = group + first, stop + first
+        if group >= last:
+            return
         active = min(lanes, last - group)
         is_inside = True
         for lane in range(lanes):
@@ -134,7 +179,7 @@ def sweep(
         _move_frames("load", frames, signal if is_inside else by_frames, starts, n, n // 2, parts)
         for k in range(len(windows)):
             if is_fused:
-                windowed_pass("forward", spectra[k], frames, windows[k], passes[0, 1], twiddles)
+                windowed_pass("forward", spectra[k], frames, windows[k], passes, twiddles)
             else:
                 _apply_window(spectra[k], frames, windows[k], n, parts)
             transform(spectra[k], n, size, passes[int(is_fused) :], twiddles, chirps, 1)
@@ -150,7 +195,7 @@ def sweep(
             at_once = is_fused and (own != k or not by_windows.size)
             transform(spectra[k], n, size, passes[int(at_once) :], twiddles, chirps, -1)
             if at_once:
-                windowed_pass("adjoint", spectra[k], by_frames, windows[k], passes[0, 1], twiddles)
+                windowed_pass("adjoint", spectra[k], by_frames, windows[k], passes, twiddles)
             else:
                 _add_by_frames(by_frames, spectra[k], windows[k], n, parts)
             if by_windows.size:

@@ -44,7 +44,8 @@ def through_stage(
     if backward:
         for lane in range(len(frames)):
             _move_planes("load", tile[lane], frames[lane], widths, len(widths), rows)
-    call_address(stage, spectra, slots, tile, nodes, kept, sizes, reals)
+    next_used = frames[len(frames) * backward :]
+    call_address(stage, spectra, slots, tile, nodes, kept, sizes, reals, next_used)
     if not backward:
         for lane in range(len(frames)):
             _move_planes("store", tile[lane], frames[lane], widths, len(widths), rows)

@@ -7,7 +7,7 @@ import numpy as np
 from torch_hosst.functional.octaves import HALF_BAND
 from torch_hosst.functional.wavelets import parities
 from torch_hosst.kernels.cpu.build import build_octave_sweep
-from torch_hosst.kernels.cpu.job import Job, StageScratch, Sweeper, aligned
+from torch_hosst.kernels.cpu.job import Job, Sweeper, aligned
 from torch_hosst.kernels.cpu.levels import plan_levels
 from torch_hosst.kernels.cpu.octave_sweep import Octave, Shape
 
@@ -32,14 +32,16 @@ class WaveletJob(Job):
         pieces = max(1 + (self.batch == 1 and self.frames > fewest), self.frames // wanted)
         pieces += pieces % 2 * (pieces > 1)
         self.longest = math.ceil(self.frames / pieces / group) * group
-        self.tasks = [
+        self.levels, self.room = plan_levels(octaves, hop, self.longest)
+        self.side = octaves.width * group
+        self.shape = self._shape()
+
+    def tasks(self) -> list[tuple[int, int]]:
+        return [
             (item * self.frames + at, item * self.frames + min(at + self.longest, self.frames))
             for item in range(self.batch)
             for at in range(0, self.frames, self.longest)
         ]
-        self.levels, self.room = plan_levels(octaves, hop, self.longest)
-        self.side = octaves.width * group
-        self.shape = self._shape()
 
     def _shape(self) -> np.ndarray:
         octaves, count = self.octaves, len(self.windows)
@@ -72,12 +74,14 @@ class WaveletJob(Job):
     def window_gradient(self, total: np.ndarray) -> np.ndarray:
         return total.copy()
 
-    def sweeper(self, planes: np.ndarray, scratch: StageScratch) -> Sweeper:
+    def sweeper(self, planes: np.ndarray) -> tuple[Sweeper, np.ndarray]:
         octaves, hop, backward = self.octaves, self.spec.framing.hop_length, self.task.backward
         around = 2 * HALF_BAND * self.levels[-1].spacing * backward
         wide = (self.longest - 1) * hop + 2 * octaves.margin + around + _SLACK
         room = -(-self.room // self.lanes) * self.lanes
         levels = np.array(self.levels, np.int64)
+        kept, spectra, tile = self.stage_shapes(len(self.windows))
+        held = aligned(kept[1:], self.dtype)
         arguments = (
             (2 * octaves.margin, hop, *self.extents),
             self.signal.ravel(),
@@ -91,10 +95,12 @@ class WaveletJob(Job):
                 aligned((self.parts, room), self.dtype),
                 aligned((self.parts * backward, room), self.dtype),
                 aligned((3 * self.side,), self.dtype),
-                aligned((2, scratch[0].size), self.dtype),
-                *scratch[1:],
+                aligned((2, math.prod(spectra)), self.dtype),
+                aligned(tile, self.dtype),
+                held,
             ),
         )
+        stage = (self.stage.address, backward)
         return lambda first, last, *gradients: self.sweep(
-            self.stage.address, self.task.backward, first, last, *arguments, *gradients
-        )
+            *stage, first, last, *arguments, *gradients
+        ), held[: self.lanes]

@@ -166,11 +166,7 @@ def run_steps(program: Program, depth: int, backend: Any, as_written: bool = Fal
         return values[operand] if isinstance(operand, Node) else backend.constant(float(operand))
 
     steps = program.passes[depth].steps
-    if as_written:  # but for pools, which wait until they are needed
-        inside, others = set(steps), [node for node in steps if node.op != "pool"]
-        ordered = [*sorted(others, key=lambda node: node.index), *steps]
-        steps = ancestors(ordered, lambda node: [each for each in node.inputs if each in inside])
-    for node in steps:
+    for node in sorted(steps, key=lambda node: node.index) if as_written else steps:
         if 0 < node.depth < depth:
             values[node] = backend.step("kept", program.slots[node], [])
         elif node.op == "pool":

@@ -1,0 +1,50 @@
+"""One pass of a program as a graph of its own, which ends in the nodes that write its results.
+
+| op        | arguments             | tag        | meaning                                     |
+|-----------|-----------------------|------------|---------------------------------------------|
+| "cells"   | a row                 | plane      | where that lies in the tile, for each lane  |
+| "gather"  | cells                 | as before  |                                             |
+| "scatter" | cells, and the shares |            | add them there                              |
+| "keep"    | a value               | slot       | hold it for a later pass                    |
+| "total"   | a value               |            | add it to the gradient by `unit`            |
+| "store"   | two parts, or four    | a spectrum | write the gradients by the STFTs that it holds |
+"""
+
+from typing import Any
+
+from torch_hosst.kernels.record.graph import Graph, Node
+from torch_hosst.kernels.record.program import Program, run_steps
+
+
+class _Copy(Graph):
+    """A back end for `run_steps`. It hands each minus sign on, until a sum takes it in for free."""
+
+    constant = float
+
+    def step(self, op: str, tag: Any, args: list[Any]) -> Any:
+        signs = [-1 if isinstance(arg, Node) and arg.op == "neg" else 1 for arg in args]
+        if op in ("add", "sub", "mul") and -1 in signs:
+            a, b = (arg * sign for arg, sign in zip(args, signs, strict=True))
+            if op == "mul":
+                return a * b * (signs[0] * signs[1])
+            if (signs[0] == signs[1]) == (op == "add"):
+                return (a + b) * signs[0]
+            return a - b if signs[0] > 0 else b - a
+        args = [self.make("cells", args[0], tag=tag[0])] if op == "gather" else args
+        return self.make(op, *args, tag=tag)
+
+
+def effects_of(program: Program, depth: int, spectra: int, packed: bool) -> list[Node]:
+    """Each of the `spectra` holds one STFT, or two if `packed`."""
+    graph, this = _Copy(), program.passes[depth]
+    value, size = run_steps(program, depth, graph, as_written=True), 4 if packed else 2
+    effects = [graph.make("keep", value(node), tag=program.slots[node]) for node in this.keep]
+    effects += [graph.make("total", value(this.total))] if this.total != 0 else []
+    for plane, (row, shares) in enumerate(this.scatter):
+        cells = graph.make("cells", value(row), tag=plane)
+        effects.append(graph.make("scatter", cells, *map(value, shares)))
+    for which, gradients in enumerate(this.store):
+        parts = [value(part) for z in gradients for part in (z.real, z.imag)]
+        for k in range(spectra):
+            effects.append(graph.make("store", *parts[k * size :][:size], tag=which * spectra + k))
+    return effects
