@@ -10,7 +10,7 @@ from torch_hosst.kernels.backends import building
 from torch_hosst.kernels.cpu.octave_sweep import octave_sweep
 from torch_hosst.kernels.cpu.stages import TASKS, run_stage
 from torch_hosst.kernels.cpu.sweep import sweep
-from torch_hosst.kernels.cpu.team import arguments_at, launch
+from torch_hosst.kernels.cpu.team import launch
 from torch_hosst.kernels.jit import compile_cached
 from torch_hosst.kernels.record import Task
 
@@ -46,24 +46,21 @@ def build_stage(task: Task, dtype: np.dtype) -> Any:
 @functools.cache
 @building()
 def build_sweep(dtype: np.dtype) -> tuple[Any, Any]:
-    """`team.launch`, and the member for it that runs `sweep`."""
+    """`team.launch`, and `sweep` as a member for it."""
     whole, indices, matrix = types.int64, types.int64[::1], types.int64[:, ::1]
     row, table = _real(dtype)[::1], _real(dtype)[:, ::1]
     kinds = types.Tuple(
         [
-            *(whole, types.boolean, whole, whole, types.UniTuple(whole, 9), row, table, table),
+            *(whole, whole, whole, whole, types.UniTuple(whole, 9), row, table, table),
             types.UniTuple(row, 4),
             types.Tuple([matrix, matrix, indices, matrix, indices, matrix]),
             *(table, matrix, row, table),
         ]
     )
 
-    def member(pointer: Any) -> None:
-        sweep(*arguments_at(pointer, kinds))
-
     return (
         compile_cached(launch, types.void(whole, whole, whole, kinds)),
-        compile_cached(member, types.void(types.voidptr), variant=dtype.name, as_pointer=True),
+        compile_cached(sweep, types.void(types.CPointer(kinds)), as_pointer=True),
     )
 
 

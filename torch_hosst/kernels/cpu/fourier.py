@@ -79,7 +79,7 @@ class FourierJob(Job):
 
         def run(first: int, last: int, *gradients: np.ndarray) -> None:
             counters = np.zeros((1 + team[1], 2 * self.lanes), np.int64)
-            task = (self.stage.address, self.task.backward, first, last)
+            task = (self.stage.address, int(self.task.backward), first, last)
             self.launch(*team, self.member.address, (*task, *shared, counters, *gradients))
 
         return run, rooms[0, : self.lanes]

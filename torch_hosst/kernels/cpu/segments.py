@@ -118,12 +118,13 @@ def _in_order(effects: Sequence[Node]) -> list[Node]:
 def _cuts(steps: list[_Step], last_use: dict[Node, int]) -> list[int]:
     """The borders between segments that make the estimated time least."""
     best: list[tuple[float, list[int]]] = [(0.0, [0]), *[(math.inf, [])] * len(steps)]
+    place = {step.node: k for k, step in enumerate(steps)}
+    ending = [[place[n] for n in s.operands if last_use[n] == k] for k, s in enumerate(steps)]
     for start, first in enumerate(step.node.op for step in steps):
         if start and steps[start - 1].node.op == first == "gather":  # One load serves them all.
             continue
         ready: dict[Node, float] = {}
-        saved: set[Node] = set()
-        busy, waits, loads = 0.0, 0.0, 0
+        busy, waits, loads, saved = 0.0, 0.0, 0, 0
         for k in range(start, min(start + _ALONE.get(first, _LONGEST), len(steps))):
             node, operands, size = steps[k]
             if node.op != first and (node.op in _ALONE or first in _ALONE):
@@ -133,8 +134,8 @@ def _cuts(steps: list[_Step], last_use: dict[Node, int]) -> list[int]:
             begin = max([busy, *(ready.setdefault(operand, 0.0) for operand in operands)])
             waits += (begin - busy) * size + delay * (size - 1)
             ready[node], busy = begin + delay * size, busy + cost * size
-            saved = {n for n in (*saved, node) if last_use.get(n, 0) > k}
-            time = _LOOP + busy + _LOAD * loads + _STORE * len(saved) + waits / _WAITING
+            saved += (node in last_use) - sum(made >= start for made in ending[k])
+            time = _LOOP + busy + _LOAD * loads + _STORE * saved + waits / _WAITING
             if best[start][0] + time < best[k + 1][0]:
                 best[k + 1] = (best[start][0] + time, [*best[start][1], k + 1])
     return best[-1][1]

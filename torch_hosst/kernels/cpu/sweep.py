@@ -1,5 +1,7 @@
 """The loop over frames: window, transform and run a stage, one SIMD vector of frames at a time."""
 
+from typing import Any
+
 import numpy as np
 from numba import carray
 from numba.extending import register_jitable
@@ -114,24 +116,8 @@ def _groups(cursor: np.ndarray, last: int, lanes: int, shares: int) -> tuple[int
     return first, min(first + size, last)
 
 
-@register_jitable
-def sweep(
-    stage: int,
-    backward: bool,
-    first: int,
-    last: int,
-    geometry: tuple[int, ...],
-    signal: np.ndarray,
-    planes: np.ndarray,
-    given: np.ndarray,
-    tables: tuple[np.ndarray, ...],
-    layout: tuple[np.ndarray, ...],
-    rooms: np.ndarray,
-    counters: np.ndarray,
-    by_signal: np.ndarray,
-    by_windows: np.ndarray,
-) -> None:
-    """Process the frames `first` to `last`, numbered through the whole batch.
+def sweep(arguments: Any) -> None:
+    """A member of a team: do the frames `first` to `last`, numbered through the whole batch.
 
     Forward, `planes` receives the result, and several threads may share the call. Row 0 of
     `counters` counts them, and the frames that they have claimed, from zero. Each has a further row
@@ -141,6 +127,8 @@ def sweep(
     begins at frame `first`, and the windows' to `by_windows` unless that is empty. `samples` and
     `by_signal` count the `margin` that `signal` lacks.
     """
+    stage, backward, first, last, geometry, signal, planes, given = arguments[0][:8]
+    tables, layout, rooms, counters, by_signal, by_windows = arguments[0][8:]
     n, size, hop, pairs, count, samples, margin, parts, rows = geometry
     twiddles, chirps, nodes, reals = tables
     passes, slots, sizes, widths, sources, shapes = layout

@@ -50,20 +50,9 @@ def _start(_: Any, *kinds: Any) -> Any:
 def launch(start: int, threads: int, member: int, arguments: tuple[Any, ...]) -> None:
     """Run the code at `member` on each thread that `GOMP_parallel`, at `start`, gives; at 0, here.
 
-    It receives a pointer, from which `arguments_at` reads the arguments.
+    It receives a pointer to the arguments, among which there must be no truth value.
     """
     _start(start, threads, member, arguments)
-
-
-@intrinsic
-def arguments_at(_: Any, pointer: Any, kind: Any) -> Any:
-    """`kind` is their numba type."""
-
-    def generate(context: Any, builder: ir.IRBuilder, _: Any, values: Any) -> Any:
-        layout = context.get_value_type(kind.instance_type)
-        return builder.load(builder.bitcast(values[0], layout.as_pointer()), typ=layout)
-
-    return kind.instance_type(pointer, kind), generate
 
 
 @intrinsic
