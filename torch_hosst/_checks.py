@@ -66,7 +66,7 @@ def tensor(name: str, value: Tensor, axes: tuple[str, ...]) -> Tensor:
             f"{name} must have shape (..., {', '.join(axes)}) and not be empty along "
             f"{' or '.join(axes)}, got shape {tuple(value.shape)}"
         )
-    if value.dtype in (torch.float64, torch.complex128):
+    if value.dtype in (torch.float32, torch.float64, torch.complex128):
         return value
     return value.to(torch.complex64 if value.is_complex() else torch.float32)
 

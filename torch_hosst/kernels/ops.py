@@ -211,5 +211,5 @@ def run_planes(
         return plain.forward(signal, windows, unit, nodes, spec)
     # On a short clip, a Function's own Python costs a fifth of the time.
     if torch.compiler.is_compiling() or not (in_forward_mode() or _in_torch_func()):
-        return torch.ops.torch_hosst.planes(signal, windows, unit, nodes, spec.key, backend)
+        return torch.ops.torch_hosst.planes.default(signal, windows, unit, nodes, spec.key, backend)
     return _Planes.apply(signal, windows, unit, nodes, spec.key, backend)

@@ -133,7 +133,11 @@ class Analysis(nn.Module):
         self, padded: Tensor, spec: Spec, variation: Variation | None = None, *, bare: bool = False
     ) -> Tensor:
         """Run the back end: `(..., samples)`, padded unless `bare`, to `(..., frames, columns)`."""
-        nodes, counts, stretch = self.nodes(padded), None if spec is self.spec else spec.counts, 1.0
+        nodes, counts, stretch = (
+            self.nodes.forward(padded),
+            None if spec is self.spec else spec.counts,
+            1.0,
+        )
         if spec.rows != self.spec.rows:  # the bank's bins, which need no nodes
             nodes = nodes.new_zeros(spec.rows.count + 2)
         if variation is not None:
@@ -144,14 +148,11 @@ class Analysis(nn.Module):
             spec = with_padding(spec.key, True)
         elif bare:
             padded = self.framing.pad(padded)
-        parts = (
-            torch.view_as_real(padded.resolve_conj())
-            if padded.is_complex()
-            else padded.unsqueeze(-1)
-        )
-        signal = parts.reshape(math.prod(padded.shape[:-1]), *parts.shape[-2:])
+        *batch, samples = padded.shape
+        parts = torch.view_as_real(padded.resolve_conj()) if padded.is_complex() else padded
+        signal = parts.reshape(math.prod(batch), samples, 2 if padded.is_complex() else 1)
         out = run_planes(signal, *self.windows(padded, counts, stretch), nodes, spec, self.backend)
-        return out.reshape(*padded.shape[:-1], *out.shape[1:])
+        return out if len(batch) == 1 else out.reshape(*batch, *out.shape[1:])
 
     def _leaves_padding(self, x: Tensor) -> bool:
         if torch.compiler.is_compiling() or choose(self.backend, x.device) != "numba":

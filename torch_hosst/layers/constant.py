@@ -49,7 +49,8 @@ class Constant(nn.Module):
 
     def forward(self, like: Tensor) -> Tensor:
         """In the precision of `like`, and on its device."""
-        if self.single.device != self._buffers["place"].device:  # type: ignore[union-attr]
-            self._remake(self.value.new_empty(0, device=self.place.device))
-        double = like.dtype in (torch.float64, torch.complex128)
-        return (self.full if double else self.single).to(like.device)
+        device = self._buffers["place"].device  # type: ignore[union-attr]
+        if self.single.device != device:
+            self._remake(self.value.new_empty(0, device=device))
+        value = self.full if like.dtype in (torch.float64, torch.complex128) else self.single
+        return value if like.device == device else value.to(like.device)

@@ -1,5 +1,7 @@
 """The base of the layers whose bank is STFTs."""
 
+from typing import Any
+
 from torch import Tensor
 
 from torch_hosst.functional.coefficient import ESTIMATORS, Plane
@@ -44,6 +46,16 @@ class FourierAnalysis(Analysis):
         self.axis = Constant(nodes[1:-1] * framing.bin_width)
         reach = framing.n_fft / (ROOT_2PI * self.window.initial)
         self.spec = Spec(framing, rows, planes, gaussian, mirrored, reach=reach, **options)
+        self._hold_unit()
+
+    def _hold_unit(self) -> None:
+        width = self.window.width
+        self.unit = Constant(self.n_fft / ROOT_2PI / width.original).to(width.value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "unit" not in self._modules:  # Format version 1 had none.
+            self._hold_unit()
 
     @property
     def n_fft(self) -> int:
@@ -57,8 +69,11 @@ class FourierAnalysis(Analysis):
     def windows(
         self, like: Tensor, counts: tuple[int, int] | None, stretch: float
     ) -> tuple[Tensor, Tensor]:
-        windows, width = self.window(like, counts, stretch)
-        width = width if self.window.hermite else width.detach()
+        window = self.window
+        if window.is_held(counts, stretch):
+            return window.family.forward(like), self.unit.forward(like)
+        windows, width = window(like, counts, stretch)
+        width = width if window.hermite else width.detach()
         return windows, width.reciprocal() * (self.n_fft / ROOT_2PI)
 
     def moved_back(self, nodes: Tensor, variation: Variation) -> Tensor:

@@ -115,7 +115,7 @@ class FSSTN(FourierAnalysis):
         self.stft_spec = dataclasses.replace(self.shift_spec, planes=(Plane("complex", 0), shift))
 
     def finish(self, planes: Tensor) -> Tensor:
-        return torch.view_as_complex(planes.unflatten(-1, (-1, 2))).mT
+        return torch.view_as_complex(torch.unflatten(planes, -1, (-1, 2))).mT
 
     def instantaneous_frequency(self, x: Tensor) -> Tensor:
         """The estimate in Hz for every STFT coefficient: `(..., stft_bins, frames)`.

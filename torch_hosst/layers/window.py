@@ -83,12 +83,16 @@ class Window(nn.Module):
         """sigma in seconds as a number, which waits for the device if it is learnt."""
         return float(self.sigma)
 
+    def is_held(self, counts: tuple[int, ...] | None, stretch: float) -> bool:
+        """Whether the windows are those in `family`."""
+        return self.sigma_logit is None and stretch == 1 and (counts or self.counts) == self.counts
+
     def forward(
         self, like: Tensor, counts: tuple[int, ...] | None = None, stretch: float = 1.0
     ) -> tuple[Tensor, Tensor]:
         """The windows, and sigma in samples. `stretch` scales sigma, as far as the frame allows."""
         width, counts = self.samples(like), counts or self.counts
-        if self.sigma_logit is None and stretch == 1 and counts == self.counts:
+        if self.is_held(counts, stretch):
             return self.family(like), width
         if stretch != 1:
             width = (width * stretch).clamp(NARROWEST, max(self.widest, self.initial))

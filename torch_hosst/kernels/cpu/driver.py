@@ -20,9 +20,9 @@ def forward(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: 
     task = task_of(spec.key, signal.dtype, False, False)
     job = (WaveletJob if spec.octaves else FourierJob)(signal, windows, unit, nodes, spec, task)
     # NumPy asks the system for huge pages, which torch does not; filling them is much faster.
-    out = np.empty((job.total, spec.columns), job.dtype)
-    job.fill(out)
-    return torch.from_numpy(out.reshape(len(signal), job.frames, spec.columns))
+    out = np.empty((job.batch, job.frames, spec.columns), job.dtype)
+    job.fill(out.reshape(job.total, out.shape[2]))
+    return torch.from_numpy(out)
 
 
 def backward(

@@ -8,7 +8,7 @@ import ctypes
 import functools
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -21,7 +21,7 @@ from torch_hosst.kernels.cpu.build import build_stage
 from torch_hosst.kernels.cpu.fft import plan_fft
 from torch_hosst.kernels.cpu.lanes import CACHE_LINE, VECTOR_BYTES
 from torch_hosst.kernels.cpu.padding import padding_sources
-from torch_hosst.kernels.cpu.stages import Sizes, kept_width, with_guide
+from torch_hosst.kernels.cpu.stages import REALS, Sizes, kept_width, with_guide
 from torch_hosst.kernels.pool import run_tasks
 from torch_hosst.kernels.record import Task
 
@@ -71,15 +71,31 @@ def task_of(key: str, dtype: torch.dtype, backward: bool, by_windows: bool) -> T
     return Task.of(spec_from_key(key), dtype, backward, by_windows)
 
 
+class _Settings(NamedTuple):
+    """What a stage reads; the norms are all 1, and `kept` counts numbers."""
+
+    sizes: np.ndarray
+    reals: np.ndarray
+    kept: int
+
+
 @functools.lru_cache(maxsize=64)
-def _pooling(key: str, dtype: np.dtype, unit: float) -> tuple[int, np.ndarray]:
-    """The stride, and the bin and sign of each row of the halo."""
-    layout = _layout(key, dtype)
-    sizes, like = layout.sizes, torch.tensor(unit, dtype=getattr(torch, dtype.name), device="cpu")
-    stride = int(pool_stride(like, layout.numbers).nan_to_num(1))
-    beyond = np.r_[-POOL_REACH * stride : 0, sizes.bins : sizes.bins + POOL_REACH * stride]
-    sources, mirrored = fold_bins(beyond, sizes.n_fft, spec_from_key(key).recipe.onesided)
-    return stride, np.stack([sources, 1 - 2 * mirrored], 1).ravel()
+def _settings(key: str, dtype: np.dtype, width: int, unit: float, search_steps: int) -> _Settings:
+    spec, layout = spec_from_key(key), _layout(key, dtype)
+    sizes, halo, vectors = layout.sizes._replace(search_steps=search_steps), _NOTHING, 1
+    if width:
+        like = torch.tensor(unit, dtype=getattr(torch, dtype.name), device="cpu")
+        stride = int(pool_stride(like, layout.numbers).nan_to_num(1))
+        sizes = sizes._replace(stride=stride, halo=POOL_REACH * stride)
+        beyond = np.r_[-sizes.halo : 0, sizes.bins : sizes.bins + sizes.halo]
+        sources, mirrored = fold_bins(beyond, sizes.n_fft, spec.recipe.onesided)
+        halo = np.stack([sources, 1 - 2 * mirrored], 1).ravel()
+        vectors = 2 + width * (sizes.bins + 2 * sizes.halo)
+    return _Settings(
+        np.concatenate([np.array(sizes, np.int64), halo]),
+        np.array([*layout.numbers, unit, sizes.stride, *[1.0] * sum(spec.counts)], dtype),
+        vectors * VECTOR_BYTES // dtype.itemsize,
+    )
 
 
 class Job:
@@ -99,20 +115,15 @@ class Job:
         self.lanes = VECTOR_BYTES // self.dtype.itemsize
         self.layout = layout = _layout(spec.key, self.dtype)
         self.stage = build_stage(task, self.dtype)
-        self.nodes, sizes, halo, number = as_array(nodes), layout.sizes, _NOTHING, unit.item()
+        self.nodes, steps = as_array(nodes), 0
         if task.recipe.searched:
-            self.nodes, sizes = with_guide(self.nodes, sizes)
-        self.kept_size = self.lanes
-        if width := kept_width(task):
-            stride, halo = _pooling(spec.key, self.dtype, number)
-            sizes = sizes._replace(stride=stride, halo=POOL_REACH * stride)
-            self.kept_size *= 2 + width * (sizes.bins + 2 * sizes.halo)
-        norms = [1.0] * len(self.windows)
+            self.nodes, steps = with_guide(self.nodes, layout.sizes)
+        settings = _settings(spec.key, self.dtype, kept_width(task), unit.item(), steps)
+        self.sizes, self.reals, self.kept_size = settings
         if task.stable:
             squares = np.square(self.windows, dtype=np.float64).sum(1)
-            norms = np.sqrt(squares / squares[0]).tolist()
-        self.reals = np.array([*layout.numbers, number, sizes.stride, *norms], self.dtype)
-        self.sizes = np.concatenate([np.array(sizes, np.int64), halo])
+            norms = np.sqrt(squares / squares[0])
+            self.reals = np.concatenate([self.reals[: len(REALS)], norms], dtype=self.dtype)
         self.batch, length, self.parts = self.signal.shape
         self.sources = padding_sources(spec.framing, length) if spec.pads else _NOTHING
         self.frames, self.samples = spec.frames_in(length), length + 2 * spec.margin

@@ -229,27 +229,42 @@ def index_vector(indices: Sequence[Value]) -> Value:
     return Value(builder, vector)
 
 
+def _block(element: ir.Type) -> int:
+    """Numbers in 16 bytes, within which processors shuffle quickly."""
+    return 4 if element == ir.FloatType() else 2
+
+
+def _interleaved(group: Sequence[Value], block: int) -> Sequence[Value]:
+    """Transpose each `block` of lanes by itself. LLVM does not find this way unaided."""
+    size, lanes = len(group), group[0].lanes
+    firsts = [at + k for at in range(0, lanes, block) for k in range(block // 2)]
+    low = [index for first in firsts for index in (first, first + lanes)]
+    halves = (low, [index + block // 2 for index in low])
+    for _ in range(size.bit_length() - 1):
+        pairs = zip(group[: size // 2], group[size // 2 :], strict=True)
+        group = [a.pick(half, b) for a, b in pairs for half in halves]
+    return group
+
+
 def transpose(vectors: Sequence[Value]) -> list[Value]:
     """Turn k vectors of n lanes into n vectors of k lanes; k and n are powers of two."""
     count, lanes = len(vectors), vectors[0].lanes
-    # By interleaving within 16 bytes, as processors can. LLVM does not find that way for itself.
-    block = min(lanes, 4 if _element(vectors[0].value.type) == ir.FloatType() else 2)
+    block = min(lanes, _block(_element(vectors[0].value.type)))
     size = min(count, block)
-    firsts = [at + k for at in range(0, lanes, block) for k in range(block // 2)]
-    low = [index for first in firsts for index in (first, first + lanes)]
-    halves, groups = (low, [index + block // 2 for index in low]), []
-    for first in range(0, count, size):
-        group = vectors[first : first + size]
-        for _ in range(size.bit_length() - 1):
-            pairs = zip(group[: size // 2], group[size // 2 :], strict=True)
-            group = [a.pick(half, b) for a, b in pairs for half in halves]
-        groups.append(group)
+    groups = [_interleaved(vectors[k : k + size], block) for k in range(0, count, size)]
     rows = []
     for lane in range(lanes):
         which, offset = divmod(lane % block * size, block)
         start = lane - lane % block + offset
         rows.append(join([group[which].pick(range(start, start + size)) for group in groups]))
     return rows
+
+
+def read_across(places: Sequence[Memory]) -> Sequence[Value]:
+    """The 16 bytes at each place, as a few vectors with a place in each lane."""
+    block = _block(places[0].element)
+    pieces = [place.read(0, block) for place in places]
+    return _interleaved([join(pieces[k::block]) for k in range(block)], block)
 
 
 class Memory:

@@ -7,6 +7,7 @@ frame. Backward, it gathers from a tile of gradients and overwrites the spectra 
 import functools
 import itertools
 import operator
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +18,14 @@ from torch_hosst.functional.squeeze import GUARD
 from torch_hosst.kernels.cpu.effects import effects_of
 from torch_hosst.kernels.cpu.lanes import (
     CACHE_LINE,
+    VECTOR_BYTES,
     Memory,
     Value,
     Variable,
     emitted,
     index_vector,
     loop,
+    read_across,
     transpose,
     when,
 )
@@ -32,7 +35,7 @@ from torch_hosst.kernels.record.graph import Node
 
 TASKS: dict[str, Task] = {}  # by name, since numba can hand a stage only text
 REALS = (*Numbers._fields, "unit", "stride")  # The windows' relative norms follow them.
-_RUN = 8  # bins
+_RUN = 256 // VECTOR_BYTES  # bins
 _TRUTHS = ("lt", "le", "gt", "ge", "and", "invert")
 _CELLS = 4  # to a bin, in the guide; a power of two, so that a frequency's cell is found exactly
 _MARGIN = 2  # bins that the guide reaches beyond the outermost
@@ -55,6 +58,7 @@ class Sizes(NamedTuple):
     search_steps: Any = 0
     stride: Any = 0
     halo: Any = 0
+    run: Any = _RUN  # Were it a constant, LLVM would unroll every segment, to no gain.
 
 
 @functools.cache
@@ -69,16 +73,16 @@ def _guide_extent(sizes: Sizes) -> tuple[Any, Any]:
     return (sizes.first_bin - _MARGIN) * _CELLS, (sizes.bins + 2 * _MARGIN) * _CELLS
 
 
-def with_guide(nodes: np.ndarray, sizes: Sizes) -> tuple[np.ndarray, Sizes]:
+def with_guide(nodes: np.ndarray, sizes: Sizes) -> tuple[np.ndarray, int]:
     """Append a table of the last node below each of many equal cells, where a search can start.
 
-    Most grids then need one step of bisection, and each step is a load for every lane.
+    Also returns the steps of bisection that remain, one for most grids. Each is a load a lane.
     """
     first, last = _guide_extent(sizes)
     edges = (first + np.arange(last + 1)) / _CELLS
     guide = np.searchsorted(nodes[1:-1], edges, "right")
     steps = int(np.diff(guide).max()).bit_length()
-    return np.concatenate([nodes, guide.astype(nodes.dtype)]), sizes._replace(search_steps=steps)
+    return np.concatenate([nodes, guide.astype(nodes.dtype)]), steps
 
 
 class _Stage:
@@ -129,8 +133,8 @@ class _Stage:
         self.merged, self.values, sizes = plan.merged, dict[Any, Any](), self.sizes
         fixed = {node: self.value(node) for node in plan.fixed}
         held, line = self.tile.temporary(_RUN * plan.places), CACHE_LINE // self.tile.itemsize
-        for start in loop(sizes.bins, step=_RUN):
-            count = (sizes.bins - start).clamp(0, _RUN)
+        for start in loop(sizes.bins, step=sizes.run):
+            count = (sizes.bins - start).clamp(0, sizes.run)
             if depth == len(self.program.passes) - 1:
                 for k in loop((start + count) * sizes.ahead, start * sizes.ahead, line):
                     self.ahead.prefetch(k)
@@ -205,7 +209,7 @@ class _Stage:
             case "gather":
                 if tag[0] not in self.values:
                     size = 2 * self.task.recipe.planes[tag[0]].width
-                    self.values[tag[0]] = transpose([self.tile.read(at, size) for at in args[0]])
+                    self.values[tag[0]] = self._gathered(args[0], size)
                 return self.values[tag[0]][tag[1]]
             case "keep":
                 return self._kept(self.index, tag).write(0, args[0])
@@ -218,6 +222,11 @@ class _Stage:
             case "store":
                 return self._store(self._spectrum(tag), args)
         return (getattr(Value, op, None) or getattr(operator, f"__{op}__"))(*args)
+
+    def _gathered(self, cells: Iterable[Value], size: int) -> Sequence[Value]:
+        if size * self.tile.itemsize == 16:
+            return read_across([self.tile.after(at) for at in cells])
+        return transpose([self.tile.read(at, size) for at in cells])
 
     def _pool(self, pools: list[Node]) -> None:
         """Side by side, so that no sum waits. LLVM takes the weights out of the loop."""

@@ -8,7 +8,7 @@ from numba.extending import register_jitable
 
 from torch_hosst.functional.pairs import Complex
 from torch_hosst.kernels.cpu.fft import transform, windowed_pass
-from torch_hosst.kernels.cpu.lanes import Memory, Value, emitted, loop, transpose, when
+from torch_hosst.kernels.cpu.lanes import Memory, Value, emitted, loop, read_across, transpose, when
 from torch_hosst.kernels.cpu.padding import read_padded
 from torch_hosst.kernels.cpu.team import claim, pointer_to
 from torch_hosst.kernels.cpu.tiles import through_stage, zero
@@ -27,10 +27,11 @@ def _move_run(
 ) -> None:
     """Transpose `count` samples between the rows of a signal and the lanes of `frames`."""
     lanes = frames.lanes
-    whole = (count & -lanes).where(step.eq(1), 0)
-    for j in loop(whole, step=lanes):
+    size = 16 // frames.itemsize if direction == "load" else lanes
+    whole = (count & -size).where(step.eq(1), 0)
+    for j in loop(whole, step=size):
         if direction == "load":
-            for k, vector in enumerate(transpose([row.read(start + j, lanes) for row in rows])):
+            for k, vector in enumerate(read_across([row.after(start + j) for row in rows])):
                 frames.write((j + k) * lanes, vector)
         else:
             block = transpose([frames.read((j + k) * lanes, lanes) for k in range(lanes)])
