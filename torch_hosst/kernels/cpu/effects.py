@@ -1,13 +1,14 @@
 """One pass of a program as a graph of its own, which ends in the nodes that write its results.
 
-| op        | arguments             | tag        | meaning                                     |
-|-----------|-----------------------|------------|---------------------------------------------|
-| "cells"   | a row                 | plane      | where that lies in the tile, for each lane  |
-| "gather"  | cells                 | as before  |                                             |
-| "scatter" | cells, and the shares |            | add them there                              |
-| "keep"    | a value               | slot       | hold it for a later pass                    |
-| "total"   | a value               |            | add it to the gradient by `unit`            |
-| "store"   | two parts, or four    | a spectrum | write the gradients by the STFTs that it holds |
+| op        | arguments          | tag        | meaning                                          |
+|-----------|--------------------|------------|--------------------------------------------------|
+| "cells"   | a row              | plane      | where that lies in the tile, for each lane       |
+| "gather"  | cells              | as before  |                                                  |
+| "shares"  | n shares           | k          | all n of lane k, then of lane k + n, and so on   |
+| "scatter" | cells, n "shares"  |            | add them there                                   |
+| "keep"    | a value            | slot       | hold it for a later pass                         |
+| "total"   | a value            |            | add it to the gradient by `unit`                 |
+| "store"   | two parts, or four | a spectrum | write the gradients by the STFTs that it holds   |
 """
 
 from typing import Any
@@ -42,7 +43,8 @@ def effects_of(program: Program, depth: int, spectra: int, packed: bool) -> list
     effects += [graph.make("total", value(this.total))] if this.total != 0 else []
     for plane, (row, shares) in enumerate(this.scatter):
         cells = graph.make("cells", value(row), tag=plane)
-        effects.append(graph.make("scatter", cells, *map(value, shares)))
+        by_lane = [graph.make("shares", *map(value, shares), tag=k) for k in range(len(shares))]
+        effects.append(graph.make("scatter", cells, *by_lane))
     for which, gradients in enumerate(this.store):
         parts = [value(part) for z in gradients for part in (z.real, z.imag)]
         for k in range(spectra):

@@ -21,6 +21,7 @@ from torch_hosst.kernels.cpu.build import build_stage
 from torch_hosst.kernels.cpu.fft import plan_fft
 from torch_hosst.kernels.cpu.lanes import CACHE_LINE, VECTOR_BYTES
 from torch_hosst.kernels.cpu.padding import padding_sources
+from torch_hosst.kernels.cpu.pools import RUN
 from torch_hosst.kernels.cpu.stages import REALS, Sizes, kept_width, with_guide
 from torch_hosst.kernels.pool import run_tasks
 from torch_hosst.kernels.record import Task
@@ -90,7 +91,9 @@ def _settings(key: str, dtype: np.dtype, width: int, unit: float, search_steps: 
         beyond = np.r_[-sizes.halo : 0, sizes.bins : sizes.bins + sizes.halo]
         sources, mirrored = fold_bins(beyond, sizes.n_fft, spec.recipe.onesided)
         halo = np.stack([sources, 1 - 2 * mirrored], 1).ravel()
-        vectors = 2 + width * (sizes.bins + 2 * sizes.halo)
+        vectors = 2 + width * (
+            sizes.bins + 2 * sizes.halo + RUN * stride
+        )  # The last run overshoots.
     return _Settings(
         np.concatenate([np.array(sizes, np.int64), halo]),
         np.array([*layout.numbers, unit, sizes.stride, *[1.0] * sum(spec.counts)], dtype),

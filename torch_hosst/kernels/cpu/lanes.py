@@ -118,6 +118,10 @@ class Value:
     def __or__(self, other: Value) -> Value:
         return self._new(self.builder.or_(*self._matched(other)))
 
+    def __floordiv__(self, other: Value) -> Value:
+        """Of integers that are not negative."""
+        return self._new(self.builder.udiv(*self._matched(other)))
+
     def halved(self) -> Value:
         """An integer, rounded down."""
         return self._new(self.builder.ashr(*self._matched(1)))
@@ -295,11 +299,11 @@ class Memory:
     def add(self, index: Value | int, value: Value) -> None:
         self.write(index, self.read(index, value.lanes) + value)
 
-    def indices(self) -> list[Value]:
-        """The lanes of a vector of indices that was written here. Loads are the quicker way."""
+    def indices(self) -> Iterator[Value]:
+        """The lanes of a vector of indices that was written here, each loaded when it is wanted."""
         whole = Memory(self.builder, self._address(0, _INT32), _INT32)
-        narrow = [whole.read(lane).value for lane in range(self.lanes)]
-        return [Value(self.builder, self.builder.sext(index, _INT64)) for index in narrow]
+        for lane in range(self.lanes):
+            yield Value(self.builder, self.builder.sext(whole.read(lane).value, _INT64))
 
     def prefetch(self, index: Value) -> None:
         """Ask for a line in the second-level cache. Any address is safe."""
@@ -313,6 +317,12 @@ class Memory:
         kind = ir.VectorType(self.element, self.lanes)
         room = cgutils.alloca_once(self.builder, kind, vectors)
         return Memory(self.builder, self.builder.bitcast(room, self.pointer.type), self.element)
+
+    def table(self, numbers: Sequence[int]) -> Memory:
+        """Constant integers, to be indexed at run time."""
+        module, value = self.builder.module, ir.ArrayType(_INT64, len(numbers))(list(numbers))
+        table = cgutils.global_constant(module, module.get_unique_name("table"), value)
+        return Memory(self.builder, self.builder.bitcast(table, _INT64.as_pointer()), _INT64)
 
     def gather(self, indices: Value) -> Value:
         return join([self.read(indices.lane(k), 1) for k in range(indices.lanes)])

@@ -13,11 +13,9 @@ from typing import NamedTuple
 
 from torch_hosst.kernels.record.graph import Node, ancestors
 
-_VARYING = ("stft", "own", "kept", "pool", "cells")
+_VARYING = ("stft", "own", "kept", "pool", "cells", "shares")
 _MADE_ANEW = ("stft", "own", "kept", "neg")  # Holding these would cost as much.
-# These go only with their like, so many at most: sums for the registers to hold, and stores whose
-# addresses must be known early, or later loads would queue behind them.
-_ALONE = {"pool": 8, "scatter": 8}
+_TOGETHER = ("gather", "shares")  # Such steps share their shuffles.
 
 # Roughly, in cycles: how long an operation takes up the processor, and when its result is ready.
 _USUAL = (0.4, 4)
@@ -49,12 +47,14 @@ class Schedule(NamedTuple):
 
     Attributes:
         fixed: what is the same for every bin.
+        pools: these come before any segment, each to its place.
         segments: in order. A node that none lists is worked out wherever it is needed.
         merged: the sums of two products that are to be added to their one user a term at a time.
         places: how many values are held at most.
     """
 
     fixed: list[Node]
+    pools: dict[Node, int]
     segments: list[Segment]
     merged: set[Node]
     places: int
@@ -88,9 +88,11 @@ def schedule(effects: Sequence[Node]) -> Schedule:
         operands = [n for n in inner if n not in inline and n not in fixed]
         return _Step(node, operands, max(1, len(products.intersection(inner))))
 
-    steps = [step(node) for node in nodes if node not in inline and node not in fixed]
+    pools = {node: k for k, node in enumerate(node for node in nodes if node.op == "pool")}
+    elsewhere = {*inline, *fixed, *pools}
+    steps = [step(node) for node in nodes if node not in elsewhere]
     last_use = {operand: k for k, each in enumerate(steps) for operand in each.operands}
-    segments, held, places = [], dict[Node, int](), 0
+    segments, held, places = [], dict(pools), len(pools)
     for start, stop in itertools.pairwise(_cuts(steps, last_use)):
         own, taken = [each.node for each in steps[start:stop]], set(held.values())
         loads = {n: held[n] for each in steps[start:stop] for n in each.operands if n in held}
@@ -99,36 +101,41 @@ def schedule(effects: Sequence[Node]) -> Schedule:
         held = {node: place for node, place in (held | saves).items() if last_use[node] >= stop}
         places = max([places, *(place + 1 for place in saves.values())])
         segments.append(Segment(own, loads, saves))
-    return Schedule(list(fixed), segments, merged, places)
+    return Schedule(list(fixed), pools, segments, merged, places)
 
 
 def _in_order(effects: Sequence[Node]) -> list[Node]:
-    """Pools first, and then as the statement has it, which keeps independent steps side by side.
+    """As the statement has them, which keeps independent steps side by side.
 
     A "store" stays at the end, since it overwrites what "stft" reads.
     """
     nodes, place = ancestors(effects), dict[Node, int]()
     for node in nodes:
-        is_eager = node.op in ("keep", "total", "cells")
+        is_eager = node.op in ("keep", "total", "cells", "shares")
         place[node] = max([place[n] for n in node.inputs], default=0) if is_eager else node.index
-    pools = sorted((node for node in nodes if node.op == "pool"), key=lambda node: node.tag)
-    return ancestors([*pools, *sorted(nodes, key=place.__getitem__)])
+    return ancestors(sorted(nodes, key=place.__getitem__))
 
 
 def _cuts(steps: list[_Step], last_use: dict[Node, int]) -> list[int]:
     """The borders between segments that make the estimated time least."""
     best: list[tuple[float, list[int]]] = [(0.0, [0]), *[(math.inf, [])] * len(steps)]
     place = {step.node: k for k, step in enumerate(steps)}
-    ending = [[place[n] for n in s.operands if last_use[n] == k] for k, s in enumerate(steps)]
+    ending = [
+        [place.get(n, -1) for n in step.operands if last_use[n] == k]
+        for k, step in enumerate(steps)
+    ]
     for start, first in enumerate(step.node.op for step in steps):
-        if start and steps[start - 1].node.op == first == "gather":  # One load serves them all.
+        if start and steps[start - 1].node.op == first and first in _TOGETHER:
             continue
         ready: dict[Node, float] = {}
         busy, waits, loads, saved = 0.0, 0.0, 0, 0
-        for k in range(start, min(start + _ALONE.get(first, _LONGEST), len(steps))):
+        for k in range(start, min(start + _LONGEST, len(steps))):
             node, operands, size = steps[k]
-            if node.op != first and (node.op in _ALONE or first in _ALONE):
+            # A scatter's addresses must be known early, or later loads would queue behind it.
+            if (node.op == "scatter") != (first == "scatter"):
                 break
+            if any(n.op == "cells" and place[n] >= start for n in operands):
+                break  # A lane is quicker to load than to extract.
             cost, delay = _TIMES.get(node.op, _USUAL)
             loads += sum(operand not in ready for operand in operands)
             begin = max([busy, *(ready.setdefault(operand, 0.0) for operand in operands)])

@@ -4,38 +4,38 @@ Forward, a stage reads the spectra and scatters into a tile, one padded row of p
 frame. Backward, it gathers from a tile of gradients and overwrites the spectra with their own.
 """
 
+import collections
 import functools
-import itertools
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_hosst.functional.pairs import Complex
-from torch_hosst.functional.site import POOL_REACH, Numbers
+from torch_hosst.functional.site import Numbers
 from torch_hosst.functional.squeeze import GUARD
 from torch_hosst.kernels.cpu.effects import effects_of
 from torch_hosst.kernels.cpu.lanes import (
     CACHE_LINE,
-    VECTOR_BYTES,
     Memory,
     Value,
     Variable,
     emitted,
     index_vector,
+    join,
     loop,
     read_across,
     transpose,
     when,
 )
+from torch_hosst.kernels.cpu.pools import RUN, Pools
 from torch_hosst.kernels.cpu.segments import Segment, schedule
 from torch_hosst.kernels.record import Task, record
 from torch_hosst.kernels.record.graph import Node
 
 TASKS: dict[str, Task] = {}  # by name, since numba can hand a stage only text
 REALS = (*Numbers._fields, "unit", "stride")  # The windows' relative norms follow them.
-_RUN = 256 // VECTOR_BYTES  # bins
 _TRUTHS = ("lt", "le", "gt", "ge", "and", "invert")
 _CELLS = 4  # to a bin, in the guide; a power of two, so that a frequency's cell is found exactly
 _MARGIN = 2  # bins that the guide reaches beyond the outermost
@@ -58,7 +58,7 @@ class Sizes(NamedTuple):
     search_steps: Any = 0
     stride: Any = 0
     halo: Any = 0
-    run: Any = _RUN  # Were it a constant, LLVM would unroll every segment, to no gain.
+    run: Any = RUN  # Were it a constant, LLVM would unroll every segment, to no gain.
 
 
 @functools.cache
@@ -132,22 +132,44 @@ class _Stage:
         plan = schedule(effects_of(self.program, depth, self.count, self.packed))
         self.merged, self.values, sizes = plan.merged, dict[Any, Any](), self.sizes
         fixed = {node: self.value(node) for node in plan.fixed}
-        held, line = self.tile.temporary(_RUN * plan.places), CACHE_LINE // self.tile.itemsize
-        for start in loop(sizes.bins, step=sizes.run):
-            count = (sizes.bins - start).clamp(0, sizes.run)
-            if depth == len(self.program.passes) - 1:
-                for k in loop((start + count) * sizes.ahead, start * sizes.ahead, line):
-                    self.ahead.prefetch(k)
+        held, pools = self.tile.temporary(RUN * plan.places), self._pools(plan.pools)
+        stride = sizes.stride if pools else sizes.stride.constant(1)
+        step = stride * (kept_width(self.task) * self.lanes)
+        for start, count in self._runs(stride, depth == len(self.program.passes) - 1):
+            for each in pools:
+                each.run(self._kept(start, 0), step, held, plan.places)
             for segment in plan.segments:
                 for k in loop(count):
-                    self.index, self.values = start + k, dict(fixed)
+                    self.index, self.values = start + k * stride, dict(fixed)
                     self._visit(segment, held.after(k * (plan.places * self.lanes)))
+
+    def _runs(self, stride: Value, prefetch: bool) -> Iterator[tuple[Value, Value]]:
+        """Runs of bins that lie `stride` apart: the first bin of each, and how many it has."""
+        sizes, line = self.sizes, CACHE_LINE // self.tile.itemsize
+        for block in loop(sizes.bins, step=stride * RUN):
+            end = (block + stride * RUN).clamp(0, sizes.bins)
+            for k in loop(end * sizes.ahead, block * sizes.ahead, line) if prefetch else ():
+                self.ahead.prefetch(k)
+            for start in loop((block + stride).clamp(0, end), block):
+                count = Variable(sizes.run)
+                with when(end - block < stride * RUN):
+                    count.set((end - start - 1) // stride + 1)
+                yield start, count.get()
+
+    def _pools(self, places: dict[Node, int]) -> list[Pools]:
+        spacing = self.reals[REALS.index("stride")] * self.reals[REALS.index("growth")]
+        alike = collections.defaultdict(list)
+        for pool, place in places.items():
+            alike[pool.tag[1], pool.args[0]].append((pool.tag[0], place))
+        return [
+            Pools(taps, self.value(decay).lane(0), spacing.lane(0), members)
+            for (taps, decay), members in alike.items()
+        ]
 
     def _visit(self, segment: Segment, held: Memory) -> None:
         """Do a segment for the bin `index`."""
         self.slot, self.twin = (self.slots.read(2 * self.index + k) for k in (0, 1))
         self.held = {node: held.after(at * self.lanes) for node, at in segment.loads.items()}
-        self._pool([node for node in segment.nodes if node.op == "pool"])
         for node in segment.nodes:
             value = self.value(node)
             if node in segment.saves:
@@ -162,8 +184,8 @@ class _Stage:
         return self.values[node]
 
     def _loaded(self, node: Node) -> Any:
-        if node.op == "cells":
-            return self.held[node].indices()
+        if node.op in ("cells", "shares"):
+            return self.held[node]
         value = self.held[node].read(0, self.lanes)
         return value.is_set() if node.op in _TRUTHS else value
 
@@ -188,7 +210,7 @@ class _Stage:
             return Complex(here.imag + there.imag, there.real - here.real)
         return here + there.conj()
 
-    def step(self, op: str, tag: Any, args: list[Value]) -> Any:
+    def step(self, op: str, tag: Any, args: list[Any]) -> Any:
         match op:
             case "stft":
                 return self._stft(tag[0]).imag if tag[1] else self._stft(tag[0]).real
@@ -215,40 +237,23 @@ class _Stage:
                 return self._kept(self.index, tag).write(0, args[0])
             case "total":
                 return self.kept.add(0, args[0])
+            case "shares":
+                return join(transpose(args)[tag :: len(args)])
             case "scatter":
-                for at, share in zip(args[0], transpose(args[1:]), strict=True):
-                    self.tile.add(at, share)
-                return None
+                return self._scatter(args[0], args[1:])
             case "store":
                 return self._store(self._spectrum(tag), args)
         return (getattr(Value, op, None) or getattr(operator, f"__{op}__"))(*args)
 
-    def _gathered(self, cells: Iterable[Value], size: int) -> Sequence[Value]:
+    def _scatter(self, cells: Memory, shares: list[Memory]) -> None:
+        count = len(shares)
+        for lane, at in enumerate(cells.indices()):
+            self.tile.add(at, shares[lane % count].read(lane - lane % count, count))
+
+    def _gathered(self, cells: Memory, size: int) -> Sequence[Value]:
         if size * self.tile.itemsize == 16:
-            return read_across([self.tile.after(at) for at in cells])
-        return transpose([self.tile.read(at, size) for at in cells])
-
-    def _pool(self, pools: list[Node]) -> None:
-        """Side by side, so that no sum waits. LLVM takes the weights out of the loop."""
-        spacing = self.reals[REALS.index("stride")] * self.reals[REALS.index("growth")]
-
-        def near(pool: Node, m: int) -> Value:
-            return self._kept(self.index + self.sizes.stride * m, pool.tag[0]).read(0, self.lanes)
-
-        def weight(pool: Node, m: int) -> Value:
-            decay = self.value(pool.args[0])
-            return self.constant(pool.tag[1].weight(m, decay.lane(0), spacing.lane(0)))
-
-        for m, pool in itertools.product(range(POOL_REACH + 1), pools):
-            taps, total = pool.tag[1], self.values.get(pool)
-            if m == 0:
-                total = near(pool, 0) * (taps.power + taps.bend == 0)
-            elif taps.bend or taps.tilt:
-                total = total + near(pool, m) * weight(pool, m) + near(pool, -m) * weight(pool, -m)
-            else:
-                pair = near(pool, m) + near(pool, -m) * (-1) ** taps.power
-                total = total + pair * weight(pool, m)
-            self.values[pool] = total
+            return read_across([self.tile.after(at) for at in cells.indices()])
+        return transpose([self.tile.read(at, size) for at in cells.indices()])
 
     def _search(self, frequency: Value) -> Value:
         sizes, guide = self.sizes, self.nodes.after(self.sizes.rows + 2)
