@@ -66,7 +66,8 @@ class FourierJob(Job):
         self, planes: np.ndarray, team: tuple[int, int] = (0, 1)
     ) -> tuple[Sweeper, np.ndarray]:
         framing, plan, layout = self.spec.framing, self.plan, self.layout
-        rooms = aligned((team[1], self.room), self.dtype)
+        workers = max(1, min(team[1], math.ceil(self.total / self.lanes)))
+        rooms = aligned((workers, self.room), self.dtype)
         shared = (
             (framing.n_fft, plan.size, framing.hop_length, int(framing.onesided), *self.extents),
             self.signal.ravel(),
@@ -78,7 +79,7 @@ class FourierJob(Job):
         )
 
         def run(first: int, last: int, *gradients: np.ndarray) -> None:
-            counters = np.zeros((1 + team[1], 2 * self.lanes), np.int64)
+            counters = np.zeros((1 + workers, 2 * self.lanes), np.int64)
             task = (self.stage.address, int(self.task.backward), first, last)
             self.launch(*team, self.member.address, (*task, *shared, counters, *gradients))
 

@@ -134,6 +134,8 @@ def sweep(arguments: Any) -> None:
     twiddles, chirps, nodes, reals = tables
     passes, slots, sizes, widths, sources, shapes = layout
     thread = claim(counters[0], 1)
+    if thread >= len(rooms):
+        return
     room, starts = rooms[thread], counters[1 + thread]
     kept, spectra, tile = _table(room, shapes[0]), _table(room, shapes[1]), _table(room, shapes[2])
     both, windows = _table(room, shapes[3]), _table(room, shapes[4])
