@@ -4,26 +4,32 @@ BIN := .venv/bin
 # Modules are byte-compiled as they are first used, which is quicker than all of them at install.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-oldest test-triton lint
+.PHONY: demo docs test test-oldest test-slow test-triton triton-oldest triton-newest lint
 
 demo: .venv/.core
 	$(BIN)/torch-hosst demo --out out
 
 # Two workers with a thread each: the tests are many and small.
-test: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+WORKERS := -q -n 2 --dist worksteal
 
-# The suite again, with every dependency at its lower bound.
+test: .venv/.dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(WORKERS) -m "not slow"
+
+# Notebooks, graph compilers, fresh processes and many draws. Triton's compiler has its own target.
+test-slow: .venv/.dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(WORKERS) -m slow -k "not sm_80"
+
+# The whole suite, with every dependency at its lower bound.
 test-oldest: .venv-oldest/.dev
-	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest -q -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest $(WORKERS)
 
 # The GPU kernels must compile with torch 2.8's Triton and with the newest; no GPU is needed.
-test-triton: .venv/.dev
-	$(BIN)/pip install -q --no-compile --no-deps --upgrade --target .venv/triton-oldest triton==3.4.0
-	$(BIN)/pip install -q --no-compile --no-deps --upgrade --target .venv/triton-newest triton
-	for which in oldest newest; do \
-	  PYTHONPATH=.venv/triton-$$which $(BIN)/pytest -q tests/test_triton.py -k compile || exit; \
-	done
+test-triton: triton-oldest triton-newest
+
+triton-oldest: RELEASE := ==3.4.0
+triton-oldest triton-newest: .venv/.dev
+	$(BIN)/pip install -q --no-compile --no-deps --upgrade --target .venv/$@ triton$(RELEASE)
+	PYTHONPATH=.venv/$@ $(BIN)/pytest -q tests/test_triton.py -k sm_80
 
 # The API reference, from the docstrings.
 docs: .venv/.dev

@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import torch
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
+gc.set_threshold(50_000)  # The compilers make millions of objects that last.
 
 hypothesis.settings.register_profile(
     "seeded",

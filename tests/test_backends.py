@@ -50,6 +50,7 @@ def test_every_kind_of_grid(grid, onesided):
     agree_with_plain_torch((FSSTN, settings), "numba", 301)
 
 
+@pytest.mark.slow
 def test_a_processor_with_other_vectors(tmp_path):
     fsst, x = FSSTN(2, n_fft=320, grid=log_grid(0.01, 0.5, 50)), noise(3, 2000)
     torch.save((fsst, x), tmp_path / "job.pt")
@@ -107,6 +108,22 @@ def test_threads_change_no_bit(openmp, two_threads, monkeypatch):
     assert torch.get_num_threads() == 2
     torch.set_num_threads(1)
     assert all(map(torch.equal, threaded, output_and_gradients(fsst, x)))
+
+
+@pytest.mark.parametrize("length", [1, 300, 5000])
+def test_more_threads_than_there_is_work_for(length, two_threads):
+    fsst, x = FSSTN(2, n_fft=32, estimator="pooled"), noise(length)
+    torch.set_num_threads(7)
+    crowded = fsst(x)
+    torch.set_num_threads(1)
+    assert torch.equal(crowded, fsst(x))
+
+
+@pytest.mark.parametrize("n_fft", [40, 46, 57, 64])
+@pytest.mark.parametrize("sigma", [2, 3])
+def test_pools_at_a_stride_reach_the_last_bin(n_fft, sigma):
+    settings = {"order": 2, "n_fft": n_fft, "sigma": sigma, "learn_sigma": True}
+    agree_with_plain_torch((FSSTN, settings | {"estimator": "pooled"}), "numba", 150)
 
 
 def test_gradient_across_task_borders():
@@ -231,6 +248,7 @@ def test_the_operator_refuses_tensors_that_do_not_match_its_spec():
         torch.ops.torch_hosst.planes(signal, windows[:3], unit, nodes, fsst.spec.key, "numba")
 
 
+@pytest.mark.slow
 def test_kernels_compile_with_nowhere_to_cache(tmp_path):
     # Permissions do not stop root, but a file where a folder must go stops anyone.
     shutil.copytree(

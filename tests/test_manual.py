@@ -37,6 +37,7 @@ def test_commands_and_links_in_the_manual(page):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.slow
 def test_notebooks(path, tmp_path, monkeypatch, request):
     import nbclient
     import nbformat

@@ -161,6 +161,7 @@ def test_a_bad_sample_and_other_items_change_nothing_else(backend):
     close(out[3][:, clean], alone[:, clean], 1e-4)
 
 
+@pytest.mark.slow
 def test_compile_export_and_vmap(backend):
     torch.compiler.reset()
     settings = {"order": 2, "n_fft": 32, "learn_sigma": True, "backend": backend, **POOLED}

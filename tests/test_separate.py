@@ -43,6 +43,7 @@ def test_the_banded_solver_is_dense_linear_algebra_on_scipys_splines():
     np.testing.assert_allclose(freedom.sum() + 3, np.trace(inverse @ weighted @ design))
 
 
+@pytest.mark.slow
 def test_nine_random_mixtures_in_ten_come_apart():
     successes = 0
     for seed, kind in itertools.product(range(2), KINDS):
@@ -53,6 +54,7 @@ def test_nine_random_mixtures_in_ten_come_apart():
     assert successes >= 9
 
 
+@pytest.mark.slow
 def test_the_public_benchmark_is_beaten(data):
     signals, generator = np.load(data / "mcsm/signals.npz"), np.random.default_rng(0)
     with (data / "mcsm/published.csv").open() as file:
@@ -95,6 +97,7 @@ def coloured(count, slope):
     )
 
 
+@pytest.mark.slow
 def test_noise_alone_has_no_mode_in_nineteen_draws_of_twenty():
     x = torch.cat([coloured(7, 1), coloured(7, 0.5), coloured(6, 0)])
     assert (separate(x).count == 0).sum() >= 19

@@ -19,6 +19,7 @@ from torch_hosst.functional.coefficient import KINDS, Plane
 
 
 @pytest.mark.filterwarnings("ignore:Torchinductor does not support")
+@pytest.mark.slow
 def test_compile_fullgraph_with_inductor(device):
     layer, x = FSSTN(n_fft=32, learn_sigma=True, gradient="stable").double(), noise(2, 200)
     compiled = output_and_gradients(torch.compile(layer, fullgraph=True), x)
@@ -27,6 +28,7 @@ def test_compile_fullgraph_with_inductor(device):
 
 
 @pytest.mark.parametrize("make", [FSSTN, FSSTFeatures, FSSTSpectrogram])
+@pytest.mark.slow
 def test_every_path_is_one_graph(make, backend):
     torch.compiler.reset()
     layer, x = make(order=2, n_fft=32, learn_sigma=True, backend=backend).double(), noise(2, 200)
@@ -80,6 +82,7 @@ def test_every_kind_of_plane_has_the_strides_that_the_compiler_expects(kind):
         assert set(report.values()) == {"SUCCESS"}
 
 
+@pytest.mark.slow
 def test_compiled_backward_with_two_windows(device):
     layer, x = FSSTSpectrogram(32, order=1, learn_sigma=True).double(), noise(2, 200)
     results = (output_and_gradients(f, x) for f in (torch.compile(layer), layer))
@@ -266,6 +269,7 @@ def test_dataloader_workers_after_use_in_the_parent(start, two_threads):
     ],
     ids=["spectrogram", "mel channels"],
 )
+@pytest.mark.slow
 def test_onnx_export_runs_in_onnxruntime(layer, tmp_path):
     import onnxruntime
 

@@ -257,6 +257,7 @@ def in_two_processes(*arguments):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_two_gloo_processes(clips):
     settings = ("learn_sigma=true", "sigma=0.0064", "order=2", "estimator=pointwise")
     flags = [f"--model.front_end.{setting}" for setting in settings]

@@ -106,6 +106,7 @@ def test_the_driver_never_reads_a_value(monkeypatch):
     assert max(launched) < 1.01 * 2**34 < sum(launched) / 8
 
 
+@pytest.mark.slow
 def test_kernels_compile_for_sm_80_and_sm_90():
     environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
     command = [sys.executable, ROOT / "benchmarks/gpu_counts.py", "--json", "--quick"]

@@ -82,6 +82,7 @@ def test_the_cone_is_where_a_click_has_lost_two_nepers():
     assert float((size[frame] / size[0]).square().log()) == pytest.approx(-2, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_command_saves_what_builds_the_layer_again(tmp_path, capsys):
     x, path = far_apart().sum(0), tmp_path / "in.npz"
     np.savez(path, x=x.numpy(), fs=200)
