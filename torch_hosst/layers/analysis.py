@@ -133,11 +133,8 @@ class Analysis(nn.Module):
         self, padded: Tensor, spec: Spec, variation: Variation | None = None, *, bare: bool = False
     ) -> Tensor:
         """Run the back end: `(..., samples)`, padded unless `bare`, to `(..., frames, columns)`."""
-        nodes, counts, stretch = (
-            self.nodes.forward(padded),
-            None if spec is self.spec else spec.counts,
-            1.0,
-        )
+        nodes = self.nodes.forward(padded)  # A module's own call shows on a short clip.
+        counts, stretch = None if spec is self.spec else spec.counts, 1.0
         if spec.rows != self.spec.rows:  # the bank's bins, which need no nodes
             nodes = nodes.new_zeros(spec.rows.count + 2)
         if variation is not None:
