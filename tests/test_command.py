@@ -38,6 +38,7 @@ def listing(folder):
     return sorted(path.name for path in folder.iterdir())
 
 
+@pytest.mark.slow
 def test_demo_as_a_module(tmp_path):
     subprocess.run([sys.executable, "-m", "torch_hosst", "demo"], cwd=tmp_path, check=True)
     assert matplotlib.image.imread(tmp_path / "out/demo.png").std() > 0.2
@@ -187,6 +188,7 @@ def test_a_missing_extra_is_named(run, monkeypatch):
     assert 'pip install ".[io]"' in run("transform", "x.h5")[2]
 
 
+@pytest.mark.slow
 def test_reproduce_without_the_gwosc_files(run, tmp_path):
     (tmp_path / "small.toml").write_text(
         "signal.hop_length = 32\ntable.orders = [2]\nentropy.sigmas = [0.03, 0.1, 3]\n"

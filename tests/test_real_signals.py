@@ -157,6 +157,7 @@ def drifting(tmp_path, monkeypatch):
     return torch.from_numpy(x)
 
 
+@pytest.mark.slow
 def test_the_command_sets_a_drift_aside_and_says_so(drifting, capsys, monkeypatch):
     monkeypatch.setattr(steady, "_BLOCK", 2100)
     assert main(["transform", "x.npz"]) == main(["decompose", "x.npz", "--modes=1"]) == 0

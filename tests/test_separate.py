@@ -43,7 +43,7 @@ def test_the_banded_solver_is_dense_linear_algebra_on_scipys_splines():
     np.testing.assert_allclose(freedom.sum() + 3, np.trace(inverse @ weighted @ design))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_nine_random_mixtures_in_ten_come_apart():
     successes = 0
     for seed, kind in itertools.product(range(2), KINDS):
@@ -54,7 +54,7 @@ def test_nine_random_mixtures_in_ten_come_apart():
     assert successes >= 9
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_public_benchmark_is_beaten(data):
     signals, generator = np.load(data / "mcsm/signals.npz"), np.random.default_rng(0)
     with (data / "mcsm/published.csv").open() as file:
@@ -67,6 +67,7 @@ def test_the_public_benchmark_is_beaten(data):
     assert np.mean(margins) > 1.5
 
 
+@pytest.mark.slow
 def test_each_item_is_as_if_alone_and_zero_where_nothing_lives(device):
     burst = (2 * FADE * wave(250 * T)).to(device)
     x = torch.stack([(UP + DOWN).to(device), 1e-21 * burst, 0 * burst, 0 * burst + 3]).float()
@@ -97,7 +98,7 @@ def coloured(count, slope):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_noise_alone_has_no_mode_in_nineteen_draws_of_twenty():
     x = torch.cat([coloured(7, 1), coloured(7, 0.5), coloured(6, 0)])
     assert (separate(x).count == 0).sum() >= 19
@@ -121,6 +122,7 @@ def test_slow_modes_are_not_taken_for_red_noise(phases):
     assert output_snr(truth, parts.modes).min() > 20
 
 
+@pytest.mark.long
 def test_a_band_a_transform_and_a_count_are_heeded():
     notes = (1 - FADE) * wave(60 * T)
     x = notes + 2 * wave(300 * T) + 0.1 * wave(420 * T) + 0.02 * noise(1500)
@@ -163,6 +165,7 @@ def test_odd_inputs():
         separate(UP, f_min=100)
 
 
+@pytest.mark.slow
 def test_the_command_finds_the_modes_and_writes_a_table(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     x = 0.3 * (wave(100 * T) + FADE * wave(250 * T) + 0.02 * noise(1500)) + 0.2

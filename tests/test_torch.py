@@ -42,6 +42,7 @@ def test_every_path_is_one_graph(make, backend):
 
 
 @pytest.mark.parametrize("make", [FSSTN, FSSTSpectrogram])
+@pytest.mark.slow
 def test_export_with_dynamic_batch_and_length(make, backend):
     layer = make(order=2, n_fft=32, backend=backend)
     sizes = {0: torch.export.Dim("batch"), 1: torch.export.Dim.DYNAMIC}
@@ -54,6 +55,7 @@ def test_export_with_dynamic_batch_and_length(make, backend):
     close(torch.export.load(stored).module()(x), layer(x), 1e-9)
 
 
+@pytest.mark.slow
 def test_opcheck(device):
     layer, signal = FSSTN(2, n_fft=16), noise(2, 60, 1).requires_grad_()
     windows = layer.window(signal)[0].clone().requires_grad_()
@@ -253,6 +255,7 @@ class Planes(Dataset):
 
 
 @pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.slow
 def test_dataloader_workers_after_use_in_the_parent(start, two_threads):
     planes = Planes()
     expected = planes.fsst(planes.x)

@@ -46,6 +46,7 @@ def last_checkpoint():
     return str(max(Path("runs").glob("**/*.ckpt"), key=os.path.getmtime))
 
 
+@pytest.mark.slow
 def test_fit_resume_and_test(capsys):
     learnt = "--model.front_end.learn_sigma=true"
     assert main(["fit", *DEFAULT, *SMALL, learnt, "--trainer.max_epochs=1"]) == 0
@@ -64,6 +65,7 @@ def test_fit_resume_and_test(capsys):
     assert model.state_dict()[key] == second["state_dict"][key]
 
 
+@pytest.mark.slow
 def test_flags_go_over_a_checkpoint(capsys):
     assert main(["fit", *DEFAULT, *SMALL, "--trainer.max_epochs=1"]) == 0
     resume = ["fit", *DEFAULT, *SMALL, "--trainer.max_epochs=2", "--ckpt_path", last_checkpoint()]
@@ -103,6 +105,7 @@ def test_a_model_built_by_hand_saves_no_pickled_modules():
     assert model.task == "regression"
 
 
+@pytest.mark.slow
 def test_a_folder_is_learnt_and_then_predicted(clips, capsys):
     config = yaml.safe_load((ROOT / "configs/default.yaml").read_text())
     config["model"] |= {"task": "classification", "outputs": 2}

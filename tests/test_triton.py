@@ -82,6 +82,7 @@ def test_gradcheck():
 
 
 @pytest.mark.parametrize("settings", [{}, {"penalty": 0.2, "curvature": 0.3}], ids=str)
+@pytest.mark.slow
 def test_ridges_on_the_device_are_the_cpus(settings, monkeypatch):
     plane, rows = torch.rand(2, 70, 9) ** 4, torch.arange(70.0)
     expected = extract_ridges(plane.cpu(), rows.cpu(), 2, **settings)

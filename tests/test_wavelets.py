@@ -214,6 +214,7 @@ def test_a_bad_sample_stays_in_its_frames(bad, backend):
 
 @pytest.mark.parametrize("estimator", ["pointwise", "pooled"])
 @pytest.mark.parametrize("wavelet", ["morlet", "morse"])
+@pytest.mark.slow
 def test_gradients_by_the_signal_and_the_cycles_are_the_derivatives(wavelet, estimator):
     wsst = WSSTN(**SMALL, wavelet=wavelet, estimator=estimator, learn_cycles=True).double()
 
