@@ -67,7 +67,7 @@ def run(arguments: argparse.Namespace) -> int:
             times = [_milliseconds(functools.partial(each.float(), x), device) for each in layers]
         times += [_milliseconds(functools.partial(_step, each, x), device) for each in layers]
         verdict = "" if worst <= TOLERANCE else "  FAILED"
-        print("{:31}{:10.0e}{:20.1f}{:7.1f}{:22.1f}{:7.1f}".format(label, worst, *times) + verdict)
+        print("{:31}{:10.0e}{:19.1f}{:8.1f}{:21.1f}{:8.1f}".format(label, worst, *times) + verdict)
         failed |= bool(verdict)
     if device.type == "cuda":
         fsst = FSSTN(2).to(device)
