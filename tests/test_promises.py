@@ -1,19 +1,26 @@
-"""Programs keep working, and stored data keeps opening: checked against commit b2cfd64."""
+"""Programs keep working, and stored data keeps opening: checked against each released commit."""
 
+import dataclasses
 import importlib
+import io
 import json
+import lzma
+from unittest import mock
 
 import pytest
 import torch
 from helpers import ROOT, close
-from released.make import X, interface, layers
+from released.b2cfd64.make import layers
+from released.ee8ef3d.make import layers as later_layers
+from released.surface import X, interface
 
-from torch_hosst import FSSTN, load_transform
+from torch_hosst import FSSTN, WSSTN, FSSTSpectrogram, Separation, load_transform
 from torch_hosst.cli import main
 from torch_hosst.training import Model
 
-FOLDER = ROOT / "tests/released"
-OUTPUTS = torch.load(FOLDER / "outputs.pt")
+FIRST, SECOND = ROOT / "tests/released/b2cfd64", ROOT / "tests/released/ee8ef3d"
+OUTPUTS = torch.load(FIRST / "outputs.pt") | torch.load(SECOND / "outputs.pt")
+each_release = pytest.mark.parametrize("folder", [FIRST, SECOND], ids=lambda path: path.name)
 
 
 def alike(actual, expected):
@@ -22,9 +29,10 @@ def alike(actual, expected):
     assert (actual - expected).abs().norm() < 1e-3 * expected.abs().norm()
 
 
-def test_every_name_argument_default_and_flag_is_still_there():
+@each_release
+def test_every_name_argument_default_and_flag_is_still_there(folder):
     today = interface()
-    for name, released in json.loads((FOLDER / "interface.json").read_text()).items():
+    for name, released in json.loads((folder / "interface.json").read_text()).items():
         ours = today[name]
         positional = [p for p in released if p[1].startswith("POSITIONAL")]
         assert ours[: len(positional)] == positional, name
@@ -41,7 +49,7 @@ def test_modules_that_moved_still_import(name):
 
 
 def test_pickled_layers():
-    pickled, (bank, operators, squeeze), loss = torch.load(FOLDER / "layers.pt", weights_only=False)
+    pickled, (bank, operators, squeeze), loss = torch.load(FIRST / "layers.pt", weights_only=False)
     for name, layer in pickled.items():
         alike(layer(X), OUTPUTS[name])
         alike(layer.double()(X.double()), OUTPUTS[name])
@@ -54,27 +62,84 @@ def test_pickled_layers():
 
 def test_a_state_dict_with_a_learnt_sigma():
     layer = layers()["fsstn"]
-    layer.load_state_dict(torch.load(FOLDER / "state_dict.pt"))
+    layer.load_state_dict(torch.load(FIRST / "state_dict.pt"))
     alike(layer(X), OUTPUTS["fsstn"])
 
 
+def test_every_module_still_imports():
+    for name in json.loads((SECOND / "modules.json").read_text()):
+        assert importlib.import_module(name).__doc__, name
+
+
+def test_what_the_manual_told_people_to_import():
+    from torch_hosst.cli.paper.report import load_config
+    from torch_hosst.cli.paper.synthetic import Synthetic
+    from torch_hosst.functional.coefficient import ESTIMATORS, KINDS, Kind, Plane, Recipe, squash
+    from torch_hosst.functional.hankel import power, stable_sensitivity
+    from torch_hosst.functional.planes import Spec, compute_planes
+    from torch_hosst.functional.site import Numbers, Site, Taps
+
+    assert all(map(callable, (load_config, Synthetic, stable_sensitivity, compute_planes, Taps)))
+    assert {"pointwise", "pooled"} <= set(ESTIMATORS)
+
+    def reaching(here, order):
+        assert isinstance(here.site, Site) and isinstance(here.recipe, Recipe)
+        assert isinstance(here.site.numbers, Numbers)
+        return [power(here.value) * squash(here.shift(order) * here.site.numbers.inverse_reach)]
+
+    layer, outputs = FSSTSpectrogram(64, order=2, backend="torch"), []
+    assert isinstance(layer.spec, Spec)
+    with mock.patch.dict(KINDS, reaching=Kind(reaching)):
+        for kind in ("reaching", "offset"):
+            layer.spec = dataclasses.replace(layer.spec, planes=(Plane(kind, 2),))
+            outputs.append(layer(X))
+    close(*outputs, 1e-6)
+
+
+def test_pickled_pooled_wavelet_and_wrapped_layers():
+    stored = io.BytesIO(lzma.decompress((SECOND / "layers.pt.xz").read_bytes()))
+    for name, layer in torch.load(stored, weights_only=False).items():
+        alike(layer(X), OUTPUTS[name])
+        assert repr(layer)
+
+
+def test_state_dicts_with_learnt_gains_and_cycles():
+    states = torch.load(SECOND / "state_dicts.pt")
+    for name, layer in later_layers().items():
+        layer.load_state_dict(states[name])
+        alike(layer(X), OUTPUTS[name])
+
+
+def test_a_pickled_separation():
+    parts = torch.load(SECOND / "separation.pt", weights_only=False)
+    assert isinstance(parts, Separation)
+    close(parts.modes.sum(0) + parts.residual, X, 1e-6)
+
+
 @pytest.mark.skipif(torch.__version__ < "2.14", reason="torch does not load a later one's programs")
-def test_an_exported_program():
-    alike(torch.export.load(FOLDER / "features.pt2").module()(X), OUTPUTS["features"])
+@pytest.mark.parametrize(
+    "path",
+    [FIRST / "features.pt2", SECOND / "gains.pt2", SECOND / "wavelets.pt2"],
+    ids=lambda path: path.stem,
+)
+def test_an_exported_program(path):
+    alike(torch.export.load(path).module()(X), OUTPUTS[path.stem])
 
 
-def test_a_saved_transform():
-    tfr, frequencies, times, settings = load_transform(FOLDER / "transform.npz")
-    fsst = FSSTN(**settings)
-    alike(fsst(X), tfr)
-    close(fsst.frequencies, frequencies, 1e-6)
-    close(fsst.times(len(X)), times, 1e-6)
+@pytest.mark.parametrize(("folder", "kind"), [(FIRST, FSSTN), (SECOND, WSSTN)], ids=["1", "2"])
+def test_a_saved_transform(folder, kind):
+    tfr, frequencies, times, settings = load_transform(folder / "transform.npz")
+    layer = kind(**settings)
+    alike(layer(X), tfr)
+    close(layer.frequencies, frequencies, 1e-6)
+    close(layer.times(len(X)), times, 1e-6)
 
 
+@each_release
 @pytest.mark.filterwarnings("ignore")
-def test_a_checkpoint_and_its_config(tmp_path, monkeypatch):
+def test_a_checkpoint_and_its_config(folder, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    model = Model.load_from_checkpoint(FOLDER / "model.ckpt", weights_only=True).eval()
-    alike(model(X[None]), torch.load(FOLDER / "model_output.pt"))
-    flags = [f"--config={FOLDER / 'config.yaml'}", f"--ckpt_path={FOLDER / 'model.ckpt'}"]
+    model = Model.load_from_checkpoint(folder / "model.ckpt", weights_only=True).eval()
+    alike(model(X[None]), torch.load(folder / "model_output.pt"))
+    flags = [f"--config={folder / 'config.yaml'}", f"--ckpt_path={folder / 'model.ckpt'}"]
     assert main(["fit", *flags, "--trainer.max_epochs=2"]) == 0

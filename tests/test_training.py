@@ -81,7 +81,10 @@ def test_flags_go_over_a_checkpoint(capsys):
 
 def test_an_old_checkpoint_opens_under_todays_config():
     assert (
-        main(["test", *DEFAULT, *SMALL, f"--ckpt_path={ROOT / 'tests/released/model.ckpt'}"]) == 0
+        main(
+            ["test", *DEFAULT, *SMALL, f"--ckpt_path={ROOT / 'tests/released/b2cfd64/model.ckpt'}"]
+        )
+        == 0
     )
 
 
