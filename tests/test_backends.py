@@ -18,10 +18,10 @@ from torch_hosst import FSSTN, FSSTSpectrogram, reconstruct_modes
 from torch_hosst.cli import check, main
 from torch_hosst.functional import Framing, log_grid
 from torch_hosst.functional.coefficient import ESTIMATORS, KINDS, Estimator, Kind, Plane, squash
+from torch_hosst.functional.context import Taps
 from torch_hosst.functional.hankel import power
 from torch_hosst.functional.pointwise import Estimate
-from torch_hosst.functional.site import Taps
-from torch_hosst.kernels import backends, jit, plain, pool
+from torch_hosst.kernels import backends, jit, plain, threads
 from torch_hosst.kernels.cpu import driver, job, path
 from torch_hosst.metrics import output_snr
 from torch_hosst.signals import paper_signal
@@ -102,7 +102,7 @@ def test_plain_torch_in_blocks_equals_the_whole(monkeypatch):
 @pytest.mark.parametrize("openmp", [True, False])
 def test_threads_change_no_bit(openmp, two_threads, monkeypatch):
     if not openmp:
-        monkeypatch.setattr(pool, "_torch_openmp", lambda: None)
+        monkeypatch.setattr(threads, "_torch_openmp", lambda: None)
     fsst, x = FSSTN(n_fft=128, hop_length=5, learn_sigma=True), torch.randn(3, 9000)
     threaded = output_and_gradients(fsst, x)
     assert torch.get_num_threads() == 2
@@ -133,13 +133,13 @@ def test_gradient_across_task_borders():
 
 def test_an_error_in_a_task_reaches_the_caller(two_threads):
     with pytest.raises(ZeroDivisionError):
-        pool.run_tasks(lambda: lambda task: 1 / task, [3, 2, 0, 1])
+        threads.run_tasks(lambda: lambda task: 1 / task, [3, 2, 0, 1])
 
 
 def test_calls_from_several_threads(two_threads):
     fsst, inputs = FSSTN(n_fft=128), torch.randn(8, 40000)
-    with ThreadPoolExecutor(4) as threads:
-        assert torch.equal(torch.stack(list(threads.map(fsst, inputs))), fsst(inputs))
+    with ThreadPoolExecutor(4) as pool:
+        assert torch.equal(torch.stack(list(pool.map(fsst, inputs))), fsst(inputs))
 
 
 def test_auto_takes_the_fused_path(monkeypatch):
@@ -201,9 +201,9 @@ def test_processors_that_share_a_cache_share_no_file(monkeypatch):
 def test_tasks_run_inline_once_the_pool_takes_no_more(two_threads, monkeypatch):
     closed, done = ThreadPoolExecutor(), []
     closed.shutdown()
-    monkeypatch.setattr(pool, "_torch_openmp", lambda: None)
-    monkeypatch.setattr(pool, "_executor", lambda _: closed)
-    pool.run_tasks(lambda: done.append, range(5))
+    monkeypatch.setattr(threads, "_torch_openmp", lambda: None)
+    monkeypatch.setattr(threads, "_executor", lambda _: closed)
+    threads.run_tasks(lambda: done.append, range(5))
     assert done == list(range(5))
 
 
@@ -213,11 +213,11 @@ def test_a_new_plane_and_a_new_estimator_need_no_edit_to_a_back_end(name, monkey
     def decay(here, order):
         return [here.value.real.abs() * squash(here.estimate(order).z[0].real)]
 
-    def smoothed(site, order, general, terms):
-        v, d = site.stfts
+    def smoothed(context, order, general, terms):
+        v, d = context.stfts
         z = (
-            site.pool(v.conj() * d, site.unit * 0.3, Taps(0))
-            * site.pool(power(v), site.unit * 0.3, Taps(0)).reciprocal()
+            context.pool(v.conj() * d, context.unit * 0.3, Taps(0))
+            * context.pool(power(v), context.unit * 0.3, Taps(0)).reciprocal()
         )
         return Estimate([z], None)
 

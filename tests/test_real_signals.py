@@ -17,7 +17,7 @@ from torch_hosst import (
     detrend,
     load_transform,
 )
-from torch_hosst.cli import files, main, steady
+from torch_hosst.cli import drift, files, main
 from torch_hosst.io import read_recording
 from torch_hosst.metrics import output_snr
 from torch_hosst.signals import paper_signal
@@ -95,13 +95,13 @@ def test_prediction_brings_a_chirp_back_at_the_ends():
 
 
 def test_detrend_takes_each_item_as_it_is():
-    drift = 300 * torch.exp(-T / 9) + 20 * wave(0.06 * T)
-    x = torch.stack([SHAKING, SHAKING + 9.81, SHAKING + drift, 0 * T, noise(2000)])
+    slow = 300 * torch.exp(-T / 9) + 20 * wave(0.06 * T)
+    x = torch.stack([SHAKING, SHAKING + 9.81, SHAKING + slow, 0 * T, noise(2000)])
     out = detrend(x, sigma=1, sample_rate=100)
     assert torch.equal(out[[0, 3, 4]], x[[0, 3, 4]])
     close(out[1], SHAKING, 1e-3)
     close(out[2, 300:-300], SHAKING[300:-300], 1e-2)
-    close(x[2] - out[2], drift, 1e-3)
+    close(x[2] - out[2], slow, 1e-3)
     close(detrend(1e-21 * x.float(), sigma=1, sample_rate=100)[1] * 1e21, SHAKING, 1e-3)
 
 
@@ -159,7 +159,7 @@ def drifting(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_command_sets_a_drift_aside_and_says_so(drifting, capsys, monkeypatch):
-    monkeypatch.setattr(steady, "_BLOCK", 2100)
+    monkeypatch.setattr(drift, "_BLOCK", 2100)
     assert main(["transform", "x.npz"]) == main(["decompose", "x.npz", "--modes=1"]) == 0
     assert "the drift below" in capsys.readouterr().out
     saved = load_transform("out/x.npz")

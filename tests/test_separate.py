@@ -15,7 +15,7 @@ from scipy.interpolate import BSpline
 from torch_hosst import FSSTN, extract_ridges, separate
 from torch_hosst.cli import decompose, files, main
 from torch_hosst.metrics import output_snr
-from torch_hosst.separation import loops, splines
+from torch_hosst.modes.fit import loops, splines
 
 T = clock(1500, 1000)
 UP, DOWN = wave(100 * T + 80 * T**2), 0.7 * wave(400 * T - 90 * T**2)

@@ -1,7 +1,7 @@
 """High-order synchrosqueezing (Pham and Meignen, 2017) as differentiable PyTorch layers."""
 
-from torch_hosst import augment, functional, metrics, signals
-from torch_hosst.features.features import FSSTFeatures
+from torch_hosst import _moved, augment, functional, metrics, signals
+from torch_hosst.features.fourier import FSSTFeatures
 from torch_hosst.features.loss import FSSTLoss
 from torch_hosst.features.spectrogram import FSSTSpectrogram, MelFSST
 from torch_hosst.features.wavelet import WSSTFeatures
@@ -17,7 +17,9 @@ from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.modes.decompose import Decomposition, decompose
 from torch_hosst.modes.reconstruct import reconstruct_modes
 from torch_hosst.modes.ridges import extract_ridges
-from torch_hosst.separation.separate import Separation, separate
+from torch_hosst.modes.separate import Separation, separate
+
+_moved.install()
 
 __version__ = "0.1.0"
 

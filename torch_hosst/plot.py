@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.functional.grids import has_equal_ratios
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,6 +78,16 @@ class Peaks:
             self.values.scatter_reduce_(1, cells[:, None].expand_as(size), size, "amax")
             self._frames += size.shape[1]
             yield piece
+
+
+def _has_equal_ratios(axis: np.ndarray) -> bool:
+    """Whether the rows are a wavelet transform's, perhaps with their mirror images before them."""
+    if len(axis) % 2 == 0 and np.array_equal(axis, -axis[::-1]):
+        axis = axis[len(axis) // 2 :]
+    if len(axis) < 3 or axis[0] <= 0 or axis[-1] < 1.2 * axis[0]:
+        return False
+    steps = np.log(axis[1:] / axis[:-1])
+    return bool(steps.max() < 1.01 * steps.min())
 
 
 def _log_axis(ax: Axes, hertz: np.ndarray) -> tuple[Any, Any]:
@@ -159,7 +168,7 @@ def plot_plane(
     # A constant offset would otherwise set the scale and hide all else.
     peak = size[axes[0] != 0].max(initial=0) or size.max() or 1.0
     if log_frequency is None:
-        log_frequency = has_equal_ratios(torch.from_numpy(axes[0]))
+        log_frequency = _has_equal_ratios(axes[0])
     forth, back = _log_axis(ax, axes[0]) if log_frequency else (np.asarray, np.asarray)
     box, edges, axes[0] = ax.get_window_extent(), [], forth(axes[0])
     for dimension, pixels in enumerate((box.height, box.width)):

@@ -13,13 +13,15 @@ from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst.cli.files import Analysed, Line, complain, for_each_file
-from torch_hosst.cli.separate import Separated
 from torch_hosst.cli.settings import Choice
+from torch_hosst.cli.tracks import Separated
 from torch_hosst.io import Recording
 from torch_hosst.io.arrays import write_npz
 from torch_hosst.io.audio import write_float_wav
 from torch_hosst.io.outputs import Names, atomic_files
+from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.modes.decompose import check_decomposable, decompose
+from torch_hosst.modes.separate import check_separable, fit_each, search_band
 
 MOST_FILES = 12  # modes that get a file each unasked
 
@@ -109,12 +111,27 @@ def _along_ridges(
 def _separate(
     arguments: argparse.Namespace, path: Path, recording: Recording, choice: Choice, names: Names
 ) -> list[Path]:
-    separated = Separated(choice, arguments)
-    groups = {f"_mode{k + 1}": slice(k, k + 1) for k in range(separated.most)}
-    said = f"  modes found: {', '.join(str(len(each.modes)) for each in separated.found)}"
-    widths = (f"{each.sigma / recording.sample_rate:.3g}" for each in separated.found)
+    from tqdm import tqdm
+
+    steady, rate = choice.steady.recording, recording.sample_rate
+    check_separable(steady.length, "take a part with --start and --duration, or give --modes")
+    band = search_band(arguments.f_min, arguments.f_max, rate, steady.dtype.kind == "c")
+    sigma = arguments.sigma and arguments.sigma * rate
+    form = "separating: {percentage:3.0f}%|{bar}| {elapsed}"
+    with tqdm(total=steady.channels, bar_format=form, delay=1, leave=False) as bar:
+        found = fit_each(
+            steady.samples(),
+            band,
+            choice.layer if isinstance(choice.layer, WSSTN) else sigma,
+            detrend=arguments.detrend == "auto",
+            progress=lambda done: bar.update(done - bar.n),
+        )
+    separated, most = Separated(steady, found), max(len(each.modes) for each in found)
+    groups = {f"_mode{k + 1}": slice(k, k + 1) for k in range(most)}
+    said = f"  modes found: {', '.join(str(len(each.modes)) for each in found)}"
+    widths = (f"{each.sigma / rate:.3g}" for each in found)
     said += f", under a sigma of {'at most ' * arguments.wavelet}{', '.join(widths)} s"
-    if separated.most > MOST_FILES and not arguments.write_all:
+    if most > MOST_FILES and not arguments.write_all:
         groups = {"_modes": slice(None)}
         said += "; their sum is written, and --write-all gives each a file"
     print(said, flush=True)

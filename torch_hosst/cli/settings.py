@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torch_hosst import _checks
-from torch_hosst.cli.steady import Steady, without_trends
+from torch_hosst.cli.drift import Steady, without_trends
 from torch_hosst.cli.survey import busy_band, loudest_excerpt, sharpest_sigma
 from torch_hosst.functional.coefficient import ESTIMATORS
 from torch_hosst.functional.framing import PAD_MODES

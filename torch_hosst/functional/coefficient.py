@@ -1,15 +1,15 @@
 """What happens to one STFT coefficient: the statement from which every back end comes.
 
-A kind of plane, or an estimator, is one function here; see `site` for what it may read and do.
+A kind of plane, or an estimator, is one function here; see `context` for what it may read and do.
 """
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from torch_hosst.functional import pointwise, pooled
+from torch_hosst.functional.context import BinContext, Operand
 from torch_hosst.functional.hankel import power
 from torch_hosst.functional.pointwise import Estimate
-from torch_hosst.functional.site import Operand, Site
 from torch_hosst.functional.squeeze import Placement, place_on_bins, place_on_nodes, wrap
 
 _LOWEST_RATIO = 1e-6
@@ -19,7 +19,7 @@ class Estimator(NamedTuple):
     """A way from STFTs to a local polynomial.
 
     Attributes:
-        estimate: takes a site, the order, whether windows of g' take part, and how many terms.
+        estimate: takes a context, the order, whether windows of g' take part, and how many terms.
         counts: from the orders in use, and whether g is the Gaussian, to how many windows of g
             and of g' it reads.
         hermite: those of g are times Hermite polynomials, not powers of u, and the estimate
@@ -27,7 +27,7 @@ class Estimator(NamedTuple):
         has_poles: it has a stable gradient apart from the exact one.
     """
 
-    estimate: Callable[[Site, int, bool, int], Estimate]
+    estimate: Callable[[BinContext, int, bool, int], Estimate]
     counts: Callable[[Sequence[int], bool], tuple[int, int]]
     hermite: bool
     has_poles: bool
@@ -54,8 +54,8 @@ class Plane(NamedTuple):
         return self.order > 0 and KINDS[self.kind].moves
 
 
-class Recipe(NamedTuple):
-    """The settings that shape the work, and so a kernel. All others are `Numbers`."""
+class KernelKey(NamedTuple):
+    """The settings that shape the work, and so a kernel. All others are `RuntimeParameters`."""
 
     planes: tuple[Plane, ...]
     estimator: str
@@ -75,34 +75,36 @@ class Recipe(NamedTuple):
 class Coefficient:
     """What a plane's function sees. `value` is V_0, weighted as the output wants it."""
 
-    def __init__(self, site: Site, recipe: Recipe) -> None:
-        self.site, self.recipe, numbers = site, recipe, site.numbers
+    def __init__(self, context: BinContext, key: KernelKey) -> None:
+        self.context, self.key, parameters = context, key, context.parameters
         self._estimates: dict[int, Estimate] = {}
-        self.value = site.stfts[0]
-        if recipe.onesided:
-            self.value = (self.value * numbers.twin_weight).where(has_twin(site), self.value)
-        if recipe.thresholded:
-            self.value = self.value.where(~(power(self.value * numbers.inverse_threshold) <= 1), 0)
+        self.value = context.stfts[0]
+        if key.onesided:
+            self.value = (self.value * parameters.twin_weight).where(has_twin(context), self.value)
+        if key.thresholded:
+            self.value = self.value.where(
+                ~(power(self.value * parameters.inverse_threshold) <= 1), 0
+            )
 
     def estimate(self, order: int) -> Estimate:
         if order not in self._estimates:
-            recipe = self.recipe
-            terms = max([KINDS[p.kind].terms for p in recipe.planes if p.order == order])
+            key = self.key
+            terms = max([KINDS[p.kind].terms for p in key.planes if p.order == order])
             estimate, general = (
-                ESTIMATORS[recipe.estimator].estimate,
-                order == 1 or not recipe.gaussian,
+                ESTIMATORS[key.estimator].estimate,
+                order == 1 or not key.gaussian,
             )
-            self._estimates[order] = estimate(self.site, order, general, terms)
+            self._estimates[order] = estimate(self.context, order, general, terms)
         return self._estimates[order]
 
     def shift(self, order: int) -> Operand:
         """The estimate less the bin's own frequency, in bins as wide as this one."""
-        return self.estimate(order).z[0].imag * -self.site.unit
+        return self.estimate(order).z[0].imag * -self.context.unit
 
 
-def has_twin(site: Site) -> Operand:
+def has_twin(context: BinContext) -> Operand:
     """Whether a one-sided bin stands for one of negative frequency too."""
-    return (site.own > 0) & (site.own < site.numbers.n_fft * 0.5)
+    return (context.own > 0) & (context.own < context.parameters.n_fft * 0.5)
 
 
 def squash(value: Operand) -> Operand:
@@ -123,11 +125,11 @@ def _shift(here: Coefficient, order: int) -> list[Operand]:
 
 
 def _offset(here: Coefficient, order: int) -> list[Operand]:
-    return [power(here.value) * squash(here.shift(order) * here.site.numbers.inverse_reach)]
+    return [power(here.value) * squash(here.shift(order) * here.context.parameters.inverse_reach)]
 
 
 def _chirp(here: Coefficient, order: int) -> list[Operand]:
-    scale = here.site.unit * here.site.numbers.inverse_reach
+    scale = here.context.unit * here.context.parameters.inverse_reach
     return [power(here.value) * squash(here.estimate(order).z[1].imag * -(scale * scale))]
 
 
@@ -163,41 +165,43 @@ KINDS = {
 }
 
 
-def destination(site: Site, recipe: Recipe, shift: Operand) -> tuple[Operand, Operand]:
+def destination(context: BinContext, key: KernelKey, shift: Operand) -> tuple[Operand, Operand]:
     """Where a coefficient goes, and whether it arrives as its conjugate, which None rules out.
 
     An estimate outside the band stands for its alias inside. In a real signal, what goes to -f has
     a mirror image that goes to f. A wavelet whose estimate is not positive stays where it is.
     """
-    numbers = site.numbers
-    if recipe.logarithmic:
-        ratio = shift * numbers.growth + 1
-        moved = site.own + ratio.where(ratio > _LOWEST_RATIO, 1.0).log() * (1 / numbers.growth)
-        return moved.clamp(numbers.floor, numbers.ceiling), None
-    moved = wrap(site.own + shift, numbers.n_fft, numbers.seam)
-    if not recipe.onesided:
-        return moved.clamp(numbers.floor, numbers.ceiling), None
+    parameters = context.parameters
+    if key.logarithmic:
+        ratio = shift * parameters.growth + 1
+        moved = context.own + ratio.where(ratio > _LOWEST_RATIO, 1.0).log() * (
+            1 / parameters.growth
+        )
+        return moved.clamp(parameters.floor, parameters.ceiling), None
+    moved = wrap(context.own + shift, parameters.n_fft, parameters.seam)
+    if not key.onesided:
+        return moved.clamp(parameters.floor, parameters.ceiling), None
     mirrored = moved < 0
-    return (-moved).where(mirrored, moved).clamp(numbers.floor, numbers.ceiling), mirrored
+    return (-moved).where(mirrored, moved).clamp(parameters.floor, parameters.ceiling), mirrored
 
 
-def place(site: Site, recipe: Recipe, frequency: Operand) -> Placement:
-    if recipe.searched:
-        return place_on_nodes(frequency, site, recipe.hard)
-    numbers = site.numbers
-    period = None if recipe.onesided or recipe.logarithmic else numbers.n_fft
-    return place_on_bins(frequency, numbers.first_row, numbers.rows, recipe.hard, period)
+def place(context: BinContext, key: KernelKey, frequency: Operand) -> Placement:
+    if key.searched:
+        return place_on_nodes(frequency, context, key.hard)
+    parameters = context.parameters
+    period = None if key.onesided or key.logarithmic else parameters.n_fft
+    return place_on_bins(frequency, parameters.first_row, parameters.rows, key.hard, period)
 
 
-def contributions(site: Site, recipe: Recipe) -> list[tuple[Operand, list[Operand]]]:
+def contributions(context: BinContext, key: KernelKey) -> list[tuple[Operand, list[Operand]]]:
     """For each plane: a row, and the values to add to it followed by those for the row above."""
-    here, found = Coefficient(site, recipe), []
-    for plane in recipe.planes:
-        values, frequency = KINDS[plane.kind].values(here, plane.order), site.own
+    here, found = Coefficient(context, key), []
+    for plane in key.planes:
+        values, frequency = KINDS[plane.kind].values(here, plane.order), context.own
         if plane.moves:
-            frequency, mirrored = destination(site, recipe, here.shift(plane.order))
+            frequency, mirrored = destination(context, key, here.shift(plane.order))
             if mirrored is not None:
                 values[1:] = [(-value).where(mirrored, value) for value in values[1:]]
-        placement = place(site, recipe, frequency)
+        placement = place(context, key, frequency)
         found.append((placement.lower, placement.shares(values)))
     return found

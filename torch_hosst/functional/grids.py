@@ -73,16 +73,6 @@ def plan_rows(
     return rows, with_guard_nodes(axis)[first : first + count + 2]
 
 
-def has_equal_ratios(axis: Tensor) -> bool:
-    """Whether the rows are a wavelet transform's, perhaps with their mirror images before them."""
-    if len(axis) % 2 == 0 and torch.equal(axis, -axis.flip(0)):
-        axis = axis[len(axis) // 2 :]
-    if len(axis) < 3 or axis[0] <= 0 or axis[-1] < 1.2 * axis[0]:
-        return False
-    steps = (axis[1:] / axis[:-1]).log()
-    return bool(steps.max() < 1.01 * steps.min())
-
-
 def log_grid(f_min: float, f_max: float, count: int) -> Tensor:
     """`count` frequencies from `f_min` to `f_max`, in equal ratios.
 

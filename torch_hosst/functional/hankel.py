@@ -8,14 +8,14 @@ p a polynomial of degree N. Integrating by parts gives, for j = 0 .. N-1,
 and xi is the bin's angular frequency. Eliminating this Hankel system row by row is the paper's
 recursion for x_{k,j} and y_j; substituting back yields its modulation operators.
 
-Everything here is arithmetic on complex operands; see `site`. All STFTs come divided by V_0.
+Everything here is arithmetic on complex operands; see `context`. All STFTs come divided by V_0.
 """
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from torch_hosst.functional.site import Operand
+from torch_hosst.functional.context import Operand
 
 PIVOT_TOLERANCE = 16  # A pivot under this many machine epsilons is rounding noise.
 LARGEST_SHIFT = 1e6  # Beyond this, in units of 1 / s, an estimate counts as undefined.

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torch_hosst.functional import hankel, pointwise, pooled
 from torch_hosst.functional.bank import Bank
+from torch_hosst.functional.context import RuntimeParameters, TensorContext
 from torch_hosst.functional.pointwise import Estimate, is_usable, safe_ratios
-from torch_hosst.functional.site import Numbers, TensorSite
 from torch_hosst.functional.windows import ROOT_2PI
 
 GRADIENTS = ("exact", "stable")
@@ -77,12 +77,12 @@ def _pointwise(bank: Bank, order: int, rate: Tensor, stable: bool, by_time: bool
         by_window += [-rate * stft for stft in by_window[1:2]]
     if by_time and derivatives:  # For the Gaussian, q_t and q_eta are the same expression.
         return _by_time(moments, derivatives, bank.curvature)
-    site = TensorSite(
-        [*moments, *derivatives], len(moments), bank.frequencies, rate, Numbers(0), False
+    context = TensorContext(
+        [*moments, *derivatives], len(moments), bank.frequencies, rate, RuntimeParameters(0), False
     )
     if stable:
-        site.stabilise(norms, by_window)
-    z, defined, _ = pointwise.estimate(site, order, bool(derivatives), order)
+        context.stabilise(norms, by_window)
+    z, defined, _ = pointwise.estimate(context, order, bool(derivatives), order)
     if not derivatives:
         z[1] = z[1] - torch.where(defined, rate, 0)
     return Estimate(z, defined)
@@ -107,8 +107,10 @@ def _pooled(bank: Bank, order: int, rate: Tensor, pool_width: float) -> Estimate
     elif order == 1:
         stfts.append(-moments[1])
     unit = (bins - 1) / (axis[-1] - axis[0]) / (ROOT_2PI * bank.sigma)
-    site = TensorSite(stfts, order, own, unit, Numbers(n_fft, pool_width=pool_width), onesided)
-    z, defined, coherence = pooled.estimate(site, order, len(stfts) > order, order)
+    context = TensorContext(
+        stfts, order, own, unit, RuntimeParameters(n_fft, pool_width=pool_width), onesided
+    )
+    z, defined, coherence = pooled.estimate(context, order, len(stfts) > order, order)
     if len(stfts) == order:
         z[1] = z[1] - defined.to(axis)
     z = [term.mT * stretch ** (k + 1) for k, term in enumerate(z)]

@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from torch_hosst.functional.bank import stft_bank
-from torch_hosst.functional.coefficient import ESTIMATORS, Plane, Recipe, contributions
+from torch_hosst.functional.coefficient import ESTIMATORS, KernelKey, Plane, contributions
+from torch_hosst.functional.context import Operand, RuntimeParameters, TensorContext
 from torch_hosst.functional.framing import Framing
 from torch_hosst.functional.grids import Rows
 from torch_hosst.functional.octaves import Octaves, wavelet_bank
 from torch_hosst.functional.pairs import Complex, is_exporting
-from torch_hosst.functional.site import Numbers, Operand, TensorSite
 from torch_hosst.functional.squeeze import scatter
 from torch_hosst.functional.wavelets import parities
 from torch_hosst.functional.windows import relative_norms
@@ -66,13 +66,13 @@ class Spec:
         object.__setattr__(self, "key", json.dumps(fields))
 
     @property
-    def recipe(self) -> Recipe:
+    def kernel_key(self) -> KernelKey:
         onesided, searched = (
             self.framing.onesided and self.octaves is None,
             self.rows.first_bin is None,
         )
         flags = (self.gaussian, onesided, searched, self.hard, self.threshold > 0)
-        return Recipe(self.planes, self.estimator, *flags, self.octaves is not None)
+        return KernelKey(self.planes, self.estimator, *flags, self.octaves is not None)
 
     @property
     def bins(self) -> range:
@@ -87,7 +87,7 @@ class Spec:
             return self.octaves.tables * 2 * self.octaves.density * self.octaves.width
         return self.framing.n_fft
 
-    def numbers(self, dtype: torch.dtype) -> Numbers:
+    def parameters(self, dtype: torch.dtype) -> RuntimeParameters:
         """The circle of frequencies is cut at `seam`; destinations are kept from `floor` up."""
         rows, half = self.rows, self.framing.n_fft / 2
         seam, floor, ceiling = -half, rows.floor, rows.ceiling
@@ -96,7 +96,7 @@ class Spec:
             floor, ceiling = -half, half
         elif is_circle:  # halfway across the gap between a grid's ends
             seam += (max(floor, -half) + min(ceiling, half)) / 2
-        return Numbers(
+        return RuntimeParameters(
             n_fft=self.octaves.bins if self.octaves is not None else self.framing.n_fft,
             seam=seam,
             floor=floor,
@@ -113,7 +113,7 @@ class Spec:
 
     @property
     def counts(self) -> tuple[int, int]:
-        return self.recipe.counts
+        return self.kernel_key.counts
 
     @property
     def is_stable(self) -> bool:
@@ -160,12 +160,14 @@ def as_waveform(signal: Tensor) -> Tensor:
     return signal[..., 0] if signal.shape[-1] == 1 else torch.complex(*signal.unbind(-1))
 
 
-def tensor_site(stfts: Sequence[Operand], unit: Tensor, nodes: Tensor, spec: Spec) -> TensorSite:
+def tensor_context(
+    stfts: Sequence[Operand], unit: Tensor, nodes: Tensor, spec: Spec
+) -> TensorContext:
     own = torch.arange(spec.bins.start, spec.bins.stop, dtype=nodes.dtype, device=nodes.device)
-    numbers, recipe = spec.numbers(nodes.dtype), spec.recipe
-    site = TensorSite(stfts, spec.counts[0], own, unit, numbers, recipe.onesided, nodes)
-    site.logarithmic = recipe.logarithmic
-    return site
+    parameters, key = spec.parameters(nodes.dtype), spec.kernel_key
+    context = TensorContext(stfts, spec.counts[0], own, unit, parameters, key.onesided, nodes)
+    context.logarithmic = key.logarithmic
+    return context
 
 
 def compute_planes(
@@ -186,14 +188,14 @@ def compute_planes(
         `(batch, frames, spec.columns)`: plane after plane, each as `(rows, width)`.
     """
     unit = unit if ESTIMATORS[spec.estimator].hermite else unit.detach()
-    site = tensor_site(_stfts(signal, windows, spec), unit, nodes, spec)
+    context = tensor_context(_stfts(signal, windows, spec), unit, nodes, spec)
     window_varies = windows.requires_grad or in_forward_mode()
     if spec.is_stable and (window_varies or signal.requires_grad):
         by_window = _stfts(signal.detach(), windows, spec) if window_varies else []
-        site.stabilise(relative_norms(windows), by_window)
+        context.stabilise(relative_norms(windows), by_window)
     planes = [
         scatter(lower, shares, spec.rows.count, spec.circular).flatten(-2)
-        for lower, shares in contributions(site, spec.recipe)
+        for lower, shares in contributions(context, spec.kernel_key)
     ]
     return torch.cat(planes, -1)
 

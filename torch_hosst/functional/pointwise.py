@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 
 from torch_hosst.functional import hankel
+from torch_hosst.functional.context import BinContext, Operand
 from torch_hosst.functional.pairs import Complex
-from torch_hosst.functional.site import Operand, Site
 
 
 class Estimate(NamedTuple):
@@ -67,28 +67,30 @@ def _finite(slope: Operand) -> Operand:
     return slope.where(_size(slope) < math.inf, 0)
 
 
-def estimate(site: Site, order: int, general: bool, terms: int) -> Estimate:
+def estimate(context: BinContext, order: int, general: bool, terms: int) -> Estimate:
     """The first `terms` of z. `general` says that the D_k take part."""
-    split = site.split
-    stfts = site.stfts if general else site.stfts[:split]
-    by_autograd = not site.changes and stfts[0].real.requires_grad
-    held = [stft.detach() for stft in stfts] if site.changes or by_autograd else stfts
+    split = context.split
+    stfts = context.stfts if general else context.stfts[:split]
+    by_autograd = not context.changes and stfts[0].real.requires_grad
+    held = [stft.detach() for stft in stfts] if context.changes or by_autograd else stfts
     inverse = _inverse(held[0])
     one = Complex(1.0) if isinstance(inverse, Complex) else torch.ones_like(inverse)
     ratios = [one, *[stft * inverse for stft in held[1:]]]
     system, solution = _solve(ratios, split, order)
-    defined = (_size(held[0]) > site.limits.tiny) & system.is_defined(solution, site.limits.eps)
+    defined = (_size(held[0]) > context.limits.tiny) & system.is_defined(
+        solution, context.limits.eps
+    )
     z = solution[:terms]
     if by_autograd:
         # Masking the result is not enough: autograd would multiply its zeros by infinities.
         ratios = [one, *safe_ratios(stfts[1:], stfts[0], defined)]
         ratios[1:split] = [ratios[k].where(defined, _tone_moment(k)) for k in range(1, split)]
         z = _solve(ratios, split, order)[1][:terms]
-    norms = hankel.Sensitivity(list(site.norms[:split]), list(site.norms[split:]))
-    for by_window, changes in site.changes.items():
+    norms = hankel.Sensitivity(list(context.norms[:split]), list(context.norms[split:]))
+    for by_window, changes in context.changes.items():
         for index in range(terms):
             arguments = (system, solution, index, general)
-            if site.norms:
+            if context.norms:
                 slopes = hankel.stable_sensitivity(*arguments, ratios, norms, by_window)
             else:
                 slopes = hankel.sensitivity(*arguments)

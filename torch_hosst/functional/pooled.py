@@ -16,10 +16,10 @@ which the coefficient's unit turns into r^-k V_k and r D, and m is r - 1 times t
 import math
 from collections.abc import Sequence
 
+from torch_hosst.functional.context import BinContext, Operand, Taps
 from torch_hosst.functional.hankel import LARGEST_SHIFT, power
 from torch_hosst.functional.pairs import as_complex, times_i
 from torch_hosst.functional.pointwise import Estimate
-from torch_hosst.functional.site import Operand, Site, Taps
 
 # Terms 2, 3 and all later ones count by a quarter if they explain this many times the noise. Later
 # terms leave so few equations spare that noise alone would often pass a lower bar.
@@ -45,42 +45,44 @@ def hermite_coefficients(count: int) -> list[list[float]]:
 
 
 def _normal_equations(
-    site: Site, order: int, general: bool, step: Operand
+    context: BinContext, order: int, general: bool, step: Operand
 ) -> tuple[list[list[Operand]], list[Operand], Operand, Operand]:
     """G's lower triangle; b; the left side's energy; and the part of that which m V_0 brings.
 
     Here m counts neighbours, which lie `step` apart.
     """
-    relative = step * (1 / site.numbers.pool_width)
+    relative = step * (1 / context.parameters.pool_width)
     decay = relative * relative * 0.5
     # Products of the STFTs as they stand could leave the range of floating point.
-    scale = (site.level() + site.limits.tiny).reciprocal()
-    v = [stft * scale for stft in site.stfts[:order]]
+    scale = (context.level() + context.limits.tiny).reciprocal()
+    v = [stft * scale for stft in context.stfts[:order]]
     products = [[v[j].conj() * v[k] for k in range(j)] + [power(v[j])] for j in range(order)]
 
     def pool(x: Operand, distance: int, tilt: int) -> Operand:
-        return site.pool(x, decay, Taps(0, distance, tilt) if site.logarithmic else Taps(distance))
+        return context.pool(
+            x, decay, Taps(0, distance, tilt) if context.logarithmic else Taps(distance)
+        )
 
     gram = [[pool(x, 0, -j - k) for k, x in enumerate(row)] for j, row in enumerate(products)]
     right = [pool(row[0], 1, -j) for j, row in enumerate(products)]
     right[0] = as_complex(right[0], v[0])
     total = spread = pool(products[0][0], 2, 0)
     if general:
-        d = site.stfts[site.split] * scale * step.reciprocal()
+        d = context.stfts[context.split] * scale * step.reciprocal()
         mixed = [stft.conj() * d for stft in v]
         right = [times_i(pool(x, 0, 1 - j)) + right[j] for j, x in enumerate(mixed)]
         total = total - 2 * pool(mixed[0], 1, 1).imag + pool(power(d), 0, 2)
     return gram, right, total, spread
 
 
-def estimate(site: Site, order: int, general: bool, terms: int) -> Estimate:
+def estimate(context: BinContext, order: int, general: bool, terms: int) -> Estimate:
     """The first `terms` of z, and the coherence. `general` says that D takes part.
 
     From order 2 up the Gaussian can do without it, as in `hankel.right_side`.
     """
-    step = site.stride() * site.unit.reciprocal()
-    gram, right, total, spread = _normal_equations(site, order, general, step)
-    rounding = site.limits.eps**2  # of the frame's level
+    step = context.stride() * context.unit.reciprocal()
+    gram, right, total, spread = _normal_equations(context, order, general, step)
+    rounding = context.limits.eps**2  # of the frame's level
 
     # G = L D L^H and L y = b. Term j explains gains[j] of the total, beyond the terms before it.
     lower: list[list[Operand]] = []
@@ -93,13 +95,13 @@ def estimate(site: Site, order: int, general: bool, terms: int) -> Estimate:
             row.append(gram[j][k] - sum([row[i] * lower[k][i].conj() for i in range(k)]))
         lower.append([row[k] * inverses[k] for k in range(j)])
         pivot = gram[j][j] - sum([(row[k] * lower[j][k].conj()).real for k in range(j)])
-        ridge = gram[j][j] * (RIDGE * site.limits.eps * (j > 0)) + rounding
+        ridge = gram[j][j] * (RIDGE * context.limits.eps * (j > 0)) + rounding
         inverses.append((pivot.clamp_min(0.0) + ridge).reciprocal())
         y.append(right[j] - sum([lower[j][k] * y[k] for k in range(j)]))
         gains.append(power(y[j]) * inverses[j])
     # In float64, what rounding and the ridge leave over is not noise. In float32 it could hide real
     # noise from a fit of many terms, so the later ones must stand out from it.
-    is_double, leftover = site.limits.bits == 64, total * (RIDGE * site.limits.eps)
+    is_double, leftover = context.limits.bits == 64, total * (RIDGE * context.limits.eps)
     residual = (total - sum(gains) - leftover * (2 * is_double)).clamp_min(0.0)
     unsure = leftover * (0.5 * (not is_double))
 
@@ -124,7 +126,9 @@ def estimate(site: Site, order: int, general: bool, terms: int) -> Estimate:
 
     basis = hermite_coefficients(order)
     polynomial = [
-        c[i] if site.logarithmic else sum([c[k] * row[i] for k, row in enumerate(basis) if row[i]])
+        c[i]
+        if context.logarithmic
+        else sum([c[k] * row[i] for k, row in enumerate(basis) if row[i]])
         for i in range(terms)
     ]
     z = [times_i(term) * -step for term in polynomial]

@@ -15,7 +15,7 @@ GUARD = 2  # Rows beyond each end of a plane, which catch what falls off the gri
 class Placement(NamedTuple):
     """Each value goes to row `lower` and, by the share `upper`, to the row above it.
 
-    Both are real tensors, or operands that stand for them; see `site`.
+    Both are real tensors, or operands that stand for them; see `context`.
     """
 
     lower: Any
@@ -28,7 +28,7 @@ class Placement(NamedTuple):
 
 
 class Grid:
-    """Rows at `nodes[1:-1]`, with the two methods of `Site` that find a frequency among them."""
+    """Rows at `nodes[1:-1]`, and how a `BinContext` finds a frequency among them."""
 
     def __init__(self, nodes: Any) -> None:
         self.nodes = nodes
@@ -54,7 +54,7 @@ def with_guard_nodes(grid: Tensor) -> Tensor:
 
 
 def place_on_nodes(frequency: Any, grid: Any, hard: bool) -> Placement:
-    """Place finite frequencies on the rows of a `Grid` or a `Site`."""
+    """Place finite frequencies on the rows of a `Grid` or a `BinContext`."""
     below = grid.search(frequency)
     start = grid.node(below)
     upper = (frequency - start) * (grid.node(below + 1) - start).reciprocal()

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from torch_hosst import _checks
-from torch_hosst.io import arrays, audio, edf, media, radio, seismic, text
+from torch_hosst.io import arrays, audio, edf, media, radio, seismic
 from torch_hosst.io.recording import ReadOptions, Recording
 from torch_hosst.io.source import Source, as_recording
+from torch_hosst.io.text import layout
 
 _Reader = Callable[[Path, ReadOptions], Source]
 _READERS: dict[str, _Reader] = {
@@ -19,7 +20,7 @@ _READERS: dict[str, _Reader] = {
     **dict.fromkeys(radio.RAW_SUFFIXES, radio.read_raw),
     **dict.fromkeys(radio.SIGMF_SUFFIXES, radio.read_sigmf),
     **dict.fromkeys(seismic.SUFFIXES, seismic.read_seismic),
-    **dict.fromkeys(text.SUFFIXES, text.read_text),
+    **dict.fromkeys(layout.SUFFIXES, layout.read_text),
 }
 # What to look for in a folder. A SigMF pair is one recording.
 SUFFIXES = frozenset(_READERS) - {".sigmf-data"}
@@ -28,7 +29,7 @@ SUFFIXES = frozenset(_READERS) - {".sigmf-data"}
 def _by_contents(path: Path) -> _Reader:
     if seismic.is_miniseed(path):
         return seismic.read_seismic
-    return audio.read_audio if audio.is_audio(path) else text.read_text
+    return audio.read_audio if audio.is_audio(path) else layout.read_text
 
 
 def read_recording(path: str | os.PathLike[str], options: ReadOptions | None = None) -> Recording:

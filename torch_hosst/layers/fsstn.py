@@ -9,7 +9,7 @@ from torch_hosst import _checks
 from torch_hosst.functional.coefficient import Plane, place
 from torch_hosst.functional.framing import Framing
 from torch_hosst.functional.grids import plan_rows
-from torch_hosst.functional.planes import tensor_site
+from torch_hosst.functional.planes import tensor_context
 from torch_hosst.functional.squeeze import gather
 from torch_hosst.functional.windows import WindowLike
 from torch_hosst.layers.columns import mask_columns, summed_columns
@@ -154,8 +154,10 @@ class FSSTN(FourierAnalysis):
         def weigh(frequency: Tensor, start: int, stop: int) -> Tensor:
             block = columns(start, stop).to(frequency)
             frequency = frequency.expand(*block.shape[:-1], -1)
-            site = tensor_site([], frequency, self.nodes(x), self.spec)
-            return gather(block, place(site, self.spec.recipe, frequency), self.spec.circular)
+            context = tensor_context([], frequency, self.nodes(x), self.spec)
+            return gather(
+                block, place(context, self.spec.kernel_key, frequency), self.spec.circular
+            )
 
         return resynthesise(self, self.stft_spec, x, weigh)
 

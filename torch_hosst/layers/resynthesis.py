@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_hosst.functional.bank import mirror_weights
 from torch_hosst.functional.coefficient import destination
 from torch_hosst.functional.framing import Framing, overlap_add
-from torch_hosst.functional.planes import Spec, tensor_site
+from torch_hosst.functional.planes import Spec, tensor_context
 from torch_hosst.layers.blocks import Stretches
 from torch_hosst.layers.fourier import FourierAnalysis
 
@@ -85,7 +85,7 @@ def resynthesise(
     padded = torch.nn.functional.pad(padded, (before * hop, span - before * hop - padded.shape[-1]))
 
     window = layer.window(x)[0][0]
-    site = tensor_site([], window, layer.nodes(x), layer.spec)
+    context = tensor_context([], window, layer.nodes(x), layer.spec)
     real = framing.onesided and not analytic
     step = max(1, _BLOCKS.get(x.device.type, _LARGE_BLOCK) // (bins * x.numel() // length))
     pieces: list[Tensor] = []
@@ -96,7 +96,7 @@ def resynthesise(
         planes = layer.planes(samples(start * hop, (start + count - 1) * hop + n_fft), spec)
         pairs, shift = planes.split(2 * bins, -1)
         stft = torch.view_as_complex(pairs.unflatten(-1, (-1, 2)).contiguous()) * turn
-        frequency = destination(site, layer.spec.recipe, shift)[0]
+        frequency = destination(context, layer.spec.kernel_key, shift)[0]
         stft = stft * weigh(frequency, start - before, start - before + count).to(frequency.dtype)
         if real:
             waves = torch.fft.irfft(stft, n_fft)

@@ -1,1 +1,1 @@
-"""Ridges, and the modes that lie along them."""
+"""A signal's modes: `decompose` along a given number of ridges, or `separate` by a fit."""

@@ -77,8 +77,7 @@ def decompose(
         >>> torch.allclose(parts.modes[0, 300:1700], chirp[300:1700], atol=1e-3)
         True
     """
-    if not isinstance(fsst, FSSTN | WSSTN):
-        raise TypeError(f"fsst must be an FSSTN or a WSSTN, got {type(fsst).__name__}")
+    check_transform("fsst", fsst)
     framing = fsst.framing
     x = framing.waveform(x)
     n_modes = _checks.whole_number("n_modes", n_modes, 1, len(fsst.axis.original))
@@ -123,6 +122,11 @@ def decompose(
     analytic = analytic.movedim(0, -2)
     modes = analytic.real if framing.onesided else analytic
     return Decomposition(modes, ridges, whole - modes.sum(-2), analytic, frequency)
+
+
+def check_transform(name: str, layer: object) -> None:
+    if not isinstance(layer, FSSTN | WSSTN):
+        raise TypeError(f"{name} must be an FSSTN or a WSSTN, got {type(layer).__name__}")
 
 
 def check_decomposable(

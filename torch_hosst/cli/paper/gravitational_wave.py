@@ -15,8 +15,8 @@ from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.metrics import output_snr
 from torch_hosst.modes.decompose import decompose
 from torch_hosst.modes.reconstruct import reconstruct_modes
+from torch_hosst.modes.separate import separate
 from torch_hosst.plot import new_figure, plot_plane
-from torch_hosst.separation.separate import separate
 from torch_hosst.signals import analytic_signal
 
 if TYPE_CHECKING:

@@ -7,12 +7,20 @@ import numpy as np
 from numba import types
 
 from torch_hosst.kernels.backends import building
+from torch_hosst.kernels.cpu.arguments import (
+    FourierCall,
+    Frames,
+    Span,
+    Stage,
+    WaveletBank,
+    numba_type,
+)
 from torch_hosst.kernels.cpu.octave_sweep import octave_sweep
 from torch_hosst.kernels.cpu.stages import TASKS, run_stage
 from torch_hosst.kernels.cpu.sweep import sweep
 from torch_hosst.kernels.cpu.team import launch
 from torch_hosst.kernels.jit import compile_cached
-from torch_hosst.kernels.record import Task
+from torch_hosst.kernels.trace import Task
 
 
 def _real(dtype: np.dtype) -> Any:
@@ -47,41 +55,15 @@ def build_stage(task: Task, dtype: np.dtype) -> Any:
 @building()
 def build_sweep(dtype: np.dtype) -> tuple[Any, Any]:
     """`team.launch`, and `sweep` as a member for it."""
-    whole, indices, matrix = types.int64, types.int64[::1], types.int64[:, ::1]
-    row, table = _real(dtype)[::1], _real(dtype)[:, ::1]
-    kinds = types.Tuple(
-        [
-            *(whole, whole, whole, whole, types.UniTuple(whole, 9), row, table, table),
-            types.UniTuple(row, 4),
-            types.Tuple([matrix, matrix, indices, matrix, indices, matrix]),
-            *(table, matrix, row, table),
-        ]
-    )
-
+    whole, call = types.int64, numba_type(FourierCall, _real(dtype))
     return (
-        compile_cached(launch, types.void(whole, whole, whole, kinds)),
-        compile_cached(sweep, types.void(types.CPointer(kinds)), as_pointer=True),
+        compile_cached(launch, types.void(whole, whole, whole, call)),
+        compile_cached(sweep, types.void(types.CPointer(call)), as_pointer=True),
     )
 
 
 @functools.cache
 @building()
 def build_octave_sweep(dtype: np.dtype) -> Any:
-    whole = types.int64
-    row, table, indices = _real(dtype)[::1], _real(dtype)[:, ::1], whole[::1]
-    signature = types.void(
-        whole,
-        types.boolean,
-        whole,
-        whole,
-        types.UniTuple(whole, 7),
-        row,
-        table,
-        table,
-        types.UniTuple(row, 2),
-        types.Tuple([whole[:, ::1], indices, whole[:, ::1], indices, whole[:, ::1], indices]),
-        types.Tuple([table, row, table, table, row, table, table, row]),
-        row,
-        table,
-    )
-    return compile_cached(octave_sweep, signature)
+    kinds = [numba_type(each, _real(dtype)) for each in (Frames, Stage, WaveletBank, Span)]
+    return compile_cached(octave_sweep, types.void(*kinds))

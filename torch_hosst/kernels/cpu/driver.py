@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torch_hosst.functional.planes import Spec
+from torch_hosst.kernels.cpu.arguments import Span
 from torch_hosst.kernels.cpu.fourier import FourierJob
 from torch_hosst.kernels.cpu.job import aligned, as_array, task_of
 from torch_hosst.kernels.cpu.padding import without_padding
 from torch_hosst.kernels.cpu.wavelet import WaveletJob
-from torch_hosst.kernels.pool import run_tasks
+from torch_hosst.kernels.threads import run_tasks
 
 
 def forward(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec) -> Tensor:
@@ -55,7 +56,7 @@ def backward(
             piece = np.zeros(size, job.dtype)
             sums.fill(0)
             unit_sums.fill(0)
-            run(first, last, piece, sums)
+            run(Span(first, last, by_signal=piece, by_windows=sums))
             result = piece, job.window_gradient(sums) if by_windows else None, unit_sums.sum()
             with turn:
                 done[first] = result

@@ -13,8 +13,8 @@
 
 from typing import Any
 
-from torch_hosst.kernels.record.graph import Graph, Node
-from torch_hosst.kernels.record.program import Program, run_steps
+from torch_hosst.kernels.trace.graph import Graph, Node
+from torch_hosst.kernels.trace.program import Program, run_steps
 
 
 class _Copy(Graph):

@@ -6,11 +6,12 @@ import math
 
 import numpy as np
 
+from torch_hosst.kernels.cpu.arguments import FourierBank, FourierCall, Span
 from torch_hosst.kernels.cpu.build import build_sweep
 from torch_hosst.kernels.cpu.fft import plan_fft
 from torch_hosst.kernels.cpu.job import Job, Sweeper, aligned
 from torch_hosst.kernels.cpu.lanes import CACHE_LINE
-from torch_hosst.kernels.pool import native_team
+from torch_hosst.kernels.threads import native_team
 
 # Frames times n_fft: enough for a task to be worth a thread, and few enough for Ctrl-C to be heard.
 _FEWEST, _MOST = 2**15, 2**24
@@ -48,10 +49,10 @@ class FourierJob(Job):
         team = native_team() if self.total > self.lanes else (0, 1)
         if team is None:
             return super().fill(planes)
-        run, unused = self.sweeper(planes, team)[0], np.empty((0, 0), self.dtype)
+        run = self.sweeper(planes, team)[0]
         step = math.ceil(_MOST / self.spec.framing.n_fft / self.lanes) * self.lanes * team[1]
         for first in range(0, self.total, step):
-            run(first, min(first + step, self.total), unused.ravel(), unused)
+            run(self.forward_span(first, min(first + step, self.total)))
 
     def window_gradient(self, total: np.ndarray) -> np.ndarray:
         n_fft = self.spec.framing.n_fft
@@ -65,22 +66,22 @@ class FourierJob(Job):
     def sweeper(
         self, planes: np.ndarray, team: tuple[int, int] = (0, 1)
     ) -> tuple[Sweeper, np.ndarray]:
-        framing, plan, layout = self.spec.framing, self.plan, self.layout
         workers = max(1, min(team[1], math.ceil(self.total / self.lanes)))
-        rooms = aligned((workers, self.room), self.dtype)
-        shared = (
-            (framing.n_fft, plan.size, framing.hop_length, int(framing.onesided), *self.extents),
-            self.signal.ravel(),
-            planes,
-            self.windows,
-            (plan.twiddles, plan.chirps, self.nodes, self.reals),
-            (plan.passes, layout.slots, self.sizes, layout.widths, self.sources, self.shapes),
-            rooms,
+        rooms, stage = aligned((workers, self.room), self.dtype), self.stage_on(planes)
+        bank = FourierBank(
+            windows=self.windows,
+            pairs=int(self.spec.framing.onesided),
+            size=self.plan.size,
+            passes=self.plan.passes,
+            twiddles=self.plan.twiddles,
+            chirps=self.plan.chirps,
+            rooms=rooms,
+            shapes=self.shapes,
         )
 
-        def run(first: int, last: int, *gradients: np.ndarray) -> None:
+        def run(span: Span) -> None:
             counters = np.zeros((1 + workers, 2 * self.lanes), np.int64)
-            task = (self.stage.address, int(self.task.backward), first, last)
-            self.launch(*team, self.member.address, (*task, *shared, counters, *gradients))
+            call = FourierCall(self.where, stage, bank, span, counters)
+            self.launch(*team, self.member.address, call)
 
         return run, rooms[0, : self.lanes]

@@ -14,19 +14,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hosst.functional.context import POOL_REACH, fold_bins, pool_stride
 from torch_hosst.functional.planes import Spec, spec_from_key
-from torch_hosst.functional.site import POOL_REACH, fold_bins, pool_stride
 from torch_hosst.functional.squeeze import GUARD
+from torch_hosst.kernels.cpu.arguments import Frames, Span, Stage
 from torch_hosst.kernels.cpu.build import build_stage
 from torch_hosst.kernels.cpu.fft import plan_fft
 from torch_hosst.kernels.cpu.lanes import CACHE_LINE, VECTOR_BYTES
+from torch_hosst.kernels.cpu.neighbour_sums import RUN
 from torch_hosst.kernels.cpu.padding import padding_sources
-from torch_hosst.kernels.cpu.pools import RUN
 from torch_hosst.kernels.cpu.stages import REALS, Sizes, kept_width, with_guide
-from torch_hosst.kernels.pool import run_tasks
-from torch_hosst.kernels.record import Task
+from torch_hosst.kernels.threads import run_tasks
+from torch_hosst.kernels.trace import Task
 
-Sweeper: TypeAlias = Callable[..., None]
+Sweeper: TypeAlias = Callable[[Span], None]
 
 _NOTHING = np.zeros(0, np.int64)
 
@@ -46,7 +47,7 @@ class _Layout:
 
     def __init__(self, spec: Spec, dtype: np.dtype) -> None:
         rows, bins = spec.rows, np.array(spec.bins)
-        self.numbers = spec.numbers(getattr(torch, dtype.name))
+        self.parameters = spec.parameters(getattr(torch, dtype.name))
         self.slots, size = np.stack([bins, bins], 1), len(bins)
         if not spec.octaves:
             plan = plan_fft(spec.framing.n_fft, dtype)
@@ -57,7 +58,7 @@ class _Layout:
         # Odd numbers of cache lines keep the spectra, and the tile's rows, in different cache sets.
         per_line = CACHE_LINE // dtype.itemsize
         lines = math.ceil(int(widths.sum()) * (rows.count + 2 * GUARD) / per_line)
-        extents = (len(bins), spec.bins.start, rows.count, self.numbers.n_fft)
+        extents = (len(bins), spec.bins.start, rows.count, self.parameters.n_fft)
         ahead = math.ceil(spec.columns * VECTOR_BYTES / dtype.itemsize / len(bins))
         self.sizes = Sizes(*extents, size + 5, (lines | 1) * per_line, spec.circular, ahead)
 
@@ -86,17 +87,17 @@ def _settings(key: str, dtype: np.dtype, width: int, unit: float, search_steps: 
     sizes, halo, vectors = layout.sizes._replace(search_steps=search_steps), _NOTHING, 1
     if width:
         like = torch.tensor(unit, dtype=getattr(torch, dtype.name), device="cpu")
-        stride = int(pool_stride(like, layout.numbers).nan_to_num(1))
+        stride = int(pool_stride(like, layout.parameters).nan_to_num(1))
         sizes = sizes._replace(stride=stride, halo=POOL_REACH * stride)
         beyond = np.r_[-sizes.halo : 0, sizes.bins : sizes.bins + sizes.halo]
-        sources, mirrored = fold_bins(beyond, sizes.n_fft, spec.recipe.onesided)
+        sources, mirrored = fold_bins(beyond, sizes.n_fft, spec.kernel_key.onesided)
         halo = np.stack([sources, 1 - 2 * mirrored], 1).ravel()
         vectors = 2 + width * (
             sizes.bins + 2 * sizes.halo + RUN * stride
         )  # The last run overshoots.
     return _Settings(
         np.concatenate([np.array(sizes, np.int64), halo]),
-        np.array([*layout.numbers, unit, sizes.stride, *[1.0] * sum(spec.counts)], dtype),
+        np.array([*layout.parameters, unit, sizes.stride, *[1.0] * sum(spec.counts)], dtype),
         vectors * VECTOR_BYTES // dtype.itemsize,
     )
 
@@ -119,7 +120,7 @@ class Job:
         self.layout = layout = _layout(spec.key, self.dtype)
         self.stage = build_stage(task, self.dtype)
         self.nodes, steps = as_array(nodes), 0
-        if task.recipe.searched:
+        if task.key.searched:
             self.nodes, steps = with_guide(self.nodes, layout.sizes)
         settings = _settings(spec.key, self.dtype, kept_width(task), unit.item(), steps)
         self.sizes, self.reals, self.kept_size = settings
@@ -130,9 +131,35 @@ class Job:
         self.batch, length, self.parts = self.signal.shape
         self.sources = padding_sources(spec.framing, length) if spec.pads else _NOTHING
         self.frames, self.samples = spec.frames_in(length), length + 2 * spec.margin
-        self.extents = (self.frames, self.samples, spec.margin, self.parts, spec.rows.count)
+        self.where = Frames(
+            signal=self.signal.ravel(),
+            n=spec.framing.n_fft,
+            hop=spec.framing.hop_length,
+            per_item=self.frames,
+            samples=self.samples,
+            margin=spec.margin,
+            parts=self.parts,
+            sources=self.sources,
+        )
         self.total = self.batch * self.frames
         self.prepare()
+
+    def stage_on(self, planes: np.ndarray) -> Stage:
+        return Stage(
+            address=self.stage.address,
+            backward=int(self.task.backward),
+            planes=planes,
+            rows=self.spec.rows.count,
+            widths=self.layout.widths,
+            slots=self.layout.slots,
+            nodes=self.nodes,
+            sizes=self.sizes,
+            reals=self.reals,
+        )
+
+    def forward_span(self, first: int, last: int) -> Span:
+        unused = np.empty((0, 0), self.dtype)
+        return Span(first, last, by_signal=unused.ravel(), by_windows=unused)
 
     def prepare(self) -> None:
         raise NotImplementedError
@@ -141,7 +168,7 @@ class Job:
         raise NotImplementedError
 
     def sweeper(self, planes: np.ndarray) -> tuple[Sweeper, np.ndarray]:
-        """A function of a task and the buffers for its two gradients, with memory of its own.
+        """A function that does a span, with memory of its own.
 
         Also the vector in which that sums the gradient by `unit`.
         """
@@ -149,11 +176,10 @@ class Job:
 
     def fill(self, planes: np.ndarray) -> None:
         """The forward pass."""
-        unused = np.empty((0, 0), self.dtype)
 
         def make_worker() -> Callable[[tuple[int, int]], object]:
             run = self.sweeper(planes)[0]
-            return lambda span: run(*span, unused.ravel(), unused)
+            return lambda span: run(self.forward_span(*span))
 
         run_tasks(make_worker, self.tasks())
 

@@ -234,7 +234,7 @@ def index_vector(indices: Sequence[Value]) -> Value:
 
 
 def _block(element: ir.Type) -> int:
-    """Numbers in 16 bytes, within which processors shuffle quickly."""
+    """RuntimeParameters in 16 bytes, within which processors shuffle quickly."""
     return 4 if element == ir.FloatType() else 2
 
 

@@ -8,8 +8,7 @@ vectors of frames, so that each tap that is loaded is used twice.
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from torch_hosst.kernels.cpu.arguments import Frames, Span, Stage, WaveletBank
 from torch_hosst.kernels.cpu.lanes import (
     Memory,
     Value,
@@ -235,34 +234,21 @@ def _empty_bank(x: Memory, by_x: Memory, by_windows: Memory, size: Value, *opera
     _Bank(*operands).backward(x, by_x, by_windows, size > 0)
 
 
-def octave_sweep(
-    stage: int,
-    backward: bool,
-    first: int,
-    last: int,
-    geometry: tuple[int, int, int, int, int, int, int],
-    signal: np.ndarray,
-    planes: np.ndarray,
-    windows: np.ndarray,
-    tables: tuple[np.ndarray, ...],
-    layout: tuple[np.ndarray, ...],
-    scratch: tuple[np.ndarray, ...],
-    by_signal: np.ndarray,
-    by_windows: np.ndarray,
-) -> None:
-    """Process the frames `first` to `last`, which are of one item, as `sweep` does."""
-    n, hop, frames, samples, margin, parts, rows = geometry
-    nodes, reals = tables
-    levels, shape, slots, sizes, widths, sources = layout
-    wide, stretch, kept, by_kept, work, spectra, tile, held = scratch
+def octave_sweep(where: Frames, stage: Stage, bank: WaveletBank, span: Span) -> None:
+    """Do a span of frames, which are of one item."""
+    first, last, by_windows = span.first, span.last, span.by_windows
+    signal, n, hop, parts, margin = where.signal, where.n, where.hop, where.parts, where.margin
+    frames, samples, levels, shape = where.per_item, where.samples, bank.levels, bank.shape
+    windows, spectra, work, wide = bank.windows, bank.spectra, bank.work, bank.wide
+    kept, by_kept = bank.smoothed, bank.by_smoothed
     length, count = (samples - 2 * margin) * parts, last - first
     item, start = signal[first // frames * length :][:length], first % frames * hop - margin
-    stretch = stretch[: ((count - 1) * hop + n) * parts]
-    read_padded(stretch, item, start, parts, margin, sources)
+    stretch = bank.stretch[: ((count - 1) * hop + n) * parts]
+    read_padded(stretch, item, start, parts, margin, where.sources)
     for part in range(parts):
         build_levels(kept[part], wide[0], stretch[part:], parts, levels, len(levels), count)
     zero(by_kept, by_kept.size)
-    lanes = len(tile)
+    lanes = len(bank.tile)
     for frame in range(0, count, 2 * lanes):
         active = min(2 * lanes, count - frame)
         for half in range(2):
@@ -270,13 +256,12 @@ def octave_sweep(
         for part in range(parts):
             _fill_bank(kept[part], shape, spectra, windows, work, part, frame, active)
         for half in range(2):
-            results = planes[first + frame :][:active][half * lanes :][:lanes]
-            arrays = (spectra[half], slots, tile, nodes, held, sizes, reals)
-            through_stage(stage, backward, results, rows, widths, arrays)
+            results = stage.planes[first + frame :][:active][half * lanes :][:lanes]
+            through_stage(stage, results, spectra[half], bank.tile, bank.kept)
         for part in range(len(by_kept)):
             gradients = (kept[part], by_kept[part], by_windows, by_windows.size)
-            bank = (shape, spectra, windows, work, part, frame, active)
-            _empty_bank(*(gradients + bank))
+            operands = (shape, spectra, windows, work, part, frame, active)
+            _empty_bank(*(gradients + operands))
     for part in range(len(by_kept)):
-        x = by_signal[part:]
+        x = span.by_signal[part:]
         add_levels(by_kept[part], wide[0], wide[1], x, parts, levels, len(levels), count)

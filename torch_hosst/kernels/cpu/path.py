@@ -11,7 +11,7 @@ from numba.extending import register_jitable
 from torch import Tensor
 
 from torch_hosst.kernels.jit import compile_cached
-from torch_hosst.kernels.pool import run_tasks
+from torch_hosst.kernels.threads import run_tasks
 
 _PAD = 9  # the longest chord, each way
 _SIEVES = 12

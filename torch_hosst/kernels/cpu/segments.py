@@ -11,7 +11,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from torch_hosst.kernels.record.graph import Node, ancestors
+from torch_hosst.kernels.trace.graph import Node, ancestors
 
 _VARYING = ("stft", "own", "kept", "pool", "cells", "shares")
 _MADE_ANEW = ("stft", "own", "kept", "neg")  # Holding these would cost as much.

@@ -1,4 +1,4 @@
-"""A recorded program as SIMD code: one call does every bin of one vector of frames.
+"""A traced program as SIMD code: one call does every bin of one vector of frames.
 
 Forward, a stage reads the spectra and scatters into a tile, one padded row of planes for each
 frame. Backward, it gathers from a tile of gradients and overwrites the spectra with their own.
@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_hosst.functional.context import RuntimeParameters
 from torch_hosst.functional.pairs import Complex
-from torch_hosst.functional.site import Numbers
 from torch_hosst.functional.squeeze import GUARD
 from torch_hosst.kernels.cpu.effects import effects_of
 from torch_hosst.kernels.cpu.lanes import (
@@ -29,13 +29,13 @@ from torch_hosst.kernels.cpu.lanes import (
     transpose,
     when,
 )
-from torch_hosst.kernels.cpu.pools import RUN, Pools
+from torch_hosst.kernels.cpu.neighbour_sums import RUN, NeighbourSums
 from torch_hosst.kernels.cpu.segments import Segment, schedule
-from torch_hosst.kernels.record import Task, record
-from torch_hosst.kernels.record.graph import Node
+from torch_hosst.kernels.trace import Task, trace
+from torch_hosst.kernels.trace.graph import Node
 
 TASKS: dict[str, Task] = {}  # by name, since numba can hand a stage only text
-REALS = (*Numbers._fields, "unit", "stride")  # The windows' relative norms follow them.
+REALS = (*RuntimeParameters._fields, "unit", "stride")  # The windows' relative norms follow them.
 _TRUTHS = ("lt", "le", "gt", "ge", "and", "invert")
 _CELLS = 4  # to a bin, in the guide; a power of two, so that a frequency's cell is found exactly
 _MARGIN = 2  # bins that the guide reaches beyond the outermost
@@ -64,7 +64,7 @@ class Sizes(NamedTuple):
 @functools.cache
 def kept_width(task: Task) -> int:
     """Vectors for each bin's kept values; not a power of two, which would crowd the cache."""
-    count = len(record(task).slots)
+    count = len(trace(task).slots)
     return count and count + (2 - count) % 4
 
 
@@ -92,10 +92,10 @@ class _Stage:
         self.spectra, self.slots, self.tile, self.nodes, self.kept, whole, reals, self.ahead = (
             memories
         )
-        self.task, self.program, self.lanes = task, record(task), self.tile.lanes
+        self.task, self.program, self.lanes = task, trace(task), self.tile.lanes
         self.sizes = Sizes(*(whole.read(k) for k in range(len(Sizes._fields))))
         self.halo = whole.after(len(Sizes._fields))
-        count, self.packed = sum(task.recipe.counts), task.recipe.onesided
+        count, self.packed = sum(task.key.counts), task.key.onesided
         self.reals = [reals.splat(reals.read(k)) for k in range(len(REALS) + count)]
         self.count = (count + 1) // 2 if self.packed else count  # Two real windows share an FFT.
         self.constant, self.held = self.tile.splat, dict[Node, Memory]()
@@ -119,7 +119,7 @@ class _Stage:
 
     def _cells(self, plane: int, lower: Value) -> Value:
         """For each lane, where its two rows begin in the tile."""
-        planes = self.task.recipe.planes
+        planes = self.task.key.planes
         before, width = sum(each.width for each in planes[:plane]), planes[plane].width
         start = self.sizes.rows.constant(GUARD * width) + (self.sizes.rows + 2 * GUARD) * before
         starts = index_vector(
@@ -156,13 +156,13 @@ class _Stage:
                     count.set((end - start - 1) // stride + 1)
                 yield start, count.get()
 
-    def _pools(self, places: dict[Node, int]) -> list[Pools]:
+    def _pools(self, places: dict[Node, int]) -> list[NeighbourSums]:
         spacing = self.reals[REALS.index("stride")] * self.reals[REALS.index("growth")]
         alike = collections.defaultdict(list)
         for pool, place in places.items():
             alike[pool.tag[1], pool.args[0]].append((pool.tag[0], place))
         return [
-            Pools(taps, self.value(decay).lane(0), spacing.lane(0), members)
+            NeighbourSums(taps, self.value(decay).lane(0), spacing.lane(0), members)
             for (taps, decay), members in alike.items()
         ]
 
@@ -230,7 +230,7 @@ class _Stage:
                 return self._cells(tag, args[0])
             case "gather":
                 if tag[0] not in self.values:
-                    size = 2 * self.task.recipe.planes[tag[0]].width
+                    size = 2 * self.task.key.planes[tag[0]].width
                     self.values[tag[0]] = self._gathered(args[0], size)
                 return self.values[tag[0]][tag[1]]
             case "keep":
@@ -275,7 +275,7 @@ class _Stage:
             for node in nodes:
                 held = self._kept(source, slots[node]).read(0, self.lanes)
                 held = held * sign if node in self.program.odd else held
-                held = self.constant(0.0) if self.task.recipe.logarithmic else held
+                held = self.constant(0.0) if self.task.key.logarithmic else held
                 self._kept(index, slots[node]).write(0, held)
 
     def _store(self, spectrum: Memory, parts: list[Any]) -> None:
@@ -291,7 +291,7 @@ class _Stage:
     def close_circle(self) -> None:
         """On a circle of rows, the guard row below the first is the last."""
         with when(self.sizes.circular > 0):
-            for index, plane in enumerate(self.task.recipe.planes):
+            for index, plane in enumerate(self.task.key.planes):
                 for at in self._cells(index, self.constant(-1.0)):
                     last = at + self.sizes.rows * plane.width
                     if self.task.backward:

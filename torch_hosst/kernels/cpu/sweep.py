@@ -117,22 +117,14 @@ def _groups(cursor: np.ndarray, last: int, lanes: int, shares: int) -> tuple[int
     return first, min(first + size, last)
 
 
-def sweep(arguments: Any) -> None:
-    """A member of a team: do the frames `first` to `last`, numbered through the whole batch.
-
-    Forward, `planes` receives the result, and several threads may share the call. Row 0 of
-    `counters` counts them, and the frames that they have claimed, from zero. Each has a further row
-    of it to itself, and one of `rooms`, in which `shapes` lays out its tables.
-
-    Backward, `planes` holds the result's gradient; the signal's is added to `by_signal`, which
-    begins at frame `first`, and the windows' to `by_windows` unless that is empty. `samples` and
-    `by_signal` count the `margin` that `signal` lacks.
-    """
-    stage, backward, first, last, geometry, signal, planes, given = arguments[0][:8]
-    tables, layout, rooms, counters, by_signal, by_windows = arguments[0][8:]
-    n, size, hop, pairs, count, samples, margin, parts, rows = geometry
-    twiddles, chirps, nodes, reals = tables
-    passes, slots, sizes, widths, sources, shapes = layout
+def sweep(pointer: Any) -> None:
+    """A member of a team, given a `FourierCall`. Forward, several threads may share one."""
+    call = pointer[0]
+    where, stage, bank, counters = call.frames, call.stage, call.bank, call.counters
+    first, last, by_windows = call.span.first, call.span.last, call.span.by_windows
+    signal, n, hop, parts, margin = where.signal, where.n, where.hop, where.parts, where.margin
+    count, samples, rooms, shapes = where.per_item, where.samples, bank.rooms, bank.shapes
+    size, passes, twiddles, chirps = bank.size, bank.passes, bank.twiddles, bank.chirps
     thread = claim(counters[0], 1)
     if thread >= len(rooms):
         return
@@ -140,7 +132,7 @@ def sweep(arguments: Any) -> None:
     kept, spectra, tile = _table(room, shapes[0]), _table(room, shapes[1]), _table(room, shapes[2])
     both, windows = _table(room, shapes[3]), _table(room, shapes[4])
     frames, by_frames = both[0], both[1]
-    _pack(windows, given, pairs)
+    _pack(windows, bank.windows, bank.pairs)
     lanes, length = len(tile), samples - 2 * margin
     is_fused = parts == 1 and size == n
     origin = first // count * samples + first % count * hop
@@ -164,7 +156,12 @@ def sweep(arguments: Any) -> None:
             samples_of, frame = signal[item * length * parts :], by_frames[lane * n * parts :]
             start = index * hop - margin
             read_padded(
-                frame[: n * parts], samples_of[: length * parts], start, parts, margin, sources
+                frame[: n * parts],
+                samples_of[: length * parts],
+                start,
+                parts,
+                margin,
+                where.sources,
             )
             starts[lane] = lane * n
         _move_frames("load", frames, signal if is_inside else by_frames, starts, n, n // 2, parts)
@@ -175,9 +172,8 @@ def sweep(arguments: Any) -> None:
                 _apply_window(spectra[k], frames, windows[k], n, parts)
             transform(spectra[k], n, size, passes[int(is_fused) :], twiddles, chirps, 1)
 
-        arrays = (spectra, slots, tile, nodes, kept, sizes, reals)
-        through_stage(stage, backward, planes[group : group + active], rows, widths, arrays)
-        if not backward:
+        through_stage(stage, stage.planes[group : group + active], spectra, tile, kept[0])
+        if not stage.backward:
             continue
 
         zero(by_frames, by_frames.size)
@@ -196,4 +192,4 @@ def sweep(arguments: Any) -> None:
         for lane in range(lanes):
             item, index = divmod(group + min(lane, active - 1), count)
             starts[lane] = item * samples + index * hop - origin
-        _move_frames("add", by_frames, by_signal, starts, n, n // 2, parts)
+        _move_frames("add", by_frames, call.span.by_signal, starts, n, n // 2, parts)

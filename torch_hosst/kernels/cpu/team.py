@@ -23,8 +23,8 @@ def _borrowed(context: Any, builder: ir.IRBuilder, kind: Any, value: ir.Value) -
         array = context.make_array(kind)(context, builder, value)
         array.meminfo = array.meminfo.type(None)
         return array._getvalue()
-    if isinstance(kind, types.Tuple | types.UniTuple):
-        pairs = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+    if isinstance(kind, types.NamedTuple):
+        pairs = zip(kind.types, cgutils.unpack_tuple(builder, value), strict=True)
         return context.make_tuple(builder, kind, [_borrowed(context, builder, *p) for p in pairs])
     return value
 

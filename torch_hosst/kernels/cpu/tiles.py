@@ -4,6 +4,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from torch_hosst.functional.squeeze import GUARD
+from torch_hosst.kernels.cpu.arguments import Stage
 from torch_hosst.kernels.cpu.lanes import Memory, Value, call_address, emitted, loop
 
 
@@ -31,21 +32,16 @@ zero = emitted(clear)  # for numba's own code
 
 @register_jitable
 def through_stage(
-    stage: int,
-    backward: bool,
-    frames: np.ndarray,
-    rows: int,
-    widths: np.ndarray,
-    arrays: tuple[np.ndarray, ...],
+    stage: Stage, frames: np.ndarray, spectra: np.ndarray, tile: np.ndarray, kept: np.ndarray
 ) -> None:
-    """Run a stage on `arrays`. `frames` receive its result, or backward hold that's gradient."""
-    spectra, slots, tile, nodes, kept, sizes, reals = arrays
+    """Run a stage on `spectra`. `frames` receive its result, or backward hold that's gradient."""
+    widths, slots, nodes = stage.widths, stage.slots, stage.nodes
     zero(tile, tile.size)
-    if backward:
+    if stage.backward:
         for lane in range(len(frames)):
-            _move_planes("load", tile[lane], frames[lane], widths, len(widths), rows)
-    next_used = frames[len(frames) * backward :]
-    call_address(stage, spectra, slots, tile, nodes, kept, sizes, reals, next_used)
-    if not backward:
+            _move_planes("load", tile[lane], frames[lane], widths, len(widths), stage.rows)
+    ahead = frames[len(frames) * stage.backward :]
+    call_address(stage.address, spectra, slots, tile, nodes, kept, stage.sizes, stage.reals, ahead)
+    if not stage.backward:
         for lane in range(len(frames)):
-            _move_planes("store", tile[lane], frames[lane], widths, len(widths), rows)
+            _move_planes("store", tile[lane], frames[lane], widths, len(widths), stage.rows)

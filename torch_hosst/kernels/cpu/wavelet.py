@@ -1,11 +1,13 @@
 """A call whose bank is wavelets: the arrays for `octave_sweep`."""
 
+import functools
 import math
 
 import numpy as np
 
 from torch_hosst.functional.octaves import HALF_BAND
 from torch_hosst.functional.wavelets import parities
+from torch_hosst.kernels.cpu.arguments import WaveletBank
 from torch_hosst.kernels.cpu.build import build_octave_sweep
 from torch_hosst.kernels.cpu.job import Job, Sweeper, aligned
 from torch_hosst.kernels.cpu.levels import plan_levels
@@ -79,28 +81,19 @@ class WaveletJob(Job):
         around = 2 * HALF_BAND * self.levels[-1].spacing * backward
         wide = (self.longest - 1) * hop + 2 * octaves.margin + around + _SLACK
         room = -(-self.room // self.lanes) * self.lanes
-        levels = np.array(self.levels, np.int64)
         kept, spectra, tile = self.stage_shapes(len(self.windows))
-        held = aligned(kept[1:], self.dtype)
-        arguments = (
-            (2 * octaves.margin, hop, *self.extents),
-            self.signal.ravel(),
-            planes,
-            self.windows,
-            (self.nodes, self.reals),
-            (levels, self.shape, self.layout.slots, self.sizes, self.layout.widths, self.sources),
-            (
-                aligned((1 + backward, wide), self.dtype),
-                np.empty(wide * self.parts, self.dtype),
-                aligned((self.parts, room), self.dtype),
-                aligned((self.parts * backward, room), self.dtype),
-                aligned((3 * self.side,), self.dtype),
-                aligned((2, math.prod(spectra)), self.dtype),
-                aligned(tile, self.dtype),
-                held,
-            ),
+        bank = WaveletBank(
+            windows=self.windows,
+            levels=np.array(self.levels, np.int64),
+            shape=self.shape,
+            wide=aligned((1 + backward, wide), self.dtype),
+            stretch=np.empty(wide * self.parts, self.dtype),
+            smoothed=aligned((self.parts, room), self.dtype),
+            by_smoothed=aligned((self.parts * backward, room), self.dtype),
+            work=aligned((3 * self.side,), self.dtype),
+            spectra=aligned((2, math.prod(spectra)), self.dtype),
+            tile=aligned(tile, self.dtype),
+            kept=aligned(kept[1:], self.dtype),
         )
-        stage = (self.stage.address, backward)
-        return lambda first, last, *gradients: self.sweep(
-            *stage, first, last, *arguments, *gradients
-        ), held[: self.lanes]
+        run = functools.partial(self.sweep, self.where, self.stage_on(planes), bank)
+        return run, bank.kept[: self.lanes]

@@ -8,7 +8,7 @@ import triton.language as tl
 def search(
     nodes: tl.tensor, frequency: tl.tensor, rows: tl.tensor, first_step: tl.tensor
 ) -> tl.tensor:
-    """`Site.search`, by bisection."""
+    """`BinContext.search`, by bisection."""
     below, step = tl.full(frequency.shape, 0, tl.int32), first_step
     while step > 0:
         trial = tl.minimum(below + step, rows)

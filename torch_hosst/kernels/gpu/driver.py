@@ -11,14 +11,14 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torch_hosst.functional.context import pool_stride
 from torch_hosst.functional.planes import Spec
-from torch_hosst.functional.site import pool_stride
 from torch_hosst.functional.windows import relative_norms
 from torch_hosst.kernels.backends import building
 from torch_hosst.kernels.gpu.banks import bank_and_adjoint, bank_of
 from torch_hosst.kernels.gpu.launching import launch_threads, on_device
 from torch_hosst.kernels.gpu.printer import build_kernels
-from torch_hosst.kernels.record import Task, record
+from torch_hosst.kernels.trace import Task, trace
 
 BANK_BYTES = 2**27  # Of windowed frames at a time: over two million threads at order 4.
 
@@ -55,7 +55,7 @@ def _run(
 
     They are towards the signal and towards the windows, and then comes the gradient by `unit`.
     """
-    program, bins, numbers = record(task), spec.bins, spec.numbers(task.dtype)
+    program, bins, parameters = trace(task), spec.bins, spec.parameters(task.dtype)
     ordered = not task.backward and torch.are_deterministic_algorithms_enabled()
     with building():
         kernels = build_kernels(task, ordered)
@@ -65,14 +65,14 @@ def _run(
     second = torch.empty_like(bank) if len(last.store) > 1 else bank
     kept = bank.new_empty(len(program.slots) + 1, total if program.slots or last.total != 0 else 1)
     # What a program does not read is stood in for by any tensor.
-    stride = pool_stride(unit, numbers) if program.slots else unit
+    stride = pool_stride(unit, parameters) if program.slots else unit
     norms = relative_norms(windows) if task.stable else unit
     levels = torch.linalg.vector_norm(bank, torch.inf, (1, 3, 4)) if program.uses("level") else unit
     pointers = [bank, second, planes, kept, nodes.contiguous(), unit, stride, norms, levels]
     rows, (real, whole) = spec.rows.count, "dq" if task.dtype == torch.float64 else "fi"
-    sizes = [per_item, total, len(bins), bins.start, numbers.n_fft, rows]
+    sizes = [per_item, total, len(bins), bins.start, parameters.n_fft, rows]
     sizes += [int(spec.circular), 2 ** (rows.bit_length() - 1)]
-    bits = [struct.unpack(whole, struct.pack(real, number))[0] for number in numbers]
+    bits = [struct.unpack(whole, struct.pack(real, number))[0] for number in parameters]
     for kernel in kernels:
         threads = total // len(bins) if ordered and kernel is kernels[-1] else total
         launch_threads(kernel, threads, [*pointers, *sizes, *bits])

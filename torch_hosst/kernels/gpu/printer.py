@@ -1,4 +1,4 @@
-"""A recorded program as Triton source: a kernel for each pass, with a thread for each coefficient.
+"""A traced program as Triton source: a kernel for each pass, with a thread for each coefficient.
 
 Triton compiles only what it can read from a file, so the text goes into its cache folder.
 """
@@ -14,15 +14,15 @@ from typing import Any
 
 import torch
 
-from torch_hosst.functional.site import POOL_REACH, Numbers, Taps
+from torch_hosst.functional.context import POOL_REACH, RuntimeParameters, Taps
 from torch_hosst.io.outputs import atomic_files
 from torch_hosst.kernels.notice import say_compiling
-from torch_hosst.kernels.record import Task, record, run_steps
+from torch_hosst.kernels.trace import Task, run_steps, trace
 
 POINTERS = ("bank", "second", "planes", "kept", "nodes", "unit", "stride", "norms", "levels")
 SIZES = ("per_item", "total", "bins", "first_bin", "n_fft", "rows", "circular", "first_step")
 # As their bits: Triton's interpreter, and older releases, would round a float argument to 32.
-_BITS = tuple(f"{name}_bits" for name in Numbers._fields)
+_BITS = tuple(f"{name}_bits" for name in RuntimeParameters._fields)
 _HEADER = """import triton
 import triton.language as tl
 
@@ -78,7 +78,7 @@ class _Kernel:
     """
 
     def __init__(self, task: Task, depth: int, ordered: bool) -> None:
-        self.task, self.program, self.ordered = task, record(task), ordered
+        self.task, self.program, self.ordered = task, trace(task), ordered
         self.lines: list[str] = []
         self.loop: list[str] = []
         self.names: dict[str, str] = {}
@@ -114,10 +114,10 @@ class _Kernel:
         return f"kept + (coefficient + {slot} * total.to(tl.int64))"
 
     def cell(self, plane: int, row: str, share: int) -> tuple[str, str]:
-        widths = [each.width for each in self.task.recipe.planes]
+        widths = [each.width for each in self.task.key.planes]
         (up, part), width = divmod(share, widths[plane]), widths[plane]
         start = f"(frame.to(tl.int64) * {sum(widths)} + {sum(widths[:plane])}) * rows"
-        where = f"{row}.to(tl.int32) + {up}, rows, {0 if self.task.recipe.onesided else 'circular'}"
+        where = f"{row}.to(tl.int32) + {up}, rows, {0 if self.task.key.onesided else 'circular'}"
         at, inside = self.let(f"cell(planes + {start}, {where}, {width})", 2)
         return f"{at} + {part}", f"valid & {inside}"
 
@@ -140,7 +140,7 @@ class _Kernel:
 
     def pool(self, slot: int, taps: Taps, decay: str) -> str:
         """Pools share one loop over the neighbours. Unrolled, it would take minutes to compile."""
-        total, recipe = f"pool{len(self.loop)}", self.task.recipe
+        total, key = f"pool{len(self.loop)}", self.task.key
         if not self.loop:
             growth = self.step("number", "growth", [])
             self.lines.append("{loop}")
@@ -148,8 +148,8 @@ class _Kernel:
                 "spacing = tl.load(stride)",
                 f"for m in range(-{POOL_REACH}, {POOL_REACH + 1}):",
                 "    far = m * spacing.to(tl.int32)",
-                f"    apart, mirrored = neighbour(index, far, n_fft, {recipe.onesided})",
-                f"    there = valid{' & (apart == far)' * recipe.logarithmic}",
+                f"    apart, mirrored = neighbour(index, far, n_fft, {key.onesided})",
+                f"    there = valid{' & (apart == far)' * key.logarithmic}",
             ]
             self.spacing = _Text(f"(spacing * {growth})")
         if not any(line.startswith(f"    near{slot} ") for line in self.loop):
@@ -166,13 +166,13 @@ class _Kernel:
 
     def store(self, target: str, k: int, *parts: Any) -> None:
         for part, name in enumerate(map(self.value, parts)):
-            if self.task.recipe.onesided:  # irfft counts a bin with a twin twice; others are real.
+            if self.task.key.onesided:  # irfft counts a bin with a twin twice; others are real.
                 twinned = self.let("(index > 0) & (2 * index < n_fft)")
                 name = f"tl.where({twinned}, 0.5 * {name}, {'0' if part else name})"
             self.lines.append(f"tl.store({self.stft(target, k, part)}, {name}, valid)")
 
     def text(self, name: str) -> str:
-        bits, count = torch.finfo(self.task.dtype).bits, sum(self.task.recipe.counts)
+        bits, count = torch.finfo(self.task.dtype).bits, sum(self.task.key.counts)
         typed = [*(f"{n}: tl.int32" for n in SIZES), *(f"{n}: tl.int{bits}" for n in _BITS)]
         lines = "\n".join([*self.lines, ""]).replace("{loop}", "\n".join(self.loop))
         body = _START.format(count - 1) + lines
@@ -182,7 +182,7 @@ class _Kernel:
 
 
 def source(task: Task, ordered: bool) -> str:
-    last = len(record(task).passes) - 1
+    last = len(trace(task).passes) - 1
     kernels = (_Kernel(task, d, ordered and d == last).text(f"pass_{d}") for d in range(last + 1))
     return "\n\n".join([_HEADER, *kernels])
 
@@ -210,4 +210,4 @@ def build_kernels(task: Task, ordered: bool) -> list[Any]:
     assert found is not None and found.loader is not None
     module = importlib.util.module_from_spec(found)
     found.loader.exec_module(module)
-    return [getattr(module, f"pass_{depth}") for depth in range(len(record(task).passes))]
+    return [getattr(module, f"pass_{depth}") for depth in range(len(trace(task).passes))]

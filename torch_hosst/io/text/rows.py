@@ -18,7 +18,7 @@ _MARKS = (
 _PLAIN = {0xFEFF: None} | {0xFEE0 + code: code for code in range(0x21, 0x7F)}  # full-width forms
 
 
-class Record(NamedTuple):
+class Row(NamedTuple):
     """A row, which quoted line breaks can spread from line `first` to `last`, counted from 1."""
 
     first: int
@@ -48,7 +48,7 @@ def decode_lines(data: bytes, encoding: str | None) -> list[str]:
     return re.split("\r*\n|[\r\x85\u2028]", text)
 
 
-def records(lines: Sequence[str], delimiter: str, quoting: bool = True) -> list[Record]:
+def split_rows(lines: Sequence[str], delimiter: str, quoting: bool = True) -> list[Row]:
     """Every row but the comments. If a quote is never closed, quotes count for nothing."""
     first = last = 0
 
@@ -66,10 +66,10 @@ def records(lines: Sequence[str], delimiter: str, quoting: bool = True) -> list[
     found = []
     try:
         for row in csv.reader(feed(), delimiter=delimiter, skipinitialspace=True):
-            found.append(Record(first, last, [cell.strip().strip("'") for cell in row]))
+            found.append(Row(first, last, [cell.strip().strip("'") for cell in row]))
             first = 0
     except csv.Error as error:
         if quoting:
-            return records(lines, delimiter, False)
+            return split_rows(lines, delimiter, False)
         raise ValueError(f"cannot be read as columns of text: {error}") from None
     return found

@@ -10,11 +10,10 @@ from torch import Tensor
 
 from torch_hosst.functional.trend import detrend as without_trend
 from torch_hosst.layers.wsstn import WSSTN
-from torch_hosst.separation.item import Found, find_modes, gathered, mean_frequency
+from torch_hosst.modes.fit.constants import NARROWEST_BAND, VALLEY
+from torch_hosst.modes.fit.find import Found, find_modes, gathered, mean_frequency
 
-_NARROWEST = 1.5  # octaves
-_VALLEY = 0.3  # of the lower of the peaks on its two sides
-_VOICES = 8
+_VOICES = 8  # rows to an octave: enough to show a valley
 
 
 def find_by_octaves(
@@ -49,7 +48,7 @@ def _quiet_cuts(x: Tensor, like: WSSTN, band: tuple[float, float]) -> list[tuple
     cycles, high = like.filters.current_cycles(), float(rows.max())
     low = max(float(rows.min()), 2 * cycles / len(x))  # A slower mode does not fit.
     bands = [side for side in ((band[0], -low), (low, band[1])) if side[0] < side[1]]
-    if high < low * 4**_NARROWEST or not x.any():
+    if high < low * 4**NARROWEST_BAND or not x.any():
         return bands
     gamma, x = like.filters.wavelet.gamma, x.cpu() / x.abs().max().cpu()
     with torch.device("cpu"):
@@ -76,19 +75,19 @@ def _quiet_cuts(x: Tensor, like: WSSTN, band: tuple[float, float]) -> list[tuple
 
 def _valleys(peaks: np.ndarray) -> list[int]:
     """The middle of the deepest, and then those of each side."""
-    least = math.ceil(_NARROWEST * _VOICES)
+    least = math.ceil(NARROWEST_BAND * _VOICES)
     if len(peaks) < 2 * least:
         return []
     wide = np.lib.stride_tricks.sliding_window_view(np.pad(peaks, 1, "edge"), 3).max(1)
     sides = np.minimum(np.maximum.accumulate(peaks), np.maximum.accumulate(peaks[::-1])[::-1])
     depth = wide / (sides + 1e-3 * peaks.max() + 1e-30) + (sides < 1e-3 * peaks.max())
     at = int(depth.argmin())
-    if depth[at] > _VALLEY:
+    if depth[at] > VALLEY:
         return []
     low, high = at, at
-    while depth[low - 1] < max(2 * depth[at], _VALLEY / 2) and low > 1:
+    while depth[low - 1] < max(2 * depth[at], VALLEY / 2) and low > 1:
         low -= 1
-    while depth[high + 1] < max(2 * depth[at], _VALLEY / 2) and high < len(peaks) - 2:
+    while depth[high + 1] < max(2 * depth[at], VALLEY / 2) and high < len(peaks) - 2:
         high += 1
     at = (low + high) // 2
     return [*_valleys(peaks[:at]), at, *(at + each for each in _valleys(peaks[at:]))]

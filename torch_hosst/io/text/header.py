@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterator, Sequence
 
-from torch_hosst.io import cells
 from torch_hosst.io.clock import Stated, rate_of_step
 from torch_hosst.io.table import seconds_in
+from torch_hosst.io.text import cells
 
 _UNITS_ROW = r"(?i)[(\[]?(.?s|sec|seconds?|min|h|sequence)[)\]]?|[(\[].*[)\]]"
 _SETTING = re.compile(

@@ -1,58 +1,24 @@
-"""`torch-hosst decompose` without `--modes`: as many modes as there are, each where it lives."""
+"""Fitted modes as a recording's waveforms, a table of tracks, and lines in its picture."""
 
-import argparse
 import csv
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import torch
 
-from torch_hosst import _checks
 from torch_hosst.cli.files import Line
-from torch_hosst.cli.settings import Choice
-from torch_hosst.layers.wsstn import WSSTN
-from torch_hosst.separation.separate import search_band
+from torch_hosst.io import Recording
 
 if TYPE_CHECKING:
-    from torch_hosst.separation.item import Found
-
-_BYTES_A_SAMPLE = 600  # of working memory
+    from torch_hosst.modes.fit.find import Found
 
 
-class Separated:
-    """The modes of each channel of a recording."""
+class Separated(NamedTuple):
+    """What was `found` in each channel of a recording."""
 
-    def __init__(self, choice: Choice, arguments: argparse.Namespace) -> None:
-        from tqdm import tqdm
-
-        from torch_hosst.separation.item import find_modes
-        from torch_hosst.separation.octaves import find_by_octaves
-
-        self.recording = recording = choice.steady.recording
-        rate, cure = (
-            recording.sample_rate,
-            "take a part with --start and --duration, or give --modes",
-        )
-        size = _BYTES_A_SAMPLE * recording.length
-        _checks.fits_in_memory(size, torch.device("cpu"), "separating this recording", cure)
-        band = search_band(arguments.f_min, arguments.f_max, rate, recording.dtype.kind == "c")
-        sigma, detrends = arguments.sigma and arguments.sigma * rate, arguments.detrend == "auto"
-        self.found: list[Found] = []
-        form = "separating: {percentage:3.0f}%|{bar}| {elapsed}"
-        with tqdm(total=recording.channels, bar_format=form, delay=1, leave=False) as bar:
-
-            def tell(share: float) -> None:
-                bar.update(len(self.found) + share - bar.n)
-
-            for x in recording.samples():
-                if isinstance(choice.layer, WSSTN):
-                    found = find_by_octaves(x, choice.layer, band, None, tell, detrends)
-                else:
-                    found = find_modes(x, band, sigma, None, tell, detrends)
-                self.found.append(found)
-        self.most = max(len(each.modes) for each in self.found)
+    recording: Recording
+    found: "list[Found]"
 
     def waves(self, modes: slice) -> np.ndarray:
         """The sum of those modes, `(channels, time)`."""

@@ -8,23 +8,25 @@ import numpy as np
 import torch
 from torch.nn.functional import max_pool2d
 
-from torch_hosst.separation import loops
-from torch_hosst.separation.joins import Course
-from torch_hosst.separation.mode import KNOTS
-from torch_hosst.separation.noise import Noise, Swell, bin_frequencies, spectra
+from torch_hosst.modes.fit import loops
+from torch_hosst.modes.fit.constants import (
+    BENDING,
+    DECISIVE,
+    KNOTS,
+    LIKELY,
+    MARGIN,
+    MASKED,
+    SEED,
+    STRONG,
+)
+from torch_hosst.modes.fit.joins import Track
+from torch_hosst.modes.fit.noise import Noise, NoiseExcess, bin_frequencies, spectra
 
 RATES = np.arange(-8, 9) / 2  # cycles over sigma squared
-SEED = 7.0  # Powers are in units of the noise. A search starts from a peak this high.
-LIKELY = 3.0  # A cell counts for a path above this, and against it below.
-STRONG = 12.0  # Ridges above this all count alike, so that none lures a path off another.
-WORTH = 0.1  # of one unit of the stored gains
-TURNING, STRAYING, CROSSING, PATIENCE = 1.5, 1.5, 1.0, 12.0  # see `loops.follow`
 LEAKS = (1.0, 0.7, 0.03, 1e-4)  # of a ridge into a window whose line cuts it so many frames away
-_SKIRT = 32  # bins beyond the band from which a ridge can leak in
-_STEPS, _ONE = 10.0, 19.5  # of a stored logarithm: units to the nat, and the value of 1
-MARGIN = 5  # intervals by which a mode may outlast its path
-LEAST_SCORE = 12.0
-MASKED = 3e-3  # of a fitted mode's power: what its fit may leave beside it
+_STEPS = 10.0  # to a unit of a logarithm or of a gain, so that each fits in a byte
+_ONE = 19.5  # the stored logarithm of 1, which leaves room for cells below the noise
+_COSTS = loops.PathCosts(worth=1 / _STEPS, bending=BENDING, crossing=1.0, patience=DECISIVE)
 
 
 def _around(power: torch.Tensor, frames: int, bins: int) -> torch.Tensor:
@@ -33,12 +35,17 @@ def _around(power: torch.Tensor, frames: int, bins: int) -> torch.Tensor:
 
 
 def _evidence(
-    residual: np.ndarray, model: np.ndarray, sigma: int, noise: Noise, swell: Swell, rows: slice
+    residual: np.ndarray,
+    model: np.ndarray,
+    sigma: int,
+    noise: Noise,
+    excess: NoiseExcess,
+    rows: slice,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Gains `(frames, bins, rates)`, and for each frame and bin the highest power and its rate."""
     hop, frequencies = sigma // 2, bin_frequencies(residual, sigma)[rows]
-    swells = swell.at(np.arange(0, len(residual) + 1, hop)[:, None], frequencies)
-    floor = torch.from_numpy(swells * noise.at(frequencies).astype(np.float32))
+    factors = excess.at(np.arange(0, len(residual) + 1, hop)[:, None], frequencies)
+    floor = torch.from_numpy(factors * noise.at(frequencies).astype(np.float32))
     if model.any():
         fitted = torch.cat(list(spectra(model, sigma, hop, np.zeros(1))))[:, 0, rows]
         floor = floor + MASKED * _around(fitted, 1, 6)
@@ -62,7 +69,7 @@ def _evidence(
             line = near[reach + step :, side + step * (r - len(RATES) // 2) :]
             rival = rival.maximum(LEAKS[abs(step)] * line[: len(peaks), : peaks.shape[1]])
         power = ((logs[:, r] - _ONE) / _STEPS).exp() * (STRONG / rival)
-        gains[..., r] = ((power - LIKELY) / WORTH).round()
+        gains[..., r] = ((power - LIKELY) / _COSTS.worth).round()
     return gains.numpy(), peaks.numpy(), rates.numpy()
 
 
@@ -71,43 +78,42 @@ def find_tracks(
     model: np.ndarray,
     sigma: int,
     noise: Noise,
-    swell: Swell,
+    excess: NoiseExcess,
     band: tuple[float, float],
     most: int | None,
-) -> list[Course]:
+) -> list[Track]:
     """Grow a path from each peak of `residual`, strongest first. `model` is fitted already."""
     frequencies = bin_frequencies(residual, sigma)
     low, high = map(int, frequencies.searchsorted(band))
     if low >= high:
         return []
-    wider = slice(max(0, low - _SKIRT), high + _SKIRT)
+    skirt = len(LEAKS) * (len(RATES) // 2)  # A ridge this far outside the band can leak in.
+    wider = slice(max(0, low - skirt), high + skirt)
     rows, frequencies = slice(low - wider.start, high - wider.start), frequencies[low:high]
-    evidence = _evidence(residual, model, sigma, noise, swell, wider)
+    evidence = _evidence(residual, model, sigma, noise, excess, wider)
     gains, peaks, rates = (np.ascontiguousarray(array[:, rows]) for array in evidence)
     del evidence
-    excess = max(
-        0.0, np.log(peaks.size / 4096)
-    )  # A larger plane has more chances to look like one.
-    is_peak = (peaks > SEED + 0.8 * excess) & (
+    # A larger plane has more chances to look like a track.
+    chances = max(0.0, np.log(peaks.size / 4096))
+    is_peak = (peaks > SEED + 0.8 * chances) & (
         peaks == _around(torch.from_numpy(peaks), 1, 2).numpy()
     )
     seeds = np.argwhere(is_peak)[np.argsort(-peaks[is_peak], kind="stable")]
     taken, cover = np.zeros(peaks.shape, bool), np.zeros(peaks.shape, np.float32)
     scratch = np.zeros((len(peaks) + 1, loops.BEAM * len(RATES)), np.int16)
-    costs, found = (WORTH, TURNING, STRAYING, CROSSING, PATIENCE), []
-    beside = np.arange(-12, 13)
+    beside, found = np.arange(-12, 13), []
     for frame, row in seeds.tolist():
-        if taken[frame, row] or gains[frame, row, rates[frame, row]] * WORTH < SEED - LIKELY:
+        if taken[frame, row] or gains[frame, row, rates[frame, row]] * _COSTS.worth < SEED - LIKELY:
             continue
         # A crossing is the strongest place of all and tells nothing of the way, so the path is
         # made from one of its ends, back through the seed.
         ahead, _ = loops.follow(
-            gains, taken, (frame, row, int(rates[frame, row])), 1, costs, scratch
+            gains, taken, (frame, row, int(rates[frame, row])), 1, _COSTS, scratch
         )
         last = frame + len(ahead) - 1
-        path, score = loops.follow(gains, taken, (last, *ahead[-1].tolist()), -1, costs, scratch)
+        path, score = loops.follow(gains, taken, (last, *ahead[-1].tolist()), -1, _COSTS, scratch)
         frames, (bins, slopes) = np.arange(last - len(path) + 1, last + 1), path[::-1].T
-        if score + WORTH * gains[last, bins[-1], slopes[-1]] < LEAST_SCORE + 2.5 * excess:
+        if score + _COSTS.worth * gains[last, bins[-1], slopes[-1]] < DECISIVE + 2.5 * chances:
             continue
         cells = frames[:, None], (bins[:, None] + beside).clip(0, len(frequencies) - 1)
         width = np.hypot(1, RATES[slopes])[:, None]
@@ -120,12 +126,12 @@ def find_tracks(
         found.append((frames, bins, power))
         if len(found) == most:
             break
-    courses, intervals = [], -(-len(residual) * KNOTS // sigma)
+    tracks, intervals = [], -(-len(residual) * KNOTS // sigma)
     for frames, bins, power in found:
         knots = frames * (KNOTS // 2)
         places = np.arange(max(0, knots[0] - MARGIN), min(intervals, knots[-1] + MARGIN))
         others = (cover[frames, bins] - peaks[frames, bins]).clip(0)
         frequency, others = (np.interp(places + 0.5, knots, v) for v in (frequencies[bins], others))
         power = np.interp(places + 0.5, knots, power, 0, 0)
-        courses.append(Course(int(places[0]), frequency, power, others))
-    return courses
+        tracks.append(Track(int(places[0]), frequency, power, others))
+    return tracks

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-from torch_hosst.functional.site import POOL_REACH, Taps
+from torch_hosst.functional.context import POOL_REACH, Taps
 from torch_hosst.kernels.cpu.lanes import VECTOR_BYTES, Memory, Value, loop
 
 RUN = 256 // VECTOR_BYTES  # bins
 
 
-class Pools:
+class NeighbourSums:
     """Those that have the same weights. `members` gives each one's slot, and its result's place."""
 
     def __init__(

@@ -7,13 +7,12 @@ import numpy as np
 import torch
 
 from torch_hosst.functional.trend import SEGMENT, find_trends
-from torch_hosst.separation.mode import Mode
-from torch_hosst.separation.search import Search
-from torch_hosst.separation.splines import middles
-from torch_hosst.separation.window import best_search, search_at, whole_sigma, widest_sigma
-
-SHORTEST = 32  # samples
-_NEAR = 3.0  # cycles in a sigma, within which a piece may resume a mode
+from torch_hosst.modes.fit.constants import NARROWEST, NEAR
+from torch_hosst.modes.fit.mode import Mode
+from torch_hosst.modes.fit.noise import FRAME
+from torch_hosst.modes.fit.search import Search
+from torch_hosst.modes.fit.splines import middles
+from torch_hosst.modes.fit.window import best_search, search_at, whole_sigma, widest_sigma
 
 
 class Found(NamedTuple):
@@ -49,7 +48,7 @@ def gathered(pieces: Sequence[Mode], count: int, sigma: int) -> list[list[Mode]]
         ]
         nearest = mode[int(np.argmin(gaps))]
         apart = abs(mean_frequency([piece]) - mean_frequency([nearest]))
-        is_near = apart < max(_NEAR / sigma, 0.4 * abs(mean_frequency([nearest])))
+        is_near = apart < max(NEAR / sigma, 0.4 * abs(mean_frequency([nearest])))
         return apart if is_near and min(gaps) >= 0 else np.inf
 
     ordered = sorted(pieces, key=_energy, reverse=True)
@@ -71,7 +70,7 @@ def find_modes(
 ) -> Found:
     """`x` is finite, `band` is in cycles a sample, and `progress` is told the share done."""
     scale = float(np.abs(x).max())
-    if len(x) < SHORTEST or (x == x[0]).all():
+    if len(x) < FRAME * NARROWEST or (x == x[0]).all():
         return Found([], 1.0, 0, {})
     x = x.astype(np.result_type(x, np.float64)) / scale
 
@@ -82,9 +81,9 @@ def find_modes(
             return x, 0.0
         return trend.remove(torch.from_numpy(x)).numpy(), min(2 * trend.cutoff, band[1] / 2)
 
-    def prepare(width: int, hopeful: bool) -> Search:
+    def prepare(width: int, flat_noise: bool) -> Search:
         signal, lowest = steadied(width, 0.5 / width)
-        return Search(signal, width, band, lowest, hopeful)
+        return Search(signal, width, band, lowest, flat_noise)
 
     if sigma is None:
         widest = widest_sigma(len(x), band)

@@ -7,14 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-_CELLS = 2**20  # in a block of frames
-TILE = (2, 12)
-_BANDS = 12  # at least, across the spectrum; they narrow towards 0 Hz
-QUIETEST = 1e-7  # of the signal's power; less noise than this counts as this
+from torch_hosst.modes.fit.constants import QUIETEST
+
+FRAME = 4  # sigmas, beyond which the window is below -100 dB
+_CELLS = 2**20  # in a block of frames, which bounds the memory
+TILE = (2, 12)  # frames and bins that share a measure of the noise's excess
+_BANDS = 12  # at least, in which the noise's spectrum is measured; they narrow towards 0 Hz
 
 
 def spectra(x: np.ndarray, sigma: int, hop: int, rates: np.ndarray) -> Iterator[torch.Tensor]:
-    """Blocks `(frames, rates, bins)` of power under chirped Gaussians, 4 sigma long.
+    """Blocks `(frames, rates, bins)` of power under chirped Gaussians, `FRAME` sigmas long.
 
     Bins run from 0 for a real signal, and from -1/2 for a complex one. Rates are in cycles over
     sigma squared. White noise shows as its variance.
@@ -23,7 +25,7 @@ def spectra(x: np.ndarray, sigma: int, hop: int, rates: np.ndarray) -> Iterator[
     windows = np.exp(-np.pi * t**2 * (1 + 1j * rates[:, None]))
     windows = torch.from_numpy((windows / np.linalg.norm(windows[0])).astype(np.complex64))
     padded = np.pad(x.astype(np.complex64 if np.iscomplexobj(x) else np.float32), 2 * sigma)
-    frames = torch.from_numpy(padded).unfold(0, 4 * sigma, hop)
+    frames = torch.from_numpy(padded).unfold(0, FRAME * sigma, hop)
     for block in frames.split(max(1, _CELLS // windows.numel())):
         values = torch.fft.fft(block[:, None] * windows)
         values = values.roll(2 * sigma, -1) if np.iscomplexobj(x) else values[..., : 2 * sigma + 1]
@@ -32,7 +34,7 @@ def spectra(x: np.ndarray, sigma: int, hop: int, rates: np.ndarray) -> Iterator[
 
 def bin_frequencies(x: np.ndarray, sigma: int) -> np.ndarray:
     return np.arange(-2 * sigma if np.iscomplexobj(x) else 0, 2 * sigma + np.isrealobj(x)) / (
-        4 * sigma
+        FRAME * sigma
     )
 
 
@@ -55,7 +57,7 @@ class Noise(NamedTuple):
         return self._replace(levels=np.maximum(self.levels, raised))
 
 
-class Swell(NamedTuple):
+class NoiseExcess(NamedTuple):
     """By how much the noise exceeds its usual level, as breath does while a voice sings.
 
     `factors`, at least 1, are for tiles of `TILE` frames and bins of a window `sigma`.
@@ -66,7 +68,7 @@ class Swell(NamedTuple):
     lowest: float
 
     def at(self, time: np.ndarray, frequency: np.ndarray) -> np.ndarray:
-        places = (time * 2 / self.sigma + 0.5, (frequency - self.lowest) * 4 * self.sigma + 0.5)
+        places = (time * 2 / self.sigma + 0.5, (frequency - self.lowest) * FRAME * self.sigma + 0.5)
         across, up = (
             (place / size).astype(int).clip(0, count - 1)
             for place, size, count in zip(places, TILE, self.factors.shape, strict=True)
@@ -74,7 +76,9 @@ class Swell(NamedTuple):
         return self.factors[across, up]
 
 
-def estimate_swell(x: np.ndarray, sigma: int, noise: Noise, share: float, trust: float) -> Swell:
+def estimate_excess(
+    x: np.ndarray, sigma: int, noise: Noise, share: float, trust: float
+) -> NoiseExcess:
     """From the weakest `share` of the cells in and around each tile, times `trust`."""
     frequencies = bin_frequencies(x, sigma)
     cells = torch.cat(list(spectra(x, sigma, sigma // 2, np.zeros(1))))[:, 0].numpy()
@@ -89,7 +93,7 @@ def estimate_swell(x: np.ndarray, sigma: int, noise: Noise, share: float, trust:
     tiles = tiles.reshape(*tiles.shape[:2], -1)
     rank = int(share * tiles.shape[-1])
     levels = np.partition(tiles, rank)[..., rank] * (trust / -math.log(1 - share))
-    return Swell(np.maximum(levels, 1), sigma, float(frequencies[0]))
+    return NoiseExcess(np.maximum(levels, 1), sigma, float(frequencies[0]))
 
 
 def estimate_noise(x: np.ndarray, sigma: int, power: float, share: float) -> Noise:

@@ -1,6 +1,7 @@
 """From any mixture to its modes, with no settings."""
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -10,9 +11,12 @@ from torch import Tensor
 from torch_hosst import _checks
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.wsstn import WSSTN
+from torch_hosst.modes.decompose import check_transform
 
 if TYPE_CHECKING:
-    from torch_hosst.separation.item import Found
+    from torch_hosst.modes.fit.find import Found
+
+_BYTES_A_SAMPLE = 600  # of working memory
 
 
 class Separation(NamedTuple):
@@ -48,6 +52,42 @@ def search_band(
     return low, high
 
 
+def fit_each(
+    signals: np.ndarray,
+    band: tuple[float, float],
+    window: float | WSSTN | None,
+    n_modes: int | None = None,
+    *,
+    detrend: bool = True,
+    progress: Callable[[float], object] = lambda _: None,
+) -> "list[Found]":
+    """The one way into the fit, for `(items, time)`. `progress` is told how many items are done.
+
+    `window` is a sigma in samples, wavelets by which to cut the band, or None to choose a sigma.
+    """
+    from torch_hosst.modes.fit.find import find_modes  # This loads numba.
+    from torch_hosst.modes.fit.octaves import find_by_octaves
+
+    if not np.isfinite(signals).all():
+        raise ValueError("x holds a NaN or infinity; fill or cut out such samples first")
+    found: list[Found] = []
+
+    def tell(share: float) -> object:
+        return progress(len(found) + share)
+
+    for x in signals:
+        if isinstance(window, WSSTN):
+            found.append(find_by_octaves(x, window, band, n_modes, tell, detrend))
+        else:
+            found.append(find_modes(x, band, window, n_modes, tell, detrend))
+    return found
+
+
+def check_separable(length: int, cure: str) -> None:
+    what = f"separating {length:,} samples"
+    _checks.fits_in_memory(_BYTES_A_SAMPLE * length, torch.device("cpu"), what, cure)
+
+
 def _laid_out(
     found: "list[Found]", most: int, length: int, dtype: Any, rate: float
 ) -> list[np.ndarray]:
@@ -76,7 +116,7 @@ class _Fitted(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        from torch_hosst.separation.adjoint import pull_back
+        from torch_hosst.modes.fit.adjoint import pull_back
 
         arrays = [gradient.cpu().resolve_conj().numpy() for gradient in gradients]
         out = np.zeros(ctx.like.shape, np.result_type(arrays[0], np.float64))
@@ -123,23 +163,21 @@ def separate(
         >>> int(parts.count), torch.allclose(parts.modes[0], up, atol=0.05)
         (2, True)
     """
-    from torch_hosst.separation.item import find_modes
-    from torch_hosst.separation.octaves import find_by_octaves
-
-    x, sigma = _checks.tensor("x", x, ("time",)), None
+    x = _checks.tensor("x", x, ("time",))
+    window: float | WSSTN | None = None
     if transform is not None:
-        if not isinstance(transform, FSSTN | WSSTN):
-            raise TypeError(
-                f"transform must be an FSSTN or a WSSTN, got {type(transform).__name__}"
-            )
+        check_transform("transform", transform)
         if sample_rate not in (None, transform.sample_rate):
             raise ValueError(
                 f"sample_rate is {sample_rate}, but the transform's is {transform.sample_rate:g}"
             )
         transform.framing.waveform(x, whole=False)
         sample_rate, rows = transform.sample_rate, transform.axis.original
-        if isinstance(transform, FSSTN):
-            sigma = transform.window.current_sigma() * sample_rate
+        window = (
+            transform.window.current_sigma() * sample_rate
+            if isinstance(transform, FSSTN)
+            else transform
+        )
         f_min = float(rows[0]) if f_min is None else f_min
         f_max = float(rows[-1]) if f_max is None else f_max
     rate = _checks.positive("sample_rate", 1.0 if sample_rate is None else sample_rate)
@@ -147,13 +185,9 @@ def separate(
     if n_modes is not None:
         n_modes = _checks.whole_number("n_modes", n_modes, 1)
     items = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
+    check_separable(x.shape[-1], "take a shorter piece, or use decompose")
     signals = items.detach().cpu().resolve_conj().numpy()
-    if not np.isfinite(signals).all():
-        raise ValueError("x holds a NaN or infinity; fill or cut out such samples first")
-    if isinstance(transform, WSSTN):
-        found = [find_by_octaves(signal, transform, band, n_modes) for signal in signals]
-    else:
-        found = [find_modes(signal, band, sigma, n_modes) for signal in signals]
+    found = fit_each(signals, band, window, n_modes)
     counts = [len(each.modes) for each in found]
     most = n_modes or max(counts, default=0)
     cure = "give n_modes, f_min and f_max, or a shorter piece"

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torch_hosst.separation.mode import Mode
-from torch_hosst.separation.splines import SECOND, THIRD, fit, inner_products
+from torch_hosst.modes.fit.mode import Mode
+from torch_hosst.modes.fit.splines import SECOND, THIRD, fit, inner_products
 
-_SWEEPS = 12
+_SWEEPS = 12  # over all the modes: enough for those that cross to settle their shares
 
 
 def pull_back(

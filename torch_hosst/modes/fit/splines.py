@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_hosst.separation import loops
+from torch_hosst.modes.fit import loops
 
-SECOND, THIRD = np.array([1.0, -2, 1]), np.array([-1.0, 3, -3, 1])
+SECOND, THIRD = np.array([1.0, -2, 1]), np.array([-1.0, 3, -3, 1])  # differences
 _STIFFEST = 1e10  # times the data's weight; beyond this the normal equations lose their digits
-_NEARBY = np.hanning(9)[1:-1]
+_NEARBY = np.hanning(9)[1:-1]  # the weights of the knots that share a local penalty
 _COMMON = 0.5  # the weight of the whole spline in a local penalty, beside that of the knots nearby
 
 

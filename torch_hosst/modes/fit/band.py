@@ -4,9 +4,7 @@ import numpy as np
 import torch
 
 from torch_hosst.functional.prediction import LONGEST_CONTEXT, predicted_ends
-from torch_hosst.separation.noise import bin_frequencies, spectra
-
-_REACH = 4  # sigmas by which the signal is continued past each end
+from torch_hosst.modes.fit.noise import FRAME, bin_frequencies, spectra
 
 
 def quietened(x: np.ndarray, sigma: int, band: tuple[float, float]) -> np.ndarray:
@@ -22,7 +20,7 @@ def quietened(x: np.ndarray, sigma: int, band: tuple[float, float]) -> np.ndarra
     usual = np.median(cells[:, beyond <= max(0, beyond.min())]) + 1e-14 * cells.max()
     excess = np.log(cells.mean(0) / usual + 1e-30).clip(0) * (beyond - 0.5).clip(0, 1)
 
-    context, margin = min(3 * sigma, LONGEST_CONTEXT), _REACH * sigma
+    context, margin = min(3 * sigma, LONGEST_CONTEXT), FRAME * sigma
     ends = predicted_ends(torch.from_numpy(x), torch.tensor([len(x)]), context, margin)
     fade = np.sin(np.linspace(0, np.pi / 2, margin)) ** 2
     padded = np.concatenate([ends[0].numpy() * fade, x, ends[1].numpy() * fade[::-1]])

@@ -1,7 +1,7 @@
 """All that the work on one STFT coefficient may read, and how plain torch supplies it.
 
 That work is arithmetic on operands, which behave like tensors. Plain torch runs it on tensors of
-`(..., bins)`. The kernels are printed from a record of it, made with symbols in their place.
+`(..., bins)`. The kernels are printed from a trace of it, made with symbols in their place.
 """
 
 from collections.abc import Sequence
@@ -17,8 +17,8 @@ Operand: TypeAlias = Any
 POOL_REACH = 5  # neighbours on each side
 
 
-class Numbers(NamedTuple):
-    """Settings that kernels read at run time. Frequencies are in STFT bins; see `Spec.numbers`."""
+class RuntimeParameters(NamedTuple):
+    """What kernels read at run time. Frequencies are in STFT bins; see `Spec.parameters`."""
 
     n_fft: Operand
     seam: Operand = 0.0
@@ -56,7 +56,7 @@ class Taps(NamedTuple):
         return weight
 
 
-class Site:
+class BinContext:
     """One coefficient's inputs. Time is in units of s = sigma / sqrt(2 pi).
 
     Attributes:
@@ -67,8 +67,8 @@ class Site:
         norms: for the stable gradient, each window's norm relative to g's; otherwise empty.
         own: the coefficient's bin.
         unit: the bins in an angular frequency of 1 / s.
-        logarithmic: the bins are wavelets. Each is exp(`numbers.growth`) times as high as the last,
-            and its s is as much shorter.
+        logarithmic: the bins are wavelets. Each is exp(`parameters.growth`) times as high as the
+            last, and its s is as much shorter.
         limits: the precision's `torch.finfo`.
     """
 
@@ -79,7 +79,7 @@ class Site:
     own: Operand
     unit: Operand
     logarithmic: bool = False
-    numbers: Numbers
+    parameters: RuntimeParameters
     limits: torch.finfo
 
     def level(self) -> Operand:
@@ -106,10 +106,10 @@ class Site:
         raise NotImplementedError
 
 
-def pool_stride(unit: Tensor, numbers: Numbers) -> Tensor:
+def pool_stride(unit: Tensor, parameters: RuntimeParameters) -> Tensor:
     """Steps of about half the weights' deviation, so that any frame has as many neighbours."""
-    stride = (unit.detach() * (numbers.pool_width / 2) + 0.6).floor()
-    return stride.clamp(max=numbers.n_fft // (2 * POOL_REACH)).clamp(min=1)
+    stride = (unit.detach() * (parameters.pool_width / 2) + 0.6).floor()
+    return stride.clamp(max=parameters.n_fft // (2 * POOL_REACH)).clamp(min=1)
 
 
 def fold_bins(index: Any, n_fft: Any, onesided: Any) -> tuple[Any, Any]:
@@ -119,8 +119,8 @@ def fold_bins(index: Any, n_fft: Any, onesided: Any) -> tuple[Any, Any]:
     return index + mirrored * (n_fft - 2 * index), mirrored
 
 
-class TensorSite(Site):
-    """Every coefficient at once. `onesided` and `numbers.n_fft` may be tensors."""
+class TensorContext(BinContext):
+    """Every coefficient at once. `onesided` and `parameters.n_fft` may be tensors."""
 
     def __init__(
         self,
@@ -128,12 +128,12 @@ class TensorSite(Site):
         split: int,
         own: Tensor,
         unit: Tensor,
-        numbers: Numbers,
+        parameters: RuntimeParameters,
         onesided: Tensor | bool,
         nodes: Tensor | None = None,
     ) -> None:
         self.stfts, self.split, self.own, self.unit = stfts, split, own, unit
-        self.numbers, self.onesided, self.grid = numbers, onesided, Grid(nodes)
+        self.parameters, self.onesided, self.grid = parameters, onesided, Grid(nodes)
         self.changes, self.norms, self.limits = {}, [], torch.finfo(own.dtype)
 
     def stabilise(self, norms: Tensor, by_window: Sequence[Operand]) -> None:
@@ -150,14 +150,14 @@ class TensorSite(Site):
         return torch.stack(parts).amax(0).amax(-1, keepdim=True)
 
     def stride(self) -> Tensor:
-        return pool_stride(self.unit, self.numbers)
+        return pool_stride(self.unit, self.parameters)
 
     def pool(self, x: Operand, decay: Operand, taps: Taps) -> Operand:
         steps = torch.arange(-POOL_REACH, POOL_REACH + 1, device=self.own.device)[:, None]
         stride = self.stride()
         places = torch.arange(self.own.shape[-1], device=steps.device) + steps * stride.long()
-        index, mirrored = fold_bins(places, self.numbers.n_fft, self.onesided)
-        weights = taps.weight(steps.to(self.own.dtype), decay, stride * self.numbers.growth)
+        index, mirrored = fold_bins(places, self.parameters.n_fft, self.onesided)
+        weights = taps.weight(steps.to(self.own.dtype), decay, stride * self.parameters.growth)
 
         def pooled(part: Tensor, weights: Tensor) -> Tensor:
             near = part.index_select(-1, index.flatten()).unflatten(-1, index.shape)

@@ -2,13 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_hosst.kernels.jit import compile_cached
 
-BEAM = 41  # bins that a search holds in each frame
+BEAM = 41  # bins that a search holds in each frame: room for the fastest rate either way
+
+
+class PathCosts(NamedTuple):
+    worth: float  # of one unit of the gains
+    bending: float  # for each squared bin of turning, or of straying from the rate
+    crossing: float  # for a cell that another path has taken
+    patience: float  # the loss after which a path is given up
 
 
 def _compiled(function: Callable[..., Any]) -> Any:
@@ -21,17 +28,16 @@ def follow(
     taken: np.ndarray,
     seed: tuple[int, int, int],
     direction: int,
-    costs: tuple[float, float, float, float, float],
+    costs: PathCosts,
     came_from: np.ndarray,
 ) -> tuple[np.ndarray, float]:
     """The best path from `seed` through `(frames, bins, rates)`, by beam search, and its score.
 
-    Rate r moves a path r - rates // 2 bins a frame. `costs` are the worth of one unit of `gains`;
-    the price of turning and of straying from the rate, both squared; that of a `taken` cell; and
-    the loss after which a path is given up. `came_from` is scratch, `(frames, BEAM * rates)`.
+    Rate r moves a path r - rates // 2 bins a frame.
+    `came_from` is scratch, `(frames, BEAM * rates)`.
     """
     (frames, bins, rates), (frame, row, rate) = gains.shape, seed
-    worth, turning, straying, crossing, patience = costs
+    worth, bending, crossing, patience = costs.worth, costs.bending, costs.crossing, costs.patience
     scores, lows = np.full((BEAM, rates), -np.inf), [row - BEAM // 2]
     scores[BEAM // 2, rate] = top = best = 0.0
     end, step = (0, BEAM // 2 * rates + rate), 0
@@ -48,10 +54,10 @@ def follow(
                     continue
                 for turned in range(max(0, r - 4), min(rates, r + 5)):
                     aim = lows[-1] + b - low + direction * ((r + turned) / 2 - rates // 2)
-                    score = scores[b, r] - turning * (turned - r) ** 2
+                    score = scores[b, r] - bending * (turned - r) ** 2
                     for to in range(max(0, math.ceil(aim - 1.5)), min(BEAM, math.floor(aim + 2.5))):
-                        if score - straying * (to - aim) ** 2 > following[to, turned]:
-                            following[to, turned] = score - straying * (to - aim) ** 2
+                        if score - bending * (to - aim) ** 2 > following[to, turned]:
+                            following[to, turned] = score - bending * (to - aim) ** 2
                             came_from[step, to * rates + turned] = b * rates + r
         top, scores = -np.inf, following
         lows.append(low)

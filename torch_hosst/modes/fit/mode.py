@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from torch_hosst.separation import loops, splines
-from torch_hosst.separation.noise import Noise, Swell
-from torch_hosst.separation.splines import SECOND, THIRD, evaluate, fit, middles, normal_bands
+from torch_hosst.modes.fit import loops, splines
+from torch_hosst.modes.fit.noise import Noise, NoiseExcess
+from torch_hosst.modes.fit.splines import SECOND, THIRD, evaluate, fit, middles, normal_bands
 
-KNOTS = 4  # to a sigma
 _PINNED = 1e6  # times the data's weight, on an amplitude that must be zero
 
 
@@ -61,10 +60,10 @@ class Mode:
     def carrier(self) -> np.ndarray:
         return loops.carrier(self.phase, self.step, self.length)
 
-    def weights(self, noise: Noise, swell: Swell, is_real: bool) -> np.ndarray:
+    def weights(self, noise: Noise, excess: NoiseExcess, is_real: bool) -> np.ndarray:
         """For each interval, 1 over the variance of either part of a demodulated sample."""
         variance = 2 * noise.at(np.abs(self.frequency)) if is_real else noise.at(self.frequency) / 2
-        variance *= swell.at((np.arange(self.first, self.stop) + 0.5) * self.step, self.frequency)
+        variance *= excess.at((np.arange(self.first, self.stop) + 0.5) * self.step, self.frequency)
         return 1 / (variance + self.slack * np.mean(self.amplitude**2))
 
     def project(self, signal: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_hosst.io import cells
 from torch_hosst.io.clock import settle
-from torch_hosst.io.header import names_and_units, stated_rates
 from torch_hosst.io.recording import ReadOptions
-from torch_hosst.io.records import COMMENT, NONE, SPACES, Record, decode_lines, records
 from torch_hosst.io.source import Source
 from torch_hosst.io.table import Column, choose_columns
+from torch_hosst.io.text import cells
+from torch_hosst.io.text.header import names_and_units, stated_rates
+from torch_hosst.io.text.rows import COMMENT, NONE, SPACES, Row, decode_lines, split_rows
 
 SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".asc")
 
@@ -23,7 +23,7 @@ _PROBE = 200  # rows that decide the layout
 _SPACING = 2  # So many blank lines together may be for the eye; more are lost samples.
 
 
-def _spread(rows: list[Record]) -> list[Record]:
+def _spread(rows: list[Row]) -> list[Row]:
     """Some rows from all over the second half, which is clear of any header."""
     return rows[len(rows) // 2 :: len(rows) // (2 * _PROBE) + 1]
 
@@ -35,7 +35,7 @@ def _find_delimiter(lines: Sequence[str], options: ReadOptions) -> str:
 
     def score(delimiter: str) -> tuple[float, float]:
         # Only from the top can a tokenizer know whether it is inside quotes.
-        rows = [row.cells for row in _spread(records(lines[: 100 * _PROBE], delimiter))]
+        rows = [row.cells for row in _spread(split_rows(lines[: 100 * _PROBE], delimiter))]
         if delimiter != NONE and np.mean([len(row) > 1 for row in rows]) < 0.75:
             return 0.0, 0.0
         values = [
@@ -57,11 +57,13 @@ def _find_delimiter(lines: Sequence[str], options: ReadOptions) -> str:
         return best
     # Lines like 12,5 are one number or two. A header, or a first column that counts, tells which.
     header = [line for line in lines[:_PROBE] if not cells.is_value(line.strip())][-1:]
-    rows = [row.cells for row in records(probe, ",")]
+    rows = [row.cells for row in split_rows(probe, ",")]
     if any(len(row) == 1 for row in rows) or any(re.match(r"0\d", row[-1]) for row in rows):
         return NONE
     steps = set(np.diff([int(row[0]) for row in rows]))
-    if (header and len(records(header, ",")[0].cells) == 2) or (len(steps) == 1 and min(steps) > 0):
+    if (header and len(split_rows(header, ",")[0].cells) == 2) or (
+        len(steps) == 1 and min(steps) > 0
+    ):
         return ","
     raise ValueError(
         f"{probe[0].strip()!r} could be one number or two; give --decimal , or --decimal ."
@@ -73,7 +75,7 @@ class _Sheet:
 
     def __init__(self, lines: list[str], options: ReadOptions) -> None:
         self.options, self.delimiter = options, _find_delimiter(lines, options)
-        everything = records(lines, self.delimiter)
+        everything = split_rows(lines, self.delimiter)
         rows = [row for row in everything if any(row.cells)]
         probe = [row.cells for row in _spread(rows)]
         width = Counter(map(len, probe)).most_common(1)[0][0]
@@ -106,14 +108,14 @@ class _Sheet:
         ]
         self.decimal = options.decimal
 
-    def _check(self, row: Record, lines: list[str], width: int) -> None:
+    def _check(self, row: Row, lines: list[str], width: int) -> None:
         if any(row.cells[width:]):
             raise ValueError(
                 f"line {row.first} has {len(row.cells)} cells where the others have {width}; "
                 "mend it, or see --decimal"
             )
         if row.last > row.first:
-            inner = records(lines[row.first : row.last], self.delimiter, False)
+            inner = split_rows(lines[row.first : row.last], self.delimiter, False)
             if any(all(self._values(line.cells)) for line in inner):
                 raise ValueError(f"a quote on line {row.first} swallows the rows below it; mend it")
 
@@ -143,7 +145,7 @@ class _Sheet:
         lines = plain if self.above else [COMMENT.sub("", line, 1) for line in lines[-1:]]
         if self.delimiter == SPACES:  # "time (ms)" is one name.
             lines = [re.sub(r"\s+(?=[(\[][^)\]]*[)\]])(?<=\w\s)", "", line) for line in lines]
-        rows = [row.cells for row in records(lines, self.delimiter) if any(row.cells)]
+        rows = [row.cells for row in split_rows(lines, self.delimiter) if any(row.cells)]
         # A header that cannot be split can still give the unit of the first column.
         start = re.match(r"(?i)\s*(time\W*[(\[]\w+[)\]])", lines[-1]) if lines else None
         names = [start[1] if start and width > 1 else None, *[None] * (width - 1)]

@@ -1,18 +1,18 @@
-"""Run the statement on symbols, and cut the record into passes over a frame's bins.
+"""Run the statement on symbols, and cut the trace into passes over a frame's bins.
 
 Besides arithmetic, a back end must supply these operations:
 
 | op       | argument | tag          | result                                           |
 |----------|----------|--------------|--------------------------------------------------|
 | "stft"   |          | k, part      | a part of STFT k                                 |
-| "number" |          | name         | a field of `Numbers`, "unit" or "stride"         |
+| "number" |          | name         | a field of `RuntimeParameters`, "unit" or "stride"         |
 | "norm"   |          | k            | window k's relative norm                         |
 | "own"    |          |              | the bin                                          |
 | "gather" | a row    | plane, j     | the gradient by share j of what went to that row |
 | "kept"   |          | slot         | a value that an earlier pass kept                |
-| "pool"   | decay    | slot, taps   | `Site.pool` of such a value                      |
+| "pool"   | decay    | slot, taps   | `BinContext.pool` of such a value                      |
 
-with "level", "search" and "node" as in `Site`,
+with "level", "search" and "node" as in `BinContext`,
 and carry out each pass's `keep`, `scatter`, `store` and `total`.
 """
 
@@ -21,17 +21,17 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torch_hosst.functional.coefficient import ESTIMATORS, Recipe, contributions, has_twin
+from torch_hosst.functional.coefficient import ESTIMATORS, KernelKey, contributions, has_twin
+from torch_hosst.functional.context import BinContext, RuntimeParameters, Taps
 from torch_hosst.functional.pairs import Complex
 from torch_hosst.functional.planes import Spec
-from torch_hosst.functional.site import Numbers, Site, Taps
-from torch_hosst.kernels.record.graph import Graph, Node, ancestors, plain, pull_back
+from torch_hosst.kernels.trace.graph import Graph, Node, ancestors, plain, pull_back
 
 
 class Task(NamedTuple):
     """All that a kernel is specialised on."""
 
-    recipe: Recipe
+    key: KernelKey
     dtype: torch.dtype
     backward: bool
     stable: bool
@@ -41,7 +41,7 @@ class Task(NamedTuple):
     def of(spec: Spec, dtype: torch.dtype, backward: bool, by_windows: bool) -> "Task":
         stable = backward and spec.is_stable
         differs = by_windows and (stable or ESTIMATORS[spec.estimator].hermite)
-        return Task(spec.recipe, dtype, backward, stable, differs)
+        return Task(spec.kernel_key, dtype, backward, stable, differs)
 
 
 class Pass(NamedTuple):
@@ -73,10 +73,10 @@ class Program(NamedTuple):
         return any(node.op == op for each in self.passes for node in each.steps)
 
 
-class _Symbols(Site):
+class _Symbols(BinContext):
     def __init__(self, task: Task) -> None:
         self.make = make = Graph().make
-        self.split, count = task.recipe.counts[0], sum(task.recipe.counts)
+        self.split, count = task.key.counts[0], sum(task.key.counts)
         self.stfts = [Complex(*(make("stft", tag=(k, p)) for p in (0, 1))) for k in range(count)]
         self.norms = [make("norm", tag=k) for k in range(count * task.stable)]
         self.changes = {
@@ -84,9 +84,11 @@ class _Symbols(Site):
             for source in (False, True)[: task.backward + (task.stable and task.by_windows)]
         }
         self.own, self.unit = make("own"), make("number", tag="unit")
-        self.numbers = Numbers(*(make("number", tag=name) for name in Numbers._fields))
-        self.limits, self.logarithmic = torch.finfo(task.dtype), task.recipe.logarithmic
-        self.twinned = has_twin(self) if task.recipe.onesided else None
+        self.parameters = RuntimeParameters(
+            *(make("number", tag=name) for name in RuntimeParameters._fields)
+        )
+        self.limits, self.logarithmic = torch.finfo(task.dtype), task.key.logarithmic
+        self.twinned = has_twin(self) if task.key.onesided else None
 
     def level(self) -> Any:
         return self.make("level")
@@ -108,19 +110,21 @@ class _Symbols(Site):
 
 
 @functools.cache
-def record(task: Task) -> Program:
-    site = _Symbols(task)
-    found = contributions(site, task.recipe)
+def trace(task: Task) -> Program:
+    context = _Symbols(task)
+    found = contributions(context, task.key)
     if not task.backward:
         return _schedule([(plain(row), [*map(plain, shares)]) for row, shares in found], [], 0.0)
     seeds = [
-        (share, site.make("gather", plain(row), tag=(plane, j)))
+        (share, context.make("gather", plain(row), tag=(plane, j)))
         for plane, (row, shares) in enumerate(found)
         for j, share in enumerate(shares)
     ]
-    leaves = [part for stft in site.stfts for part in (stft.real, stft.imag)]
-    by_unit = task.by_windows and ESTIMATORS[task.recipe.estimator].hermite
-    sets = [pull_back(seeds, leaves + [site.unit] * by_unit, source) for source in site.changes]
+    leaves = [part for stft in context.stfts for part in (stft.real, stft.imag)]
+    by_unit = task.by_windows and ESTIMATORS[task.key.estimator].hermite
+    sets = [
+        pull_back(seeds, leaves + [context.unit] * by_unit, source) for source in context.changes
+    ]
     store = [[Complex(*parts[k : k + 2]) for k in range(0, len(leaves), 2)] for parts in sets]
     return _schedule([], store, sets[0][-1] if by_unit else 0.0)
 

@@ -1,0 +1,1 @@
+"""The reader of text: bytes to `rows`, rows to `cells` and a `header`, and their `layout`."""

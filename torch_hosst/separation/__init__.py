@@ -1,1 +1,0 @@
-"""`separate`: find a mixture's tracks, and fit them to the waveform. Time is in samples here."""
