@@ -79,6 +79,12 @@ def row(pool: Executor, shared: Settings, seeds: list[int]) -> tuple[str, str]:
     return " | ".join(first), " | ".join(second)
 
 
+def workers(count: int) -> Executor:
+    # glibc would hand each step's tensors back to the system, and fault them in again.
+    os.environ |= {"MALLOC_MMAP_THRESHOLD_": str(2**30), "MALLOC_TRIM_THRESHOLD_": str(2**31 - 1)}
+    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tasks", nargs="*", metavar="TASK", help=", ".join(PROTOCOL["tasks"]))
@@ -86,11 +92,8 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.tasks) - set(PROTOCOL["tasks"]):
         parser.error(f"there is no task {min(unknown)!r}")
-    # glibc would hand each step's tensors back to the system, and fault them in again.
-    os.environ |= {"MALLOC_MMAP_THRESHOLD_": str(2**30), "MALLOC_TRIM_THRESHOLD_": str(2**31 - 1)}
     rows = [each for name in arguments.tasks or PROTOCOL["tasks"] for each in conditions(name)]
-    pool = ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn"))
-    with pool, ThreadPoolExecutor(2 * arguments.jobs) as waiting:
+    with workers(arguments.jobs) as pool, ThreadPoolExecutor(2 * arguments.jobs) as waiting:
         print("| task | examples | noise |", " | ".join(PROTOCOL["arms"]), "|")
         augmented = []
         for first, second in waiting.map(lambda each: row(pool, *each), rows):

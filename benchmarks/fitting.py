@@ -7,13 +7,16 @@ from tasks import Examples, examples, few
 from torch import Tensor, nn
 from torchaudio.transforms import FrequencyMasking, TimeMasking
 
-from torch_hosst import FSSTN, FSSTFeatures, WSSTFeatures, augment
+from torch_hosst import FSSTN, FSSTFeatures, WSSTFeatures, augment, presets
 from torch_hosst.training.model import Network, parameter_groups, rate_factor
 
 Settings = dict[str, Any]
 
 
 def front_end(task: Settings, settings: Settings) -> Any:
+    if "preset" in settings:
+        options = {key: value for key, value in settings.items() if key != "preset"}
+        return getattr(presets, settings["preset"])(task["sample_rate"], **options)
     make = WSSTFeatures if "cycles" in settings else FSSTFeatures
     return make(sample_rate=task["sample_rate"], **settings)
 

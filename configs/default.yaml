@@ -12,13 +12,13 @@ model:
   outputs: 1
   sample_rate: 8000
   front_end:
-    class_path: torch_hosst.FSSTFeatures
+    class_path: torch_hosst.presets.harmonic
     init_args:
+      sample_rate: 8000
+      # The target is the modulation itself, so take a higher order and the STFT's own bins.
       channels: [spectrogram, offset, chirp]
       order: 4
-      estimator: pooled
-      floor: noise
-      sample_rate: 8000
+      n_mels: null
       n_fft: 512
       hop_length: 128
       sigma: 0.016

@@ -13,16 +13,9 @@ model:
   sample_rate: 8000
   bands: 3
   front_end:
-    class_path: torch_hosst.FSSTFeatures
+    class_path: torch_hosst.presets.speech
     init_args:
-      channels: [spectrogram, squeezed, offset, chirp]
-      estimator: pooled
       sample_rate: 8000
-      n_fft: 512
-      hop_length: 128
-      sigma: 0.008
-      n_mels: 40
-      floor: noise
       learn_gains: true
 data:
   class_path: torch_hosst.training.AudioFolder

@@ -12,7 +12,17 @@ from pathlib import Path
 import pdoc.doc
 import pdoc.render
 
-MODULES = ("", ".augment", ".functional", ".io", ".metrics", ".plot", ".signals", ".training")
+MODULES = (
+    "",
+    ".augment",
+    ".functional",
+    ".io",
+    ".metrics",
+    ".plot",
+    ".presets",
+    ".signals",
+    ".training",
+)
 # What layers and their helpers call on each other, and Lightning's hooks.
 PLUMBING = {
     *("addition", "analyse", "change", "check_size", "check_streams", "extra_repr", "finish"),

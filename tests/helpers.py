@@ -100,6 +100,7 @@ KERNEL_CASES = {
     "pooled channels": (
         FSSTFeatures,
         {"channels": [*EVERY_CHANNEL, "coherence"], "n_fft": 32, "n_mels": 7, "learn_sigma": True}
+        | {"sample_rate": 2}
         | POOLED,
     ),
     **{

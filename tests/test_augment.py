@@ -129,3 +129,21 @@ def test_they_compose_with_each_other_and_with_torchaudios_masks():
     assert out.shape == mel(x).shape
     assert x.grad.abs().max() > 0
     assert mel.window.sigma_logit.grad.abs() > 0
+
+
+def test_a_wrapped_layer_shows_its_axes_and_shares_its_checkpoints():
+    def forms(sigma):
+        layers = [FSSTFeatures(n_fft=64, sigma=sigma, learn_sigma=True) for _ in range(3)]
+        wrapped = augment.Jitter(layers[1]), augment.WarpFrequency(augment.Jitter(layers[2]))
+        return [torch.nn.Sequential(each) for each in (layers[0], *wrapped)]
+
+    for stored in forms(5):
+        for fresh in forms(9):
+            fresh.load_state_dict(stored.state_dict())
+            assert torch.equal(*(next(model.parameters()) for model in (stored, fresh)))
+    bare, _, twice = (model[0] for model in forms(5))
+    assert torch.equal(twice.frequencies, bare.frequencies)
+    assert torch.equal(twice.times(100), bare.times(100))
+    assert twice.frame_lengths(torch.tensor([100, 15])).tolist() == [7, 1]
+    with pytest.raises(RuntimeError, match="Unexpected key"):
+        twice.load_state_dict(bare.state_dict() | {"transform.other": torch.ones(1)})

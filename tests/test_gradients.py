@@ -7,7 +7,14 @@ from helpers import EVERY_CHANNEL, close, noise
 from torch.autograd import gradcheck, gradgradcheck
 from torch.func import functional_call
 
-from torch_hosst import FSSTN, FSSTFeatures, ReassignedSpectrogram
+from torch_hosst import (
+    FSSTN,
+    FSSTFeatures,
+    ModulationOperators,
+    ReassignedSpectrogram,
+    STFTBank,
+    SynchroSqueeze,
+)
 
 # Soft binning has kinks at the rows, and finite differences must not straddle one.
 CHECK = {"eps": 1e-7, "nondet_tol": 1e-10}
@@ -29,6 +36,26 @@ def test_gradcheck_in_signal_and_sigma(order, window, dtype, backend):
     settings = {"n_fft": 16, "hop_length": 9, "onesided": not dtype.is_complex, "window": window}
     layer = FSSTN(order, learn_sigma=True, backend=backend, **settings)
     assert gradcheck(*by_signal_and_sigma(layer, dtype), **CHECK)
+
+
+@pytest.mark.parametrize("onesided", [True, False])
+def test_poles_do_not_swamp_the_exact_gradient(onesided):
+    """Left in their bins, as in commit b2cfd64, all estimates outside the band give the measure."""
+    settings = {"n_fft": 32, "hop_length": 16, "sigma": 6, "onesided": onesided}
+    x, layer = noise(200, 400).requires_grad_(), FSSTN(4, **settings)
+    bank = STFTBank(4, **settings)(x)
+    estimate, own = ModulationOperators(4)(bank).frequency, bank.frequencies
+    inside = (estimate >= -0.5 * (not onesided)) & (estimate <= 0.5)
+    kept = SynchroSqueeze(own)(bank.moments[:, 0], estimate.where(inside, own[:, None]), own)
+    weights = noise(*kept.shape, dtype=kept.dtype)
+    ours, theirs = (
+        torch.autograd.grad(plane, x, weights)[0].norm(dim=1).median() for plane in (layer(x), kept)
+    )
+    assert ours < 1.5 * theirs
+
+
+def test_the_exact_gradient_fits_a_noisy_chirp_at_order_2():
+    assert measures.chirp_is_found(measures.fit_chirp(2, "exact", seed=0))
 
 
 def test_gradcheck_of_every_channel(backend):

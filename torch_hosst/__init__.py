@@ -1,6 +1,6 @@
 """High-order synchrosqueezing (Pham and Meignen, 2017) as differentiable PyTorch layers."""
 
-from torch_hosst import _moved, augment, functional, metrics, signals
+from torch_hosst import _moved, augment, functional, metrics, presets, signals
 from torch_hosst.features.fourier import FSSTFeatures
 from torch_hosst.features.loss import FSSTLoss
 from torch_hosst.features.spectrogram import FSSTSpectrogram, MelFSST
@@ -45,6 +45,7 @@ __all__ = [
     "functional",
     "load_transform",
     "metrics",
+    "presets",
     "reconstruct_modes",
     "separate",
     "signals",

@@ -2,9 +2,11 @@
 
 import contextlib
 import functools
+import inspect
 import math
 import numbers
 import os
+import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
@@ -37,10 +39,18 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     return number
 
 
-def pool_width(value: float) -> float:
-    if not 0.1 <= positive("pool_width", value) <= 10:
-        raise ValueError(f"pool_width must be from 0.1 to 10, got {value!r}")
+def between(name: str, value: Any, low: float, high: float = math.inf) -> float:
+    if not low <= positive(name, value, or_zero=low == 0) <= high:
+        raise ValueError(f"{name} must be from {low:g} to {high:g}, got {value!r}")
     return float(value)
+
+
+def warn(message: str) -> None:
+    """On behalf of the first caller outside this package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("torch_hosst"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
 
 
 def one_of(name: str, value: str, choices: Collection[str]) -> str:

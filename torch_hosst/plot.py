@@ -115,15 +115,8 @@ def _draw_cone(ax: Axes, times: np.ndarray, cone: np.ndarray, edges: list[np.nda
             f"cone must have an entry for each of {len(times)} frames, got {cone.shape}"
         )
     (low, high), (start, stop) = (axis[[0, -1]] for axis in edges)
-    ax.fill_between(
-        times,
-        (-cone).clip(low, high),
-        cone.clip(low, high),
-        facecolor="none",
-        edgecolor=(1, 1, 1, 0.5),
-        hatch="//",
-        linewidth=0.6,
-    )
+    style: Any = {"facecolor": "none", "edgecolor": (1, 1, 1, 0.5), "hatch": "//", "linewidth": 0.6}
+    ax.fill_between(times, (-cone).clip(low, high), cone.clip(low, high), **style)
     ax.set(xlim=(start, stop), ylim=(low, high))
 
 

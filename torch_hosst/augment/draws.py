@@ -6,11 +6,12 @@ import torch
 from torch import nn
 
 from torch_hosst import _checks
+from torch_hosst._signatures import Options, option
+
+Range = tuple[float, float]
 
 
-def checked_range(
-    name: str, bounds: tuple[float, float], *, positive: bool = False
-) -> tuple[float, float]:
+def checked_range(name: str, bounds: Range, positive: bool = False) -> Range:
     try:
         low, high = map(float, bounds)
     except (TypeError, ValueError):
@@ -21,14 +22,23 @@ def checked_range(
     return low, high
 
 
-class Random(nn.Module):
-    """A module that acts on each item with probability `p`."""
+class Draws(Options):
+    p: float = option(1.0, _checks.between, 0, 1)
+    """The share of items to change."""
+    generator: torch.Generator | None = None
+    """The source of randomness; torch's global one by default."""
 
-    def __init__(self, p: float, generator: torch.Generator | None) -> None:
+
+class Random(nn.Module):
+    """A module that acts on each item with probability `p`. Its options become its attributes."""
+
+    p: float
+    generator: torch.Generator | None
+
+    def __init__(self, options: Draws) -> None:
         super().__init__()
-        self.p, self.generator = _checks.positive("p", p, or_zero=True), generator
-        if self.p > 1:
-            raise ValueError(f"p is a probability, so at most 1; got {p}")
+        for name, value in vars(options).items():
+            setattr(self, name, value)
 
     def uniform(self, low: float = 0.0, high: float = 1.0) -> float:
         device = "cpu" if self.generator is None else self.generator.device

@@ -3,35 +3,47 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import field
 
 import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.augment.draws import Random
+from torch_hosst.augment.draws import Draws, Random
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.modes.decompose import Decomposition, decompose
 
 _WORTH_A_BATCH = 0.3  # From this `p` up, it is quicker to decompose all items at once.
 
 
+class Finder(Draws):
+    fsst: FSSTN = field(kw_only=False)
+    """The transform that finds the modes. Its window must keep them apart."""
+    half_width: float | None = None
+    """As for `decompose`."""
+
+
+class AllModes(Finder):
+    n_modes: int = field(kw_only=False)
+    """How many to look for."""
+
+
+class OneMode(AllModes):
+    mode: int | None = None
+    """Which to edit, counting up in frequency from 0; drawn by default."""
+
+
 class ThroughModes(Random):
     """Decomposes each item, up to its length, and adds what `change` returns."""
 
-    def __init__(
-        self,
-        fsst: FSSTN,
-        n_modes: int,
-        mode: int | None,
-        half_width: float | None,
-        p: float,
-        generator: torch.Generator | None,
-    ) -> None:
-        super().__init__(p, generator)
-        if not isinstance(fsst, FSSTN):
-            raise TypeError(f"fsst must be an FSSTN, got {type(fsst).__name__}")
-        self.fsst, self.half_width = fsst, half_width
-        self.n_modes = _checks.whole_number("n_modes", n_modes, 1, fsst.spec.rows.count)
+    fsst: FSSTN
+    half_width: float | None
+
+    def __init__(self, options: Finder, n_modes: int, mode: int | None = None) -> None:
+        super().__init__(options)
+        if not isinstance(self.fsst, FSSTN):
+            raise TypeError(f"fsst must be an FSSTN, got {type(self.fsst).__name__}")
+        self.n_modes = _checks.whole_number("n_modes", n_modes, 1, self.fsst.spec.rows.count)
         self.mode = mode if mode is None else _checks.whole_number("mode", mode, 0, n_modes - 1)
 
     def change(self, parts: Decomposition) -> Tensor:

@@ -2,30 +2,47 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import field
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
-from torch_hosst.augment.draws import Random, checked_range
-from torch_hosst.layers.analysis import Analysis, Variation
+from torch_hosst._signatures import option, takes
+from torch_hosst.augment.draws import Draws, Random, Range, checked_range
+from torch_hosst.layers.analysis import Analysis, Variation, rewrap
+
+_SHOWN = ("frequencies", "times", "frame_lengths", "sample_rate", "hop_length", "n_fft", "cone")
+
+
+class _Wrapping(Draws):
+    transform: nn.Module = field(kw_only=False)
+    """An `FSSTN`, a `WSSTN`, a feature layer, or another of these wrappers."""
 
 
 class _Varied(Random):
-    """Runs `transform` on each item with settings drawn by `vary`."""
+    """Runs `transform` on each item with settings drawn by `vary`, and shows its axes."""
 
-    def __init__(self, transform: nn.Module, p: float, generator: torch.Generator | None) -> None:
-        super().__init__(p, generator)
-        if not isinstance(transform, Analysis | _Varied):
-            raise TypeError(
-                f"transform must be an FSSTN or a similar layer, got {type(transform).__name__}"
-            )
-        self.transform = transform
+    transform: "Analysis | _Varied"
+
+    def __init__(self, options: _Wrapping) -> None:
+        super().__init__(options)
+        if not isinstance(self.transform, Analysis | _Varied):
+            kind = type(self.transform).__name__
+            raise TypeError(f"transform must be an FSSTN or a similar layer, got {kind}")
 
     @property
     def layer(self) -> Analysis:
         """The wrapped layer, which knows the axes."""
         return self.transform.layer if isinstance(self.transform, _Varied) else self.transform
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.layer, name) if name in _SHOWN else super().__getattr__(name)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        rewrap(state, prefix, 1)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def vary(self, variation: Variation) -> Variation:
         raise NotImplementedError
@@ -49,17 +66,17 @@ class _Varied(Random):
         return torch.stack(planes).reshape(*x.shape[:-1], *planes[0].shape)
 
 
+class _Warp(_Wrapping):
+    scale: Range = option((0.9, 1.1), checked_range, True)
+    """The range of the factor, drawn uniformly in its logarithm."""
+    shift: Range = option((0.0, 0.0), checked_range)
+    """The range of the shift in Hz. Wavelet rows cannot be shifted."""
+
+
 class WarpFrequency(_Varied):
     """Move every frequency estimate f to `scale * f + shift` before it is binned.
 
     Ridges stay as thin as they were, since no picture is interpolated.
-
-    Args:
-        transform: an `FSSTN`, a `WSSTN` or a feature layer.
-        scale: the range of the factor, drawn uniformly in its logarithm.
-        shift: the range of the shift in Hz. Wavelet rows cannot be shifted.
-        p: the share of items to change.
-        generator: the source of randomness; torch's global one by default.
 
     Example:
         >>> from torch_hosst import MelFSST
@@ -67,18 +84,12 @@ class WarpFrequency(_Varied):
         torch.Size([4, 40, 41])
     """
 
-    def __init__(
-        self,
-        transform: nn.Module,
-        *,
-        scale: tuple[float, float] = (0.9, 1.1),
-        shift: tuple[float, float] = (0.0, 0.0),
-        p: float = 1.0,
-        generator: torch.Generator | None = None,
-    ) -> None:
-        super().__init__(transform, p, generator)
-        self.scale = checked_range("scale", scale, positive=True)
-        self.shift = checked_range("shift", shift)
+    scale: Range
+    shift: Range
+
+    @takes(_Warp)
+    def __init__(self, options: _Warp) -> None:
+        super().__init__(options)
 
     def vary(self, variation: Variation) -> Variation:
         scale, shift = self.log_uniform(*self.scale), self.uniform(*self.shift)
@@ -87,14 +98,15 @@ class WarpFrequency(_Varied):
         )
 
 
+class _Jitter(_Wrapping):
+    sigma: Range = option((1 / math.sqrt(1.5), math.sqrt(1.5)), checked_range, True)
+    """The range of the factor on sigma or the cycles, as far as the frame has room."""
+    orders: Sequence[int] = ()
+    """The orders to draw from, in place of the layer's highest; none by default."""
+
+
 class Jitter(_Varied):
     """Analyse each item with a window of another width, and perhaps at another order.
-
-    Args:
-        transform: an `FSSTN`, a `WSSTN` or a feature layer.
-        sigma: the range of the factor on sigma or the cycles, as far as the frame has room.
-        orders: the orders to draw from, in place of the layer's highest; none by default.
-        p, generator: as for `WarpFrequency`.
 
     Example:
         >>> from torch_hosst import FSSTN
@@ -102,18 +114,13 @@ class Jitter(_Varied):
         torch.Size([4, 65, 32])
     """
 
-    def __init__(
-        self,
-        transform: nn.Module,
-        *,
-        sigma: tuple[float, float] = (1 / math.sqrt(1.5), math.sqrt(1.5)),
-        orders: Sequence[int] = (),
-        p: float = 1.0,
-        generator: torch.Generator | None = None,
-    ) -> None:
-        super().__init__(transform, p, generator)
-        self.sigma = checked_range("sigma", sigma, positive=True)
-        self.orders = [_checks.whole_number("orders", k, 1, _checks.MAX_ORDER) for k in orders]
+    sigma: Range
+
+    @takes(_Jitter)
+    def __init__(self, options: _Jitter) -> None:
+        super().__init__(options)
+        highest = _checks.MAX_ORDER
+        self.orders = [_checks.whole_number("orders", k, 1, highest) for k in options.orders]
 
     def vary(self, variation: Variation) -> Variation:
         stretch = variation.stretch * self.log_uniform(*self.sigma)

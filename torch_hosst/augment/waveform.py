@@ -1,15 +1,16 @@
 """Augmentations from waveform to waveform, which edit modes."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import field
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.augment.draws import checked_range
-from torch_hosst.augment.modes import ThroughModes
-from torch_hosst.layers.fsstn import FSSTN
+from torch_hosst._signatures import option, takes
+from torch_hosst.augment.draws import Range, checked_range
+from torch_hosst.augment.modes import AllModes, Finder, OneMode, ThroughModes
 from torch_hosst.modes.decompose import Decomposition, decompose
 from torch_hosst.modes.ridges import extract_ridges
 
@@ -17,15 +18,8 @@ from torch_hosst.modes.ridges import extract_ridges
 class DropMode(ThroughModes):
     """Remove one mode.
 
-    Args:
-        fsst: the transform that finds the modes.
-        n_modes: how many to look for.
-        mode: which to edit, counting up in frequency from 0; drawn by default.
-        half_width: as for `decompose`.
-        p: the share of items to change.
-        generator: the source of randomness; torch's global one by default.
-
     Example:
+        >>> from torch_hosst import FSSTN
         >>> t = torch.arange(2000)
         >>> drop = DropMode(FSSTN(2, n_fft=256), 2, mode=0)
         >>> out = drop(torch.sin(0.5 * t) + torch.sin(2 * t))
@@ -33,83 +27,63 @@ class DropMode(ThroughModes):
         True
     """
 
-    def __init__(
-        self,
-        fsst: FSSTN,
-        n_modes: int,
-        *,
-        mode: int | None = None,
-        half_width: float | None = None,
-        p: float = 1.0,
-        generator: torch.Generator | None = None,
-    ) -> None:
-        super().__init__(fsst, n_modes, mode, half_width, p, generator)
+    @takes(OneMode)
+    def __init__(self, options: OneMode) -> None:
+        super().__init__(options, options.n_modes, options.mode)
 
     def change(self, parts: Decomposition) -> Tensor:
         return -parts.modes[self.pick()]
 
 
-class ModeGain(ThroughModes):
-    """Re-weigh one mode by a gain drawn from `gain_db`. The rest is as for `DropMode`."""
+class _Gain(OneMode):
+    gain_db: Range = option((-6.0, 6.0), checked_range)
+    """The range of the gain."""
 
-    def __init__(
-        self,
-        fsst: FSSTN,
-        n_modes: int,
-        *,
-        gain_db: tuple[float, float] = (-6.0, 6.0),
-        mode: int | None = None,
-        half_width: float | None = None,
-        p: float = 1.0,
-        generator: torch.Generator | None = None,
-    ) -> None:
-        super().__init__(fsst, n_modes, mode, half_width, p, generator)
-        self.gain_db = checked_range("gain_db", gain_db)
+
+class ModeGain(ThroughModes):
+    """Re-weigh one mode by a gain drawn from `gain_db`."""
+
+    gain_db: Range
+
+    @takes(_Gain)
+    def __init__(self, options: _Gain) -> None:
+        super().__init__(options, options.n_modes, options.mode)
 
     def change(self, parts: Decomposition) -> Tensor:
         return parts.modes[self.pick()] * (10 ** (self.uniform(*self.gain_db) / 20) - 1)
 
 
-class ResidualGain(ThroughModes):
-    """Re-weigh all but the modes by a gain drawn from `gain_db`. The rest is as for `DropMode`."""
+class _Residual(AllModes):
+    gain_db: Range = option((-12.0, 6.0), checked_range)
+    """The range of the gain."""
 
-    def __init__(
-        self,
-        fsst: FSSTN,
-        n_modes: int,
-        *,
-        gain_db: tuple[float, float] = (-12.0, 6.0),
-        half_width: float | None = None,
-        p: float = 1.0,
-        generator: torch.Generator | None = None,
-    ) -> None:
-        super().__init__(fsst, n_modes, None, half_width, p, generator)
-        self.gain_db = checked_range("gain_db", gain_db)
+
+class ResidualGain(ThroughModes):
+    """Re-weigh all but the modes by a gain drawn from `gain_db`."""
+
+    gain_db: Range
+
+    @takes(_Residual)
+    def __init__(self, options: _Residual) -> None:
+        super().__init__(options, options.n_modes)
 
     def change(self, parts: Decomposition) -> Tensor:
         return parts.residual * (10 ** (self.uniform(*self.gain_db) / 20) - 1)
 
 
+class _Shift(OneMode):
+    shift: Range | None = option(None, checked_range)
+    """The range of the shift in Hz; 1 / sigma each way by default."""
+
+
 class ShiftMode(ThroughModes):
-    """Move one mode by a frequency drawn from `shift`, in Hz. The rest is as for `DropMode`.
+    """Move one mode by a frequency drawn from `shift`."""
 
-    By default the range is 1 / sigma each way.
-    """
-
-    def __init__(
-        self,
-        fsst: FSSTN,
-        n_modes: int,
-        *,
-        shift: tuple[float, float] | None = None,
-        mode: int | None = None,
-        half_width: float | None = None,
-        p: float = 1.0,
-        generator: torch.Generator | None = None,
-    ) -> None:
-        super().__init__(fsst, n_modes, mode, half_width, p, generator)
-        bandwidth = 1 / fsst.window.current_sigma()
-        self.shift = checked_range("shift", (-bandwidth, bandwidth) if shift is None else shift)
+    @takes(_Shift)
+    def __init__(self, options: _Shift) -> None:
+        super().__init__(options, options.n_modes, options.mode)
+        bandwidth = 1 / self.fsst.window.current_sigma()
+        self.shift = options.shift or (-bandwidth, bandwidth)
 
     def change(self, parts: Decomposition) -> Tensor:
         mode = self.pick()
@@ -117,26 +91,19 @@ class ShiftMode(ThroughModes):
         return self.retuned(parts, mode, shift)
 
 
+class _Depth(OneMode):
+    depth: Range = option((0.5, 1.5), checked_range)
+    """The range of the factor. 0 makes a steady tone, and 2 doubles a vibrato or a sweep."""
+
+
 class ScaleModulation(ThroughModes):
-    """Scale how far one mode strays from its mean frequency, by a factor drawn from `depth`.
+    """Scale how far one mode strays from its mean frequency, as far as the hop lets it be seen."""
 
-    0 makes it a steady tone and 2 doubles a vibrato or a sweep. The hop must be short enough for
-    the ridge to follow the modulation. The rest is as for `DropMode`.
-    """
+    depth: Range
 
-    def __init__(
-        self,
-        fsst: FSSTN,
-        n_modes: int,
-        *,
-        depth: tuple[float, float] = (0.5, 1.5),
-        mode: int | None = None,
-        half_width: float | None = None,
-        p: float = 1.0,
-        generator: torch.Generator | None = None,
-    ) -> None:
-        super().__init__(fsst, n_modes, mode, half_width, p, generator)
-        self.depth = checked_range("depth", depth)
+    @takes(_Depth)
+    def __init__(self, options: _Depth) -> None:
+        super().__init__(options, options.n_modes, options.mode)
 
     def change(self, parts: Decomposition) -> Tensor:
         mode = self.pick()
@@ -146,25 +113,19 @@ class ScaleModulation(ThroughModes):
         return self.retuned(parts, mode, (self.uniform(*self.depth) - 1) * (frequency - mean))
 
 
+class _Mix(_Gain):
+    gain_db: Range = (-18.0, -6.0)
+    """The range of the other item's level over this one's."""
+
+
 class MixModes(ThroughModes):
-    """Add one mode of another item of the batch, from its start. The rest is as for `DropMode`.
+    """Add one mode of another item of the batch, from its start. A lone item is left as it is."""
 
-    `gain_db` is the range of that item's level over this one's. A lone item is left as it is.
-    """
+    gain_db: Range
 
-    def __init__(
-        self,
-        fsst: FSSTN,
-        n_modes: int,
-        *,
-        gain_db: tuple[float, float] = (-18.0, -6.0),
-        mode: int | None = None,
-        half_width: float | None = None,
-        p: float = 1.0,
-        generator: torch.Generator | None = None,
-    ) -> None:
-        super().__init__(fsst, n_modes, mode, half_width, p, generator)
-        self.gain_db = checked_range("gain_db", gain_db)
+    @takes(_Mix)
+    def __init__(self, options: _Mix) -> None:
+        super().__init__(options, options.n_modes, options.mode)
 
     def addition(
         self, items: Sequence[Tensor], index: int, parts: Callable[[int], Decomposition]
@@ -184,19 +145,24 @@ def _level(x: Tensor) -> Tensor:
     return torch.where(peak > 0, peak * (x.detach().abs() / peak).square().mean().sqrt(), 1)
 
 
+class _Harmonics(Finder):
+    harmonics: int = field(kw_only=False)
+    """How many, the fundamental included."""
+    scale: Range = option((0.9, 1.1), checked_range, True)
+    """The range of the factor, drawn uniformly in its logarithm."""
+    f_min: float | None = None
+    """Seek the fundamental from this frequency in Hz."""
+    f_max: float | None = None
+    """Seek it up to this frequency in Hz."""
+
+
 class ShiftHarmonics(ThroughModes):
     """Multiply the frequencies of a fundamental and its overtones by one factor.
 
     The length, each harmonic's loudness and the residual stay as they were.
 
-    Args:
-        fsst: the transform that finds them. Its window must keep the harmonics apart.
-        harmonics: how many, the fundamental included.
-        scale: the range of the factor, drawn uniformly in its logarithm.
-        f_min, f_max: seek the fundamental in this band, in Hz.
-        half_width, p, generator: as for `DropMode`.
-
     Example:
+        >>> from torch_hosst import FSSTN
         >>> t = torch.arange(4000) / 8000
         >>> voice = sum(torch.sin(2 * torch.pi * 200 * k * t) / k for k in (1, 2, 3))
         >>> higher = ShiftHarmonics(FSSTN(2, sample_rate=8000), 3, scale=(1.1, 1.1))(voice)
@@ -204,32 +170,20 @@ class ShiftHarmonics(ThroughModes):
         [220, 440, 660]
     """
 
-    def __init__(
-        self,
-        fsst: FSSTN,
-        harmonics: int,
-        *,
-        scale: tuple[float, float] = (0.9, 1.1),
-        f_min: float | None = None,
-        f_max: float | None = None,
-        half_width: float | None = None,
-        p: float = 1.0,
-        generator: torch.Generator | None = None,
-    ) -> None:
-        harmonics = _checks.whole_number("harmonics", harmonics, 1)
-        super().__init__(fsst, harmonics, None, half_width, p, generator)
-        self.scale = checked_range("scale", scale, positive=True)
-        self.f_min, self.f_max = f_min, f_max
+    scale: Range
+    f_min: float | None
+    f_max: float | None
+
+    @takes(_Harmonics)
+    def __init__(self, options: _Harmonics) -> None:
+        super().__init__(options, _checks.whole_number("harmonics", options.harmonics, 1))
 
     def parts(self, x: Tensor) -> Decomposition:
         # Under this window, harmonics any closer would merge.
         lowest = 1 / self.fsst.window.current_sigma() if self.f_min is None else self.f_min
-        options: dict[str, Any] = {
-            "harmonics": min(self.n_modes, 3),
-            "f_min": lowest,
-            "f_max": self.f_max,
-        }
-        pitch = extract_ridges(self.fsst(x.detach()), self.fsst.frequencies, **options)
+        band: dict[str, Any] = {"f_min": lowest, "f_max": self.f_max}
+        plane, judged = self.fsst(x.detach()), min(self.n_modes, 3)
+        pitch = extract_ridges(plane, self.fsst.frequencies, harmonics=judged, **band)
         ridges = pitch * torch.arange(1, self.n_modes + 1, device=x.device)[:, None]
         return decompose(x, self.fsst, self.n_modes, self.half_width, ridges=ridges)
 

@@ -46,12 +46,8 @@ def _write_part(
         as_sound = recording.is_sound and rate == round(rate) < 2**31
         other = target.with_suffix(".wav" if as_sound else ".npz")
         if as_sound:
-            channels = (
-                np.concatenate([samples.real, samples.imag])
-                if np.iscomplexobj(samples)
-                else samples
-            )
-            write_float_wav(scratch(other), channels, rate)
+            parts = [samples.real, samples.imag] if np.iscomplexobj(samples) else [samples]
+            write_float_wav(scratch(other), np.concatenate(parts), rate)
         else:
             write_npz(scratch(other), samples.squeeze(), rate, recording.start)
         kind = "floating-point WAV" if as_sound else ".npz"
@@ -101,10 +97,8 @@ def _along_ridges(
         _write_ridges, times=analysed.times + recording.start, ridges=parts.ridges
     )
     lines = [Line(c, k, analysed.times, ridges[c, k]) for c, k in np.ndindex(ridges.shape[:2])]
-    labels, modes = (
-        [f"_mode{k + 1}" for k in range(count)],
-        parts.modes.cpu().numpy().swapaxes(0, 1),
-    )
+    labels = [f"_mode{k + 1}" for k in range(count)]
+    modes = parts.modes.cpu().numpy().swapaxes(0, 1)
     return _save(analysed, names, labels, modes, ("_ridges.csv", table), lines)
 
 

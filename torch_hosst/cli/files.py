@@ -117,12 +117,8 @@ class Analysed:
             title = f"{printable(self.path.name)}, {layer.estimator} order {layer.order}"
             if self.recording.channels > 1:
                 title += f", channel {channel + 1} of {self.recording.channels}"
-            figure.colorbar(
-                plot_plane(plane, frequencies, times, ax=ax, title=title, cone=cone),
-                ax=ax,
-                label="dB",
-                pad=0.01,
-            )
+            mesh = plot_plane(plane, frequencies, times, ax=ax, title=title, cone=cone)
+            figure.colorbar(mesh, ax=ax, label="dB", pad=0.01)
             if origin:
                 ax.set_xlabel(f"time (s) after {origin:.15g}")
             own = [line for line in lines if line.channel == channel]

@@ -12,7 +12,7 @@ from torch_hosst.cli import check, decompose, demo, transform
 from torch_hosst.cli.files import USER_ERRORS, complain
 from torch_hosst.cli.paper import reproduce
 from torch_hosst.cli.settings import add_analysis_flags
-from torch_hosst.io.recording import READ_FLAGS
+from torch_hosst.io.recording import add_reading_flags
 
 _TRAINING = {
     "fit": "train a model from --config (extra: train)",
@@ -34,13 +34,7 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str, run: Any) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        sub.add_argument(
-            "--out",
-            type=Path,
-            default=Path("out"),
-            metavar="DIR",
-            help="where to write (default: out)",
-        )
+        sub.add_argument("--out", type=Path, default="out", metavar="DIR", help="default: out")
         sub.set_defaults(run=run)
         return sub
 
@@ -51,43 +45,23 @@ def _parser() -> argparse.ArgumentParser:
     ):
         sub.add_argument("files", type=Path, nargs="+", metavar="FILE")
         add_analysis_flags(sub)
-        group = sub.add_argument_group("reading")
-        for flags, options in READ_FLAGS.items():
-            group.add_argument(*flags, **options)
-    modes.add_argument(
-        "--modes",
-        type=int,
-        metavar="K",
-        help="follow K ridges from end to end (default: find the modes there are)",
-    )
-    modes.add_argument(
-        "--harmonics",
-        type=int,
-        default=1,
-        metavar="H",
-        help="with --modes: judge each ridge as a fundamental, by its first H harmonics",
-    )
-    modes.add_argument(
-        "--write-all",
-        action="store_true",
-        help=f"a file for each mode found, even if there are over {decompose.MOST_FILES}",
-    )
-    modes.add_argument(
-        "--half-width", type=float, metavar="HZ", help="of each mode's band (default: 1 / sigma)"
-    )
+        add_reading_flags(sub.add_argument_group("reading"))
+    add, most = modes.add_argument, decompose.MOST_FILES
+    add("--modes", type=int, metavar="K", help="follow K whole ridges (default: find the modes)")
+    judged = "with --modes: judge each ridge as a fundamental, by its first H harmonics"
+    add("--harmonics", type=int, default=1, metavar="H", help=judged)
+    add("--write-all", action="store_true", help=f"a file for each mode, even of over {most}")
+    add("--half-width", type=float, metavar="HZ", help="of each mode's band (default: 1 / sigma)")
 
     paper = command(
         "reproduce",
         "compute the paper's Table I and Figures 1 to 8",
         lambda a: reproduce(a.out, config=a.config, observed=a.gw_observed, waveform=a.gw_waveform),
     )
-    paper.add_argument("--config", type=Path, help="settings in place of configs/paper.toml")
-    paper.add_argument(
-        "--gw-observed", type=Path, metavar="FILE", help="GWOSC's fig1-observed-H.txt"
-    )
-    paper.add_argument(
-        "--gw-waveform", type=Path, metavar="FILE", help="GWOSC's fig1-waveform-H.txt"
-    )
+    add = paper.add_argument
+    add("--config", type=Path, help="settings in place of configs/paper.toml")
+    add("--gw-observed", type=Path, metavar="FILE", help="GWOSC's fig1-observed-H.txt")
+    add("--gw-waveform", type=Path, metavar="FILE", help="GWOSC's fig1-waveform-H.txt")
     summary = "compare the fused kernels with plain torch, and time both"
     checking = commands.add_parser("check", help=summary, description=summary)
     checking.add_argument("--device", help="default: cuda if there is one, otherwise cpu")

@@ -40,19 +40,9 @@ def add_analysis_flags(parser: argparse.ArgumentParser) -> None:
     add("--order", type=int, help="1 to 16 (default: 4, or 2 with --wavelet)")
     add("--estimator", choices=ESTIMATORS, help="default: pooled, or pointwise if --order is given")
     add("--pool-width", type=float, help="of the pooled estimator (default: 1)")
-    add(
-        "--sigma",
-        type=_sigma,
-        metavar="SECONDS",
-        help="the window's width, or auto (default): that of least Renyi entropy",
-    )
+    add("--sigma", type=_sigma, metavar="SECONDS", help="the window's width, or auto (default)")
     add("--n-fft", type=int, help="samples in a frame (default: at least 5 sigma)")
-    add(
-        "--hop-length",
-        "--hop",
-        type=int,
-        help="samples between frames (default: at most sigma / 2)",
-    )
+    add("--hop-length", "--hop", type=int, help="samples between frames (default: to sigma / 2)")
     add("--window", choices=WINDOW_NAMES, help="default: gaussian")
     add("--wavelet", action="store_true", help="a window for each row, for many octaves")
     add("--wavelet-shape", choices=WAVELET_NAMES, help="default: morlet")
@@ -60,17 +50,10 @@ def add_analysis_flags(parser: argparse.ArgumentParser) -> None:
     add("--voices", type=int, help="wavelet rows to an octave (default: 32)")
     add("--f-min", type=float, metavar="HZ", help="keep the rows from here")
     add("--f-max", type=float, metavar="HZ", help="keep the rows up to here")
-    add(
-        "--detrend",
-        choices=("auto", "none"),
-        default="auto",
-        help="auto (default) sets aside an offset or a drift that the window cannot resolve",
-    )
-    add(
-        "--pad-mode",
-        choices=[mode for mode in PAD_MODES if mode != "circular"],
-        help="beyond the ends (default: predict, or constant with --detrend none)",
-    )
+    drift = "auto (default) sets aside an offset or a drift that the window cannot resolve"
+    add("--detrend", choices=("auto", "none"), default="auto", help=drift)
+    ends = "beyond the ends (default: predict, or constant with --detrend none)"
+    add("--pad-mode", choices=[mode for mode in PAD_MODES if mode != "circular"], help=ends)
     add("--binning", choices=BINNINGS, default="soft")
     add("--threshold", type=float, default=0.0, help="drop coefficients of at most this magnitude")
     add("--device", default="cpu", help="such as cuda (default: cpu)")
@@ -92,20 +75,8 @@ class Choice(NamedTuple):
 
     def flags(self) -> str:
         """The settings as they would be typed."""
-        names = (
-            "estimator",
-            "pool_width",
-            "order",
-            "sigma",
-            "n_fft",
-            "cycles",
-            "voices",
-            "hop_length",
-            "window",
-            "f_min",
-            "f_max",
-            "pad_mode",
-        )
+        names = ["estimator", "pool_width", "order", "sigma", "n_fft", "cycles", "voices"]
+        names += ["hop_length", "window", "f_min", "f_max", "pad_mode"]
         given = {name: self.settings[name] for name in names if self.settings.get(name) is not None}
         given |= {} if self.f_max is None else {"f_max": self.f_max}
         flags = [f"--{name.replace('_', '-')} {value}" for name, value in given.items()]

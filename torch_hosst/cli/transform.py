@@ -27,11 +27,8 @@ def _check_room(recording: Recording, choice: Choice, folder: Path) -> None:
         next(p for p in (folder, *folder.absolute().parents) if p.exists())
     ).free
     if size > min(free, _LARGEST_RESULT):
-        limit = (
-            f"{format_bytes(free)} are free"
-            if size > free
-            else f"the limit is {format_bytes(_LARGEST_RESULT)}"
-        )
+        limit = "{} are free" if size > free else "the limit is {}"
+        limit = limit.format(format_bytes(min(free, _LARGEST_RESULT)))
         finer = "--voices" if isinstance(layer, WSSTN) else f"--n-fft (now {layer.n_fft})"
         raise ValueError(
             f"the result would take {format_bytes(size)} and {limit}; raise --hop-length (now "
@@ -49,15 +46,8 @@ def _transform(path: Path, recording: Recording, choice: Choice, names: Names) -
     pieces = (piece.squeeze(0).cpu().numpy() for piece in analysed.pieces())
     with atomic_files() as scratch:
         times = analysed.times + recording.start
-        write_transform(
-            scratch(arrays),
-            pieces,
-            analysed.frequencies,
-            times,
-            choice.settings,
-            choice.steady.removed,
-            type(choice.layer).__name__,
-        )
+        made = choice.settings, choice.steady.removed, type(choice.layer).__name__
+        write_transform(scratch(arrays), pieces, analysed.frequencies, times, *made)
         analysed.save_picture(scratch(picture))
     return [arrays, picture]
 

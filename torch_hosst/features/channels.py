@@ -1,16 +1,19 @@
 """From planes to a network's channels, whichever bank made them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
+from torch_hosst._signatures import option
 from torch_hosst.features.floor import checked_floor, compressed, noise_floor, unit_peak
 from torch_hosst.functional.coefficient import Plane
 from torch_hosst.layers.analysis import Analysis, Variation
+from torch_hosst.layers.options import Fused
 
+CHANNELS = ("spectrogram", "squeezed", "offset", "chirp")
 _SPECTROGRAM = Plane("energy", 0)
 _KINDS = {"squeezed": "energy", "offset": "offset", "chirp": "chirp", "coherence": "coherence"}
 
@@ -32,16 +35,34 @@ def _plane(name: str, order: int) -> Plane:
     return Plane(_KINDS[match[1]], chosen)
 
 
-def planes_for(
-    channels: Sequence[str], order: int, estimator: str, floor: float | str
-) -> tuple[Plane, ...]:
-    if isinstance(channels, str) or not channels:
-        raise ValueError(f"channels must be a list of at least one name, got {channels!r}")
-    wanted = [_plane(name, order) for name in channels]
-    if estimator == "pointwise" and any(plane.kind == "coherence" for plane in wanted):
-        raise ValueError("the channel 'coherence' needs estimator='pooled'")
-    weighted = floor == "noise" or any(plane.kind != "energy" for plane in wanted)
-    return tuple(dict.fromkeys([*wanted, _SPECTROGRAM] if weighted else wanted))
+def _names(name: str, channels: Sequence[str]) -> tuple[str, ...]:
+    is_list = isinstance(channels, Collection) and not isinstance(channels, str)
+    if not is_list or not all(isinstance(each, str) for each in channels) or not len(channels):
+        raise ValueError(f"{name} must be a list of at least one name, got {channels!r}")
+    return tuple(channels)
+
+
+class ChannelOptions(Fused):
+    channels: Sequence[str] = option(CHANNELS, _names)
+    """The names, in the order wanted. A number after one sets its order, as in "squeezed4"."""
+    order: int = option(2, _checks.whole_number, 0, _checks.MAX_ORDER)
+    """Of the channels whose names have no number."""
+    gradient: str = "stable"
+    floor: float | str = option(1e-8, checked_floor)
+    """The energy below which channels fade to zero; a tone of amplitude 1 has about 0.1. "noise"
+    sets it for each item, just above that item's noise, and so ignores loudness."""
+    learn_gains: bool = False
+    """Multiply each channel by a parameter. All but the spectrogram's start at zero, so a network
+    takes up the others only as far as they help it."""
+
+    def planes(self) -> tuple[Plane, ...]:
+        wanted = [_plane(name, self.order) for name in self.channels]
+        if self.estimator == "pointwise" and any(plane.kind == "coherence" for plane in wanted):
+            raise ValueError("the channel 'coherence' needs estimator='pooled'")
+        if self.learn_gains and _SPECTROGRAM not in wanted:
+            raise ValueError("learn_gains starts from the channel 'spectrogram', so list that too")
+        weighted = self.floor == "noise" or any(plane.kind != "energy" for plane in wanted)
+        return tuple(dict.fromkeys([*wanted, _SPECTROGRAM] if weighted else wanted))
 
 
 class Channels(Analysis):
@@ -50,13 +71,10 @@ class Channels(Analysis):
     def set_channels(
         self, channels: Sequence[str], order: int, floor: float | str, learn_gains: bool
     ) -> None:
-        planes = self.spec.planes
-        self.channels, self.floor = tuple(channels), checked_floor(floor)
-        self.sources = [planes.index(_plane(name, order)) for name in channels]
+        planes, self.channels, self.floor = self.spec.planes, tuple(channels), floor
+        self.sources = [planes.index(_plane(name, order)) for name in self.channels]
         self.weights = planes.index(_SPECTROGRAM) if _SPECTROGRAM in planes else 0
-        if learn_gains and "spectrogram" not in channels:
-            raise ValueError("learn_gains starts from the channel 'spectrogram', so list that too")
-        opened = torch.tensor([float(name == "spectrogram") for name in channels])
+        opened = torch.tensor([float(name == "spectrogram") for name in self.channels])
         self.gains = nn.Parameter(opened) if learn_gains else None
 
     def __setstate__(self, state: dict[str, object]) -> None:

@@ -11,10 +11,10 @@ _LOWEST = 1e-5  # of the mean energy
 _TINY = 1e-18  # for a waveform whose peak is 1
 
 
-def checked_floor(floor: float | str) -> float | str:
+def checked_floor(name: str, floor: float | str) -> float | str:
     if isinstance(floor, str) and floor.strip().isalpha():
-        return _checks.one_of("floor, if not a number,", floor, ("noise",))
-    return _checks.positive("floor", floor)
+        return _checks.one_of(f"{name}, if not a number,", floor, ("noise",))
+    return _checks.positive(name, floor)
 
 
 def compressed(energy: Tensor, floor: Tensor | float) -> Tensor:

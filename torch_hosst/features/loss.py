@@ -1,30 +1,36 @@
 """A distance between waveforms, measured on their squeezed planes."""
 
 from collections.abc import Sequence
+from dataclasses import field
 
 import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
-from torch_hosst.features.spectrogram import FSSTSpectrogram
+from torch_hosst._signatures import option, takes
+from torch_hosst.features.spectrogram import EnergyOptions, FSSTSpectrogram
+from torch_hosst.layers.options import Fused
 
 _FLOOR = 1e-6  # Energy, for a target whose peak is 1.
+
+
+class _Options(EnergyOptions):
+    order: int = field(default=2, kw_only=False)
+    n_ffts: Sequence[int] = (256, 512, 1024)
+    """The resolutions, each with the default sigma and hop of `FSSTN`."""
+    distance: str = option("transport", _checks.one_of, ("transport", "pointwise"))
+    """With "transport" it is how far each frame's energy must move along frequency, as a share of
+    the band, plus the frames' relative difference in level. That pulls a mode towards its target
+    from any distance. "pointwise" compares magnitudes and their logarithms cell by cell, and sees
+    a mode only where it already overlaps the target."""
+    reduction: str = option("mean", _checks.one_of, ("mean", "sum", "none"))
+    """One of "mean", "sum" and "none", over the leading axes."""
 
 
 class FSSTLoss(nn.Module):
     """A multi-resolution distance between an estimate and a target, both `(..., time)`.
 
     It ignores phase, is zero for equal signals, and does not change if both are scaled alike.
-
-    Args:
-        order: of the transform; 0 compares plain spectrograms.
-        n_ffts: the resolutions, each with the default sigma and hop of `FSSTN`.
-        distance: "transport" is how far each frame's energy must move along frequency, as a share
-            of the band, plus the frames' relative difference in level. It pulls a mode towards its
-            target from any distance. "pointwise" compares magnitudes and their logarithms cell by
-            cell, and sees a mode only where it already overlaps the target.
-        reduction: "mean", "sum" or "none", over the leading axes.
-        onesided, gradient, backend, estimator, pool_width: as for `FSSTN`.
 
     Example:
         >>> t, loss = torch.arange(4000), FSSTLoss()
@@ -33,38 +39,16 @@ class FSSTLoss(nn.Module):
         True
     """
 
-    def __init__(
-        self,
-        order: int = 2,
-        *,
-        n_ffts: Sequence[int] = (256, 512, 1024),
-        distance: str = "transport",
-        reduction: str = "mean",
-        onesided: bool = True,
-        gradient: str = "stable",
-        backend: str = "auto",
-        estimator: str = "pointwise",
-        pool_width: float = 1.0,
-    ) -> None:
+    @takes(_Options)
+    def __init__(self, options: _Options) -> None:
         super().__init__()
-        if not n_ffts:
+        if not options.n_ffts:
             raise ValueError("n_ffts must hold at least one frame length")
-        self.distance = _checks.one_of("distance", distance, ("transport", "pointwise"))
-        self.reduction = _checks.one_of("reduction", reduction, ("mean", "sum", "none"))
+        self.distance, self.reduction = options.distance, options.reduction
+        shared = {name: getattr(options, name) for name in Fused.__dataclass_fields__}
         self.transforms = nn.ModuleList(
-            FSSTSpectrogram(
-                n_fft,
-                hop_length=n_fft // 4,
-                order=order,
-                normalized=True,
-                pad_mode="constant",
-                onesided=onesided,
-                gradient=gradient,
-                backend=backend,
-                estimator=estimator,
-                pool_width=pool_width,
-            )
-            for n_fft in n_ffts
+            FSSTSpectrogram(n, hop_length=n // 4, normalized=True, pad_mode="constant", **shared)
+            for n in options.n_ffts
         )
 
     def forward(self, estimate: Tensor, target: Tensor, lengths: Tensor | None = None) -> Tensor:
@@ -88,13 +72,7 @@ class FSSTLoss(nn.Module):
             for transform in self.transforms
         ]
         loss = torch.stack(losses).mean(0)
-        return (
-            loss
-            if self.reduction == "none"
-            else loss.mean()
-            if self.reduction == "mean"
-            else loss.sum()
-        )
+        return loss if self.reduction == "none" else getattr(loss, self.reduction)()
 
     def extra_repr(self) -> str:
         return f"distance={self.distance}, reduction={self.reduction}"

@@ -1,5 +1,6 @@
 """Drop-in relatives of torchaudio's `Spectrogram` and `MelSpectrogram`."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,19 +9,53 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst._signatures import option, takes
 from torch_hosst.functional.coefficient import Plane
-from torch_hosst.functional.framing import Framing
 from torch_hosst.functional.grids import mel_rows
-from torch_hosst.functional.windows import (
-    SPAN,
-    Sampled,
-    WindowLike,
-    window_family,
-    window_shape,
-)
-from torch_hosst.layers.analysis import Variation
+from torch_hosst.functional.windows import SPAN, Sampled, window_family, window_shape
+from torch_hosst.layers.analysis import Variation, rewrap
 from torch_hosst.layers.constant import Constant
 from torch_hosst.layers.fourier import FourierAnalysis
+from torch_hosst.layers.options import Binning, Fourier, Fused
+
+
+def _real_power(name: str, power: float | None) -> float:
+    if power is None:
+        raise ValueError("this layer is real-valued, so power cannot be None; use FSSTN")
+    return _checks.positive(name, power)
+
+
+class EnergyOptions(Fused):
+    order: int = option(4, _checks.whole_number, 0, _checks.MAX_ORDER)
+    """0 to 16. Order 0 is the plain spectrogram."""
+    gradient: str = "stable"
+
+
+class _Options(EnergyOptions, Binning, Fourier):
+    n_fft: int = dataclasses.field(default=400, kw_only=False)
+    hop_length: int | None = None
+    """Samples between frames. None means half of `win_length`."""
+    pad_mode: str = "reflect"
+    onesided: bool | None = option(True, lambda _, value: value is None or value)  # type: ignore
+    win_length: int | None = None
+    """The window's length in samples, which is 5 sigma; `n_fft` by default."""
+    pad: int = 0
+    """Samples of silence to add at each end."""
+    window_fn: Callable[..., Tensor] | None = None
+    """A function such as `torch.hann_window`, in place of `window`."""
+    wkwargs: dict[str, Any] | None = None
+    """Arguments for that function."""
+    power: float = option(2.0, _real_power)
+    """1 for magnitude, 2 for power."""
+    normalized: bool | str = False
+    """Divide by the window's norm (True or "window") or by the root of `n_fft` ("frame_length")."""
+    squeeze: str = option("energy", _checks.one_of, ("energy", "complex"))
+    """With "energy" squared magnitudes are summed, which is the steadier in noise. "complex" sums
+    the coefficients and then takes the magnitude, so a ridge is its mode's amplitude."""
+    log: bool = False
+    """Return the natural logarithm of the value plus `log_offset`."""
+    log_offset: float = option(1e-6, _checks.positive)
+    """Keeps the logarithm of silence finite."""
 
 
 class FSSTSpectrogram(FourierAnalysis):
@@ -31,101 +66,39 @@ class FSSTSpectrogram(FourierAnalysis):
     which passes 0.377 of the energy that torchaudio's does; `window_fn=torch.hann_window` gives its
     scale. With `onesided=False` rows ascend from `-sample_rate / 2`.
 
-    Args:
-        n_fft, hop_length, pad, normalized, wkwargs, center, pad_mode: as in torchaudio.
-        win_length: the window's length in samples, which is 5 sigma; `n_fft` by default.
-        window_fn: a function such as `torch.hann_window`, in place of `window`.
-        power: 1 for magnitude, 2 for power.
-        order: 0 to 16.
-        squeeze: "energy" sums squared magnitudes, which is the steadier in noise. "complex" sums
-            the coefficients and then takes the magnitude, so a ridge is its mode's amplitude.
-        log: return the natural logarithm of the value plus `log_offset`.
-        log_offset: keeps the logarithm of silence finite.
-
-    The other arguments are those of `FSSTN`. For a log axis pass `grid=functional.log_grid(...)`.
+    For a log axis pass `grid=functional.log_grid(...)`.
 
     Example:
         >>> FSSTSpectrogram(400, hop_length=160)(torch.randn(2, 16000)).shape
         torch.Size([2, 201, 101])
     """
 
-    def __init__(
-        self,
-        n_fft: int = 400,
-        *,
-        win_length: int | None = None,
-        hop_length: int | None = None,
-        pad: int = 0,
-        window_fn: Callable[..., Tensor] | None = None,
-        power: float = 2.0,
-        normalized: bool | str = False,
-        wkwargs: dict[str, Any] | None = None,
-        center: bool = True,
-        pad_mode: str = "reflect",
-        onesided: bool | None = True,
-        order: int = 4,
-        squeeze: str = "energy",
-        log: bool = False,
-        log_offset: float = 1e-6,
-        sample_rate: float = 1.0,
-        sigma: float | None = None,
-        window: WindowLike = "gaussian",
-        f_min: float | None = None,
-        f_max: float | None = None,
-        grid: object | None = None,
-        binning: str = "soft",
-        learn_sigma: bool = False,
-        gradient: str = "stable",
-        backend: str = "auto",
-        estimator: str = "pointwise",
-        pool_width: float = 1.0,
-    ) -> None:
-        if power is None:
-            raise ValueError("this layer is real-valued, so power cannot be None; use FSSTN")
+    @takes(_Options)
+    def __init__(self, options: _Options) -> None:
+        framing = options.framing(options.n_fft)
+        win_length, sigma = options.win_length, options.sigma
         if sigma is not None and win_length is not None:
             raise ValueError("give sigma or win_length, not both: win_length is 5 sigma")
-        n_fft = _checks.whole_number("n_fft", n_fft, 4, _checks.MAX_N_FFT)
-        length = (
-            n_fft
-            if win_length is None
-            else _checks.whole_number("win_length", win_length, 4, n_fft)
-        )
-        hop = length // 2 if hop_length is None else hop_length
-        onesided = onesided is None or onesided
-        framing = Framing.checked(n_fft, hop, sample_rate, onesided, center, pad_mode, pad)
-        if win_length is not None and (length < n_fft or not learn_sigma):
-            sigma = length / SPAN / framing.sample_rate
-        if window_fn is not None:
-            window = Sampled(window_fn(length, **(wkwargs or {})), n_fft)
-        kind = _checks.one_of("squeeze", squeeze, ("energy", "complex"))
-        width = length / SPAN if sigma is None else sigma * framing.sample_rate
-        super().__init__(
-            (Plane(kind, _checks.whole_number("order", order, 0, _checks.MAX_ORDER)),),
-            framing,
-            window=window,
-            sigma=sigma,
-            learn_sigma=learn_sigma,
-            gain=_gain(normalized, window, width, n_fft),
-            mirrored=False,
-            grid=grid,
-            f_min=f_min,
-            f_max=f_max,
-            binning=binning,
-            threshold=0.0,
-            gradient=gradient,
-            backend=backend,
-            estimator=estimator,
-            pool_width=pool_width,
-        )
-        self.squeeze, self.log = kind, log
-        self.power = _checks.positive("power", power)
-        self.log_offset = _checks.positive("log_offset", log_offset)
+        n_fft, rate, window = framing.n_fft, framing.sample_rate, options.window
+        length = n_fft if win_length is None else win_length
+        length = _checks.whole_number("win_length", length, 4, n_fft)
+        if win_length is not None and (length < n_fft or not options.learn_sigma):
+            sigma = length / SPAN / rate
+        if options.window_fn is not None:
+            window = Sampled(options.window_fn(length, **(options.wkwargs or {})), n_fft)
+        hop = length // 2 if options.hop_length is None else options.hop_length
+        options = dataclasses.replace(options, sigma=sigma, window=window, hop_length=hop)
+        gain = _gain(options, length / SPAN if sigma is None else sigma * rate)
+        super().__init__((Plane(options.squeeze, options.order),), options, gain, options.pad)
+        self.squeeze, self.power, self.win_length = options.squeeze, options.power, length
+        self.log, self.log_offset = options.log, options.log_offset
         self.row_gains: Constant | None = None
-        self.win_length, self.pad, self.normalized = length, pad, normalized
-        self.center, self.pad_mode, self.onesided = center, pad_mode, onesided
+        self.pad, self.normalized, self.center = options.pad, options.normalized, options.center
+        self.pad_mode, self.onesided = options.pad_mode, options.onesided
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """torchaudio stores its window and its mel filters, which here follow from the settings."""
+        rewrap(state, prefix)
         for name in ("window", "spectrogram.window"):
             if (window := state.pop(prefix + name, None)) is not None and not self._has(window):
                 warnings.warn(
@@ -200,17 +173,18 @@ class MelFSST(FSSTSpectrogram):
         mel_scale: str = "htk",
         **settings: Any,
     ) -> None:
-        points, low, high = mel_rows(sample_rate, f_min, f_max, n_mels, mel_scale)
+        grid, low, high = mel_rows(sample_rate, f_min, f_max, n_mels, mel_scale).values()
         super().__init__(
-            n_fft, sample_rate=sample_rate, grid=points, f_min=low, f_max=high, **settings
+            n_fft, sample_rate=sample_rate, grid=grid, f_min=low, f_max=high, **settings
         )
         self.n_mels, self.f_min, self.f_max = n_mels, f_min, f_max
         if norm is not None:
             _checks.one_of("norm", norm, ("slaney",))
-            self.row_gains = Constant(2 / (points[2:] - points[:-2]))
+            self.row_gains = Constant(2 / (grid[2:] - grid[:-2]))
 
 
-def _gain(normalized: bool | str, window: WindowLike, width: float, n_fft: int) -> float:
+def _gain(options: _Options, width: float) -> float:
+    normalized, window, n_fft = options.normalized, options.window, options.n_fft
     if normalized is False:
         return 1.0
     if normalized is not True:

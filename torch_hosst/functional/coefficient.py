@@ -10,7 +10,7 @@ from torch_hosst.functional import pointwise, pooled
 from torch_hosst.functional.context import BinContext, Operand
 from torch_hosst.functional.hankel import power
 from torch_hosst.functional.pointwise import Estimate
-from torch_hosst.functional.squeeze import Placement, place_on_bins, place_on_nodes, wrap
+from torch_hosst.functional.squeeze import Placement, is_stray, place_on_bins, place_on_nodes, wrap
 
 _LOWEST_RATIO = 1e-6
 
@@ -90,10 +90,7 @@ class Coefficient:
         if order not in self._estimates:
             key = self.key
             terms = max([KINDS[p.kind].terms for p in key.planes if p.order == order])
-            estimate, general = (
-                ESTIMATORS[key.estimator].estimate,
-                order == 1 or not key.gaussian,
-            )
+            estimate, general = ESTIMATORS[key.estimator].estimate, order == 1 or not key.gaussian
             self._estimates[order] = estimate(self.context, order, general, terms)
         return self._estimates[order]
 
@@ -169,7 +166,7 @@ def destination(context: BinContext, key: KernelKey, shift: Operand) -> tuple[Op
     """Where a coefficient goes, and whether it arrives as its conjugate, which None rules out.
 
     An estimate outside the band stands for its alias inside. In a real signal, what goes to -f has
-    a mirror image that goes to f. A wavelet whose estimate is not positive stays where it is.
+    a mirror image that goes to f. A stray, or a wavelet's that is not positive, stays where it is.
     """
     parameters = context.parameters
     if key.logarithmic:
@@ -178,6 +175,7 @@ def destination(context: BinContext, key: KernelKey, shift: Operand) -> tuple[Op
             1 / parameters.growth
         )
         return moved.clamp(parameters.floor, parameters.ceiling), None
+    shift = shift.where(~is_stray(context.own, shift, parameters.n_fft, key.onesided), 0.0)
     moved = wrap(context.own + shift, parameters.n_fft, parameters.seam)
     if not key.onesided:
         return moved.clamp(parameters.floor, parameters.ceiling), None

@@ -1,7 +1,7 @@
 """Frequency axes to squeeze onto."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -64,12 +64,8 @@ def plan_rows(
             f"{float(axis[-1]) * framing.bin_width:g} Hz"
         )
     first, count = int(keep.nonzero()[0]), int(keep.sum())
-    rows = Rows(
-        count,
-        framing.first_bin + first if are_bins else None,
-        float(min(bins[0], axis[0])),
-        float(max(bins[-1], axis[-1])),
-    )
+    ends = float(min(bins[0], axis[0])), float(max(bins[-1], axis[-1]))
+    rows = Rows(count, framing.first_bin + first if are_bins else None, *ends)
     return rows, with_guard_nodes(axis)[first : first + count + 2]
 
 
@@ -102,12 +98,12 @@ def mel_grid(f_min: float, f_max: float, count: int, *, mel_scale: str = "htk") 
 
 def mel_rows(
     sample_rate: float, f_min: float | None, f_max: float | None, n_mels: int, mel_scale: str
-) -> tuple[Tensor, float, float]:
+) -> dict[str, Any]:
     """A grid and its crop that make torchaudio's mel filters, whose outer feet are the limits."""
     top = _checks.positive("sample_rate", sample_rate) / 2 if f_max is None else f_max
     count = _checks.whole_number("n_mels", n_mels, 1)
     points = mel_grid(f_min or 0.0, top, count + 2, mel_scale=mel_scale)
-    return points, float(points[1]), float(points[-2])
+    return {"grid": points, "f_min": float(points[1]), "f_max": float(points[-2])}
 
 
 def _steps(low: float, high: float, count: int) -> Tensor:

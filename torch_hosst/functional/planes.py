@@ -67,10 +67,8 @@ class Spec:
 
     @property
     def kernel_key(self) -> KernelKey:
-        onesided, searched = (
-            self.framing.onesided and self.octaves is None,
-            self.rows.first_bin is None,
-        )
+        onesided = self.framing.onesided and self.octaves is None
+        searched = self.rows.first_bin is None
         flags = (self.gaussian, onesided, searched, self.hard, self.threshold > 0)
         return KernelKey(self.planes, self.estimator, *flags, self.octaves is not None)
 

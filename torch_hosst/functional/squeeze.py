@@ -10,6 +10,7 @@ from torch_hosst.functional.pairs import is_exporting
 
 BINNINGS = ("soft", "hard")
 GUARD = 2  # Rows beyond each end of a plane, which catch what falls off the grid.
+_EDGE, _NEAR = 1 / 32, 8.0  # of the sample rate, and bins: how near counts as near in `is_stray`
 
 
 class Placement(NamedTuple):
@@ -46,6 +47,18 @@ class Grid:
 def wrap(frequency: Any, period: Any, low: Any) -> Any:
     """The alias of `frequency` that lies from `low` to `low + period`."""
     return frequency - ((frequency - low) * (1 / period)).floor() * period
+
+
+def is_stray(own: Any, shift: Any, n_fft: Any, onesided: bool) -> Any:
+    """Whether an estimate, `shift` bins from its `own`, comes from a pole and not from a mode.
+
+    Wrapped round the band, such estimates would make up most of the exact gradient. A mode is at
+    most half the circle away. In a real signal, one beyond the band is near its edge or the bin.
+    """
+    if not onesided:
+        return shift.abs() > n_fft * 0.5
+    is_outside = (own + shift - n_fft * 0.25).abs() > n_fft * (0.25 + _EDGE)
+    return is_outside & (shift.abs() > _NEAR)
 
 
 def with_guard_nodes(grid: Tensor) -> Tensor:

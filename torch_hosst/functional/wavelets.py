@@ -142,13 +142,8 @@ def plan_wavelet(
     top = lowest * 2 ** (-start / density)
     deepest = (below - start) // density
     taps = reach * cycles[1] / ROOT_2PI / (top * 2 ** (1 / density - 1))
-    octaves = Octaves(
-        density,
-        math.floor(taps) + 1,
-        deepest,
-        start - below + (deepest + 1) * density - 1,
-        below + steps + 1 + above,
-    )
+    skipped = start - below + (deepest + 1) * density - 1
+    octaves = Octaves(density, math.floor(taps) + 1, deepest, skipped, below + steps + 1 + above)
     assert octaves.levels[-1] >= HIGHEST_LEVEL
     return Wavelet(gamma, reach, top, octaves, below)
 

@@ -6,7 +6,6 @@ keeps every power of u within reach of float32.
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -121,10 +120,9 @@ def sigma_in_samples(sigma: float, framing: Framing, shape: Shape | None) -> flo
             f"the default for this frame is sigma={n_fft / SPAN / rate:.4g}"
         )
     if samples * (4.0 if shape is None else SPAN) > n_fft * (1 + 1e-9):
-        warnings.warn(
+        _checks.warn(
             f"{said}, so n_fft={n_fft} cuts the window short and biases the estimate; "
-            f"use n_fft={math.ceil(SPAN * samples)} or more, or a smaller sigma",
-            stacklevel=5,
+            f"use n_fft={math.ceil(SPAN * samples)} or more, or a smaller sigma"
         )
     return samples
 
@@ -186,10 +184,8 @@ def window_family(
         for k in range(count):
             windows.append(base)
             if hermite:
-                before, base = (
-                    base,
-                    (math.sqrt(2) * u * base - math.sqrt(k) * before) / math.sqrt(k + 1),
-                )
+                raised = math.sqrt(2) * u * base - math.sqrt(k) * before
+                before, base = base, raised / math.sqrt(k + 1)
             else:
                 base = base * u
     return torch.stack(windows)

@@ -15,19 +15,8 @@ from torch_hosst.io.media import read_media
 from torch_hosst.io.recording import ReadOptions, UnwritableError
 from torch_hosst.io.source import BLOCK, Source, chosen_channels, reading_as, within
 
-SUFFIXES = (
-    ".wav",
-    ".flac",
-    ".ogg",
-    ".oga",
-    ".opus",
-    ".mp3",
-    ".aif",
-    ".aiff",
-    ".au",
-    ".caf",
-    ".w64",
-)
+SUFFIXES: tuple[str, ...] = (".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3")
+SUFFIXES += (".aif", ".aiff", ".au", ".caf", ".w64")
 _UNBOUNDED = ("FLOAT", "DOUBLE", "VORBIS", "OPUS", "MPEG_LAYER_III")  # These do not clip.
 _EXACT_SEEKS = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")
 _MP3_PADDING, _MP3_TAG = 3 * 1152, 128  # the samples and the bytes that a decoder may leave unread
@@ -136,10 +125,8 @@ def read_audio(path: Path, options: ReadOptions) -> Source:
         return source
     clock = settle(options, length if seeks else None, [Stated(rate)])
     chosen = chosen_channels(count, options)
-    dtype, skipped = (
-        "float64" if form["subtype"] == "DOUBLE" else "float32",
-        clock.rows.start * seeks,
-    )
+    dtype = "float64" if form["subtype"] == "DOUBLE" else "float32"
+    skipped = clock.rows.start * seeks
 
     def decoded() -> Iterator[np.ndarray]:
         for link in links:

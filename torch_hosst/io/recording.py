@@ -1,56 +1,45 @@
 """What every reader takes and returns."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 
+def _flag(meaning: str, default: Any = None) -> Any:
+    return field(default=default, metadata={"help": meaning})
+
+
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """What settles an ambiguous file. Each field is the flag of that name in `READ_FLAGS`."""
+    """What settles an ambiguous file. Each field is the command's flag of that name."""
 
-    sample_rate: float | None = None
-    column: str | None = None
-    time_column: str | None = None
-    time_unit: str | None = None
-    ignore_times: bool = False
-    interpolate: bool = False
-    key: str | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    start: float | None = None
-    duration: float | None = None
-    iq: bool = False
+    sample_rate: float | None = _flag("in Hz; it overrules what the file says")
+    column: str | None = _flag("the one to take: a name, a number from 1, or all")
+    time_column: str | None = _flag("a name, a number from 1, or none")
+    time_unit: str | None = _flag("of a column of numbers: ns, us, ms, s, min, h or d")
+    ignore_times: bool = _flag("take the rows as evenly spaced", False)
+    interpolate: bool = _flag("fill missing values and resample uneven times", False)
+    key: str | None = _flag("the array to take from a .npz, .mat or HDF5 file")
+    encoding: str | None = _flag("of a text file (default: detected)")
+    decimal: str | None = _flag("the decimal mark of a text file: . or ,")
+    date_order: str | None = _flag("dmy or mdy, for dates such as 01/02/2024")
+    start: float | None = _flag("seconds into the file at which to begin")
+    duration: float | None = _flag("seconds to read (default: all the rest)")
+    iq: bool = _flag("take two channels as I and Q of a complex signal", False)
 
     @staticmethod
     def from_flags(parsed: Any) -> "ReadOptions":
-        return ReadOptions(
-            **{field.name: getattr(parsed, field.name) for field in fields(ReadOptions)}
-        )
+        return ReadOptions(**{f.name: getattr(parsed, f.name) for f in fields(ReadOptions)})
 
 
-READ_FLAGS: dict[tuple[str, ...], dict[str, Any]] = {
-    ("--sample-rate",): {"type": float, "help": "in Hz; it overrules what the file says"},
-    ("--start",): {"type": float, "help": "seconds into the file at which to begin"},
-    ("--duration",): {"type": float, "help": "seconds to read (default: all the rest)"},
-    ("--iq",): {"action": "store_true", "help": "take two channels as I and Q of a complex signal"},
-    ("--column", "--channel"): {"help": "the one to take: a name, a number from 1, or all"},
-    ("--time-column",): {"help": "a name, a number from 1, or none"},
-    ("--time-unit",): {"help": "of a column of numbers: ns, us, ms, s, min, h or d"},
-    ("--ignore-times",): {"action": "store_true", "help": "take the rows as evenly spaced"},
-    ("--interpolate",): {
-        "action": "store_true",
-        "help": "fill missing values and resample uneven times",
-    },
-    ("--key",): {"help": "the array to take from a .npz, .mat or HDF5 file"},
-    ("--encoding",): {"help": "of a text file (default: detected)"},
-    ("--decimal",): {"help": "the decimal mark of a text file: . or ,"},
-    ("--date-order",): {"help": "dmy or mdy, for dates such as 01/02/2024"},
-}
+def add_reading_flags(parser: Any) -> None:
+    kinds: dict[Any, Any] = {bool: {"action": "store_true"}, float | None: {"type": float}}
+    for each in fields(ReadOptions):
+        flags = [f"--{each.name.replace('_', '-')}"] + ["--channel"] * (each.name == "column")
+        parser.add_argument(*flags, **each.metadata, **kinds.get(each.type, {}))
 
 
 class UnwritableError(OverflowError):

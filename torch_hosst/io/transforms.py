@@ -92,12 +92,8 @@ def write_transform(
                 frames += piece.shape[-1]
         if frames != len(times):
             raise ValueError("the recording changed while it was being read")
-        small = (
-            frequencies,
-            times,
-            json.dumps(settings),
-            1 if transform == "FSSTN" else FORMAT_VERSION,
-        )
+        version = 1 if transform == "FSSTN" else FORMAT_VERSION
+        small = (frequencies, times, json.dumps(settings), version)
         extra = [("detrended", json.dumps(detrended))] if detrended else []
         extra += [("transform", transform)] * (transform != "FSSTN")
         for key, value in [*zip(_KEYS[1:], small, strict=True), *extra]:

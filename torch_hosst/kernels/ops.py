@@ -183,20 +183,13 @@ class _Backward(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, dims: tuple[int | None, ...], *inputs: Any) -> tuple[Any, tuple[int, ...]]:
         # The windows' gradient is a sum over the batch, so merged items could not be told apart.
-        return _map(_Backward.apply, info.batch_size, dims, inputs, 0 if inputs[7] else 2), (
-            0,
-            0,
-            0,
-        )
+        batched = 0 if inputs[7] else 2
+        return _map(_Backward.apply, info.batch_size, dims, inputs, batched), (0, 0, 0)
 
 
 for _name, _function in (("planes", _Planes), ("planes_backward", _Backward)):
-    torch.library.register_autograd(
-        f"torch_hosst::{_name}",
-        _function.backward,
-        setup_context=_function.setup_context,
-        lib=_library,
-    )
+    _rules: dict[str, Any] = {"setup_context": _function.setup_context, "lib": _library}
+    torch.library.register_autograd(f"torch_hosst::{_name}", _function.backward, **_rules)
 
 
 # torch has no public way to ask. If this one goes, "yes" is slower but still right.

@@ -2,19 +2,25 @@
 
 import dataclasses
 import math
+import re
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
-from torch_hosst.functional.coefficient import ESTIMATORS, KINDS
+from torch_hosst.functional.coefficient import KINDS
 from torch_hosst.functional.framing import Framing
-from torch_hosst.functional.operators import GRADIENTS
 from torch_hosst.functional.planes import Spec, with_padding
-from torch_hosst.functional.squeeze import BINNINGS
-from torch_hosst.kernels import BACKENDS, can_pad, choose, run_planes
+from torch_hosst.kernels import can_pad, choose, run_planes
 from torch_hosst.layers.constant import Constant
+
+
+def rewrap(state: dict[str, Any], prefix: str, depth: int = 0) -> None:
+    """Rename a layer's keys for one inside `depth` augmentations, whatever stored them."""
+    for key in [key for key in state if key.startswith(prefix)]:
+        bare = re.sub(r"^(transform\.)*", "", key[len(prefix) :])
+        state[prefix + "transform." * depth + bare] = state.pop(key)
 
 
 class Variation(NamedTuple):
@@ -32,24 +38,35 @@ class Variation(NamedTuple):
     shift: float = 0.0
 
 
-class Analysis(nn.Module):
-    """Base of the layers that turn a waveform into planes.
-
-    A subclass for each bank sets the attributes, and each layer then defines `finish`.
-
-    Attributes:
-        nodes: the rows in the bank's bins, with one more at each end.
-        axis: the rows in Hz.
-    """
+class Framed(nn.Module):
+    """A layer that knows its axes. `axis` holds the rows in Hz."""
 
     framing: Framing
+    axis: Constant
+
+    @property
+    def frequencies(self) -> Tensor:
+        """`(freq,)`: the rows in Hz, ascending."""
+        return self.axis.value.clone()
+
+    def times(self, length: int) -> Tensor:
+        """`(frames,)`: the frame centres in seconds, for a signal of `length` samples."""
+        return self.framing.times(_checks.whole_number("length", length, 0)).to(self.axis.value)
+
+
+class Analysis(Framed):
+    """Base of the layers that turn a waveform into planes.
+
+    A subclass for each bank sets the attributes, and each layer then defines `finish`. `nodes` are
+    the rows in the bank's bins, with one more at each end.
+    """
+
     spec: Spec
     nodes: Constant
-    axis: Constant
 
     def __init__(self, backend: str) -> None:
         super().__init__()
-        self.backend = _checks.one_of("backend", backend, BACKENDS)
+        self.backend = backend
 
     @property
     def order(self) -> int:
@@ -67,15 +84,6 @@ class Analysis(nn.Module):
     @property
     def sample_rate(self) -> float:
         return self.framing.sample_rate
-
-    @property
-    def frequencies(self) -> Tensor:
-        """`(freq,)`: the rows in Hz, ascending."""
-        return self.axis.value.clone()
-
-    def times(self, length: int) -> Tensor:
-        """`(frames,)`: the frame centres in seconds, for a signal of `length` samples."""
-        return self.framing.times(_checks.whole_number("length", length, 0)).to(self.axis.value)
 
     def frame_lengths(self, lengths: Tensor) -> Tensor:
         """How many frames are valid for items of `lengths` samples."""
@@ -171,13 +179,14 @@ class Analysis(nn.Module):
         if variation.scale != 1 or variation.shift != 0:
             rows = rows._replace(first_bin=None)
         if variation.order is not None:
-            planes = tuple(
-                plane._replace(order=max(variation.order, KINDS[plane.kind].terms))
-                if plane.order == self.order > 0
-                else plane
-                for plane in planes
-            )
+            moved = [p._replace(order=max(variation.order, KINDS[p.kind].terms)) for p in planes]
+            pairs = zip(moved, planes, strict=True)
+            planes = tuple(new if old.order == self.order > 0 else old for new, old in pairs)
         return dataclasses.replace(spec, rows=rows, planes=planes)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        rewrap(state, prefix)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def __repr__(self) -> str:
         # The children are plumbing; one line of settings says more.
@@ -195,16 +204,3 @@ class Analysis(nn.Module):
 
     def bank_repr(self) -> str:
         raise NotImplementedError
-
-
-def checked_options(
-    binning: str, threshold: float, gradient: str, estimator: str, pool_width: float
-) -> dict[str, Any]:
-    """The fields of a `Spec` that do not depend on the bank."""
-    return {
-        "hard": _checks.one_of("binning", binning, BINNINGS) == "hard",
-        "threshold": _checks.positive("threshold", threshold, or_zero=True),
-        "stable": _checks.one_of("gradient", gradient, GRADIENTS) == "stable",
-        "estimator": _checks.one_of("estimator", estimator, ESTIMATORS),
-        "pool_width": _checks.pool_width(pool_width),
-    }

@@ -15,11 +15,8 @@ class Stretches:
         """From `start` to `stop`, with the first and the last entry repeated beyond the ends."""
         low, high = (min(max(at, 0), self.length - 1) for at in (start, stop - 1))
         first, last = (low // self.size, high // self.size) if self.size else (0, 0)
-        near = (
-            torch.cat(self.pieces[first : last + 1], self.dim)
-            if last > first
-            else self.pieces[first]
-        )
+        some = self.pieces[first : last + 1]
+        near = torch.cat(some, self.dim) if last > first else some[0]
         if (low, high) == (start, stop - 1):
             return near.narrow(self.dim, start - first * self.size, stop - start)
         index = torch.arange(start, stop, device=near.device).clamp(low, high)

@@ -1,15 +1,12 @@
 """The wavelet of a layer: its shape, and its number of cycles, fixed or learnt."""
 
 import math
-import warnings
 
 import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst.functional.wavelets import (
-    FEWEST_CYCLES,
-    MOST_CYCLES,
     MOST_GUARD,
     Wavelet,
     WaveletLike,
@@ -24,18 +21,12 @@ _MOST_STRETCH = 1.5
 
 
 def cycles_range(wavelet: WaveletLike, cycles: float, learn: bool) -> tuple[float, float]:
-    """Check the cycles, and return the fewest and the most that the filters must have room for."""
-    cycles = _checks.positive("cycles", cycles)
-    if not FEWEST_CYCLES <= cycles <= MOST_CYCLES:
-        raise ValueError(
-            f"cycles must be from {FEWEST_CYCLES:g} to {MOST_CYCLES:g}, got {cycles:g}"
-        )
+    """The fewest and the most cycles that the filters must have room for."""
     far_below = torch.tensor(2**-MOST_GUARD, device="cpu")
     if response(morse_gamma(wavelet), cycles, far_below) > 0.01:
-        warnings.warn(
+        _checks.warn(
             f"a wavelet of {cycles:g} cycles responds to frequencies far below its own, which "
-            "biases the amplitudes by a few percent or more; use more cycles",
-            stacklevel=4,
+            "biases the amplitudes by a few percent or more; use more cycles"
         )
     if not learn:
         return cycles, cycles

@@ -5,47 +5,32 @@ from typing import Any
 from torch import Tensor
 
 from torch_hosst.functional.coefficient import ESTIMATORS, Plane
-from torch_hosst.functional.framing import Framing
 from torch_hosst.functional.grids import plan_rows
 from torch_hosst.functional.planes import Spec
-from torch_hosst.functional.windows import ROOT_2PI, WindowLike, window_shape
-from torch_hosst.layers.analysis import Analysis, Variation, checked_options
+from torch_hosst.functional.windows import ROOT_2PI, window_shape
+from torch_hosst.layers.analysis import Analysis, Variation
 from torch_hosst.layers.constant import Constant
+from torch_hosst.layers.options import Fourier
 from torch_hosst.layers.window import Window
 
 
 class FourierAnalysis(Analysis):
     def __init__(
-        self,
-        planes: tuple[Plane, ...],
-        framing: Framing,
-        *,
-        window: WindowLike,
-        sigma: float | None,
-        learn_sigma: bool,
-        gain: float,
-        mirrored: bool,
-        grid: object | None,
-        f_min: float | None,
-        f_max: float | None,
-        binning: str,
-        threshold: float,
-        gradient: str,
-        backend: str,
-        estimator: str,
-        pool_width: float,
+        self, planes: tuple[Plane, ...], options: Fourier, gain: float | None = None, pad: int = 0
     ) -> None:
-        super().__init__(backend)
-        options = checked_options(binning, threshold, gradient, estimator, pool_width)
-        gaussian, method = window_shape(window) is None, ESTIMATORS[estimator]
+        """With no `gain`, a ridge is as high as its mode's amplitude."""
+        super().__init__(options.backend)
+        framing, method = options.framing(options.n_fft, pad), ESTIMATORS[options.estimator]
+        gaussian = window_shape(options.window) is None
         counts = method.counts([plane.order for plane in planes], gaussian)
-        self.window = Window(framing, window, sigma, counts, gain, learn_sigma, method.hermite)
+        self.window = Window(framing, options, counts, gain or 1 / framing.n_fft, method.hermite)
         self.framing = framing = framing.suited_to(self.window.initial)
-        rows, nodes = plan_rows(framing, grid, f_min, f_max)
+        rows, nodes = plan_rows(framing, options.grid, options.f_min, options.f_max)
         self.nodes = Constant(nodes)
         self.axis = Constant(nodes[1:-1] * framing.bin_width)
         reach = framing.n_fft / (ROOT_2PI * self.window.initial)
-        self.spec = Spec(framing, rows, planes, gaussian, mirrored, reach=reach, **options)
+        fields = options.spec_fields()
+        self.spec = Spec(framing, rows, planes, gaussian, gain is None, reach=reach, **fields)
         self._hold_unit()
 
     def _hold_unit(self) -> None:

@@ -5,16 +5,19 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torch_hosst import _checks
+from torch_hosst._signatures import takes
 from torch_hosst.functional.coefficient import Plane, place
-from torch_hosst.functional.framing import Framing
 from torch_hosst.functional.grids import plan_rows
 from torch_hosst.functional.planes import tensor_context
 from torch_hosst.functional.squeeze import gather
-from torch_hosst.functional.windows import WindowLike
 from torch_hosst.layers.columns import mask_columns, summed_columns
 from torch_hosst.layers.fourier import FourierAnalysis
+from torch_hosst.layers.options import Fourier, Threshold
 from torch_hosst.layers.resynthesis import resynthesise
+
+
+class _Options(Threshold, Fourier):
+    order: int = dataclasses.field(default=4, kw_only=False)
 
 
 class FSSTN(FourierAnalysis):
@@ -28,34 +31,6 @@ class FSSTN(FourierAnalysis):
     `gradient="stable"` is not the true derivative: it replaces the part that noise makes useless.
     Train with "stable", and keep "exact" for clean signals and for checks. The output is the same.
 
-    Args:
-        order: 1 to 16. Higher orders follow faster modulation and suffer more from noise.
-        n_fft: samples in a frame; any size.
-        hop_length: samples between frames; `n_fft // 4` by default.
-        sample_rate: in Hz. At 1, frequencies are cycles per sample and times are samples.
-        sigma: the width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by
-            default. Wider separates closer modes; narrower follows faster ones.
-        window: "gaussian", "hann", "hamming", "blackman", "blackmanharris", "nuttall", "kaiser",
-            `("kaiser", beta)`, or a smooth torch function of position in [-0.5, 0.5]. All but the
-            Gaussian are 5 sigma long, which by default is the whole frame.
-        onesided: True for real input and rows from 0 Hz. False for real or complex input and
-            rows from `-sample_rate / 2`.
-        center: centre frame 0 on sample 0, as `torch.stft` does.
-        pad_mode: "constant", "reflect", "replicate", "circular", or "predict", which continues
-            each end by linear prediction, so that it does not flare.
-        f_min, f_max: keep the rows in this range, in Hz. What lies outside is dropped.
-        grid: ascending frequencies in Hz to squeeze onto, in place of the STFT's bins.
-        binning: "soft" shares a coefficient between two rows; "hard" takes the nearest.
-        threshold: drop coefficients of at most this magnitude, in the output's units.
-        learn_sigma: make sigma a parameter, confined to widths that fit the frame.
-        gradient: "exact" or "stable".
-        backend: "torch", "numba", "triton", or "auto" for the fastest that suits the input.
-        estimator: "pointwise" is the paper's. "pooled" fits the same model to each coefficient and
-            its neighbours in frequency, and lets the order follow the noise. It is the sharper on
-            real recordings, and its exact gradient trains, so "stable" means "exact" for it.
-        pool_width: how far pooling reaches, in units of 0.4 / sigma Hz. Wider is steadier in noise;
-            narrower keeps closer modes apart.
-
     Example:
         >>> t = torch.arange(2048) / 1024
         >>> fsst = FSSTN(4, n_fft=512, sample_rate=1024)
@@ -66,51 +41,10 @@ class FSSTN(FourierAnalysis):
         200.0
     """
 
-    def __init__(
-        self,
-        order: int = 4,
-        *,
-        n_fft: int = 512,
-        hop_length: int | None = None,
-        sample_rate: float = 1.0,
-        sigma: float | None = None,
-        window: WindowLike = "gaussian",
-        onesided: bool = True,
-        center: bool = True,
-        pad_mode: str = "constant",
-        f_min: float | None = None,
-        f_max: float | None = None,
-        grid: object | None = None,
-        binning: str = "soft",
-        threshold: float = 0.0,
-        learn_sigma: bool = False,
-        gradient: str = "exact",
-        backend: str = "auto",
-        estimator: str = "pointwise",
-        pool_width: float = 1.0,
-    ) -> None:
-        order = _checks.whole_number("order", order, 1, _checks.MAX_ORDER)
-        framing = Framing.checked(n_fft, hop_length, sample_rate, onesided, center, pad_mode)
-        super().__init__(
-            (Plane("complex", order),),
-            framing,
-            window=window,
-            sigma=sigma,
-            learn_sigma=learn_sigma,
-            gain=1 / framing.n_fft,
-            mirrored=True,
-            grid=grid,
-            f_min=f_min,
-            f_max=f_max,
-            binning=binning,
-            threshold=threshold,
-            gradient=gradient,
-            backend=backend,
-            estimator=estimator,
-            pool_width=pool_width,
-        )
-        bins = plan_rows(framing, None, None, None)[0]
-        shift = Plane("shift", order)
+    @takes(_Options)
+    def __init__(self, options: _Options) -> None:
+        super().__init__((Plane("complex", options.order),), options)
+        bins, shift = plan_rows(self.framing, None, None, None)[0], Plane("shift", options.order)
         self.shift_spec = dataclasses.replace(self.spec, rows=bins, planes=(shift,))
         self.stft_spec = dataclasses.replace(self.shift_spec, planes=(Plane("complex", 0), shift))
 

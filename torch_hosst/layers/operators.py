@@ -1,16 +1,22 @@
 """The second step of the transform: the local frequency and its derivatives."""
 
+from dataclasses import field
+from typing import Any
+
 from torch import nn
 
 from torch_hosst import _checks
+from torch_hosst._signatures import option, takes
 from torch_hosst.functional.bank import Bank
-from torch_hosst.functional.coefficient import ESTIMATORS
-from torch_hosst.functional.operators import (
-    GRADIENTS,
-    Modulation,
-    PooledModulation,
-    modulation_operators,
-)
+from torch_hosst.functional.operators import Modulation, PooledModulation, modulation_operators
+from torch_hosst.layers.options import Estimation
+
+
+class _Options(Estimation):
+    order: int = field(default=4, kw_only=False)
+    derivative: str = option("frequency", _checks.one_of, ("frequency", "time"))
+    """Either "frequency", for the paper's q_eta, or "time", for its q_t. That exists at order 2
+    only, has only the exact gradient, and equals q_eta under a Gaussian window."""
 
 
 class ModulationOperators(nn.Module):
@@ -19,12 +25,7 @@ class ModulationOperators(nn.Module):
     The paper's operator q^[k,N] is `phase_derivatives[k - 1] / (k - 1)!` in its real part, and
     `-log_amplitude_derivatives[k - 1] / (2 pi (k - 1)!)` in its imaginary part.
 
-    Args:
-        order: at most the bank's.
-        gradient: "exact" or "stable", as for `FSSTN`.
-        derivative: "frequency" for the paper's q_eta. "time" for its q_t, which exists at order 2
-            only, has only the exact gradient, and equals q_eta under a Gaussian window.
-        estimator, pool_width: as for `FSSTN`. The pooled result has a `coherence` too.
+    The order is at most the bank's. The pooled result has a `coherence` too.
 
     Example:
         >>> import torch
@@ -36,40 +37,23 @@ class ModulationOperators(nn.Module):
         (200, 400)
     """
 
-    estimator, pool_width = "pointwise", 1.0
+    estimator, pool_width = _Options.estimator, _Options.pool_width  # Format version 1 had none.
 
-    def __init__(
-        self,
-        order: int = 4,
-        *,
-        gradient: str = "exact",
-        derivative: str = "frequency",
-        estimator: str = "pointwise",
-        pool_width: float = 1.0,
-    ) -> None:
+    @takes(_Options)
+    def __init__(self, options: _Options) -> None:
         super().__init__()
-        self.order = _checks.whole_number("order", order, 1, _checks.MAX_ORDER)
-        self.gradient = _checks.one_of("gradient", gradient, GRADIENTS)
-        self.derivative = _checks.one_of("derivative", derivative, ("frequency", "time"))
-        self.estimator = _checks.one_of("estimator", estimator, ESTIMATORS)
-        self.pool_width = _checks.pool_width(pool_width)
-        if derivative == "time" and (order, gradient, estimator) != (2, "exact", "pointwise"):
+        vars(self).update(vars(options))
+        settings = (options.order, options.gradient, options.estimator)
+        if options.derivative == "time" and settings != (2, "exact", "pointwise"):
             raise ValueError("derivative='time' needs order=2 and gradient='exact', and no pooling")
 
     def forward(self, bank: Bank) -> Modulation | PooledModulation:
         if not isinstance(bank, Bank):
             raise TypeError(f"expected the result of an STFTBank, got {type(bank).__name__}")
-        return modulation_operators(
-            bank,
-            self.order,
-            gradient=self.gradient,
-            derivative=self.derivative,
-            estimator=self.estimator,
-            pool_width=self.pool_width,
-        )
+        return modulation_operators(bank, **self._settings())
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _Options.__dataclass_fields__}
 
     def extra_repr(self) -> str:
-        return (
-            f"order={self.order}, gradient={self.gradient}, derivative={self.derivative}, "
-            f"estimator={self.estimator}"
-        )
+        return ", ".join(f"{name}={value}" for name, value in self._settings().items())

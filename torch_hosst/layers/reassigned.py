@@ -5,11 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_hosst import _checks
+from torch_hosst.functional.hankel import power
 from torch_hosst.functional.operators import modulation_operators
 from torch_hosst.functional.reassign import reassign
-from torch_hosst.functional.squeeze import BINNINGS, wrap
+from torch_hosst.functional.squeeze import is_stray, wrap
 from torch_hosst.layers.bank import STFTBank
+from torch_hosst.layers.options import Binning
 
 
 class ReassignedSpectrogram(nn.Module):
@@ -20,7 +21,7 @@ class ReassignedSpectrogram(nn.Module):
     the first or last frame is dropped. It runs in plain torch.
 
     Args:
-        binning: "soft" shares energy among four cells; "hard" takes the nearest.
+        binning: as for `FSSTN`; "soft" shares energy among four cells.
         **settings: the keyword arguments of `STFTBank`.
 
     Example:
@@ -30,7 +31,7 @@ class ReassignedSpectrogram(nn.Module):
 
     def __init__(self, *, binning: str = "soft", **settings: Any) -> None:
         super().__init__()
-        self.binning = _checks.one_of("binning", binning, BINNINGS)
+        self.binning = Binning(binning=binning).binning
         self.bank = STFTBank(1, **settings)
 
     @property
@@ -46,14 +47,11 @@ class ReassignedSpectrogram(nn.Module):
         bank, framing = self.bank(x), self.bank.framing
         modulation = modulation_operators(bank, 1)
         stft = bank.moments[..., 0, :, :]
-        row = wrap(
-            modulation.frequency / framing.bin_width,
-            framing.n_fft,
-            framing.first_bin - 0.5 if not framing.onesided else -framing.n_fft / 2,
-        )
-        row = (row.abs() if framing.onesided else row - framing.first_bin).clamp(
-            0, framing.bins - 1
-        )
+        own, n_fft = bank.frequencies[:, None] / framing.bin_width, framing.n_fft
+        row = modulation.frequency / framing.bin_width
+        row = torch.where(is_stray(own, row - own, n_fft, framing.onesided), own, row)
+        row = wrap(row, n_fft, -n_fft / 2 if framing.onesided else framing.first_bin - 0.5)
+        row = row.abs() if framing.onesided else row - framing.first_bin
         delay = modulation.group_delay.nan_to_num() * (framing.sample_rate / framing.hop_length)
         frame = torch.arange(stft.shape[-1], device=x.device) + delay.clamp(-1e9, 1e9)
-        return reassign(stft.real**2 + stft.imag**2, row, frame, binning=self.binning)
+        return reassign(power(stft), row.clamp(0, framing.bins - 1), frame, binning=self.binning)

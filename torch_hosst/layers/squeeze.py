@@ -5,8 +5,9 @@ from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst.functional.grids import checked_grid
-from torch_hosst.functional.squeeze import BINNINGS, synchrosqueeze, wrap
+from torch_hosst.functional.squeeze import is_stray, synchrosqueeze, wrap
 from torch_hosst.layers.constant import Constant
+from torch_hosst.layers.options import Binning
 
 
 class SynchroSqueeze(nn.Module):
@@ -14,7 +15,7 @@ class SynchroSqueeze(nn.Module):
 
     Args:
         grid: ascending frequencies in Hz.
-        binning: "soft" shares a value between two rows; "hard" takes the nearest.
+        binning: as for `FSSTN`.
         sample_rate: tells `forward` where a one-sided band ends. It is needed only for an odd
             `n_fft`, whose last bin lies below half the sample rate.
 
@@ -31,7 +32,7 @@ class SynchroSqueeze(nn.Module):
     ) -> None:
         super().__init__()
         self.grid = Constant(checked_grid(grid))
-        self.binning = _checks.one_of("binning", binning, BINNINGS)
+        self.binning = Binning(binning=binning).binning
         if sample_rate is not None:
             self.sample_rate = _checks.positive("sample_rate", sample_rate)
 
@@ -61,9 +62,11 @@ class SynchroSqueeze(nn.Module):
         is_real = own[0] == 0
         is_circle = ~is_real & (own[len(own) // 2] == 0)
         inside = (frequency >= own[0]) & (frequency <= own[-1])
-        moves = inside | ((is_real | is_circle) & frequency.isfinite())
-        frequency = torch.where(moves, frequency, own[:, None])
         period = torch.where(is_real, self.sample_rate or 2 * own[-1], len(own) * step)
+        bins = (own[:, None] / step, (frequency - own[:, None]) / step, period / step)
+        strays = torch.where(is_real, is_stray(*bins, True), is_stray(*bins, False))
+        moves = torch.where(is_real | is_circle, frequency.isfinite() & ~strays, inside)
+        frequency = torch.where(moves, frequency, own[:, None])
         frequency = wrap(frequency, period, torch.where(is_real, -period / 2, own[0] - step / 2))
         mirrored = is_real & (frequency < 0)
         values = torch.where(mirrored, values.conj(), values)

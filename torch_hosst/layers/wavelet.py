@@ -1,24 +1,25 @@
 """The base of the layers whose bank is wavelets."""
 
+import dataclasses
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst.functional.coefficient import ESTIMATORS, KINDS, Plane
-from torch_hosst.functional.framing import PAD_MODES, Framing
 from torch_hosst.functional.grids import Rows
 from torch_hosst.functional.planes import Spec
-from torch_hosst.functional.wavelets import WaveletLike, bins_an_octave, morse_gamma, plan_wavelet
+from torch_hosst.functional.wavelets import bins_an_octave, morse_gamma, plan_wavelet
 from torch_hosst.functional.windows import ROOT_2PI
-from torch_hosst.layers.analysis import Analysis, Variation, checked_options
+from torch_hosst.layers.analysis import Analysis, Variation
 from torch_hosst.layers.constant import Constant
 from torch_hosst.layers.filters import Filters, cycles_range
+from torch_hosst.layers.options import Wavelets
 
 _OCTAVES = 8  # below half the sample rate, by default
 _FEWEST_OCTAVES = 4  # below f_max, by default
-_MOST_VOICES = 512
 _LONGEST_MARGIN = 2**28  # samples
 
 
@@ -48,34 +49,13 @@ class WaveletAnalysis(Analysis):
     """The back ends know positive frequencies only. The negative ones of a two-sided layer are
     those of the conjugate signal."""
 
-    def __init__(
-        self,
-        planes: tuple[Plane, ...],
-        *,
-        sample_rate: float,
-        f_min: float | None,
-        f_max: float | None,
-        voices: int,
-        cycles: float,
-        wavelet: WaveletLike,
-        hop_length: int,
-        onesided: bool,
-        center: bool,
-        pad_mode: str,
-        binning: str,
-        threshold: float,
-        learn_cycles: bool,
-        gradient: str,
-        backend: str,
-        estimator: str,
-        pool_width: float,
-    ) -> None:
-        super().__init__(backend)
-        options = checked_options(binning, threshold, gradient, estimator, pool_width)
-        rate, gamma = _checks.positive("sample_rate", sample_rate), morse_gamma(wavelet)
-        self.voices = _checks.whole_number("voices", voices, 1, _MOST_VOICES)
-        low, count = _rows(rate, f_min, f_max, self.voices)
-        limits, method = cycles_range(wavelet, cycles, learn_cycles), ESTIMATORS[estimator]
+    def __init__(self, planes: tuple[Plane, ...], options: Wavelets) -> None:
+        super().__init__(options.backend)
+        framing, cycles = options.framing(4), options.cycles  # The frame's length comes below.
+        rate, onesided, gamma = framing.sample_rate, framing.onesided, morse_gamma(options.wavelet)
+        self.voices, method = options.voices, ESTIMATORS[options.estimator]
+        low, count = _rows(rate, options.f_min, options.f_max, self.voices)
+        limits = cycles_range(options.wavelet, cycles, options.learn_cycles)
         # Between rows of different widths, the Gaussian's g' no longer drops out of the pooled fit.
         gaussian = gamma is None and not method.hermite
         counts = method.counts([plane.order for plane in planes], gaussian)
@@ -87,14 +67,8 @@ class WaveletAnalysis(Analysis):
                 f"f_min is in Hz: {low:g} Hz is a cycle in {rate / low:,.0f} samples at "
                 f"sample_rate={rate:g}, too long a wavelet to hold; raise f_min, or resample"
             )
-        self.framing = Framing(
-            2 * plan.octaves.margin,
-            _checks.whole_number("hop_length", hop_length, 1),
-            rate,
-            bool(onesided),
-            bool(center),
-            _checks.one_of("pad_mode", pad_mode, PAD_MODES),
-        ).suited_to(cycles * rate / low)
+        framing = dataclasses.replace(framing, n_fft=2 * plan.octaves.margin)
+        self.framing = framing.suited_to(cycles * rate / low)
         gain = 2.0 if onesided else 1.0
         self.filters = Filters(plan, cycles, limits, counts, gain, method.hermite)
 
@@ -105,9 +79,8 @@ class WaveletAnalysis(Analysis):
         last = plan.first + fine * (_rows(rate, low, None, self.voices)[1] - 1)
         rows = Rows(count, plan.first if fine == 1 else None, -2.0 * fine - 1, float(last))
         reach = 1 / (plan.octaves.growth * ROOT_2PI * cycles)
-        self.spec = Spec(
-            self.framing, rows, planes, gaussian, reach=reach, octaves=plan.octaves, **options
-        )
+        fields: dict[str, Any] = options.spec_fields() | {"reach": reach, "octaves": plan.octaves}
+        self.spec = Spec(self.framing, rows, planes, gaussian, **fields)
 
     @property
     def cycles(self) -> float | Tensor:
@@ -143,11 +116,9 @@ class WaveletAnalysis(Analysis):
         positive = super().planes(padded, spec, variation, bare=bare)
         if self.framing.onesided:
             return positive
-        mirror = (
-            super().planes(padded.conj(), spec, variation, bare=bare)
-            if padded.is_complex()
-            else positive
-        )
+        mirror = positive
+        if padded.is_complex():
+            mirror = super().planes(padded.conj(), spec, variation, bare=bare)
         sides, sizes = [], [spec.rows.count * plane.width for plane in spec.planes]
         pieces = (mirror.split(sizes, -1), positive.split(sizes, -1))
         for plane, below, above in zip(spec.planes, *pieces, strict=True):

@@ -9,12 +9,12 @@ from torch_hosst.functional.framing import Framing
 from torch_hosst.functional.windows import (
     NARROWEST,
     SPAN,
-    WindowLike,
     sigma_in_samples,
     window_family,
     window_shape,
 )
 from torch_hosst.layers.constant import Constant
+from torch_hosst.layers.options import Windows
 
 
 class Window(nn.Module):
@@ -29,14 +29,13 @@ class Window(nn.Module):
     def __init__(
         self,
         framing: Framing,
-        window: WindowLike,
-        sigma: float | None,
+        options: Windows,
         counts: tuple[int, ...],
         gain: float,
-        learn_sigma: bool,
         hermite: bool = False,
     ) -> None:
         super().__init__()
+        window, sigma, learn_sigma = options.window, options.sigma, options.learn_sigma
         self.framing, self.counts, self.gain, self.hermite = framing, counts, gain, hermite
         self.shape = window_shape(window)
         self.name = window if isinstance(window, str | tuple | list) else "custom"

@@ -6,17 +6,22 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_hosst import _checks
+from torch_hosst._signatures import takes
 from torch_hosst.functional.coefficient import Plane
 from torch_hosst.functional.grids import Rows
 from torch_hosst.functional.planes import Spec
-from torch_hosst.functional.wavelets import WaveletLike, total_response
+from torch_hosst.functional.wavelets import total_response
 from torch_hosst.layers.blocks import Stretches
 from torch_hosst.layers.columns import mask_columns, summed_columns
+from torch_hosst.layers.options import Threshold, Wavelets
 from torch_hosst.layers.wavelet import WaveletAnalysis
 
 _BLOCK = 2**21  # cells of the plane at a time
 _SHORTEST_BLOCK = 16  # A block is no shorter than the wavelet's frame over this.
+
+
+class _Options(Threshold, Wavelets):
+    order: int = dataclasses.field(default=2, kw_only=False)
 
 
 class WSSTN(WaveletAnalysis):
@@ -26,26 +31,6 @@ class WSSTN(WaveletAnalysis):
     that span many octaves. Rows ascend from `f_min` in equal ratios. A column sums to the signal at
     its frame's centre, in its real part if one-sided, so the height of a ridge is the amplitude of
     its mode. Frames are those of `torch.stft`: `1 + time // hop_length` of them.
-
-    Args:
-        order: 1 to 16. Higher orders follow faster modulation and suffer more from noise.
-        sample_rate: in Hz. At 1, frequencies are cycles per sample and times are samples.
-        f_min: the lowest row in Hz. By default it is 8 octaves below half the sample rate, or as
-            many more as leave 4 below `f_max`.
-        f_max: no row lies above this; half the sample rate by default. What lies outside the rows
-            is dropped.
-        voices: rows to an octave.
-        cycles: 1 to 64, of a row's frequency in its sigma. Modes stay apart if their frequencies
-            differ by a share of 1 / `cycles` or more; fewer follow faster changes.
-        wavelet: "morlet", which is the Gaussian window; "morse", with a gamma of 3; or
-            `("morse", gamma)`. A Morse wavelet has the same bandwidth, and a response that falls
-            to nothing at 0 Hz.
-        hop_length: samples between frames.
-        estimator: "pointwise" or "pooled", which is the sharper on real recordings.
-        onesided: True for real input. False for real or complex input, with the same rows at
-            negative frequencies first.
-        learn_cycles: make the cycles a parameter, from about half to three times their start.
-        center, pad_mode, binning, threshold, gradient, backend, pool_width: as for `FSSTN`.
 
     Example:
         >>> t = torch.arange(4000) / 1000
@@ -58,52 +43,12 @@ class WSSTN(WaveletAnalysis):
         ([8.0, 256.0], [3.0, 1.0])
     """
 
-    def __init__(
-        self,
-        order: int = 2,
-        *,
-        sample_rate: float = 1.0,
-        f_min: float | None = None,
-        f_max: float | None = None,
-        voices: int = 32,
-        cycles: float = 3.0,
-        wavelet: WaveletLike = "morlet",
-        hop_length: int = 1,
-        estimator: str = "pointwise",
-        onesided: bool = True,
-        center: bool = True,
-        pad_mode: str = "constant",
-        binning: str = "soft",
-        threshold: float = 0.0,
-        learn_cycles: bool = False,
-        gradient: str = "exact",
-        backend: str = "auto",
-        pool_width: float = 1.0,
-    ) -> None:
-        order = _checks.whole_number("order", order, 1, _checks.MAX_ORDER)
-        super().__init__(
-            (Plane("complex", order),),
-            sample_rate=sample_rate,
-            f_min=f_min,
-            f_max=f_max,
-            voices=voices,
-            cycles=cycles,
-            wavelet=wavelet,
-            hop_length=hop_length,
-            onesided=onesided,
-            center=center,
-            pad_mode=pad_mode,
-            binning=binning,
-            threshold=threshold,
-            learn_cycles=learn_cycles,
-            gradient=gradient,
-            backend=backend,
-            estimator=estimator,
-            pool_width=pool_width,
-        )
+    @takes(_Options)
+    def __init__(self, options: _Options) -> None:
+        super().__init__((Plane("complex", options.order),), options)
         bins = len(self.spec.bins)
         own = dataclasses.replace(self.spec, rows=Rows(bins, 0, 0.0, bins - 1.0))
-        self.shift_spec = dataclasses.replace(own, planes=(Plane("shift", order),))
+        self.shift_spec = dataclasses.replace(own, planes=(Plane("shift", self.order),))
         self.cwt_spec = dataclasses.replace(own, planes=(Plane("complex", 0),), threshold=0.0)
         dense = dataclasses.replace(self.framing, hop_length=1, center=True)
         self.dense_spec = dataclasses.replace(self.spec, framing=dense)

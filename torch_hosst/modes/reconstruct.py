@@ -66,11 +66,7 @@ def reconstruct_modes(
     tfr, axis = checked_plane(tfr, frequencies)
     ridges = checked_ridges(ridges, tfr.shape[-1], tfr)
     spacing = float(axis[-1] - axis[0]) / max(1, len(axis) - 1)
-    width = (
-        5 * spacing
-        if half_width is None
-        else _checks.positive("half_width", half_width, or_zero=True)
-    )
+    width = _checks.between("half_width", 5 * spacing if half_width is None else half_width, 0)
     nearest = torch.bucketize(ridges.contiguous(), (axis[1:] + axis[:-1]) / 2)
     if half_rows is not None:
         if half_width is not None:

@@ -91,11 +91,7 @@ def extract_ridges(
             raise ValueError(f"clearance must be a number, or {len(axis)} that are not negative")
         width: Any = clearance.detach().cpu().double().numpy()[band]
     else:
-        width = (
-            clearance
-            if clearance is None
-            else _checks.positive("clearance", clearance, or_zero=True)
-        )
+        width = None if clearance is None else _checks.between("clearance", clearance, 0)
     if not len(size):
         return axis.new_empty(*tfr.shape[:-2], n_ridges, frames)
     reach = torch.from_numpy(_reach(hertz, width, n_ridges)).to(size.device)
@@ -131,10 +127,8 @@ def _reach(hertz: np.ndarray, width: Any, n_ridges: int) -> np.ndarray:
     if width is None:
         low, high = rows - 3, rows + 3
     else:
-        low, high = (
-            hertz.searchsorted(hertz - width),
-            hertz.searchsorted(hertz + width, "right") - 1,
-        )
+        low = hertz.searchsorted(hertz - width)
+        high = hertz.searchsorted(hertz + width, "right") - 1
     most = (len(hertz) // n_ridges - 1) // 2  # Leaves room for every ridge.
     return np.stack([low.clip(rows - most), high.clip(None, rows + most)]).clip(0, rows[-1])
 

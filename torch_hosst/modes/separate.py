@@ -164,7 +164,7 @@ def separate(
         (2, True)
     """
     x = _checks.tensor("x", x, ("time",))
-    window: float | WSSTN | None = None
+    window: float | WSSTN | None = transform if isinstance(transform, WSSTN) else None
     if transform is not None:
         check_transform("transform", transform)
         if sample_rate not in (None, transform.sample_rate):
@@ -173,11 +173,8 @@ def separate(
             )
         transform.framing.waveform(x, whole=False)
         sample_rate, rows = transform.sample_rate, transform.axis.original
-        window = (
-            transform.window.current_sigma() * sample_rate
-            if isinstance(transform, FSSTN)
-            else transform
-        )
+        if isinstance(transform, FSSTN):
+            window = transform.window.current_sigma() * sample_rate
         f_min = float(rows[0]) if f_min is None else f_min
         f_max = float(rows[-1]) if f_max is None else f_max
     rate = _checks.positive("sample_rate", 1.0 if sample_rate is None else sample_rate)

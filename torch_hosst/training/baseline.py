@@ -48,7 +48,7 @@ class TorchaudioFrontEnd(nn.Module):
             window_fn=torch.hann_window if hann else _gaussian,
             pad_mode="constant",
         )
-        self.hop_length, self.floor = hop_length, checked_floor(floor)
+        self.hop_length, self.floor = hop_length, checked_floor("floor", floor)
         self.scale = (n_fft / 2) ** 2
 
     def __setstate__(self, state: dict[str, object]) -> None:

@@ -12,7 +12,7 @@ import torch
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from torch_hosst.io.recording import READ_FLAGS, ReadOptions
+from torch_hosst.io.recording import ReadOptions, add_reading_flags
 from torch_hosst.training.model import Model
 from torch_hosst.training.predict import Predictor
 
@@ -44,17 +44,12 @@ class Command(LightningCLI):
         }
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument("--inputs", type=Path, nargs="+", help="predict: files and folders")
-        parser.add_argument("--out", type=Path | None, help="predict: the folder to write to")
-        parser.add_argument(
-            "--output",
-            type=Literal["predictions", "features"],
-            default="predictions",
-            help="predict: the model's output, or the front end's",
-        )
-        parser.add_argument("--num_workers", type=int, default=0, help="predict: reading processes")
-        for flags, options in READ_FLAGS.items():
-            parser.add_argument(*flags, **options)
+        add, outputs = parser.add_argument, Literal["predictions", "features"]
+        add("--inputs", type=Path, nargs="+", help="predict: files and folders")
+        add("--out", type=Path | None, help="predict: the folder to write to")
+        add("--output", type=outputs, default="predictions", help="predict: what to write")
+        add("--num_workers", type=int, default=0, help="predict: reading processes")
+        add_reading_flags(parser)
 
     def _parse_ckpt_path(self) -> None:
         """The checkpoint's model takes the place of the config's, and typed flags go over both.

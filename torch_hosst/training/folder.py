@@ -58,11 +58,8 @@ class _Clips(Dataset[Example]):
         wave = self.kept.get(index)
         if wave is None:
             try:
-                wave = (
-                    model_input(read_recording(path), self.sample_rate)
-                    .mean(0)[: self.length]
-                    .clone()
-                )
+                whole = model_input(read_recording(path), self.sample_rate)
+                wave = whole.mean(0)[: self.length].clone()
             except ValueError as error:
                 raise ValueError(f"{path}: {error}") from None
             if self.keep:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
+from torch_hosst.layers.analysis import rewrap
 from torch_hosst.layers.filters import Filters
 from torch_hosst.layers.window import Window
 
@@ -23,12 +24,8 @@ class Network(nn.Module):
         layers: list[nn.Module] = []
         for width in widths:
             convolution = nn.Conv2d(channels, width, 3, padding=1, bias=False)
-            layers += [
-                convolution,
-                nn.MaxPool2d(2, ceil_mode=True),
-                nn.BatchNorm2d(width),
-                nn.ReLU(),
-            ]
+            layers += [convolution, nn.MaxPool2d(2, ceil_mode=True)]
+            layers += [nn.BatchNorm2d(width), nn.ReLU()]
             channels = width
         self.body, self.bands = nn.Sequential(*layers), bands
         self.head = nn.Sequential(
@@ -185,7 +182,9 @@ class Model(lightning.LightningModule):
         if checkpoint.get(_VERSION_KEY, 1) > CHECKPOINT_VERSION:
             raise ValueError("this checkpoint is from a newer torch_hosst; upgrade to load it")
         self.classes = checkpoint.get("classes", [])
-        saved, own = checkpoint["state_dict"], self.state_dict()
+        saved, own = dict(checkpoint["state_dict"]), self.state_dict()
+        for state in (saved, own):  # Keys load with or without augmentations round the front end.
+            rewrap(state, "front_end.")
         for key in sorted({*saved, *own}):
             shapes = [tuple(each[key].shape) if key in each else "absent" for each in (saved, own)]
             if shapes[0] != shapes[1]:

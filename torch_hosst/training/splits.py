@@ -15,11 +15,8 @@ def pad_batch(examples: Sequence[Example]) -> tuple[Tensor, Tensor, Tensor]:
     """Pairs of waveform and target to padded waveforms, their lengths, and targets."""
     waves, targets = zip(*examples, strict=True)
     lengths = torch.tensor([len(wave) for wave in waves])
-    return (
-        torch.nn.utils.rnn.pad_sequence(list(waves), batch_first=True),
-        lengths,
-        torch.stack(targets),
-    )
+    padded = torch.nn.utils.rnn.pad_sequence(list(waves), batch_first=True)
+    return padded, lengths, torch.stack(targets)
 
 
 class Splits(lightning.LightningDataModule):

@@ -110,14 +110,8 @@ class GravitationalWave:
 
     def _draw(self, ax: Any, plane: Tensor, title: str) -> Tensor:
         times = self.times[:: self.config["hop_length"]]
-        plot_plane(
-            plane[:, : len(times)],
-            self.layers[4].frequencies,
-            times,
-            ax=ax,
-            dynamic_range=30,
-            title=title,
-        )
+        rows, shown = self.layers[4].frequencies, plane[:, : len(times)]
+        plot_plane(shown, rows, times, ax=ax, dynamic_range=30, title=title)
         return times
 
     def figure7(self) -> Figure:

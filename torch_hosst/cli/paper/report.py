@@ -57,14 +57,7 @@ def reproduce(
     event = GravitationalWave(settings, observed, waveform) if observed and waveform else None
     signal = Synthetic(settings)
     _report("Table I: output SNR in dB, on the ridge alone", signal.table(), out / "table1.csv")
-    figures = [
-        signal.figure1,
-        signal.figure2,
-        signal.figure3,
-        signal.figure4,
-        signal.figure5,
-        signal.figure6,
-    ]
+    figures = [getattr(signal, f"figure{number}") for number in range(1, 7)]
     if event is not None:
         _report(
             "GW150914: output SNR against numerical relativity", event.table(), out / "gw150914.csv"

@@ -135,20 +135,12 @@ class Synthetic:
             whole.add_patch(
                 Rectangle((start, low), stop - start, high - low, fill=False, color="lime")
             )
-            rows, frames = (
-                (self.rows >= low) & (self.rows <= high),
-                (self.times >= start) & (self.times <= stop),
-            )
+            rows = (self.rows >= low) & (self.rows <= high)
+            frames = (self.times >= start) & (self.times <= stop)
+            place = self.rows[rows], self.times[frames]
             for ax, (method, plane) in zip(row[2:], planes.items(), strict=True):
                 patch = plane[rows][:, frames]
-                plot_plane(
-                    patch,
-                    self.rows[rows],
-                    self.times[frames],
-                    ax=ax,
-                    dynamic_range=36,
-                    title=f"{name}: {method}",
-                )
+                plot_plane(patch, *place, ax=ax, dynamic_range=36, title=f"{name}: {method}")
                 ax.set_ylabel("")
         return figure
 
@@ -160,11 +152,8 @@ class Synthetic:
                 plane = self.picture(self.truth.modes[k], method)[:, self.scored]
                 energy = metrics.normalized_energy(plane)[: (2 + 4 * k) * frames]
                 ax.plot(torch.arange(1, len(energy) + 1) / frames, energy, label=method)
-            ax.set(
-                xlabel="coefficients kept for each frame",
-                ylabel="normalised energy",
-                title=f"f{k + 1}",
-            )
+            ax.set(xlabel="coefficients kept for each frame", ylabel="normalised energy")
+            ax.set_title(f"f{k + 1}")
             ax.legend()
         return figure
 

@@ -7,14 +7,7 @@ import numpy as np
 from numba import types
 
 from torch_hosst.kernels.backends import building
-from torch_hosst.kernels.cpu.arguments import (
-    FourierCall,
-    Frames,
-    Span,
-    Stage,
-    WaveletBank,
-    numba_type,
-)
+from torch_hosst.kernels.cpu import arguments as given
 from torch_hosst.kernels.cpu.octave_sweep import octave_sweep
 from torch_hosst.kernels.cpu.stages import TASKS, run_stage
 from torch_hosst.kernels.cpu.sweep import sweep
@@ -55,7 +48,7 @@ def build_stage(task: Task, dtype: np.dtype) -> Any:
 @building()
 def build_sweep(dtype: np.dtype) -> tuple[Any, Any]:
     """`team.launch`, and `sweep` as a member for it."""
-    whole, call = types.int64, numba_type(FourierCall, _real(dtype))
+    whole, call = types.int64, given.numba_type(given.FourierCall, _real(dtype))
     return (
         compile_cached(launch, types.void(whole, whole, whole, call)),
         compile_cached(sweep, types.void(types.CPointer(call)), as_pointer=True),
@@ -65,5 +58,6 @@ def build_sweep(dtype: np.dtype) -> tuple[Any, Any]:
 @functools.cache
 @building()
 def build_octave_sweep(dtype: np.dtype) -> Any:
-    kinds = [numba_type(each, _real(dtype)) for each in (Frames, Stage, WaveletBank, Span)]
+    groups = (given.Frames, given.Stage, given.WaveletBank, given.Span)
+    kinds = [given.numba_type(group, _real(dtype)) for group in groups]
     return compile_cached(octave_sweep, types.void(*kinds))

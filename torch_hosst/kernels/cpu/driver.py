@@ -70,8 +70,5 @@ def backward(
         return work
 
     run_tasks(make_worker, tasks)
-    return (
-        torch.from_numpy(without_padding(padded, spec.margin, job.sources)),
-        torch.from_numpy(by_window),
-        unit.new_tensor(by_unit),
-    )
+    unpadded = without_padding(padded, spec.margin, job.where.sources)
+    return torch.from_numpy(unpadded), torch.from_numpy(by_window), unit.new_tensor(by_unit)

@@ -129,7 +129,6 @@ class Job:
             norms = np.sqrt(squares / squares[0])
             self.reals = np.concatenate([self.reals[: len(REALS)], norms], dtype=self.dtype)
         self.batch, length, self.parts = self.signal.shape
-        self.sources = padding_sources(spec.framing, length) if spec.pads else _NOTHING
         self.frames, self.samples = spec.frames_in(length), length + 2 * spec.margin
         self.where = Frames(
             signal=self.signal.ravel(),
@@ -139,7 +138,7 @@ class Job:
             samples=self.samples,
             margin=spec.margin,
             parts=self.parts,
-            sources=self.sources,
+            sources=padding_sources(spec.framing, length) if spec.pads else _NOTHING,
         )
         self.total = self.batch * self.frames
         self.prepare()

@@ -9,15 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from torch_hosst.kernels.cpu.arguments import Frames, Span, Stage, WaveletBank
-from torch_hosst.kernels.cpu.lanes import (
-    Memory,
-    Value,
-    Variable,
-    emitted,
-    loop,
-    transpose,
-    when,
-)
+from torch_hosst.kernels.cpu.lanes import Memory, Value, Variable, emitted, loop, transpose, when
 from torch_hosst.kernels.cpu.levels import add_levels, build_levels
 from torch_hosst.kernels.cpu.padding import read_padded
 from torch_hosst.kernels.cpu.tiles import clear, through_stage, zero

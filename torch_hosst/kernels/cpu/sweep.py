@@ -153,16 +153,10 @@ def sweep(pointer: Any) -> None:
             is_inside &= margin <= index * hop <= samples - margin - n
         for lane in range(0 if is_inside else lanes):
             item, index = divmod(group + min(lane, active - 1), count)
-            samples_of, frame = signal[item * length * parts :], by_frames[lane * n * parts :]
+            samples_of = signal[item * length * parts :][: length * parts]
+            frame = by_frames[lane * n * parts :]
             start = index * hop - margin
-            read_padded(
-                frame[: n * parts],
-                samples_of[: length * parts],
-                start,
-                parts,
-                margin,
-                where.sources,
-            )
+            read_padded(frame[: n * parts], samples_of, start, parts, margin, where.sources)
             starts[lane] = lane * n
         _move_frames("load", frames, signal if is_inside else by_frames, starts, n, n // 2, parts)
         for k in range(len(windows)):

@@ -35,11 +35,8 @@ def _blocks(signal: Tensor, spec: Spec) -> Iterator[tuple[slice, slice, slice]]:
     items = max(1, room * frame_bytes // (frames * frame_bytes + padding))
     for item, start in itertools.product(range(0, len(signal), items), range(0, frames, room)):
         stop = min(start + room, frames)
-        yield (
-            slice(item, item + items),
-            slice(start, stop),
-            slice(start * hop, (stop - 1) * hop + n_fft),
-        )
+        samples = slice(start * hop, (stop - 1) * hop + n_fft)
+        yield slice(item, item + items), slice(start, stop), samples
 
 
 def _run(

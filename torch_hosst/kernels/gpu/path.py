@@ -30,10 +30,8 @@ def _search(
     frame, best, lowest = count * 0, count * 0, slope * 0
     while frame < count:
         line = (item * frames + frame) * rows
-        before, now = (
-            held + (2 * item + (frame + 1) % 2) * rows,
-            held + (2 * item + frame % 2) * rows,
-        )
+        before = held + (2 * item + (frame + 1) % 2) * rows
+        now = held + (2 * item + frame % 2) * rows
         bend, offset = tl.where(frame > 1, curvature, 0.0), lowest
         first, lowest = count * 0, slope * 0 + float("inf")
         while first < rows:

@@ -91,9 +91,5 @@ def find_modes(
     else:
         search = search_at(whole_sigma(min(sigma, len(x) / 2)), prepare, progress)
     modes = gathered(search.modes, n_modes or len(search.modes), search.sigma)
-    return Found(
-        sorted(modes, key=mean_frequency),
-        scale,
-        search.sigma,
-        {m: search.weights(m) for m in search.modes},
-    )
+    weights = {mode: search.weights(mode) for mode in search.modes}
+    return Found(sorted(modes, key=mean_frequency), scale, search.sigma, weights)

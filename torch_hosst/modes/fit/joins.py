@@ -91,11 +91,8 @@ def joined(*modes: Mode) -> Track:
 
 def crowding(track: Track, other: Track, sigma: int) -> np.ndarray:
     """The power of `other` that a window on `track` takes in."""
-    seen, start, stop = (
-        np.zeros_like(track.power),
-        max(track.first, other.first),
-        min(track.stop, other.stop),
-    )
+    seen = np.zeros_like(track.power)
+    start, stop = max(track.first, other.first), min(track.stop, other.stop)
     if start < stop:
         mine, theirs = (slice(start - c.first, stop - c.first) for c in (track, other))
         apart = (track.frequency[mine] - other.frequency[theirs]) * sigma

@@ -42,11 +42,8 @@ def follow(
     scores[BEAM // 2, rate] = top = best = 0.0
     end, step = (0, BEAM // 2 * rates + rate), 0
     while 0 <= frame + direction < frames and top > best - patience:
-        frame, step, low = (
-            frame + direction,
-            step + 1,
-            row + direction * (rate - rates // 2) - BEAM // 2,
-        )
+        frame, step = frame + direction, step + 1
+        low = row + direction * (rate - rates // 2) - BEAM // 2
         following = np.full((BEAM, rates), -np.inf)
         for b in range(BEAM):
             for r in range(rates):

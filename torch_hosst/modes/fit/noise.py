@@ -82,11 +82,8 @@ def estimate_excess(
     """From the weakest `share` of the cells in and around each tile, times `trust`."""
     frequencies = bin_frequencies(x, sigma)
     cells = torch.cat(list(spectra(x, sigma, sigma // 2, np.zeros(1))))[:, 0].numpy()
-    cells = np.pad(
-        cells / noise.at(frequencies).astype(np.float32),
-        [(1, TILE[0]), (TILE[1], 2 * TILE[1])],
-        "reflect",
-    )
+    margins = [(1, TILE[0]), (TILE[1], 2 * TILE[1])]
+    cells = np.pad(cells / noise.at(frequencies).astype(np.float32), margins, "reflect")
     tiles = np.lib.stride_tricks.sliding_window_view(cells, (TILE[0] + 2, 3 * TILE[1]))[
         :: TILE[0], :: TILE[1]
     ]

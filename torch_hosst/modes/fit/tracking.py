@@ -8,17 +8,9 @@ import numpy as np
 import torch
 from torch.nn.functional import max_pool2d
 
+from torch_hosst.modes.fit import constants as tuned
 from torch_hosst.modes.fit import loops
-from torch_hosst.modes.fit.constants import (
-    BENDING,
-    DECISIVE,
-    KNOTS,
-    LIKELY,
-    MARGIN,
-    MASKED,
-    SEED,
-    STRONG,
-)
+from torch_hosst.modes.fit.constants import KNOTS
 from torch_hosst.modes.fit.joins import Track
 from torch_hosst.modes.fit.noise import Noise, NoiseExcess, bin_frequencies, spectra
 
@@ -26,7 +18,7 @@ RATES = np.arange(-8, 9) / 2  # cycles over sigma squared
 LEAKS = (1.0, 0.7, 0.03, 1e-4)  # of a ridge into a window whose line cuts it so many frames away
 _STEPS = 10.0  # to a unit of a logarithm or of a gain, so that each fits in a byte
 _ONE = 19.5  # the stored logarithm of 1, which leaves room for cells below the noise
-_COSTS = loops.PathCosts(worth=1 / _STEPS, bending=BENDING, crossing=1.0, patience=DECISIVE)
+_COSTS = loops.PathCosts(1 / _STEPS, tuned.BENDING, crossing=1.0, patience=tuned.DECISIVE)
 
 
 def _around(power: torch.Tensor, frames: int, bins: int) -> torch.Tensor:
@@ -48,7 +40,7 @@ def _evidence(
     floor = torch.from_numpy(factors * noise.at(frequencies).astype(np.float32))
     if model.any():
         fitted = torch.cat(list(spectra(model, sigma, hop, np.zeros(1))))[:, 0, rows]
-        floor = floor + MASKED * _around(fitted, 1, 6)
+        floor = floor + tuned.MASKED * _around(fitted, 1, 6)
     # Logarithms of the power, which fit in a byte.
     logs = torch.empty(len(floor), len(RATES), floor.shape[1], dtype=torch.uint8)
     at = 0
@@ -64,12 +56,12 @@ def _evidence(
     near = torch.nn.functional.pad(_around(peaks, 0, 3), (side, side, reach, reach))
     gains = torch.empty(*floor.shape, len(RATES), dtype=torch.int8)
     for r in range(len(RATES)):
-        rival = torch.full_like(peaks, STRONG)
+        rival = torch.full_like(peaks, tuned.STRONG)
         for step in range(-reach, reach + 1):
             line = near[reach + step :, side + step * (r - len(RATES) // 2) :]
             rival = rival.maximum(LEAKS[abs(step)] * line[: len(peaks), : peaks.shape[1]])
-        power = ((logs[:, r] - _ONE) / _STEPS).exp() * (STRONG / rival)
-        gains[..., r] = ((power - LIKELY) / _COSTS.worth).round()
+        power = ((logs[:, r] - _ONE) / _STEPS).exp() * (tuned.STRONG / rival)
+        gains[..., r] = ((power - tuned.LIKELY) / _COSTS.worth).round()
     return gains.numpy(), peaks.numpy(), rates.numpy()
 
 
@@ -95,7 +87,7 @@ def find_tracks(
     del evidence
     # A larger plane has more chances to look like a track.
     chances = max(0.0, np.log(peaks.size / 4096))
-    is_peak = (peaks > SEED + 0.8 * chances) & (
+    is_peak = (peaks > tuned.SEED + 0.8 * chances) & (
         peaks == _around(torch.from_numpy(peaks), 1, 2).numpy()
     )
     seeds = np.argwhere(is_peak)[np.argsort(-peaks[is_peak], kind="stable")]
@@ -103,7 +95,10 @@ def find_tracks(
     scratch = np.zeros((len(peaks) + 1, loops.BEAM * len(RATES)), np.int16)
     beside, found = np.arange(-12, 13), []
     for frame, row in seeds.tolist():
-        if taken[frame, row] or gains[frame, row, rates[frame, row]] * _COSTS.worth < SEED - LIKELY:
+        if (
+            taken[frame, row]
+            or gains[frame, row, rates[frame, row]] * _COSTS.worth < tuned.SEED - tuned.LIKELY
+        ):
             continue
         # A crossing is the strongest place of all and tells nothing of the way, so the path is
         # made from one of its ends, back through the seed.
@@ -113,7 +108,10 @@ def find_tracks(
         last = frame + len(ahead) - 1
         path, score = loops.follow(gains, taken, (last, *ahead[-1].tolist()), -1, _COSTS, scratch)
         frames, (bins, slopes) = np.arange(last - len(path) + 1, last + 1), path[::-1].T
-        if score + _COSTS.worth * gains[last, bins[-1], slopes[-1]] < DECISIVE + 2.5 * chances:
+        if (
+            score + _COSTS.worth * gains[last, bins[-1], slopes[-1]]
+            < tuned.DECISIVE + 2.5 * chances
+        ):
             continue
         cells = frames[:, None], (bins[:, None] + beside).clip(0, len(frequencies) - 1)
         width = np.hypot(1, RATES[slopes])[:, None]
@@ -129,7 +127,9 @@ def find_tracks(
     tracks, intervals = [], -(-len(residual) * KNOTS // sigma)
     for frames, bins, power in found:
         knots = frames * (KNOTS // 2)
-        places = np.arange(max(0, knots[0] - MARGIN), min(intervals, knots[-1] + MARGIN))
+        places = np.arange(
+            max(0, knots[0] - tuned.MARGIN), min(intervals, knots[-1] + tuned.MARGIN)
+        )
         others = (cover[frames, bins] - peaks[frames, bins]).clip(0)
         frequency, others = (np.interp(places + 0.5, knots, v) for v in (frequencies[bins], others))
         power = np.interp(places + 0.5, knots, power, 0, 0)

@@ -4,15 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torch_hosst.modes.fit.constants import (
-    FLAT_NOISE,
-    GLANCE,
-    KNOTS,
-    NARROWEST,
-    TRIES,
-    WIDEST,
-    WINDOWS,
-)
+from torch_hosst.modes.fit import constants as tuned
+from torch_hosst.modes.fit.constants import KNOTS, NARROWEST
 from torch_hosst.modes.fit.search import Search
 
 
@@ -24,7 +17,7 @@ def whole_sigma(samples: float) -> int:
 
 
 def widest_sigma(length: int, band: tuple[float, float]) -> float:
-    return max(NARROWEST, min(length / WINDOWS, max(WIDEST, 20 / max(np.abs(band)))))
+    return max(NARROWEST, min(length / tuned.WINDOWS, max(tuned.WIDEST, 20 / max(np.abs(band)))))
 
 
 def best_search(
@@ -36,7 +29,7 @@ def best_search(
     """Glance at the loudest stretch under a ladder of windows. A short signal is then searched in
     full under the best few. `prepare` makes the search of the whole signal for a sigma."""
     widest = widest_sigma(len(x), band)
-    size = min(len(x), round(1.5 * WINDOWS * widest))
+    size = min(len(x), round(1.5 * tuned.WINDOWS * widest))
     starts = range(0, len(x) - size + 1, size // 2)
     excerpt = max((x[at : at + size] for at in starts), key=np.linalg.norm)
     narrowest = min(widest, max(2 * NARROWEST, widest / 256, 3 / (band[1] - band[0])))
@@ -46,10 +39,10 @@ def best_search(
         for sigma in {whole_sigma(width) for width in widths if width <= widest}:
             if (sigma, False) not in costs:
                 search = Search(excerpt, sigma, band)
-                costs[sigma, False] = search.glance(GLANCE).cost()
+                costs[sigma, False] = search.glance(tuned.GLANCE).cost()
                 if search.has_humps:
                     flat = Search(excerpt, sigma, band, flat_noise=True)
-                    costs[sigma, True] = flat.glance(GLANCE).cost() + FLAT_NOISE
+                    costs[sigma, True] = flat.glance(tuned.GLANCE).cost() + tuned.FLAT_NOISE
         return sorted(costs, key=costs.__getitem__)
 
     ladder = widest / 2 ** np.arange(int(np.log2(widest / narrowest) + 0.5) + 1)
@@ -57,7 +50,9 @@ def best_search(
     ranked = glance(first * 0.71, first * 1.41, *((first * other) ** 0.5 for other in others[:1]))
     if len(x) > 2**13:
         return prepare(*ranked[0]).run(progress)
-    finals = [(prepare(*choice).run(), FLAT_NOISE * choice[1]) for choice in ranked[:TRIES]]
+    finals = [
+        (prepare(*choice).run(), tuned.FLAT_NOISE * choice[1]) for choice in ranked[: tuned.TRIES]
+    ]
     return min(finals, key=lambda final: final[0].cost() + final[1])[0]
 
 
@@ -69,4 +64,4 @@ def search_at(
     if not search.has_humps:
         return search
     flat = prepare(sigma, True).run()
-    return flat if flat.cost() + FLAT_NOISE < search.cost() else search
+    return flat if flat.cost() + tuned.FLAT_NOISE < search.cost() else search

@@ -1,0 +1,120 @@
+"""The options that layers share. Each is stated here alone, with its default, meaning and check.
+
+A layer takes every option of the groups that it names. The frames' are checked by
+`Framing.checked`, and those that depend on the frames where the window and the rows are made.
+"""
+
+from typing import Any
+
+from torch_hosst._checks import MAX_ORDER, between, one_of, whole_number
+from torch_hosst._signatures import Options, option
+from torch_hosst.functional.coefficient import ESTIMATORS
+from torch_hosst.functional.framing import Framing
+from torch_hosst.functional.operators import GRADIENTS
+from torch_hosst.functional.squeeze import BINNINGS
+from torch_hosst.functional.wavelets import FEWEST_CYCLES, MOST_CYCLES, WaveletLike
+from torch_hosst.functional.windows import WindowLike
+from torch_hosst.kernels import BACKENDS
+
+
+class Order(Options):
+    order: int = option(4, whole_number, 1, MAX_ORDER)
+    """Up to 16. Higher orders follow faster modulation, and suffer more from noise."""
+    estimator: str = option("pointwise", one_of, ESTIMATORS)
+    """The paper's is "pointwise". "pooled" fits the same model to each coefficient and its
+    neighbours, and lets the order follow the noise. It is the sharper on real recordings."""
+
+
+class Estimation(Order):
+    pool_width: float = option(1.0, between, 0.1, 10)
+    """How far pooling reaches, in units of 0.4 / sigma Hz. Wider is steadier in noise, and
+    narrower keeps closer modes apart."""
+    gradient: str = option("exact", one_of, GRADIENTS)
+    """Either "exact" or "stable", which replaces the part that noise makes useless, and is the one
+    to train with. The pooled estimator's exact gradient trains, so it ignores this."""
+
+
+class Sides(Options):
+    onesided: bool = True
+    """True for real input. False for real or complex input, with negative frequencies first."""
+
+
+class Fused(Estimation, Sides):
+    backend: str = option("auto", one_of, BACKENDS)
+    """One of "torch", "numba" and "triton", or "auto" for the fastest that suits the input."""
+
+    def spec_fields(self) -> dict[str, Any]:
+        """The fields of a `Spec` that do not depend on the bank."""
+        fields = {name: getattr(self, name) for name in ("estimator", "pool_width")}
+        fields["hard"] = isinstance(self, Binning) and self.binning == "hard"
+        fields["threshold"] = self.threshold if isinstance(self, Threshold) else 0.0
+        return fields | {"stable": self.gradient == "stable"}
+
+
+class Binning(Options):
+    binning: str = option("soft", one_of, BINNINGS)
+    """With "soft" a value is shared between the nearest rows; "hard" takes the nearest alone."""
+
+
+class Threshold(Binning):
+    threshold: float = option(0.0, between, 0)
+    """Drop coefficients of at most this magnitude, in the output's units."""
+
+
+class Frames(Sides):
+    sample_rate: float = 1.0
+    """In Hz. At 1, frequencies are cycles per sample and times are samples."""
+    hop_length: int | None = None
+    """Samples between frames. None means a quarter of `n_fft`."""
+    center: bool = True
+    """Centre frame 0 on sample 0, as `torch.stft` does."""
+    pad_mode: str = "constant"
+    """One of "constant", "reflect", "replicate", "circular" and "predict", which continues each
+    end by linear prediction, so that it does not flare."""
+
+    def framing(self, n_fft: int, zeros: int = 0) -> Framing:
+        layout = (self.sample_rate, self.onesided, self.center, self.pad_mode, zeros)
+        return Framing.checked(n_fft, self.hop_length, *layout)
+
+
+class Windows(Frames):
+    n_fft: int = 512
+    """Samples in a frame; any size."""
+    sigma: float | None = None
+    """The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default.
+    Wider separates closer modes, and narrower follows faster ones."""
+    window: WindowLike = "gaussian"
+    """One of "gaussian", "hann", "hamming", "blackman", "blackmanharris", "nuttall", "kaiser" and
+    `("kaiser", beta)`, or a smooth torch function of position in [-0.5, 0.5]. All but the Gaussian
+    are 5 sigma long, which by default is the whole frame."""
+    learn_sigma: bool = False
+    """Make sigma a parameter, confined to widths that fit the frame."""
+
+
+class Fourier(Fused, Windows):
+    f_min: float | None = None
+    """Keep the rows from this frequency in Hz. What lies outside the rows is dropped."""
+    f_max: float | None = None
+    """Keep the rows up to this frequency in Hz."""
+    grid: object | None = None
+    """Ascending frequencies in Hz to squeeze onto, in place of the STFT's bins."""
+
+
+class Wavelets(Fused, Frames):
+    hop_length: int = 1
+    """Samples between frames."""
+    f_min: float | None = None
+    """The lowest row in Hz. None means 8 octaves below half the sample rate, or as many more as
+    leave 4 below `f_max`."""
+    f_max: float | None = None
+    """No row lies above this, in Hz, nor above half the sample rate. The rest is dropped."""
+    voices: int = option(32, whole_number, 1, 512)
+    """Rows to an octave."""
+    cycles: float = option(3.0, between, FEWEST_CYCLES, MOST_CYCLES)
+    """1 to 64, of a row's frequency in its sigma. Modes stay apart if their frequencies differ by
+    a share of 1 / `cycles` or more; fewer follow faster changes."""
+    wavelet: WaveletLike = "morlet"
+    """Either "morlet", which is the Gaussian window; "morse", with a gamma of 3; or
+    `("morse", gamma)`. A Morse wavelet has the same bandwidth, and no response at 0 Hz."""
+    learn_cycles: bool = False
+    """Make the cycles a parameter, from about half to three times their start."""
