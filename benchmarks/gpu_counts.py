@@ -22,8 +22,12 @@ from triton.backends.compiler import GPUTarget
 
 from torch_hosst import FSSTN, WSSTN, FSSTFeatures
 from torch_hosst.functional.planes import compute_planes
-from torch_hosst.kernels.gpu import driver, launching, path
+from torch_hosst.kernels.gaussian import Gaussian
+from torch_hosst.kernels.gpu import driver, launching, path, windows
 from torch_hosst.layers.analysis import Analysis
+
+TARGETS = {f"sm_{number}": GPUTarget("cuda", number, 32) for number in (75, 80, 90, 120)}
+TARGETS["gfx942"] = GPUTarget("hip", "gfx942", 64)
 
 
 def inputs(layer: Analysis, batch: int, dtype: torch.dtype = torch.float32) -> list[Any]:
@@ -37,7 +41,9 @@ def inputs(layer: Analysis, batch: int, dtype: torch.dtype = torch.float32) -> l
     ]
 
 
-def launches(direction: str, arguments: list[Any]) -> list[tuple[Any, int, list[Any]]]:
+def launches(
+    direction: str, arguments: list[Any], by_windows: bool = False
+) -> list[tuple[Any, int, list[Any]]]:
     """Run the driver, and return each launch that it would have made."""
     signal, spec = arguments[0], arguments[-1]
     with mock.patch.object(launching, "launch") as launch:
@@ -45,19 +51,25 @@ def launches(direction: str, arguments: list[Any]) -> list[tuple[Any, int, list[
             driver.forward(*arguments)
         else:
             shape = (len(signal), spec.frames_in(signal.shape[1]), spec.columns)
-            driver.backward(signal.new_empty(shape), *arguments, False)
+            driver.backward(signal.new_empty(shape), *arguments, by_windows)
     return [call.args for call in launch.call_args_list]
 
 
-def compile_kernel(kernel: Any, arguments: list[Any], capability: int) -> Any:
+def compile_kernel(kernel: Any, arguments: list[Any], target: str) -> Any:
     device = mock.Mock()
-    device.get_current_target.return_value = GPUTarget("cuda", capability, 32)
-    device.get_current_device.return_value = capability
+    device.get_current_target.return_value = TARGETS[target]
+    device.get_current_device.return_value = target
     triton.runtime.driver.set_active(device)
     return kernel.warmup(*arguments, grid=(1,))
 
 
 def usage(kernel: Any) -> dict[str, int]:
+    if "hsaco" in kernel.asm:
+        fields = dict(re.findall(r"\.(vgpr_count|vgpr_spill_count): +(\d+)", kernel.asm["amdgcn"]))
+        return {
+            "registers": int(fields["vgpr_count"]),
+            "spilled_bytes": 4 * int(fields["vgpr_spill_count"]),
+        }
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(kernel.asm["cubin"])
         file.flush()
@@ -80,7 +92,9 @@ def builds_for_many_settings() -> int:
     """How many builds of each kernel it takes to serve layers that differ only in numbers."""
     layers = [FSSTN(), FSSTN(sigma=50), FSSTN(n_fft=401, f_min=0.1, hop_length=1), FSSTN(f_max=0)]
     calls = [call for layer in layers for call in launches("forward", inputs(layer, 1))]
-    built = {(kernel, compile_kernel(kernel, arguments, 80).hash) for kernel, _, arguments in calls}
+    built = {
+        (kernel, compile_kernel(kernel, arguments, "sm_80").hash) for kernel, _, arguments in calls
+    }
     return len(built) // len({kernel for kernel, _ in built})
 
 
@@ -98,25 +112,36 @@ def resources(quick: bool) -> dict[str, dict[str, Any]]:
         "order 4, pooled": (FSSTN(4, estimator="pooled"), single),
         "wavelets, order 2, pooled": (WSSTN(estimator="pooled", hop_length=512), single),
         "order 8": (FSSTN(8), single),
+        "each item's own windows and rows": (FSSTN(2, estimator="pooled"), single),
         "four mel channels": (FSSTFeatures(n_mels=64, sample_rate=16000), single),
     }
     if quick:
         del cases["order 8"]
     table = {}
+
+    def add(name: str, calls: list[Any], targets: list[str]) -> None:
+        for target in targets:
+            passes = [usage(compile_kernel(kernel, given, target)) for kernel, _, given in calls]
+            table[f"{name} | {target}"] = {k: max(each[k] for each in passes) for k in passes[0]}
+
     for name, (layer, dtype) in cases.items():
         with mock.patch("torch.are_deterministic_algorithms_enabled", lambda n=name: "determ" in n):
             for direction in ("forward", "backward"):
-                calls = launches(direction, inputs(layer, 1, dtype))
-                for capability in (80, 90):
-                    passes = [usage(compile_kernel(k, given, capability)) for k, _, given in calls]
-                    worst = {count: max(each[count] for each in passes) for count in passes[0]}
-                    table[f"{name} | {direction} | sm_{capability}"] = worst
-    with mock.patch.object(launching, "launch") as launch:
-        ones = torch.ones(2)
-        path.cheapest_paths(torch.ones(2, 9, 257), ones, 0.0, ones, torch.ones(2, 9).long())
-    for capability in (80, 90):
-        kernel, _, given = launch.call_args.args
-        table[f"ridges | sm_{capability}"] = usage(compile_kernel(kernel, given, capability))
+                given, is_own = inputs(layer, 1, dtype), "own" in name
+                given[1:4] = [each[None] if is_own else each for each in given[1:4]]
+                calls = launches(direction, given, is_own or "wavelets" in name)
+                everywhere = is_own or name in ("order 4", "wavelets, order 2, pooled")
+                add(f"{name} | {direction}", calls, list(TARGETS) if everywhere else ["sm_80"])
+    ones, shape = torch.ones(2), Gaussian(512, (4, 1), True, 1.0, 100.0, 170.0)
+    for name, call in {
+        "ridges": lambda: path.cheapest_paths(
+            torch.ones(2, 9, 257), ones, 0.0, ones, torch.ones(2, 9).long()
+        ),
+        "a learnt Gaussian": lambda: windows.gaussian(ones, ones[0], ones, shape),
+    }.items():
+        with mock.patch.object(launching, "launch") as launch:
+            call()
+        add(name, [launch.call_args.args], list(TARGETS))
     return table
 
 

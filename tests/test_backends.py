@@ -299,6 +299,30 @@ def test_a_terminal_hears_of_compiling_but_not_of_loading(tmp_path, monkeypatch,
         assert ("compiling kernels" in capsys.readouterr().err) == is_said
 
 
+@pytest.mark.parametrize("ending", ["nbi", "nbc"])
+def test_a_damaged_cache_is_written_again(ending, tmp_path, monkeypatch):
+    monkeypatch.setattr(jit.config, "CACHE_DIR", str(tmp_path))
+    jit.compile_cached(nothing, "void()")
+    [file] = tmp_path.rglob(f"*.{ending}")
+    file.write_bytes(file.read_bytes()[:40])
+    assert not jit.compile_cached(nothing, "void()").stats.cache_hits
+    assert jit.compile_cached(nothing, "void()").stats.cache_hits
+
+
+def test_a_tile_beyond_32_bit_offsets_is_refused():
+    spec = FSSTN(n_fft=16).spec
+    spec = dataclasses.replace(spec, rows=spec.rows._replace(count=2**28))
+    with pytest.raises(ValueError, match="the CPU kernels hold under"):
+        job._Layout(spec, np.dtype(np.float64))
+
+
+def test_numpys_integers_may_have_32_bits(monkeypatch):
+    """As on Windows before NumPy 2. A prime size squares its indices."""
+    arange = np.arange
+    monkeypatch.setattr(np, "arange", lambda *a, dtype=np.int32: arange(*a, dtype=dtype))
+    agree_with_plain_torch((FSSTN, {"order": 1, "n_fft": 50021}), "numba", 9000)
+
+
 def test_the_check_command_passes_and_can_fail(monkeypatch, capsys):
     monkeypatch.setattr(
         check, "_CASES", {"small": functools.partial(FSSTN, 2, n_fft=32, hop_length=500)}

@@ -12,7 +12,7 @@ from helpers import clock, close, noise, wave
 from mixtures import KINDS, decibels, mixture, noisy, worst_mode
 from scipy.interpolate import BSpline
 
-from torch_hosst import FSSTN, extract_ridges, separate
+from torch_hosst import FSSTN, decompose, extract_ridges, separate
 from torch_hosst.cli import decompose, files, main
 from torch_hosst.metrics import output_snr
 from torch_hosst.modes.fit import loops, splines
@@ -218,3 +218,12 @@ def test_harmonics_find_the_fundamental_and_not_an_octave(sizes, tmp_path, monke
         abs(np.median(np.loadtxt("out/x_ridges.csv", delimiter=",", skiprows=1)[:, 1]) - 1.35)
         < 0.05
     )
+
+
+def test_another_default_device_changes_nothing():
+    x = torch.sin(0.5 * torch.arange(600.0)) + 0.1 * torch.randn(600) + torch.arange(600) / 50
+    expected = separate(x), decompose(x, fsst := FSSTN(2, n_fft=128), 1)
+    with torch.device("meta"):
+        found = separate(x), decompose(x, fsst, 1)
+    for ours, wanted in zip(found, expected, strict=True):
+        close(ours.modes, wanted.modes, 1e-6)

@@ -11,8 +11,9 @@ import torch
 from conftest import on
 from helpers import KERNEL_CASES, ROOT, agree_with_plain_torch, close, noise, output_and_gradients
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils.flop_counter import FlopCounterMode
 
-from torch_hosst import FSSTN, extract_ridges
+from torch_hosst import FSSTN, WSSTN, extract_ridges
 from torch_hosst.kernels import backends
 from torch_hosst.modes import paths
 
@@ -51,6 +52,33 @@ def test_blocks_of_frames_and_of_items(frames, monkeypatch):
     agree_with_plain_torch(KERNEL_CASES["order 1"], "triton", 91)
 
 
+@pytest.mark.parametrize("numbers", [2500, 700])
+def test_stretches_and_blocks_of_wavelets(numbers, monkeypatch):
+    monkeypatch.setattr(driver, "BANK_BYTES", 8 * numbers)
+    settings = {"order": 1, "f_min": 0.07, "f_max": 0.08, "voices": 6, "hop_length": 75}
+    agree_with_plain_torch((WSSTN, settings), "triton", 750 if numbers == 700 else 160)
+
+
+@pytest.mark.parametrize(
+    "mode", [FlopCounterMode(display=False), torch.autograd.graph.save_on_cpu()]
+)
+def test_the_wavelets_backward_pass_under_torchs_own_modes(mode):
+    layer = WSSTN(1, f_min=0.07, f_max=0.08, voices=6, hop_length=75, backend="triton")
+    with mode:
+        assert output_and_gradients(layer, noise(80))[1].abs().sum() > 0
+
+
+def test_second_derivatives_by_a_learnt_sigma():
+    layer, x = FSSTN(1, n_fft=8, learn_sigma=True, backend="triton").double(), noise(9)
+
+    def run(logit):
+        return torch.func.functional_call(layer, {"window.sigma_logit": logit}, x)
+
+    assert torch.autograd.gradgradcheck(
+        run, layer.window.sigma_logit, fast_mode=True, nondet_tol=1e-9
+    )
+
+
 def test_the_deterministic_way(deterministic):
     case = (FSSTN, {"order": 2, "n_fft": 9})
     agree_with_plain_torch(case, "triton", 40)
@@ -87,6 +115,7 @@ def test_ridges_on_the_device_are_the_cpus(settings, monkeypatch):
     plane, rows = torch.rand(2, 70, 9) ** 4, torch.arange(70.0)
     expected = extract_ridges(plane.cpu(), rows.cpu(), 2, **settings)
     monkeypatch.setattr(paths, "choose", lambda *_: "triton")
+    monkeypatch.setattr(paths, "_clear", paths._clear_everywhere)
     monkeypatch.setitem(sys.modules, "torch_hosst.kernels.cpu.path", None)
     close(extract_ridges(plane, rows, 2, **settings).cpu(), expected, 1e-6)
 
@@ -108,16 +137,17 @@ def test_the_driver_never_reads_a_value(monkeypatch):
 
 
 @pytest.mark.slow
-def test_kernels_compile_for_sm_80_and_sm_90():
+def test_kernels_compile_for_sm_80_and_four_other_targets():
     environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
     command = [sys.executable, ROOT / "benchmarks/gpu_counts.py", "--json", "--quick"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     counts = json.loads(done.stdout)
-    kernels = {name: row for name, row in counts.items() if "sm_" in name}
-    assert (len(kernels), counts["builds for four settings"]) == (34, 1)
+    kernels = {name: row for name, row in counts.items() if "registers" in row}
+    assert (len(kernels), counts["builds for four settings"]) == (52, 1)
     for name, row in kernels.items():
-        assert row["offsets_32_bit"] == 0 < row["offsets_64_bit"] or "ridges" in name, name
+        if "sm_" in name and "ridges" not in name:
+            assert row["offsets_32_bit"] == 0 < row["offsets_64_bit"], name
         assert row["spilled_bytes"] == 0 or not name.startswith("order 4"), name
 
 

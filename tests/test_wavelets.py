@@ -11,6 +11,7 @@ import torch
 from helpers import clock, close, noise, output_and_gradients, wave
 
 from torch_hosst import WSSTN, Stream, WSSTFeatures, augment
+from torch_hosst.cli import main
 
 SMALL = {"f_min": 0.03, "voices": 8, "hop_length": 4}
 
@@ -223,6 +224,40 @@ def test_gradients_by_the_signal_and_the_cycles_are_the_derivatives(wavelet, est
 
     inputs = (noise(60).requires_grad_(), wsst.filters.cycles_logit.detach().requires_grad_())
     assert torch.autograd.gradcheck(run, inputs, fast_mode=True, eps=1e-7)
+
+
+@pytest.mark.parametrize("make", [WSSTN, WSSTFeatures])
+def test_beside_a_nan_a_pooled_frame_is_nan_or_unchanged(make, backend):
+    own = {"floor": 1e-3} if make is WSSTFeatures else {}
+    layer, x = make(**SMALL, **own, estimator="pooled", backend=backend), noise(6000)
+    clean = layer(x).flatten(0, -2)
+    x[3000] = math.nan
+    out = layer(x).flatten(0, -2)
+    finite = out.isfinite().all(0)
+    assert 0.5 < finite.float().mean() < 0.99
+    close(out[:, finite], clean[:, finite], 1e-9)
+
+
+@pytest.mark.parametrize("wavelet", ["morlet", "morse"])
+@pytest.mark.slow
+def test_learnt_cycles_compile_whole(wavelet):
+    torch.compiler.reset()
+    wsst, x = WSSTN(**SMALL, wavelet=wavelet, learn_cycles=True).double(), noise(200)
+    compiled = torch.compile(wsst, backend="aot_eager", fullgraph=True)
+    for ours, wanted in zip(*(output_and_gradients(f, x) for f in (compiled, wsst)), strict=True):
+        close(ours, wanted, 1e-7)
+
+
+def test_a_long_morse_wavelet_is_built_in_little_memory():
+    with torch.profiler.profile(profile_memory=True) as seen:
+        WSSTN(wavelet="morse", cycles=64)
+    assert max(event.self_cpu_memory_usage for event in seen.events()) < 50e6
+
+
+def test_the_command_refuses_a_wavelet_far_longer_than_the_file(tmp_path, capsys):
+    np.savez(tmp_path / "x.npz", x=np.ones(16000), fs=16000)
+    assert main(["transform", str(tmp_path / "x.npz"), "--wavelet", "--f-min=0.1"]) == 1
+    assert "raise it to 3 Hz or more" in capsys.readouterr().err
 
 
 def test_cycles_are_learnt_and_stay_in_their_range():

@@ -94,8 +94,12 @@ def item_lengths(lengths: Tensor, x: Tensor) -> Tensor:
     readable = lengths.device.type == "cpu" and not torch.compiler.is_compiling()
     if readable and bool(((lengths < 1) | (lengths > x.shape[-1])).any()):
         raise ValueError(f"lengths must be from 1 to {x.shape[-1]}, got {lengths.tolist()}")
-    lengths = lengths.to(x.device, torch.int64).clamp(1, x.shape[-1])
-    return lengths.reshape(*lengths.shape, *[1] * (x.ndim - lengths.ndim))
+    return per_item(lengths.to(x.device, torch.int64).clamp(1, x.shape[-1]), x)
+
+
+def per_item(values: Tensor, x: Tensor) -> Tensor:
+    """Values for the first axes of `x`, ready to broadcast against it."""
+    return values.reshape(*values.shape, *[1] * (x.ndim - values.ndim))
 
 
 def format_bytes(size: float) -> str:

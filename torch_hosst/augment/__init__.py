@@ -1,9 +1,10 @@
 """Training-time augmentations.
 
 Each is called as `module(x, lengths=None)`, draws anew for every item of `(..., time)`, takes its
-randomness from an optional `generator`, and does nothing in `eval()`.
+randomness from an optional `generator`, and does nothing in `eval()`. `Compose` chains them.
 """
 
+from torch_hosst.augment.compose import Compose
 from torch_hosst.augment.plane import Jitter, WarpFrequency
 from torch_hosst.augment.waveform import (
     DropMode,
@@ -16,6 +17,7 @@ from torch_hosst.augment.waveform import (
 )
 
 __all__ = [
+    "Compose",
     "DropMode",
     "Jitter",
     "MixModes",

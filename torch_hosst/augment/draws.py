@@ -1,14 +1,29 @@
 """The randomness that all augmentations share."""
 
 import math
+from multiprocessing.reduction import ForkingPickler
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.utils.data import get_worker_info
 
 from torch_hosst import _checks
 from torch_hosst._signatures import Options, option
 
 Range = tuple[float, float]
+
+_reseeded: set[int] = set()  # generators, in this DataLoader worker
+
+
+def _restored(state: bytes, device: torch.device) -> torch.Generator:
+    values = torch.frombuffer(bytearray(state), dtype=torch.uint8)
+    return torch.Generator(device).set_state(values)
+
+
+# torch's own way sends a spawned worker the state in shared memory, which is freed too soon.
+ForkingPickler.register(
+    torch.Generator, lambda g: (_restored, (g.get_state().numpy().tobytes(), g.device))
+)
 
 
 def checked_range(name: str, bounds: Range, positive: bool = False) -> Range:
@@ -20,6 +35,12 @@ def checked_range(name: str, bounds: Range, positive: bool = False) -> Range:
         kind = "positive" if positive else "finite"
         raise ValueError(f"{name} must be {kind}, with low <= high, got {bounds!r}")
     return low, high
+
+
+def spread(bounds: Range, draws: Tensor, *, log: bool = False) -> Tensor:
+    """Uniform draws over a range, or over its logarithm."""
+    low, high = bounds
+    return low * (high / low) ** draws if log else low + (high - low) * draws
 
 
 class Draws(Options):
@@ -40,9 +61,20 @@ class Random(nn.Module):
         for name, value in vars(options).items():
             setattr(self, name, value)
 
+    def draws(self, *shape: int, device: torch.device | str = "cpu") -> Tensor:
+        """Uniform in [0, 1). They are made on `device`, unless the generator lives elsewhere."""
+        generator = self.generator
+        if generator is None:
+            return torch.rand(shape, device=device)
+        if (worker := get_worker_info()) and id(generator) not in _reseeded:
+            # Every worker of every epoch starts with a copy of the same state.
+            _reseeded.add(id(generator))
+            own = torch.randint(2**62, (), generator=generator, device=generator.device)
+            generator.manual_seed(int(own) ^ worker.seed)
+        return torch.rand(shape, generator=generator, device=generator.device).to(device)
+
     def uniform(self, low: float = 0.0, high: float = 1.0) -> float:
-        device = "cpu" if self.generator is None else self.generator.device
-        return low + (high - low) * float(torch.rand((), generator=self.generator, device=device))
+        return low + (high - low) * float(self.draws())
 
     def log_uniform(self, low: float, high: float) -> float:
         return low * (high / low) ** self.uniform()

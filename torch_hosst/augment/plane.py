@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst._signatures import option, takes
-from torch_hosst.augment.draws import Draws, Random, Range, checked_range
+from torch_hosst.augment.draws import Draws, Random, Range, checked_range, spread
 from torch_hosst.layers.analysis import Analysis, Variation, rewrap
 
 _SHOWN = ("frequencies", "times", "frame_lengths", "sample_rate", "hop_length", "n_fft", "cone")
@@ -22,7 +22,7 @@ class _Wrapping(Draws):
 
 
 class _Varied(Random):
-    """Runs `transform` on each item with settings drawn by `vary`, and shows its axes."""
+    """Runs `transform` with settings that `vary` draws for each item, and shows its axes."""
 
     transform: "Analysis | _Varied"
 
@@ -44,26 +44,49 @@ class _Varied(Random):
         rewrap(state, prefix, 1)
         super()._load_from_state_dict(state, prefix, *rest)
 
-    def vary(self, variation: Variation) -> Variation:
+    def vary(self, variation: Variation, draws: Any = None) -> Variation:
+        """`draws` are three tensors: whether it acts on each item, and two uniform numbers."""
         raise NotImplementedError
 
-    def _draw(self) -> Variation:
-        variation = self.transform._draw() if isinstance(self.transform, _Varied) else Variation()
-        return self.vary(variation) if self.acts() else variation
+    def _draw(self, items: Tensor) -> tuple[Variation, Tensor | None]:
+        """Also each item's order, if they are drawn; 0 keeps the layer's."""
+        variation, orders = Variation(), None
+        if isinstance(self.transform, _Varied):
+            variation, orders = self.transform._draw(items)
+        choices = getattr(self, "orders", ())
+        # The host groups the items by their order, so it has to know them.
+        draws = self.draws(len(items), 3, device="cpu" if choices else items.device).T
+        acts = draws[0] < self.p
+        if choices:
+            drawn = torch.tensor(choices, device="cpu")[(draws[2] * len(choices)).long()]
+            orders = torch.where(acts, drawn, 0 if orders is None else orders)
+        return self.vary(variation, (acts.to(items.device), *draws[1:].to(items.real))), orders
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         x = self.layer.framing.waveform(x)
-        if not self.training or x.numel() == 0:
+        if not self.training or x.numel() == 0 or (self.p == 0 and self.transform is self.layer):
             return self.transform(x, lengths)
         items = x.reshape(-1, x.shape[-1])
-        each: Sequence[Tensor | None] = [None] * len(items)
         if lengths is not None:
-            each = _checks.item_lengths(lengths, x).expand(*x.shape[:-1], 1).flatten().unbind()
-        planes = [
-            self.layer.analyse(item, length, self._draw())
-            for item, length in zip(items, each, strict=True)
-        ]
-        return torch.stack(planes).reshape(*x.shape[:-1], *planes[0].shape)
+            lengths = _checks.item_lengths(lengths, x).expand(*x.shape[:-1], 1).flatten()
+        variation, orders = self._draw(items)
+        if orders is None:
+            out = self.layer.analyse(items, lengths, variation)
+        else:
+            out = self._by_order(items, lengths, variation, orders)
+        return out.reshape(*x.shape[:-1], *out.shape[1:])
+
+    def _by_order(
+        self, items: Tensor, lengths: Tensor | None, variation: Variation, orders: Tensor
+    ) -> Tensor:
+        """A call for each order, since that shapes the kernel."""
+        (values, counts), ranking = orders.unique(return_counts=True), orders.argsort(stable=True)
+        ranking, planes = ranking.to(items.device), []
+        for order, some in zip(values.tolist(), ranking.split(counts.tolist()), strict=True):
+            own: Any = [each[some] if isinstance(each, Tensor) else each for each in variation[1:]]
+            ends = None if lengths is None else lengths[some]
+            planes.append(self.layer.analyse(items[some], ends, Variation(order or None, *own)))
+        return torch.cat(planes)[ranking.argsort()]
 
 
 class _Warp(_Wrapping):
@@ -91,10 +114,15 @@ class WarpFrequency(_Varied):
     def __init__(self, options: _Warp) -> None:
         super().__init__(options)
 
-    def vary(self, variation: Variation) -> Variation:
-        scale, shift = self.log_uniform(*self.scale), self.uniform(*self.shift)
+    def vary(self, variation: Variation, draws: Any = None) -> Variation:
+        scale = spread(self.scale, draws[1], log=True).where(draws[0], 1)
+        shift = spread(self.shift, draws[2]).where(draws[0], 0)
+        (least, most, far), (low, high) = variation.bounds, self.scale
+        low, high = min(low, 1), max(high, 1)
         return variation._replace(
-            scale=variation.scale * scale, shift=variation.shift * scale + shift
+            scale=variation.scale * scale,
+            shift=variation.shift * scale + shift,
+            bounds=(least * low, most * high, far * high + max(map(abs, self.shift))),
         )
 
 
@@ -122,7 +150,6 @@ class Jitter(_Varied):
         highest = _checks.MAX_ORDER
         self.orders = [_checks.whole_number("orders", k, 1, highest) for k in options.orders]
 
-    def vary(self, variation: Variation) -> Variation:
-        stretch = variation.stretch * self.log_uniform(*self.sigma)
-        order = self.orders[self.index(len(self.orders))] if self.orders else variation.order
-        return variation._replace(stretch=stretch, order=order)
+    def vary(self, variation: Variation, draws: Any = None) -> Variation:
+        stretch = spread(self.sigma, draws[1], log=True).where(draws[0], 1)
+        return variation._replace(stretch=variation.stretch * stretch)

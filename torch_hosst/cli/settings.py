@@ -24,6 +24,7 @@ _FRAMES = 800  # at least, for the picture
 _ROWS = 256  # wanted in the busy band
 _WAVELET_FLAGS = ("wavelet_shape", "cycles", "voices")
 _WAVELETS_IN_A_FILE = 2  # sigmas of the lowest row
+_LONGEST_WAVELET = 4  # recordings in a sigma, beyond which nearly all the work is on padding
 _OCTAVES = 11  # at most, unless --f-min is given
 _MOST_FRAMES = 2**13  # to twice that, unless --hop-length is given
 
@@ -132,7 +133,13 @@ def _for_wavelets(
     if low is None:
         slowest = max(_WAVELETS_IN_A_FILE * cycles * rate / recording.length, high / 2**_OCTAVES)
         low = float(f"{min(slowest, high / 4):.2g}")
-    width = min(cycles * rate / _checks.positive("--f-min", low), recording.length)
+    width, seconds = cycles * rate / _checks.positive("--f-min", low), recording.length / rate
+    if width > max(_LONGEST_WAVELET * recording.length, 2**15):
+        raise ValueError(
+            f"--f-min {low:g} needs a wavelet with a sigma of {width / rate:g} s, far too long for "
+            f"this recording of {seconds:g} s; raise it to {cycles / seconds:.2g} Hz or more"
+        )
+    width = min(width, recording.length)
     steady = without_trends(recording, width) if arguments.detrend == "auto" else Steady(recording)
     band = 0.5
     if arguments.f_max is None:  # A log axis has room for an octave more.

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -93,10 +94,16 @@ class Channels(Analysis):
         planes = self.planes(self.framing.pad(unit_peak(x, lengths), lengths), self.spec, variation)
         return self.finish(self.without_padding(planes.mT, lengths).mT)
 
-    def finish(self, planes: Tensor) -> Tensor:
+    def energy(self, planes: Tensor) -> Tensor:
+        """The plane by which the others are weighed, and the floor is measured."""
+        return planes.unflatten(-1, (len(self.spec.planes), -1))[..., self.weights, :]
+
+    def finish(self, planes: Tensor, floor: Any = None) -> Tensor:
+        """`floor` is that of the whole item, if `planes` is only a part of it."""
         sums = planes.unflatten(-1, (len(self.spec.planes), -1)).unbind(-2)
         energy, is_adaptive = sums[self.weights], isinstance(self.floor, str)
-        floor = noise_floor(energy) if isinstance(self.floor, str) else self.floor
+        if floor is None:
+            floor = noise_floor(energy) if is_adaptive else self.floor
         channels = []
         for source in self.sources:
             if self.spec.planes[source].kind == "energy":

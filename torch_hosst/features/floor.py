@@ -1,5 +1,7 @@
 """The energy below which a front end fades to zero."""
 
+from collections.abc import Callable, Iterable
+
 import torch
 from torch import Tensor
 
@@ -26,8 +28,11 @@ def unit_peak(x: Tensor, lengths: Tensor | None) -> Tensor:
     size = x.detach().abs().nan_to_num(0, 0)
     if lengths is not None:
         size = torch.where(torch.arange(x.shape[-1], device=x.device) < lengths, size, 0)
-    peak = size.amax(-1, keepdim=True)
-    return x * torch.where(peak > 0, peak, 1).clamp(min=1e-30).log2().floor().neg().exp2()
+    return x * unit_gain(size.amax(-1, keepdim=True))
+
+
+def unit_gain(peak: Tensor) -> Tensor:
+    return torch.where(peak > 0, peak, 1).clamp(min=1e-30).log2().floor().neg().exp2()
 
 
 def noise_floor(energy: Tensor) -> Tensor:
@@ -49,4 +54,25 @@ def noise_floor(energy: Tensor) -> Tensor:
     lowest = _LOWEST * mean(energy) + _TINY
     logs = (energy + lowest).log()
     first = mean(logs)
-    return _ABOVE_NOISE * (first - mean(torch.nn.functional.softplus(logs - first - 2))).exp()
+    return _ABOVE_NOISE * (first - mean(_excess(logs, first))).exp()
+
+
+def _excess(logs: Tensor, first: Tensor) -> Tensor:
+    return torch.nn.functional.softplus(logs - first - 2)
+
+
+def noise_floor_in_pieces(pieces: Callable[[], Iterable[Tensor]]) -> Tensor:
+    """`noise_floor` of finite frames that are too many to hold, in three passes."""
+
+    def mean(function: Callable[[Tensor], Tensor]) -> Tensor:
+        total = count = torch.zeros((), dtype=torch.float64, device="cpu")
+        for energy in pieces():
+            counts = energy.sum(-1, keepdim=True) > 0
+            sums = function(energy).mean(-1, keepdim=True).where(counts, 0).sum(-2, keepdim=True)
+            total, count = total + sums.cpu().double(), count + counts.sum(-2, keepdim=True).cpu()
+        return (total / count.clamp(min=1)).to(energy)
+
+    lowest = _LOWEST * mean(lambda energy: energy) + _TINY
+    first = mean(lambda energy: (energy + lowest).log())
+    excess = mean(lambda energy: _excess((energy + lowest).log(), first))
+    return _ABOVE_NOISE * (first - excess).exp()

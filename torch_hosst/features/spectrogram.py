@@ -177,6 +177,7 @@ class MelFSST(FSSTSpectrogram):
         super().__init__(
             n_fft, sample_rate=sample_rate, grid=grid, f_min=low, f_max=high, **settings
         )
+        self.fine = None  # Mel rows keep torchaudio's values.
         self.n_mels, self.f_min, self.f_max = n_mels, f_min, f_max
         if norm is not None:
             _checks.one_of("norm", norm, ("slaney",))

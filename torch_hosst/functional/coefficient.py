@@ -3,6 +3,7 @@
 A kind of plane, or an estimator, is one function here; see `context` for what it may read and do.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -40,10 +41,14 @@ ESTIMATORS = {
 
 
 class Plane(NamedTuple):
-    """One of `KINDS`, from the estimate of this order. At order 0 there is none."""
+    """One of `KINDS`, from the estimate of this order. At order 0 there is none.
+
+    With a `page`, its rows are consecutive bins, that many rows' worth above `Rows.first_paged`.
+    """
 
     kind: str
     order: int
+    page: int | None = None
 
     @property
     def width(self) -> int:
@@ -191,6 +196,16 @@ def place(context: BinContext, key: KernelKey, frequency: Operand) -> Placement:
     return place_on_bins(frequency, parameters.first_row, parameters.rows, key.hard, period)
 
 
+def _showing_faults(
+    context: BinContext, values: list[Operand], placement: Placement
+) -> tuple[list[Operand], Placement]:
+    """A NaN may reach only some of a frame's wavelets. It must show, even if they are not rows."""
+    size: Operand = sum([stft.real.detach().abs() for stft in context.stfts])
+    is_sound, inside = size < math.inf, placement.lower.clamp(0.0, context.parameters.rows - 1)
+    lower = placement.lower.where(is_sound, inside)
+    return [values[0].where(is_sound, size), *values[1:]], Placement(lower, placement.upper)
+
+
 def contributions(context: BinContext, key: KernelKey) -> list[tuple[Operand, list[Operand]]]:
     """For each plane: a row, and the values to add to it followed by those for the row above."""
     here, found = Coefficient(context, key), []
@@ -200,6 +215,12 @@ def contributions(context: BinContext, key: KernelKey) -> list[tuple[Operand, li
             frequency, mirrored = destination(context, key, here.shift(plane.order))
             if mirrored is not None:
                 values[1:] = [(-value).where(mirrored, value) for value in values[1:]]
-        placement = place(context, key, frequency)
+        if plane.page is None:
+            placement = place(context, key, frequency)
+        else:
+            first, rows = context.parameters.first_row, context.parameters.rows
+            placement = place_on_bins(frequency, first + rows * plane.page, rows, True)
+        if key.logarithmic:
+            values, placement = _showing_faults(context, values, placement)
         found.append((placement.lower, placement.shares(values)))
     return found

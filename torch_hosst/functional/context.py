@@ -138,7 +138,7 @@ class TensorContext(BinContext):
 
     def stabilise(self, norms: Tensor, by_window: Sequence[Operand]) -> None:
         """Ask for the stable gradient. `by_window` are the STFTs, differentiable in that alone."""
-        self.norms = list(norms.unbind())
+        self.norms = list((norms.mT[..., None, None] if norms.ndim == 2 else norms).unbind())
         changes = [stft - stft.detach() for stft in self.stfts]
         self.changes = {False: changes}
         if by_window:
@@ -154,16 +154,21 @@ class TensorContext(BinContext):
 
     def pool(self, x: Operand, decay: Operand, taps: Taps) -> Operand:
         steps = torch.arange(-POOL_REACH, POOL_REACH + 1, device=self.own.device)[:, None]
-        stride = self.stride()
+        stride, is_own = self.stride(), self.unit.ndim > 0
+        if is_own:  # Each item has its own unit.
+            stride, decay = stride[..., None], decay[..., None]
         places = torch.arange(self.own.shape[-1], device=steps.device) + steps * stride.long()
         index, mirrored = fold_bins(places, self.parameters.n_fft, self.onesided)
         weights = taps.weight(steps.to(self.own.dtype), decay, stride * self.parameters.growth)
 
         def pooled(part: Tensor, weights: Tensor) -> Tensor:
-            near = part.index_select(-1, index.flatten()).unflatten(-1, index.shape)
-            return ((near.where(index == places, 0) if self.logarithmic else near) * weights).sum(
-                -2
-            )
+            if is_own:
+                near = part.gather(-1, index.flatten(-2).expand(*part.shape[:-1], -1))
+            else:
+                near = part.index_select(-1, index.flatten())
+            near = near.unflatten(-1, index.shape[-2:])
+            near = near.where(index == places, 0) if self.logarithmic else near
+            return (near * weights).sum(-2)
 
         if isinstance(x, Tensor) and not x.is_complex():
             return pooled(x, weights)

@@ -20,12 +20,14 @@ class Rows(NamedTuple):
             searched for.
         floor, ceiling: estimates in the band but beyond these count as these. The outermost bins
             can stop short of the band's edge, and this keeps the sum over rows whole.
+        first_paged: if the rows are searched for, the bin at which a plane's page 0 begins.
     """
 
     count: int  # type: ignore[assignment]
     first_bin: int | None
     floor: float
     ceiling: float
+    first_paged: int = 0
 
 
 def checked_grid(grid: object) -> Tensor:

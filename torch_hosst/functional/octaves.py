@@ -7,15 +7,15 @@ of its own, with the interpolation built in. All the filters are finite, so a fr
 own samples alone, and a hop costs only its frames.
 """
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
+
+from torch_hosst.functional.devices import in_full, on_device
 
 HALF_BAND = 53  # taps on each side. They pass 0.4 of the new rate, and stop 0.6, to 160 dB.
 PASSED = 0.4
@@ -97,7 +97,7 @@ def with_finer_tables(table: Tensor, octaves: Octaves) -> Tensor:
     The interpolation passes 0.45 of the sample rate and stops 0.55. In between, a tone and its
     image sum to 1.
     """
-    kernel = torch.tensor(_INTERPOLATOR, dtype=table.dtype, device=table.device)
+    kernel = on_device(_INTERPOLATOR, table)
     taps, samples = (torch.arange(n, device=table.device) for n in (octaves.taps, octaves.width))
     tables = [torch.nn.functional.pad(table, (0, octaves.width - octaves.taps))]
     for finer in range(1, octaves.tables):
@@ -107,7 +107,7 @@ def with_finer_tables(table: Tensor, octaves: Octaves) -> Tensor:
             for sign in (-1, 1)
         )
         weights = torch.stack([torch.where(samples == 0, same, same + other), same - other])
-        tables.append(_in_full(torch.matmul, table, weights))
+        tables.append(in_full(torch.matmul, table, weights))
     return torch.stack(tables, 1)
 
 
@@ -122,23 +122,6 @@ def _folded(x: Tensor, centres: Tensor, spacing: int, count: int) -> Tensor:
     return torch.stack([after + before, after - before], -2)
 
 
-def _in_full(function: Any, a: Tensor, b: Tensor, *, by_cudnn: bool = False) -> Tensor:
-    """A product of matrices or a convolution, which torch might otherwise round to TF32 or less."""
-    device, dtype = a.device.type, a.dtype
-    is_cast = device != "meta" and torch.is_autocast_enabled(device)
-    if device == "cuda" and (by_cudnn or _allows_tf32()):
-        a, b = a.double(), b.double()
-    with torch.autocast(device, enabled=False) if is_cast else contextlib.nullcontext():
-        return function(a, b).to(dtype)
-
-
-def _allows_tf32() -> bool:
-    matmul = torch.backends.cuda.matmul
-    if torch.compiler.is_compiling() or not hasattr(matmul, "fp32_precision"):
-        return bool(matmul.allow_tf32)
-    return bool(matmul.fp32_precision == "tf32")
-
-
 def wavelet_bank(
     signal: Tensor, windows: Tensor, odd: Sequence[bool], octaves: Octaves, hop: int
 ) -> Tensor:
@@ -146,19 +129,21 @@ def wavelet_bank(
 
     Args:
         signal: one part if real, two if complex.
-        windows: `(k, tables * 2 * density * width)` from `wavelet_family`.
+        windows: `(k, tables * 2 * density * width)` from `wavelet_family`, or that for each item.
         odd: for each window, whether reversing time negates it, besides conjugating it.
         octaves, hop: where the bins and the frames lie.
     """
     x = signal.mT.flatten(0, 1)[:, None]
     frames = torch.arange(1 + (x.shape[-1] - 2 * octaves.margin) // hop, device=x.device)
-    taps = torch.tensor(HALF_BAND_TAPS[:0:-1] + HALF_BAND_TAPS, dtype=x.dtype, device=x.device)
+    taps = on_device(HALF_BAND_TAPS[:0:-1] + HALF_BAND_TAPS, x)
     table = windows.unflatten(-1, (octaves.tables, 2, octaves.density, octaves.width))
+    own = "b" * (windows.ndim == 3)
+    table = table.repeat_interleave(signal.shape[-1], 0) if own else table
     filtered, read = [], []
     if octaves.tables > 1:
         near = _folded(x[:, 0], octaves.margin + frames * hop, 1, octaves.width)
-        finer = table[:, max(1, -octaves.deepest) :]
-        filtered.append(_in_full(partial(torch.einsum, "bftm,kltjm->bkfljt"), near, finer))
+        finer = table[..., max(1, -octaves.deepest) :, :, :, :]
+        filtered.append(in_full(partial(torch.einsum, f"bftm,{own}kltjm->bkfljt"), near, finer))
     x = x[..., HALF_BAND:]
     for level in range(octaves.deepest + 1):
         step = math.gcd(hop, 2**level)  # No frame reads the samples in between.
@@ -169,8 +154,8 @@ def wavelet_bank(
             centres = octaves.extent(level) // step + frames * (hop // step)
             read.append(_folded(x[:, 0], centres, 2**level // step, octaves.taps))
     if read:
-        levels, taps = torch.stack(read[::-1], -3), table[:, 0, ..., : octaves.taps]
-        filtered.insert(0, _in_full(partial(torch.einsum, "bfltm,ktjm->bkfljt"), levels, taps))
+        levels, taps = torch.stack(read[::-1], -3), table[..., 0, :, :, : octaves.taps]
+        filtered.insert(0, in_full(partial(torch.einsum, f"bfltm,{own}ktjm->bkfljt"), levels, taps))
     sums = torch.cat(filtered, -3)
     sums = sums.flatten(-3, -2)[..., octaves.skipped : octaves.skipped + octaves.bins, :]
     sums = torch.stack(
@@ -186,4 +171,4 @@ def _smoothed(x: Tensor, taps: Tensor, stride: int, spacing: int) -> Tensor:
     def convolve(x: Tensor, taps: Tensor) -> Tensor:
         return torch.nn.functional.conv1d(x, taps[None, None], stride=stride, dilation=spacing)
 
-    return _in_full(convolve, x, taps, by_cudnn=True)
+    return in_full(convolve, x, taps, by_cudnn=True)

@@ -99,7 +99,7 @@ class Spec:
             seam=seam,
             floor=floor,
             ceiling=ceiling,
-            first_row=rows.first_bin or 0,
+            first_row=rows.first_paged if rows.first_bin is None else rows.first_bin,
             rows=rows.count,
             twin_weight=2.0 if self.mirrored else 1.0,
             inverse_threshold=self.threshold
@@ -153,6 +153,10 @@ def with_padding(key: str, pads: bool) -> Spec:
     return dataclasses.replace(spec_from_key(key), pads=pads)
 
 
+def is_per_item(windows: Tensor, nodes: Tensor) -> bool:
+    return windows.ndim == 3 or nodes.ndim == 2
+
+
 def as_waveform(signal: Tensor) -> Tensor:
     """From `(..., samples, parts)` to real or complex `(..., samples)`."""
     return signal[..., 0] if signal.shape[-1] == 1 else torch.complex(*signal.unbind(-1))
@@ -182,10 +186,13 @@ def compute_planes(
         nodes: `(rows + 2,)` from `plan_rows`.
         spec: what to compute.
 
+    `windows` and `unit` together, and `nodes`, may have a first axis more: one for each item.
+
     Returns:
         `(batch, frames, spec.columns)`: plane after plane, each as `(rows, width)`.
     """
     unit = unit if ESTIMATORS[spec.estimator].hermite else unit.detach()
+    unit = unit[:, None, None] if unit.ndim else unit
     context = tensor_context(_stfts(signal, windows, spec), unit, nodes, spec)
     window_varies = windows.requires_grad or in_forward_mode()
     if spec.is_stable and (window_varies or signal.requires_grad):

@@ -35,12 +35,18 @@ class Grid:
         self.nodes = nodes
 
     def search(self, frequency: Tensor) -> Tensor:
-        inner = self.nodes[1:-1]
+        inner = self.nodes[..., 1:-1]
+        if self.nodes.ndim == 2:  # for each item
+            frequency = frequency.detach().expand(len(inner), *[1, *frequency.shape][-2:])
+            flat = frequency.flatten(1).contiguous()
+            return torch.searchsorted(inner.contiguous(), flat, right=True).view(frequency.shape)
         if is_exporting():  # ONNX has no searchsorted.
             return (frequency[..., None] >= inner).sum(-1)
         return torch.searchsorted(inner, frequency.detach().contiguous(), right=True)
 
     def node(self, index: Tensor) -> Tensor:
+        if self.nodes.ndim == 2:
+            return self.nodes.gather(1, index.flatten(1)).view(index.shape)
         return self.nodes[index]
 
 

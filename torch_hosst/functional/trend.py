@@ -3,21 +3,20 @@
 Private functions count frequency in cycles a sample, and time in samples.
 """
 
-import functools
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.functional.prediction import LONGEST_CONTEXT, predicted_ends
+from torch_hosst.functional.devices import on_device
+from torch_hosst.functional.drift import filter_reach, slow_part
 
 SEGMENT = 2**18  # samples in each periodogram
 _STOP = 1.5  # The filter passes all below half its cutoff, and nothing above this many times it.
-_KAISER_BETA, _REACH = 10.0, 3.2  # 100 dB, from taps that reach _REACH / cutoff each way
 _SLOWEST_MODE = 0.25  # cycles in a sigma
 _LEAST_OFFSET, _LEAST_DRIFT = 1e-4, 1e-3  # of the power of the rest
 
@@ -31,63 +30,52 @@ class Trend(NamedTuple):
     @property
     def reach(self) -> int:
         """How many samples on each side bear on the trend at one."""
-        return math.ceil(_REACH / self.cutoff) if self.cutoff else 0
+        return filter_reach(self.cutoff) if self.cutoff else 0
 
     def remove(self, x: Tensor) -> Tensor:
         """`(..., time)` without it. The filter has zero phase, and the ends are predicted."""
         x = x - (self.offset if x.is_complex() else self.offset.real)
-        return x - _slow_part(x, self.cutoff, self.reach) if self.cutoff else x
+        if not self.cutoff:
+            return x
+        items = x.reshape(-1, x.shape[-1])
+        cutoffs = torch.full((len(items),), self.cutoff, dtype=_precise(x), device=x.device)
+        return x - slow_part(items, cutoffs, self.cutoff).view(x.shape)
 
 
-def _slow_part(x: Tensor, cutoff: float, reach: int) -> Tensor:
-    length, dtype = x.shape[-1], x.real.dtype
-    # A parabola carries the drift past each end, and linear prediction carries the rest.
-    size = min(length, reach)
-    t = torch.arange(1 - size, reach + 1, dtype=torch.float64, device="cpu") / size
-    powers = t[:, None] ** torch.arange(3, device="cpu")
-    taper = torch.sin(math.pi * (0.5 / size - t[:size]))[:, None]
-    fit = (torch.linalg.pinv(powers[:size] * taper) * taper.T).to(x.dtype).to(x.device)
-    ends = torch.stack([x[..., :size].flip(-1), x[..., -size:]])
-    curve = ((ends[..., None, :] * fit).sum(-1, keepdim=True) * powers.T.to(fit)).sum(-2)
-    context, lengths = min(max(size, 2), LONGEST_CONTEXT), torch.tensor([size], device=x.device)
-    beyond = (
-        curve[..., size:] + predicted_ends(ends - curve[..., :size], lengths, context, reach)[1]
-    )
-    padded = torch.cat([beyond[0].flip(-1), x, beyond[1]], -1)
-
-    lags = torch.arange(-reach, reach + 1, dtype=dtype, device=x.device)
-    taps = torch.kaiser_window(len(lags), False, _KAISER_BETA, dtype=dtype, device=x.device)
-    taps = taps * torch.sinc(2 * cutoff * lags)
-    n = 2 ** math.ceil(math.log2(padded.shape[-1]))
-    fft = torch.fft
-    forward, inverse = (fft.fft, fft.ifft) if x.is_complex() else (fft.rfft, fft.irfft)
-    smooth = inverse(forward(padded, n) * forward(taps / taps.sum(), n), n)
-    return smooth[..., 2 * reach :][..., :length]
+def _precise(x: Tensor) -> torch.dtype:
+    return torch.float32 if x.device.type == "mps" else torch.float64
 
 
-def _doubt(bins: float) -> float:
+def _doubt(bins: Tensor) -> Tensor:
     """The factor by which noise may move a mean of this many bins of a periodogram."""
-    return math.exp(2 / math.sqrt(max(bins / 1.5, 1)))
+    return (2 * (bins / 1.5).clamp(min=1).rsqrt()).exp()
 
 
-def _median(values: np.ndarray) -> float:
-    ordered = np.sort(values)
-    return (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+def _median(values: Tensor, counted: Tensor) -> Tensor:
+    ordered, count = values.where(counted, math.inf).sort().values, counted.sum(-1, keepdim=True)
+    middle = torch.cat([count - 1, count], -1).expand(len(values), 2) // 2
+    return ordered.gather(-1, middle.clamp(0, values.shape[-1] - 1)).mean(-1, keepdim=True)
 
 
-def _taper(size: int, sigma: float) -> np.ndarray:
+def _taper(like: Tensor, sigma: float) -> Tensor:
     """Flat, so that a drift near an end is seen, with ramps that keep modes from leaking."""
-    edge = np.minimum(np.arange(size), np.arange(size)[::-1]) + 0.5
-    return np.sin(np.pi / 2 * np.minimum(edge / min(size / 2, 4 * sigma), 1)) ** 2
-
-
-def _mean_weights(length: int, sigma: float) -> np.ndarray:
-    tapers = [_taper(min(SEGMENT, length - at), sigma) for at in range(0, length, SEGMENT)]
-    return np.concatenate([taper / taper.mean() for taper in tapers]) / length
+    size = like.shape[-1]
+    steps = torch.arange(size, dtype=_precise(like), device=like.device) + 0.5
+    edge = torch.minimum(steps, size - steps) / min(size / 2, 4 * sigma)
+    return torch.sin(math.pi / 2 * edge.clamp(max=1)) ** 2
 
 
 def find_trends(segments: Iterable[np.ndarray], sigma: float, fastest: float) -> list[Trend | None]:
-    """Each channel's trend, or None if it has none worth the name.
+    """`measure_trends` for arrays: each channel's trend, or None if it has none worth the name."""
+    found = measure_trends((torch.tensor(each, device="cpu") for each in segments), sigma, fastest)
+    rows = zip(*(each.flatten().tolist() for each in found), strict=True)
+    return [Trend(complex(offset), cutoff) if has else None for has, offset, cutoff in rows]
+
+
+def measure_trends(
+    segments: Iterable[Tensor], sigma: float, fastest: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Whether each channel has a trend, its offset, and its drift's cutoff or 0: `(channels, 1)`.
 
     A drift is a lobe of the spectrum that falls away from 0 Hz. It is cut below the first peak that
     a window of width `sigma` could show, and at `fastest` if that is lower.
@@ -97,70 +85,72 @@ def find_trends(segments: Iterable[np.ndarray], sigma: float, fastest: float) ->
         sigma: in samples.
         fastest: in cycles a sample.
     """
-    means, sizes, power, n = [], [], np.zeros(1), 0
+    means, sizes, n = [], list[int](), 0
+    power: Any = 0.0
     for segment in segments:
-        size = segment.shape[1]
+        size, taper = segment.shape[1], _taper(segment, sigma)
         n = n or size
-        taper = _taper(size, sigma)
-        centred = segment * taper
-        means.append(centred.sum(1) / taper.sum())
-        np.subtract(segment, means[-1][:, None], out=centred)
-        centred *= taper
-        if np.iscomplexobj(centred):
-            both = np.abs(np.fft.fft(centred, n)) ** 2
-            spectrum = (both + np.roll(both[:, ::-1], 1, 1))[:, : n // 2 + 1]
+        means.append((segment * taper).sum(1, keepdim=True) / taper.sum())
+        centred = (segment.detach() - means[-1].detach()).mul_(taper)
+        if centred.is_complex():
+            both = torch.fft.fft(centred, n).abs() ** 2
+            spectrum = (both + both.flip(1).roll(1, 1))[:, : n // 2 + 1]
         else:
-            half = np.fft.rfft(centred, n)
+            half = torch.fft.rfft(centred, n)
             spectrum = 2 * (half.real**2 + half.imag**2)
-        # Not a dot product, which would leave BLAS's threads spinning on every core.
-        power = power + spectrum * (size / n / np.square(taper).sum())
+        power = power + spectrum * (size / n / taper.square().sum())
         sizes.append(size)
-    offsets = np.average(means, 0, sizes)
-    power = power / sum(sizes)
-    power[:, 0] += np.average(np.abs(means - offsets) ** 2, 0, sizes)
-    return [
-        _judge(complex(offset), spectrum, n, sum(sizes) / n, sigma, fastest)
-        for offset, spectrum in zip(offsets, np.atleast_2d(power), strict=True)
-    ]
+    shares, power = on_device(sizes, power) / sum(sizes), power / sum(sizes)
+    offsets = (torch.cat(means, 1) * shares).sum(1, keepdim=True)
+    power[:, 0] += ((torch.cat(means, 1) - offsets).detach().abs() ** 2 * shares).sum(1)
+    has_trend, cutoffs = _judge(
+        offsets.detach().abs() ** 2, power, n, sum(sizes) / n, sigma, fastest
+    )
+    return has_trend, offsets, cutoffs
 
 
-@functools.lru_cache(maxsize=16)
-def _bands(first: int, stop: float, repeats: float) -> tuple[np.ndarray, np.ndarray]:
-    """The edges of ever wider bands of bins, and each one's `_doubt`."""
+def _first_rise(power: Tensor, first: int, stop: float, repeats: float) -> Tensor:
+    """The bin at which the spectrum, in ever wider bands from `first`, stops falling."""
     edges = [first]
     while edges[-1] < stop:
         edges.append(edges[-1] + max(2, edges[-1] // 6))
-    return np.array(edges), np.array([_doubt(width * repeats) for width in np.diff(edges)])
+    if len(edges) < 3:
+        return torch.full_like(power[:, :1], edges[-1])
+    borders, near = on_device(edges, power), power[:, first : edges[-1]]
+    bins = torch.arange(first, first + near.shape[1], dtype=power.dtype, device=power.device)
+    bands, doubts = torch.bucketize(bins, borders, right=True) - 1, _doubt(borders.diff() * repeats)
+    levels = near.new_zeros(len(near), len(doubts)).index_add(1, bands, near)
+    levels = levels / borders.clamp(max=power.shape[1]).diff()
+    rises = levels[:, 1:] > doubts[1:] * (levels * doubts).cummin(1).values[:, :-1]
+    return borders[1:-1].where(rises, edges[-1]).amin(1, keepdim=True)
 
 
 def _judge(
-    offset: complex, power: np.ndarray, n: int, repeats: float, sigma: float, fastest: float
-) -> Trend | None:
-    """`power` is the mean power in each bin of `repeats` periodograms of `n` samples."""
-    if not np.isfinite(power.sum()) or n < 8:
-        return None
-    first, stop = max(1, round(_SLOWEST_MODE / sigma * n)), min(len(power), _STOP * fastest * n)
-    edges, doubts = _bands(first, stop, repeats)
-    near = power[first : edges[-1]]
-    levels = np.add.reduceat(near, edges[:-1] - first) / np.diff(edges.clip(0, len(power)))
-    rises = levels[1:] > doubts[1:] * np.minimum.accumulate(levels * doubts)[:-1]
-    low = int(edges[1 + rises.argmax()] if rises.any() else edges[-1])
+    offset: Tensor, power: Tensor, n: int, repeats: float, sigma: float, fastest: float
+) -> tuple[Tensor, Tensor]:
+    """`power` is the mean of `repeats` periodograms of `n` samples, and `offset` is squared."""
+    if n < 8:
+        return torch.zeros_like(offset, dtype=torch.bool), torch.zeros_like(offset)
+    first, highest = max(1, round(_SLOWEST_MODE / sigma * n)), min(fastest, 0.125)
+    low = _first_rise(power, first, min(power.shape[1], _STOP * fastest * n), repeats)
     # A few cycles of a mode are too few to stand out from noise, but they can be the strongest.
-    if (peak := int(power.argmax())) >= max(3, 1.3 * _SLOWEST_MODE / sigma * n):
-        low = min(low, peak - 1)
-    cutoff = min(fastest, max(low / n, _SLOWEST_MODE / sigma) / _STOP, 0.125)
-    split = int(cutoff * n) + 1
-    slow, beside = power[:split], power[split : 4 * split]
-    if split > 1 and slow.sum() > _LEAST_DRIFT * power[split:].sum():
-        doubt = _doubt(len(slow) * repeats) * _doubt(len(beside) * repeats)
-        is_rounding = slow.sum() < 1e-24 * abs(offset) ** 2
-        if slow.mean() > 2 * doubt * _median(beside) and not is_rounding:
-            return Trend(offset, cutoff)
-    # The mean of noise is not zero either, nor is that of a few cycles.
-    chance = 25 * _median(power[1:12]) / repeats
-    return (
-        Trend(offset, 0.0) if abs(offset) ** 2 > max(_LEAST_OFFSET * power.sum(), chance) else None
+    peak = power.argmax(1, keepdim=True)
+    low = torch.where(peak >= max(3, 1.3 * _SLOWEST_MODE / sigma * n), low.minimum(peak - 1), low)
+    cutoff = ((low / n).clamp(min=_SLOWEST_MODE / sigma) / _STOP).clamp(max=highest)
+    split, bins = (cutoff * n).floor() + 1, torch.arange(power.shape[1], device=power.device)
+    slow, rest = (
+        power.where(side, 0).sum(1, keepdim=True) for side in (bins < split, bins >= split)
     )
+    near = slice(max(12, 4 * (int(highest * n) + 1)))
+    beside = (bins[near] >= split) & (bins[near] < 4 * split)
+    doubt = _doubt(split * repeats) * _doubt(beside.sum(1, keepdim=True).to(power) * repeats)
+    drifts = (split > 1) & (slow > _LEAST_DRIFT * rest) & (slow >= 1e-24 * offset)
+    drifts &= slow / split > 2 * doubt * _median(power[:, near], beside)
+    # The mean of noise is not zero either, nor is that of a few cycles.
+    chance = 25 * _median(power[:, 1:12], bins[None, 1:12] > 0) / repeats
+    has_offset = offset > (_LEAST_OFFSET * (slow + rest)).maximum(chance)
+    is_finite = (slow + rest).isfinite()
+    return (drifts | has_offset) & is_finite, cutoff.where(drifts & is_finite, 0)
 
 
 def detrend(
@@ -199,18 +189,19 @@ def detrend(
         raise ValueError("give either sigma or cutoff")
     width = _checks.positive("sigma", sigma) * rate
     items = x.reshape(-1, x.shape[-1])
-    segments = (s.cpu().resolve_conj().numpy() for s in items.detach().split(SEGMENT, -1))
-    with np.errstate(invalid="ignore"):
-        trends = find_trends(segments, width, 1 / width)
-    if not any(trends):
+    if not len(items):
         return x
-    pieces = []
-    for item, trend in zip(items, trends, strict=True):
-        if trend is not None:
-            item = trend.remove(item)
-            # The offset came as a number. This gives it the gradient of the mean that it is.
-            if item.requires_grad and not trend.cutoff:
-                weights = torch.from_numpy(_mean_weights(len(item), width)).to(item.real.dtype)
-                item = item - ((item - item.detach()) * weights.to(item.device)).sum()
-        pieces.append(item)
-    return torch.stack(pieces).view(x.shape)
+    has_trend, offsets, cutoffs = measure_trends(items.split(SEGMENT, -1), width, 1 / width)
+    # Only on the CPU does it cost nothing to look which items need the work.
+    can_look = x.is_cpu and not hasattr(x, "fake_mode")
+    if can_look and not has_trend.any():
+        return x
+    items, cutoffs = items - offsets.where(has_trend, 0).to(x.dtype), cutoffs[:, 0]
+    if not can_look:
+        lowest, drifts = min(_SLOWEST_MODE / width / _STOP, 0.125), cutoffs[:, None] > 0
+        slow = slow_part(items.where(drifts, 0), cutoffs.clamp(min=lowest), lowest)
+        return (items - slow).view(x.shape)
+    if len(some := cutoffs.nonzero()[:, 0]):
+        slow = slow_part(items[some], cutoffs[some], float(cutoffs[some].min()))
+        items = items.index_put((some,), items[some] - slow)
+    return items.view(x.shape)

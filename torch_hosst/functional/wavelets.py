@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.functional.devices import in_full
 from torch_hosst.functional.octaves import HIGHEST_LEVEL, PASSED, Octaves, with_finer_tables
 from torch_hosst.functional.windows import ROOT_2PI
 
@@ -23,6 +24,7 @@ _UNSEEN = 1e-4  # A bin that responds less to every row of the result is not com
 MOST_GUARD = 2.5  # octaves
 _LONGEST, _WIDEST = 16.0, 14.0  # in u, and in its angular frequency
 _TAPER = 12  # A Morse wavelet's tails fall only as a power; exp(-(u / 12)^12) ends them.
+_POINTS = 2**16  # of a Morse wavelet at a time, which bounds the memory
 _SPARSEST = 1.0  # deviations of the response between bins, for a sum that is flat to 1e-8
 
 
@@ -48,6 +50,20 @@ def response(gamma: float | None, cycles: Tensor | float, ratio: Tensor) -> Tens
     return torch.exp(beta * (logs - torch.expm1(gamma * logs) / gamma))
 
 
+def _fourier_sums(u: Tensor, v: Tensor, weights: Tensor) -> Tensor:
+    """`(2, points, 2)`: the sums over even steps `v` of each column times cos(u v), and sin(u v).
+
+    Each v is a coarse step plus a fine one, which takes a seventh of the sines and of the memory.
+    """
+    coarse, fine = u[:, None, None] * v[::16, None], u[:, None] * (v[:16] - v[0])
+    table = weights.unflatten(0, (-1, 16)).transpose(0, 1).flatten(1)
+    cos, sin = (
+        in_full(torch.matmul, f, table).unflatten(1, (-1, 2)) for f in (fine.cos(), fine.sin())
+    )
+    turned = [coarse.cos() * cos - coarse.sin() * sin, coarse.sin() * cos + coarse.cos() * sin]
+    return torch.stack(turned).sum(-2)
+
+
 def _mother(gamma: float | None, cycles: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
     """g and g', each as its real part and then its imaginary part."""
     if gamma is None:
@@ -60,8 +76,9 @@ def _mother(gamma: float | None, cycles: Tensor, u: Tensor) -> tuple[Tensor, Ten
     stretch = cycles / cycles.detach()
     weights = response(gamma, cycles, 1 + v / (ROOT_2PI * cycles.detach())) * (step / ROOT_2PI)
     both = torch.stack([weights * stretch, weights * v * stretch**2], -1)
-    phase = u.detach()[..., None] * v
-    cos, sin = phase.cos() @ both, phase.sin() @ both
+    pieces = u.detach().flatten().split(_POINTS)
+    sums = torch.cat([_fourier_sums(piece, v, both) for piece in pieces], 1)
+    cos, sin = sums.unflatten(1, u.shape).unbind()
     g, slope = torch.stack([cos[..., 0], -sin[..., 0]]), torch.stack([-sin[..., 1], -cos[..., 1]])
     taper = torch.exp(-((u / _TAPER) ** _TAPER))
     return g * taper, (slope - g * (u / _TAPER) ** (_TAPER - 1)) * taper

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.functional.devices import on_device
 from torch_hosst.functional.framing import Framing
 
 Shape: TypeAlias = Callable[[Tensor], Tensor]
@@ -87,9 +88,7 @@ class Sampled:
     def __call__(self, position: Tensor) -> Tensor:
         total = torch.zeros_like(position)
         for start in range(0, len(self.terms), 64):
-            terms = torch.tensor(
-                self.terms[start : start + 64], dtype=total.dtype, device=total.device
-            )
+            terms = on_device(self.terms[start : start + 64], total)
             steps = torch.arange(start, start + len(terms), dtype=total.dtype, device=total.device)
             phase = 2 * math.pi * position[..., None] * steps
             total = total + (phase.cos() * terms[:, 0] - phase.sin() * terms[:, 1]).sum(-1)
@@ -149,7 +148,7 @@ def window_family(
 
     Args:
         shape: from `window_shape`.
-        sigma: the width in samples, a scalar tensor that sets dtype and device.
+        sigma: the width in samples, which sets dtype and device. Any axes come first in the result.
         n_fft: the frame's length; its centre is at `n_fft // 2`.
         counts: how many windows of g, of g' and so on.
         hermite: take the orthonormal Hermite polynomials in place of powers, and let the unit of u
@@ -159,6 +158,7 @@ def window_family(
         `(sum(counts), n_fft)`, scaled to g(0) = 1 unless the shape is `Sampled`.
     """
     t = torch.arange(n_fft, dtype=sigma.dtype, device=sigma.device) - n_fft // 2
+    sigma = sigma[..., None] if sigma.ndim else sigma
     held = sigma if hermite else sigma.detach()
     unit = held / ROOT_2PI
     u = t / unit
@@ -173,7 +173,7 @@ def window_family(
         low, high = shape.support if isinstance(shape, Sampled) else (-0.5, 0.5)
         inside = (position >= low - 1e-6) & (position <= high + 1e-6)
         position = position.clamp(low, high)
-        gain = 1.0 if isinstance(shape, Sampled) else 1 / shape(position)[n_fft // 2]
+        gain = 1.0 if isinstance(shape, Sampled) else 1 / shape(position)[..., n_fft // 2, None]
         bases = []
         for _ in counts:
             bases.append(torch.where(inside, shape(position) * gain, 0))
@@ -188,10 +188,10 @@ def window_family(
                 before, base = base, raised / math.sqrt(k + 1)
             else:
                 base = base * u
-    return torch.stack(windows)
+    return torch.stack(windows, -2)
 
 
 def relative_norms(windows: Tensor) -> Tensor:
     """How strongly white noise shows through each window, relative to g."""
     norms = windows.detach().square().sum(-1).sqrt()
-    return norms / norms[0]
+    return norms / norms[..., :1]

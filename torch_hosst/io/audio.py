@@ -1,6 +1,7 @@
 """Audio files, through libsndfile. What that cannot read whole goes to `media`."""
 
 import contextlib
+import functools
 import io
 import mmap
 import os
@@ -22,7 +23,8 @@ _EXACT_SEEKS = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")
 _MP3_PADDING, _MP3_TAG = 3 * 1152, 128  # the samples and the bytes that a decoder may leave unread
 
 
-def _open(file: Any, *arguments: Any, **settings: Any) -> Any:
+@functools.cache
+def _sequential() -> Any:
     import soundfile
 
     class Sequential(soundfile.SoundFile):
@@ -30,9 +32,13 @@ def _open(file: Any, *arguments: Any, **settings: Any) -> Any:
         def seekable(self) -> bool:
             return False
 
+    return Sequential
+
+
+def _open(file: Any, *arguments: Any, **settings: Any) -> Any:
     if isinstance(file, Path) and os.name != "nt":
         file = os.fsencode(file)  # So a name that is not valid in the locale's encoding opens.
-    return Sequential(file, *arguments, **settings)
+    return _sequential()(file, *arguments, **settings)
 
 
 def is_audio(path: Path) -> bool:
@@ -108,13 +114,16 @@ def read_audio(path: Path, options: ReadOptions) -> Source:
             # libsndfile reads WAVEX big-endian, but cannot write it so.
             endian = "FILE" if file.format == "WAVEX" else file.endian
             form = {"format": file.format, "subtype": file.subtype, "endian": endian}
+            seeks, whole = file.subtype.startswith(_EXACT_SEEKS), None
+            dtype = "float64" if file.subtype == "DOUBLE" else "float32"
+            if seeks and length < BLOCK:  # Opening a short file again would double its time.
+                whole = file.read(length, dtype=dtype, always_2d=True)
         links = _links(path) if form["format"] == "OGG" else [path]
         for link in links[1:]:
             with opened(link) as file:
                 if (file.samplerate, file.channels) != (rate, count):
                     raise ValueError("it joins streams of different sample rates or channels")
         is_cut = form["format"] == "MP3" and _stops_short(path)
-    seeks = form["subtype"].startswith(_EXACT_SEEKS)
 
     def write(target: Path, samples: np.ndarray) -> None:
         _write(target, samples, clock.rate, form)
@@ -125,11 +134,12 @@ def read_audio(path: Path, options: ReadOptions) -> Source:
         return source
     clock = settle(options, length if seeks else None, [Stated(rate)])
     chosen = chosen_channels(count, options)
-    dtype = "float64" if form["subtype"] == "DOUBLE" else "float32"
     skipped = clock.rows.start * seeks
 
     def decoded() -> Iterator[np.ndarray]:
-        for link in links:
+        if whole is not None:
+            yield whole[skipped:].T[chosen]
+        for link in links if whole is None else ():
             with reading_as("audio"), opened(link) as file:
                 if skipped:
                     file.seek(skipped)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import stat
 from collections.abc import Callable
 from pathlib import Path
 
@@ -44,9 +45,10 @@ def read_recording(path: str | os.PathLike[str], options: ReadOptions | None = N
             _checks.positive(flag, value)
     if not math.isfinite(options.start or 0):
         raise ValueError(f"--start must be finite, got {options.start}")
-    if path.is_dir():
+    status = path.stat()
+    if stat.S_ISDIR(status.st_mode):
         raise ValueError("this is a folder; name the files in it")
-    if path.stat().st_size == 0:
+    if status.st_size == 0:
         raise ValueError("the file is empty")
     reader = _READERS.get(path.suffix.lower()) or _by_contents(path)
     return as_recording(reader(path, options), options)

@@ -126,7 +126,8 @@ def as_recording(source: Source, options: ReadOptions) -> Recording:
     """Read the part through once: a header's length can be wrong, and damage shows before work."""
     clock, length, missing, first_missing = source.clock, 0, 0, ""
     for piece in source.pieces():
-        bad = np.flatnonzero(~np.isfinite(piece).all(0))
+        finite = np.isfinite(piece)
+        bad = [] if finite.all() else np.flatnonzero(~finite.all(0))
         if len(bad) and not missing:
             first_missing = source.where(clock.rows.start + length + int(bad[0]))
         length, missing = length + piece.shape[1], missing + len(bad)
@@ -140,6 +141,8 @@ def as_recording(source: Source, options: ReadOptions) -> Recording:
     notes, pieces = [*source.notes, *clock.notes], source.pieces
     if missing:
         notes.append(f"filled {missing:,} missing values, from {first_missing}")
+    if length == piece.shape[1]:  # A short recording need not be read twice.
+        pieces = lambda: [piece]  # noqa: E731
     if missing or clock.times is not None:
         mended = _mended(np.concatenate(list(pieces()), 1), clock)
         length, pieces = mended.shape[1], lambda: [mended]

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hosst.io.archives import npy_bytes, write_frames
+
 FORMAT_VERSION = 2  # Only wavelet transforms need it, so the others are written as version 1.
 _KEYS = ("tfr", "frequencies", "times", "settings", "format_version")
 
@@ -80,22 +82,10 @@ def write_transform(
 ) -> None:
     """Write pieces `(..., freq, frames)` as they come, so that the whole is never in memory."""
     with zipfile.ZipFile(path, "w") as archive:
-        with archive.open("tfr.npy", "w", force_zip64=True) as file:
-            frames = 0
-            for index, piece in enumerate(pieces):
-                if index == 0:
-                    # In Fortran order the last axis is the slowest, so frames can be appended.
-                    shape = (*piece.shape[:-1], len(times))
-                    header = {"descr": piece.dtype.str, "fortran_order": True, "shape": shape}
-                    np.lib.format.write_array_header_1_0(file, header)
-                file.write(piece.tobytes("F"))
-                frames += piece.shape[-1]
-        if frames != len(times):
-            raise ValueError("the recording changed while it was being read")
+        write_frames(archive, "tfr", pieces, len(times))
         version = 1 if transform == "FSSTN" else FORMAT_VERSION
         small = (frequencies, times, json.dumps(settings), version)
         extra = [("detrended", json.dumps(detrended))] if detrended else []
         extra += [("transform", transform)] * (transform != "FSSTN")
         for key, value in [*zip(_KEYS[1:], small, strict=True), *extra]:
-            with archive.open(f"{key}.npy", "w", force_zip64=True) as file:
-                np.lib.format.write_array(file, np.asarray(value), allow_pickle=False)
+            archive.writestr(f"{key}.npy", npy_bytes(np.asarray(value)))

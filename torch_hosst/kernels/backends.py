@@ -27,7 +27,7 @@ HIGHEST_GPU_ORDER = 8
 
 
 class BuildError(RuntimeError):
-    """A back end could not be imported or compiled. Any other error may pass, and is raised."""
+    """A back end cannot be imported or compiled, or is wrong. Other errors may pass."""
 
 
 @contextlib.contextmanager
@@ -59,18 +59,25 @@ def choose(backend: str, device: torch.device) -> str:
 
 def call(backend: str, function: str, *arguments: Any) -> Any:
     """Run `forward` or `backward` of the chosen back end."""
-    name = choose(backend, arguments[0].device)
+    name, out = choose(backend, arguments[0].device), None
     if (backend, name) == ("auto", "triton") and _order(arguments) > HIGHEST_GPU_ORDER:
         _fall_back(f"the triton kernels go up to order {HIGHEST_GPU_ORDER}")
     elif name != "torch":
-        try:
-            return getattr(_package(_PACKAGES[name]), function)(*arguments)
-        except BuildError as error:
-            if backend != "auto":
-                raise RuntimeError(f"backend={name!r} cannot run: {error}") from error
-            _usable[name] = False
-            _fall_back(f"the {name} kernels cannot run ({error})")
-    return getattr(plain, function)(*arguments)
+        out = fused(backend, function, *arguments)
+    return getattr(plain, function)(*arguments) if out is None else out
+
+
+def fused(backend: str, function: str, *arguments: Any) -> Any:
+    """A function of the chosen fused back end; or under "auto" None, if that cannot run."""
+    name = choose(backend, arguments[0].device)
+    try:
+        return getattr(_package(_PACKAGES[name]), function)(*arguments)
+    except BuildError as error:
+        if backend != "auto":
+            raise RuntimeError(f"backend={name!r} cannot run: {error}") from error
+        _usable[name] = False
+        _fall_back(f"the {name} kernels cannot run ({error})")
+        return None
 
 
 def _order(arguments: tuple[Any, ...]) -> int:

@@ -53,6 +53,7 @@ def compile_cached(
     with contextlib.suppress(RuntimeError, OSError):  # Nowhere to write a cache.
         kernel.enable_caching()
         _load_lightly(kernel)
+        _survive_damage(kernel._cache)
     if as_pointer:
         kernel.compile()
     elif signature is not None:
@@ -97,3 +98,22 @@ def _load_lightly(kernel: Any) -> None:
             return cache._load_overload(signature, context)
 
     cache.load_overload = load
+
+
+def _survive_damage(cache: Any) -> None:
+    """A cache file that is cut short or garbled counts as missing, and is written again."""
+    load, save = cache.load_overload, cache.save_overload
+
+    def load_or_forget(signature: Any, context: Any) -> Any:
+        try:
+            return load(signature, context)
+        except Exception:  # Unpickling may raise anything.
+            with contextlib.suppress(OSError):
+                cache.flush()
+            return None
+
+    def save_if_possible(signature: Any, result: Any) -> None:
+        with contextlib.suppress(Exception):
+            save(signature, result)
+
+    cache.load_overload, cache.save_overload = load_or_forget, save_if_possible

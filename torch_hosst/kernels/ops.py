@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst.functional.framing import Framing
-from torch_hosst.functional.planes import Spec, in_forward_mode, spec_from_key
+from torch_hosst.functional.planes import Spec, in_forward_mode, is_per_item, spec_from_key
 from torch_hosst.kernels import backends, plain
 
 _library = torch.library.Library("torch_hosst", "DEF")
@@ -36,6 +36,9 @@ def _shapes(key: str) -> tuple[int, tuple[int, ...], tuple[tuple[int, ...], ...]
 def _check(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec) -> None:
     """The kernels index by the spec without bounds checks, so the tensors must match it."""
     fewest, parts, shapes = _shapes(spec.key)
+    if is_per_item(windows, nodes):
+        own, rows = signal.shape[: windows.ndim == 3], signal.shape[: nodes.ndim == 2]
+        shapes = ((*own, *shapes[0]), own, (*rows, *shapes[2]))
     if (
         signal.ndim != 3
         or signal.shape[1] < fewest
@@ -86,7 +89,11 @@ def _(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, key: str, _:
 
 @torch.library.register_fake("torch_hosst::planes_backward", lib=_library)
 def _(gradient: Tensor, signal: Tensor, windows: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-    return signal.new_empty(signal.shape), windows.new_empty(windows.shape), windows.new_empty(())
+    return (
+        signal.new_empty(signal.shape),
+        windows.new_empty(windows.shape),
+        rest[0].new_empty(rest[0].shape),
+    )
 
 
 def _push_forward(
@@ -112,7 +119,8 @@ def _map(
         value if dim is None else value.movedim(dim, 0)
         for value, dim in zip(inputs, dims, strict=True)
     ]
-    if batched and all(dim is None for dim in dims[batched:]):
+    is_shared = batched and all(dim is None for dim in dims[batched:])
+    if is_shared and not is_per_item(inputs[batched], inputs[batched + 2]):
         merged = [value.expand(size, *value.shape[-3:]).flatten(0, 1) for value in moved[:batched]]
         first, *others = function(*merged, *moved[batched:])
         return first.unflatten(0, (size, -1)), *(t.expand(size, *t.shape) for t in others)
@@ -196,6 +204,11 @@ for _name, _function in (("planes", _Planes), ("planes_backward", _Backward)):
 _in_torch_func = getattr(torch._C, "_are_functorch_transforms_active", lambda: True)
 
 
+def is_plain_autograd() -> bool:
+    """Whether this is eager mode, outside `torch.func` and forward mode."""
+    return not (torch.compiler.is_compiling() or in_forward_mode() or _in_torch_func())
+
+
 def run_planes(
     signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec, backend: str
 ) -> Tensor:
@@ -203,6 +216,6 @@ def run_planes(
     if backends.choose(backend, signal.device) == "torch":
         return plain.forward(signal, windows, unit, nodes, spec)
     # On a short clip, a Function's own Python costs a fifth of the time.
-    if torch.compiler.is_compiling() or not (in_forward_mode() or _in_torch_func()):
+    if torch.compiler.is_compiling() or is_plain_autograd():
         return torch.ops.torch_hosst.planes.default(signal, windows, unit, nodes, spec.key, backend)
     return _Planes.apply(signal, windows, unit, nodes, spec.key, backend)

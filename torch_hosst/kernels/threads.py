@@ -15,6 +15,7 @@ import ctypes
 import functools
 import os
 import sys
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -26,6 +27,7 @@ Task = TypeVar("Task")
 
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _IMPORTED_BY = os.getpid()
+_state = threading.local()
 
 
 @functools.cache
@@ -55,9 +57,14 @@ def _is_forked() -> bool:
     return os.getpid() != _IMPORTED_BY or bool(started_by and started_by.parent_process())
 
 
+def _threads() -> int:
+    """A task that shares out work of its own does it alone."""
+    return 1 if getattr(_state, "in_task", False) else torch.get_num_threads()
+
+
 def native_team() -> tuple[int, int] | None:
     """The address of `GOMP_parallel`, or 0 for one thread, and the count; None if it cannot be."""
-    threads = torch.get_num_threads()
+    threads = _threads()
     if threads == 1:
         return 0, 1
     return None if _torch_openmp() is None or _is_forked() else (_torch_openmp().address, threads)
@@ -68,7 +75,11 @@ def run_tasks(make_worker: Callable[[], Callable[[Task], object]], tasks: Sequen
     pending = collections.deque(tasks)  # Unlike an iterator, it is safe without the GIL.
     errors: list[BaseException] = []
 
+    threads = _threads() if len(tasks) > 1 else 1
+
     def drain(_: object = None) -> None:
+        was_in_task = getattr(_state, "in_task", False)
+        _state.in_task = was_in_task or threads > 1
         try:
             work = None
             while not errors:
@@ -80,9 +91,10 @@ def run_tasks(make_worker: Callable[[], Callable[[Task], object]], tasks: Sequen
                 work(task)
         except BaseException as error:  # Ctrl-C too: nothing may unwind through OpenMP.
             errors.append(error)
+        finally:
+            _state.in_task = was_in_task
 
-    threads = torch.get_num_threads()
-    if threads == 1 or len(tasks) < 2:
+    if threads == 1:
         drain()
     elif native_team():
         # Always the whole team: OpenMP would end the threads that a smaller one leaves out.

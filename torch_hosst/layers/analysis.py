@@ -14,6 +14,7 @@ from torch_hosst.functional.framing import Framing
 from torch_hosst.functional.planes import Spec, with_padding
 from torch_hosst.kernels import can_pad, choose, run_planes
 from torch_hosst.layers.constant import Constant
+from torch_hosst.layers.fine_rows import FineRows
 
 
 def rewrap(state: dict[str, Any], prefix: str, depth: int = 0) -> None:
@@ -24,18 +25,24 @@ def rewrap(state: dict[str, Any], prefix: str, depth: int = 0) -> None:
 
 
 class Variation(NamedTuple):
-    """A change of settings for one call, as drawn by an augmentation.
+    """A change of settings for one call. A tensor has an entry for each item of a flat batch.
 
     Attributes:
         order: replaces the highest order.
         stretch: multiplies sigma.
         scale, shift: every frequency f goes to `scale * f + shift` Hz before binning.
+        bounds: the least and the greatest that the scale can be, and the shift's greatest size.
     """
 
     order: int | None = None
-    stretch: float = 1.0
-    scale: float = 1.0
-    shift: float = 0.0
+    stretch: Tensor | float = 1.0
+    scale: Tensor | float = 1.0
+    shift: Tensor | float = 0.0
+    bounds: tuple[float, float, float] = (1.0, 1.0, 0.0)
+
+    @property
+    def moves(self) -> bool:
+        return isinstance(self.scale, Tensor) or (self.scale, self.shift) != (1, 0)
 
 
 class Framed(nn.Module):
@@ -63,6 +70,7 @@ class Analysis(Framed):
 
     spec: Spec
     nodes: Constant
+    fine: FineRows | None = None
 
     def __init__(self, backend: str) -> None:
         super().__init__()
@@ -142,13 +150,17 @@ class Analysis(Framed):
     ) -> Tensor:
         """Run the back end: `(..., samples)`, padded unless `bare`, to `(..., frames, columns)`."""
         nodes = self.nodes.forward(padded)  # A module's own call shows on a short clip.
-        counts, stretch = None if spec is self.spec else spec.counts, 1.0
+        counts, fine = None if spec is self.spec else spec.counts, self.fine
+        stretch: Tensor | float = 1.0
         if spec.rows != self.spec.rows:  # the bank's bins, which need no nodes
-            nodes = nodes.new_zeros(spec.rows.count + 2)
+            nodes, fine = nodes.new_zeros(spec.rows.count + 2), None
         if variation is not None:
             # Moving the rows the opposite way is the same as moving the estimates.
             spec, nodes = self._varied(spec, variation), self.moved_back(nodes, variation)
             counts, stretch = spec.counts, variation.stretch
+        if fine is not None:
+            fine = fine.suited_to(spec, (variation or Variation()).bounds)
+            spec = fine.paged
         if bare and self._leaves_padding(padded):
             spec = with_padding(spec.key, True)
         elif bare:
@@ -157,6 +169,7 @@ class Analysis(Framed):
         parts = torch.view_as_real(padded.resolve_conj()) if padded.is_complex() else padded
         signal = parts.reshape(math.prod(batch), samples, 2 if padded.is_complex() else 1)
         out = run_planes(signal, *self.windows(padded, counts, stretch), nodes, spec, self.backend)
+        out = out if fine is None else fine.filled(out, nodes)
         return out if len(batch) == 1 else out.reshape(*batch, *out.shape[1:])
 
     def _leaves_padding(self, x: Tensor) -> bool:
@@ -165,18 +178,18 @@ class Analysis(Framed):
         return can_pad(self.framing, x.device)
 
     def windows(
-        self, like: Tensor, counts: tuple[int, int] | None, stretch: float
+        self, like: Tensor, counts: tuple[int, int] | None, stretch: Tensor | float
     ) -> tuple[Tensor, Tensor]:
         """`windows` and `unit` of `compute_planes`, in the precision of `like`."""
         raise NotImplementedError
 
     def moved_back(self, nodes: Tensor, variation: Variation) -> Tensor:
-        """The frequencies, in bins, that the variation takes to `nodes`."""
+        """The frequencies, in bins, that the variation takes to `nodes`; perhaps for each item."""
         raise NotImplementedError
 
     def _varied(self, spec: Spec, variation: Variation) -> Spec:
         rows, planes = spec.rows, spec.planes
-        if variation.scale != 1 or variation.shift != 0:
+        if variation.moves:
             rows = rows._replace(first_bin=None)
         if variation.order is not None:
             moved = [p._replace(order=max(variation.order, KINDS[p.kind].terms)) for p in planes]

@@ -78,17 +78,22 @@ class Filters(nn.Module):
         return float(self.cycles)
 
     def forward(
-        self, like: Tensor, counts: tuple[int, ...], stretch: float
+        self, like: Tensor, counts: tuple[int, ...], stretch: Tensor | float
     ) -> tuple[Tensor, Tensor]:
         """The taps, and the cycles. `stretch` scales those, as far as the filters have room."""
-        if self.cycles_logit is None and stretch == 1 and counts == self.counts:
+        is_stretched = isinstance(stretch, Tensor) or stretch != 1
+        if self.cycles_logit is None and not is_stretched and counts == self.counts:
             return self.family(like), self.start(like)
         # In float32 the phase of a far tap would be wrong in its fifth digit.
-        cycles, dtype = self._cycles(self.start.full.to(like.device)), like.dtype.to_real()
-        if stretch != 1:
+        cycles, dtype = self._cycles(self.start.full.to(like.device)), like.real.dtype
+        if is_stretched:
             low, high = self.limits
             cycles = (cycles * stretch).clamp(low / _MOST_STRETCH, high * _MOST_STRETCH)
-        taps = self.gain * wavelet_family(self.wavelet, cycles, counts, self.follows)
+
+        def family(cycles: Tensor) -> Tensor:
+            return wavelet_family(self.wavelet, cycles, counts, self.follows)
+
+        taps = self.gain * (torch.vmap(family) if cycles.ndim else family)(cycles)
         return taps.to(dtype), cycles.to(dtype)
 
     def extra_repr(self) -> str:

@@ -8,8 +8,10 @@ from torch_hosst.functional.coefficient import ESTIMATORS, Plane
 from torch_hosst.functional.grids import plan_rows
 from torch_hosst.functional.planes import Spec
 from torch_hosst.functional.windows import ROOT_2PI, window_shape
+from torch_hosst.kernels.gaussian import Gaussian, gaussian_windows
 from torch_hosst.layers.analysis import Analysis, Variation
 from torch_hosst.layers.constant import Constant
+from torch_hosst.layers.fine_rows import FineRows
 from torch_hosst.layers.options import Fourier
 from torch_hosst.layers.window import Window
 
@@ -31,6 +33,7 @@ class FourierAnalysis(Analysis):
         reach = framing.n_fft / (ROOT_2PI * self.window.initial)
         fields = options.spec_fields()
         self.spec = Spec(framing, rows, planes, gaussian, gain is None, reach=reach, **fields)
+        self.fine = None if rows.first_bin is not None else FineRows.of(self.spec, nodes)
         self._hold_unit()
 
     def _hold_unit(self) -> None:
@@ -52,17 +55,31 @@ class FourierAnalysis(Analysis):
         return self.window.sigma
 
     def windows(
-        self, like: Tensor, counts: tuple[int, int] | None, stretch: float
+        self, like: Tensor, counts: tuple[int, int] | None, stretch: Tensor | float
     ) -> tuple[Tensor, Tensor]:
         window = self.window
         if window.is_held(counts, stretch):
             return window.family.forward(like), self.unit.forward(like)
-        windows, width = window(like, counts, stretch)
-        width = width if window.hermite else width.detach()
-        return windows, width.reciprocal() * (self.n_fft / ROOT_2PI)
+        wanted = counts or window.counts
+
+        def plain(logit: Tensor | None) -> tuple[Tensor, Tensor]:
+            windows, width = window.remade(like, logit, wanted, stretch)
+            width = width if window.hermite else width.detach()
+            return windows, width.reciprocal() * (self.n_fft / ROOT_2PI)
+
+        if window.shape is not None:
+            return plain(window.sigma_logit)
+        shape = Gaussian(
+            self.n_fft, wanted, window.hermite, window.gain, window.initial, window.widest
+        )
+        return gaussian_windows(like, window.sigma_logit, stretch, shape, self.backend, plain)
 
     def moved_back(self, nodes: Tensor, variation: Variation) -> Tensor:
-        return (nodes - variation.shift / self.framing.bin_width) / variation.scale
+        scale, shift = (
+            each[:, None] if isinstance(each, Tensor) else each
+            for each in (variation.scale, variation.shift)
+        )
+        return (nodes - shift / self.framing.bin_width) / scale if variation.moves else nodes
 
     def bank_repr(self) -> str:
         return (

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst.functional.coefficient import ESTIMATORS, KINDS, Plane
+from torch_hosst.functional.devices import on_device
 from torch_hosst.functional.grids import Rows
 from torch_hosst.functional.planes import Spec
 from torch_hosst.functional.wavelets import bins_an_octave, morse_gamma, plan_wavelet
@@ -99,16 +100,18 @@ class WaveletAnalysis(Analysis):
         return hertz.clamp(max=self.sample_rate / 2).to(self.axis.value)
 
     def windows(
-        self, like: Tensor, counts: tuple[int, int] | None, stretch: float
+        self, like: Tensor, counts: tuple[int, int] | None, stretch: Tensor | float
     ) -> tuple[Tensor, Tensor]:
         taps, cycles = self.filters(like, counts or self.filters.counts, stretch)
         growth = self.filters.wavelet.octaves.growth
         return taps, 1 / (growth * ROOT_2PI) / (cycles if self.filters.follows else cycles.detach())
 
     def moved_back(self, nodes: Tensor, variation: Variation) -> Tensor:
-        if variation.shift:
+        if variation.bounds[2] or (not isinstance(variation.shift, Tensor) and variation.shift):
             raise ValueError("wavelet rows can be scaled but not shifted; leave shift at (0, 0)")
-        return nodes - math.log(variation.scale) / self.filters.wavelet.octaves.growth
+        scale = variation.scale
+        steps = scale.log()[:, None] if isinstance(scale, Tensor) else math.log(scale)
+        return nodes - steps / self.filters.wavelet.octaves.growth
 
     def planes(
         self, padded: Tensor, spec: Spec, variation: Variation | None = None, *, bare: bool = False
@@ -123,7 +126,7 @@ class WaveletAnalysis(Analysis):
         pieces = (mirror.split(sizes, -1), positive.split(sizes, -1))
         for plane, below, above in zip(spec.planes, *pieces, strict=True):
             below = below.unflatten(-1, (-1, plane.width)).flip(-2)
-            sides += [(below * below.new_tensor(KINDS[plane.kind].mirror)).flatten(-2), above]
+            sides += [(below * on_device(KINDS[plane.kind].mirror, below)).flatten(-2), above]
         return torch.cat(sides, -1)
 
     def check_size(self, x: Tensor, spec: Spec) -> None:

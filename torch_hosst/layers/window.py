@@ -66,10 +66,13 @@ class Window(nn.Module):
 
     def samples(self, like: Tensor) -> Tensor:
         """sigma in samples, in the precision of `like` and on its device."""
+        return self._samples(like, self.sigma_logit)
+
+    def _samples(self, like: Tensor, logit: Tensor | None) -> Tensor:
         width = self.width(like)
-        if self.sigma_logit is None:
+        if logit is None:
             return width
-        return NARROWEST * (self.widest / NARROWEST) ** self.sigma_logit.to(width).sigmoid()
+        return NARROWEST * (self.widest / NARROWEST) ** logit.to(width).sigmoid()
 
     @property
     def sigma(self) -> float | Tensor:
@@ -82,22 +85,27 @@ class Window(nn.Module):
         """sigma in seconds as a number, which waits for the device if it is learnt."""
         return float(self.sigma)
 
-    def is_held(self, counts: tuple[int, ...] | None, stretch: float) -> bool:
+    def is_held(self, counts: tuple[int, ...] | None, stretch: Tensor | float) -> bool:
         """Whether the windows are those in `family`."""
-        return self.sigma_logit is None and stretch == 1 and (counts or self.counts) == self.counts
+        is_fixed = self.sigma_logit is None and not isinstance(stretch, Tensor) and stretch == 1
+        return is_fixed and (counts or self.counts) == self.counts
 
     def forward(
-        self, like: Tensor, counts: tuple[int, ...] | None = None, stretch: float = 1.0
+        self, like: Tensor, counts: tuple[int, ...] | None = None, stretch: Tensor | float = 1.0
     ) -> tuple[Tensor, Tensor]:
         """The windows, and sigma in samples. `stretch` scales sigma, as far as the frame allows."""
-        width, counts = self.samples(like), counts or self.counts
         if self.is_held(counts, stretch):
-            return self.family(like), width
-        if stretch != 1:
+            return self.family(like), self.width(like)
+        return self.remade(like, self.sigma_logit, counts or self.counts, stretch)
+
+    def remade(
+        self, like: Tensor, logit: Tensor | None, counts: tuple[int, ...], stretch: Tensor | float
+    ) -> tuple[Tensor, Tensor]:
+        width = self._samples(like, logit)
+        if isinstance(stretch, Tensor) or stretch != 1:
             width = (width * stretch).clamp(NARROWEST, max(self.widest, self.initial))
-        return self.gain * window_family(
-            self.shape, width, self.framing.n_fft, counts, self.hermite
-        ), width
+        family = window_family(self.shape, width, self.framing.n_fft, counts, self.hermite)
+        return self.gain * family, width
 
     def extra_repr(self) -> str:
         start = "learnt from " if self.sigma_logit is not None else ""

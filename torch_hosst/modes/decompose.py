@@ -15,9 +15,10 @@ from torch_hosst.layers.resynthesis import check_invertible, resynthesise
 from torch_hosst.layers.stream import Stream
 from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.modes.reconstruct import checked_ridges, claims
-from torch_hosst.modes.ridges import extract_ridges
+from torch_hosst.modes.ridges import find_ridges
 
 _FRAMES_AT_ONCE = 4096
+_WAITING = 0.25  # seconds that the CPU must save to be worth stalling a training step on a GPU
 
 
 class Decomposition(NamedTuple):
@@ -82,10 +83,12 @@ def decompose(
     x = framing.waveform(x)
     n_modes = _checks.whole_number("n_modes", n_modes, 1, len(fsst.axis.original))
     check_decomposable(fsst, x.shape, x.dtype.to_real().itemsize, x.device, n_modes)
+    hertz = fsst.axis.original.to(x.dtype.to_real())
+    clearance: Any
     if isinstance(fsst, WSSTN):
         cycles = fsst.filters.current_cycles()
         bandwidth: Any = fsst.axis(x).abs() / cycles
-        sigma, clearance = cycles / float(fsst.axis.original.abs().min()), bandwidth / 2
+        sigma, clearance = cycles / float(fsst.axis.original.abs().min()), hertz.abs() / cycles / 2
     else:
         sigma = fsst.window.current_sigma()
         bandwidth, clearance = 1 / sigma, max(0.5 / sigma, 1.5 * framing.bin_width)
@@ -99,7 +102,7 @@ def decompose(
         sizes = _magnitudes(fsst, x)
         if bars_zero:
             sizes *= (fsst.axis(x) != 0)[:, None]
-        ridges = extract_ridges(sizes, fsst.axis(x), n_modes, **ridge_options)
+        ridges = find_ridges(sizes, hertz.double().numpy(), _WAITING, n_modes, **ridge_options)
     ridges = checked_ridges(ridges, frames, x)
     if ridges.shape[-2] != n_modes:
         raise ValueError(f"ridges has {ridges.shape[-2]} rows, but n_modes is {n_modes}")

@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hosst.functional.devices import on_device
+
 _SPREAD = 0.02  # of its frequency, by which an overtone may miss
 _FLOOR = 0.3  # of the frame's peak: an overtone this strong doubles the score
 
@@ -13,9 +15,9 @@ def _strongest_near(size: Tensor, hertz: np.ndarray, at: np.ndarray, reach: np.n
     low, high = hertz.searchsorted(at - reach), hertz.searchsorted(at + reach, "right")
     found = size.new_zeros(*size.shape[:-1], len(at))
     for step in range(int((high - low).max())):
-        index = torch.from_numpy(np.minimum(low + step, high - 1).clip(0)).to(size.device)
+        index = on_device(np.minimum(low + step, high - 1).clip(0), size, torch.int64)
         found = found.maximum(size.index_select(-1, index))
-    return found * torch.from_numpy(low < high).to(size.device)
+    return found * on_device(low < high, size)
 
 
 def salience(size: Tensor, hertz: np.ndarray, band: slice, harmonics: int) -> Tensor:

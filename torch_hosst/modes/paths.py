@@ -17,11 +17,26 @@ _MOST_PILOTS = 4
 _STIFFNESS = 1.0  # The cost of a step of typical size.
 _SMALLEST_STEP = 0.4  # rows
 _FLANK = 8  # rows looked at in one go
+# Seconds for a cell on the CPU, which is measured; and for a tile of 64 by 64 steps on a GPU that
+# runs so many programs at once, which is estimated from the kernel's instructions.
+_CPU_CELL, _GPU_TILE, _GPU_PROGRAMS = 5e-9, 1e-6, 256
 
 
-def search_device(device: torch.device) -> torch.device:
-    """Where paths through a plane on `device` can be sought."""
-    return device if choose("auto", device) == "triton" else torch.device("cpu")
+def search_device(size: Tensor, count: int, waiting: float) -> torch.device:
+    """Where `count` paths through `(items, frames, rows)` are found soonest.
+
+    A GPU has one program for each item, so few items leave most of it idle. But going to the CPU
+    means a wait for the device, which the caller counts as `waiting` seconds.
+    """
+    if choose("auto", size.device) != "triton":
+        return torch.device("cpu")
+    items, frames, rows = size.shape
+    on_gpu = math.ceil(items / _GPU_PROGRAMS) * math.ceil(rows / 64) ** 2 * _GPU_TILE
+    saved = count * _MOST_PILOTS * frames * (on_gpu - items * rows * _CPU_CELL)
+    is_capturing = (
+        size.is_cuda and torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+    )
+    return torch.device("cpu") if saved > waiting and not is_capturing else size.device
 
 
 def _search(cost: Tensor, slopes: Tensor, curvature: float, wanted: Tensor, paths: Tensor) -> None:
@@ -29,7 +44,7 @@ def _search(cost: Tensor, slopes: Tensor, curvature: float, wanted: Tensor, path
     if choose("auto", cost.device) == "triton":
         try:
             with building():
-                kernels = importlib.import_module("torch_hosst.kernels.gpu.path")
+                kernels = importlib.import_module("torch_hosst.kernels.gpu")
             return kernels.cheapest_paths(cost, slopes, curvature, wanted, paths)
         except BuildError as error:
             warnings.warn(f"{error}; seeking ridges on the CPU", RuntimeWarning, stacklevel=1)
@@ -52,7 +67,8 @@ def find_paths(
     for k in range(count):
         paths.append(_path(cost, penalty, curvature))
         if k + 1 < count:
-            _clear(cost.view(-1, cost.shape[-1]), reach[:, paths[-1].flatten()])
+            clear = _clear if cost.is_cpu else _clear_everywhere
+            clear(cost.view(-1, cost.shape[-1]), reach[:, paths[-1].flatten()])
     return torch.stack(_untangled(paths), 1)
 
 
@@ -70,7 +86,7 @@ def _path(cost: Tensor, penalty: float | None, curvature: float) -> Tensor:
         measured = _STIFFNESS / (typical**2 + _SMALLEST_STEP**2)
         unsettled &= measured >= 1.5 * slopes
         slopes = torch.where(unsettled, measured, slopes)
-        if not unsettled.any():
+        if cost.is_cpu and not unsettled.any():  # Elsewhere, asking would be a wait.
             break
     _search(cost, slopes, curvature, unsettled | (curvature > 0), paths)
     return paths
@@ -100,6 +116,17 @@ def _clear(cost: Tensor, edges: Tensor) -> None:
     low, high = edges
     for offset in range(int((high - low).max()) + 1):
         cells[lines[:, 0] + torch.minimum(low + offset, high)] = _TAKEN
+
+
+def _clear_everywhere(cost: Tensor, edges: Tensor) -> None:
+    """`_clear` by looking at every cell, so that no size depends on the values."""
+    rows, empty = torch.arange(cost.shape[1], device=cost.device), -math.log(FLOOR)
+    (low, high), flanks = edges[..., None], []
+    for side, beyond in ((cost, rows > high), (cost.flip(1), (rows < low).flip(1))):
+        falls = (side.diff(prepend=side[:, :1]) > 0) & (side < empty)
+        flanks.append(beyond & ((beyond & ~falls).cumsum(1, dtype=torch.int32) == 0))
+    cost.masked_fill_(flanks[0] | flanks[1].flip(1), empty)
+    cost.masked_fill_((rows >= low) & (rows <= high), _TAKEN)
 
 
 def _untangled(paths: list[Tensor]) -> list[Tensor]:

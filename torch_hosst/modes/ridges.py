@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.functional.devices import on_device
 from torch_hosst.modes.harmonics import salience
 from torch_hosst.modes.paths import find_paths, search_device
 
@@ -47,8 +48,8 @@ def extract_ridges(
     The logarithm, as in the authors' program, makes the result independent of scale. Dynamic
     programming finds the exact optimum when `curvature` is 0, and an approximation otherwise.
     Ridges are found one after another, each barred from the cells around the earlier ones, and are
-    returned in order of mean frequency. The search runs on the CPU or on CUDA. The result is on
-    `tfr`'s device and has no gradient.
+    returned in order of mean frequency. A plane on CUDA is searched there, unless it has so few
+    items that the CPU is quicker. The result is on `tfr`'s device and has no gradient.
 
     Args:
         tfr: complex values or magnitudes.
@@ -73,40 +74,60 @@ def extract_ridges(
         tensor([ 60.0000, 197.3500])
     """
     tfr, axis = checked_plane(tfr, frequencies)
-    hertz, frames = axis.cpu().double().numpy(), tfr.shape[-1]
+    options = (n_ridges, penalty, curvature, clearance, refine, harmonics, f_min, f_max)
+    return find_ridges(tfr, axis.cpu().double().numpy(), 0.0, *options)
+
+
+def find_ridges(
+    tfr: Tensor,
+    hertz: np.ndarray,
+    waiting: float,
+    n_ridges: int,
+    penalty: float | None = None,
+    curvature: float = 0.0,
+    clearance: float | Tensor | None = None,
+    refine: bool = True,
+    harmonics: int = 1,
+    f_min: float | None = None,
+    f_max: float | None = None,
+) -> Tensor:
+    """`extract_ridges` for rows that the host knows; see `search_device` for `waiting`."""
+    frames, dtype = tfr.shape[-1], tfr.dtype.to_real()
     band = _band(hertz, f_min, f_max)
     harmonics = _checks.whole_number("harmonics", harmonics, 1)
     size = (tfr if harmonics > 1 else tfr[..., band, :]).detach().abs().nan_to_num_(0, 0)
     size = size.mT.reshape(-1, frames, size.shape[-2])
     size = size.div_(size.amax((1, 2), keepdim=True).clamp(min=torch.finfo(size.dtype).tiny))
-    size = size.float().to(search_device(size.device)).contiguous()
     every_row, hertz = hertz, hertz[band]
     rows = len(hertz)
     n_ridges = _checks.whole_number("n_ridges", n_ridges, 1, rows)
+    size = size.float().to(search_device(size, n_ridges, waiting)).contiguous()
     curvature = _checks.positive("curvature", curvature, or_zero=True)
     if penalty is not None:
         penalty = _checks.positive("penalty", penalty, or_zero=True)
     if isinstance(clearance, Tensor) and clearance.ndim:
-        if clearance.shape != axis.shape or not bool((clearance >= 0).all()):
-            raise ValueError(f"clearance must be a number, or {len(axis)} that are not negative")
+        if clearance.shape != every_row.shape or not bool((clearance >= 0).all()):
+            raise ValueError(
+                f"clearance must be a number, or {len(every_row)} that are not negative"
+            )
         width: Any = clearance.detach().cpu().double().numpy()[band]
     else:
         width = None if clearance is None else _checks.between("clearance", clearance, 0)
     if not len(size):
-        return axis.new_empty(*tfr.shape[:-2], n_ridges, frames)
-    reach = torch.from_numpy(_reach(hertz, width, n_ridges)).to(size.device)
+        return tfr.real.new_empty(*tfr.shape[:-2], n_ridges, frames)
+    reach = on_device(_reach(hertz, width, n_ridges), size, torch.int64)
     scores = size
     if harmonics > 1:
         size, scores = size[..., band], salience(size, every_row, band, harmonics)
     paths = find_paths(scores, n_ridges, penalty, curvature, reach)
-    levels = torch.from_numpy(hertz).to(size.device)
+    levels = on_device(hertz, size, torch.float64)
     ridges = levels[paths]
     if refine:
         offsets = _offsets(size, paths)
         beside = levels[(paths + offsets.sign().long()).clamp(0, rows - 1)]
         ridges = ridges.lerp(beside, offsets.abs().double())
     ridges = ridges.take_along_dim(ridges.mean(-1, keepdim=True).argsort(1), 1)
-    return ridges.to(axis.dtype).to(axis.device).view(*tfr.shape[:-2], n_ridges, frames)
+    return ridges.to(dtype).to(tfr.device).view(*tfr.shape[:-2], n_ridges, frames)
 
 
 def _band(hertz: np.ndarray, f_min: float | None, f_max: float | None) -> slice:
@@ -123,7 +144,7 @@ def _band(hertz: np.ndarray, f_min: float | None, f_max: float | None) -> slice:
 
 def _reach(hertz: np.ndarray, width: Any, n_ridges: int) -> np.ndarray:
     """`(2, rows)`: the lowest and highest row that a ridge in each row clears at the least."""
-    rows = np.arange(len(hertz))
+    rows = np.arange(len(hertz), dtype=np.int64)
     if width is None:
         low, high = rows - 3, rows + 3
     else:

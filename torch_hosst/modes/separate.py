@@ -1,5 +1,6 @@
 """From any mixture to its modes, with no settings."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -75,11 +76,13 @@ def fit_each(
     def tell(share: float) -> object:
         return progress(len(found) + share)
 
-    for x in signals:
-        if isinstance(window, WSSTN):
-            found.append(find_by_octaves(x, window, band, n_modes, tell, detrend))
-        else:
-            found.append(find_modes(x, band, window, n_modes, tell, detrend))
+    is_elsewhere = torch.get_default_device().type != "cpu"
+    with torch.device("cpu") if is_elsewhere else contextlib.nullcontext():
+        for x in signals:
+            if isinstance(window, WSSTN):
+                found.append(find_by_octaves(x, window, band, n_modes, tell, detrend))
+            else:
+                found.append(find_modes(x, band, window, n_modes, tell, detrend))
     return found
 
 

@@ -54,12 +54,16 @@ class TorchaudioFrontEnd(nn.Module):
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__({"scale": 1.0, **state})  # Format version 1 had it in the floor.
 
+    def frame_lengths(self, lengths: Tensor) -> Tensor:
+        """How many frames are valid for items of `lengths` samples."""
+        return 1 + (lengths - self.transform.n_fft % 2) // self.hop_length
+
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         if lengths is not None:
             lengths = _checks.item_lengths(lengths, x)
         energy = self.transform(unit_peak(x, lengths) if self.floor == "noise" else x) / self.scale
         if lengths is not None:
-            starts = torch.arange(energy.shape[-1], device=x.device) * self.hop_length
-            energy = energy * (starts <= lengths[..., None])
+            frames = torch.arange(energy.shape[-1], device=x.device)
+            energy = energy * (frames < self.frame_lengths(lengths)[..., None])
         floor = noise_floor(energy.mT) if isinstance(self.floor, str) else self.floor
         return compressed(energy, floor)

@@ -49,6 +49,8 @@ class Command(LightningCLI):
         add("--out", type=Path | None, help="predict: the folder to write to")
         add("--output", type=outputs, default="predictions", help="predict: what to write")
         add("--num_workers", type=int, default=0, help="predict: reading processes")
+        budget = "predict: seconds of sound in a batch; a longer file goes in pieces"
+        add("--batch_seconds", "--batch-seconds", type=float | None, help=budget)
         add_reading_flags(parser)
 
     def _parse_ckpt_path(self) -> None:
@@ -102,7 +104,13 @@ class Command(LightningCLI):
             raise ValueError("predictions need --ckpt_path; --output features does not")
         options = ReadOptions.from_flags(config)
         predictor = Predictor(
-            model, config.inputs, config.out, config.output, options, config.num_workers
+            model,
+            config.inputs,
+            config.out,
+            config.output,
+            options,
+            config.num_workers,
+            config.batch_seconds,
         )
         self.trainer.predict(predictor, return_predictions=False)
         self.failures = predictor.counts["unreadable"]

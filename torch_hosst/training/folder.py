@@ -1,46 +1,28 @@
 """A folder of labelled audio."""
 
+import os
 import random
 import re
 from collections.abc import Sequence
-from fractions import Fraction
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from torch_hosst._extras import require
-from torch_hosst.io import Recording, audio, read_recording
+from torch_hosst.io import audio, read_recording
+from torch_hosst.training.resampling import model_input
 from torch_hosst.training.splits import Example, Splits
-
-
-def model_input(recording: Recording, sample_rate: int) -> Tensor:
-    """The recording as float32 `(channels, time)` at `sample_rate`."""
-    samples = recording.samples()
-    if np.iscomplexobj(samples):
-        raise ValueError("the model takes real signals, and this one is complex")
-    ratio = Fraction(sample_rate / recording.sample_rate).limit_denominator(10_000)
-    if not 1 / 1000 <= ratio <= 1000:
-        raise ValueError(
-            f"{recording.sample_rate:g} Hz is too far from the model's {sample_rate} Hz"
-        )
-    if ratio != 1:
-        resample = require("scipy.signal", "train", "resampling").resample_poly
-        samples = resample(samples, ratio.numerator, ratio.denominator, axis=-1)
-    return torch.from_numpy(samples).float()
 
 
 def files_under(folder: Path, suffixes: Sequence[str] | frozenset[str]) -> list[Path]:
     """The files at any depth, in order, leaving out hidden ones."""
-    return sorted(
-        path
-        for path in folder.rglob("*")
-        if path.suffix.lower() in suffixes
-        and not path.is_dir()
-        and not any(part.startswith(".") for part in path.relative_to(folder).parts)
-    )
+    found = []
+    for parent, folders, names in os.walk(folder):
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        shown = (name for name in names if not name.startswith("."))
+        found += [Path(parent, n) for n in shown if os.path.splitext(n)[1].lower() in suffixes]
+    return sorted(found, key=lambda path: path.parts)
 
 
 class _Clips(Dataset[Example]):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
+from torch_hosst.augment.compose import Compose, followed
 from torch_hosst.layers.analysis import rewrap
 from torch_hosst.layers.filters import Filters
 from torch_hosst.layers.window import Window
@@ -32,15 +33,43 @@ class Network(nn.Module):
             nn.Linear(2 * channels * bands, 64), nn.ReLU(), nn.Linear(64, outputs)
         )
 
-    def forward(self, features: Tensor, filled: Tensor) -> Tensor:
-        """`filled` is the share of each item's frames that are not padding."""
-        hidden = self.body(features.contiguous(memory_format=torch.channels_last))
-        frames = hidden.shape[-1]
-        hidden = torch.stack([band.amax(-2) for band in hidden.tensor_split(self.bands, -2)], -2)
-        valid = torch.arange(frames, device=hidden.device) < filled[:, None, None, None] * frames
-        hidden = hidden * valid
-        pooled = torch.cat([hidden.sum(-1) / valid.sum(-1), hidden.amax(-1)], 1)
+    @property
+    def step(self) -> int:
+        """The frames that make one of `in_bands`. It sees less than this further on each side."""
+        return 2 ** (len(self.body) // 4)
+
+    def in_bands(self, features: Tensor, frames: Tensor | None = None) -> Tensor:
+        """With `frames`, `(batch,)`, each item is as if it ended there, and zeros follow."""
+        hidden = features.contiguous(memory_format=torch.channels_last)
+        for at in range(0, len(self.body), 4):
+            convolution, pooling, *rest = (self.body[at + k] for k in range(4))
+            hidden = pooling(_until(convolution(hidden), frames, -torch.inf))
+            frames = None if frames is None else (frames + 1) // 2
+            hidden = _until(rest[1](rest[0](_until(hidden, frames, 0))), frames, 0)
+        return torch.stack([band.amax(-2) for band in hidden.tensor_split(self.bands, -2)], -2)
+
+    def forward(
+        self, features: Tensor, filled: Tensor | None = None, *, frames: Tensor | None = None
+    ) -> Tensor:
+        """Padding is told by `frames`; or roughly by `filled`, the share that is not padding."""
+        hidden = self.in_bands(features, frames)
+        count: Any = hidden.shape[-1]
+        if frames is not None:
+            count = (-(-frames // self.step)).clamp(min=1)[:, None, None]
+        elif filled is not None:
+            hidden, count = (
+                _until(hidden, filled * count, 0),
+                (filled * count).ceil()[:, None, None],
+            )
+        pooled = torch.cat([(hidden.sum(-1) / count).to(hidden.dtype), hidden.amax(-1)], 1)
         return self.head(pooled.flatten(1))
+
+
+def _until(hidden: Tensor, frames: Tensor | None, beyond: float) -> Tensor:
+    if frames is None:
+        return hidden
+    steps = torch.arange(hidden.shape[-1], device=hidden.device)
+    return hidden.where(steps < frames[:, None, None, None], beyond)
 
 
 def parameter_groups(
@@ -68,8 +97,8 @@ class Model(lightning.LightningModule):
         task: "classification" or "regression".
         sample_rate: in Hz. `predict` resamples files to it.
         normalize: scale each waveform to a peak of 1 before the front end.
-        augmentations: modules from `(waveforms, lengths)` to waveforms, for training.
-        masks: modules from features to features, for training, such as torchaudio's masks.
+        augmentations: modules on waveforms, for training. They are chained by `augment.Compose`.
+        masks: likewise on features, such as torchaudio's masks.
         widths: the channels of each convolution.
         bands: frequency bands to pool in; 1 makes the network blind to absolute frequency.
         learning_rate: the peak of a one-cycle schedule.
@@ -103,7 +132,7 @@ class Model(lightning.LightningModule):
                 del self.hparams[name]
         self.task = _checks.one_of("task", task, ("classification", "regression"))
         self.front_end, self.outputs, self.sample_rate = front_end, outputs, sample_rate
-        self.augmentations, self.masks = nn.ModuleList(augmentations), nn.Sequential(*masks)
+        self.augmentations, self.masks = Compose(*augmentations), Compose(*masks)
         self.rates = [learning_rate, sigma_learning_rate]
         self.normalize = normalize
         self.classes: list[str] = []
@@ -114,25 +143,36 @@ class Model(lightning.LightningModule):
         _checks.whole_number("bands", bands, 1, -(-rows // 2 ** len(widths)))
         self.network = Network(channels, widths, bands, outputs)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # Released versions held these two in plain lists of modules.
+        self.augmentations, self.masks = Compose(*self.augmentations), Compose(*self.masks)
+
     def features(self, x: Tensor, lengths: Tensor | None) -> Tensor:
+        return self.front(x, lengths)[0]
+
+    def front(self, x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """The features, `(batch, channels, freq, frames)`, and each item's valid frames."""
         if self.normalize:
             x = x / x.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(x.dtype).tiny)
-        features = self.front_end(x, lengths)
+        features, frames = followed(self.front_end, x, self.front_end(x, lengths), lengths)
         if features.is_complex():
             raise TypeError(
                 "the front end must be real-valued, as FSSTFeatures and WSSTFeatures are"
             )
-        return features[:, None] if features.ndim == 3 else features
+        return features[:, None] if features.ndim == 3 else features, frames
+
+    def head(self, features: Tensor, frames: Tensor | None) -> Tensor:
+        """All that follows `front`."""
+        features = features.to(next(self.network.parameters()).dtype)  # Front ends keep float32.
+        if self.training:
+            features, frames = self.masks(features, frames)
+        return self.network(features, frames=None if frames is None else frames.to(features.device))
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """`(batch, time)` to logits or estimates, `(batch, outputs)`."""
+        """`(batch, time)` to logits or estimates, `(batch, outputs)`, each item as if alone."""
         if self.training:
-            for augmentation in self.augmentations:
-                x = augmentation(x, lengths)
-        features = self.features(x, lengths)
-        filled = x.new_ones(len(x)) if lengths is None else lengths / x.shape[-1]
-        features = features.to(next(self.network.parameters()).dtype)  # Front ends keep float32.
-        return self.network(self.masks(features) if self.training else features, filled)
+            x, lengths = self.augmentations(x, lengths)
+        return self.head(*self.front(x, lengths))
 
     def _step(self, batch: Sequence[Tensor], stage: str) -> Tensor:
         x, lengths, target = batch

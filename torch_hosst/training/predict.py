@@ -1,86 +1,42 @@
 """Batch inference: one .npz for each recording, safe to stop and to run again."""
 
+import collections
 import csv
-import hashlib
+import io
 import sys
 import zipfile
+from collections.abc import Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import lightning
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
+from torch_hosst import _checks
 from torch_hosst.io import ReadOptions, read_recording
-from torch_hosst.io.outputs import atomic_files, csv_text, printable
-from torch_hosst.io.read import SUFFIXES
-from torch_hosst.layers.analysis import Analysis
-from torch_hosst.layers.constant import Constant
-from torch_hosst.training.folder import files_under, model_input
+from torch_hosst.io.archives import with_array, write_frames
+from torch_hosst.io.outputs import atomic_files, csv_text, printable, write_whole
+from torch_hosst.training import pieces
+from torch_hosst.training.batches import Batch, Batches
+from torch_hosst.training.jobs import SUMMARY, Job, fingerprint_of, is_done, plan
 from torch_hosst.training.model import Model
+from torch_hosst.training.resampling import model_input, model_length, model_pieces
 
 FORMAT_VERSION = 1
+_BUDGET = 2**18  # samples in a batch, by default
+_SMALLEST = 2**10  # samples; running out of memory on so few is no matter of size
+_WAITING = 2  # batches that may wait to be written
 
 
-class _Job(NamedTuple):
-    source: str
-    target: str
-
-
-def _fingerprint(model: Model, output: str, options: ReadOptions) -> str:
-    """Changes whenever the same file would give another result."""
-    part = model.front_end if output == "features" else model
-    specs = [module.spec.key for module in part.modules() if isinstance(module, Analysis)]
-    settings = (model.front_end, specs, model.sample_rate, model.normalize, options)
-    digest = hashlib.sha256(repr(settings).encode())
-    constants = [module.original for module in part.modules() if isinstance(module, Constant)]
-    for tensor in (*part.parameters(), *part.buffers(), *constants):
-        digest.update(tensor.detach().cpu().float().numpy().tobytes())
-    return digest.hexdigest()
-
-
-def _is_done(job: _Job, fingerprint: str) -> bool:
-    try:
-        with np.load(job.target, allow_pickle=False) as saved:
-            same = str(saved["fingerprint"]) == fingerprint
-        return same and Path(job.target).stat().st_mtime >= Path(job.source).stat().st_mtime
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        return False
-
-
-class _Recordings(Dataset[tuple[_Job, Tensor | str | None]]):
-    """Gives each job its waveform, or why it cannot be read, or None if it is done already.
-
-    Every process lists all the jobs and looks for a result only when it reaches one. Were finished
-    ones left out, processes that start at different times would share the list out differently.
-    """
-
-    def __init__(
-        self, jobs: list[_Job], options: ReadOptions, sample_rate: int, fingerprint: str
-    ) -> None:
-        self.jobs, self.options, self.sample_rate = jobs, options, sample_rate
-        self.fingerprint = fingerprint
-
-    def __len__(self) -> int:
-        return len(self.jobs)
-
-    def __getitem__(self, index: int) -> tuple[_Job, Tensor | str | None]:
-        job = self.jobs[index]
-        if _is_done(job, self.fingerprint):
-            return job, None
-        try:
-            recording = read_recording(job.source, self.options)
-            for note in recording.notes:
-                print(printable(f"torch-hosst: {job.source}: note: {note}"), file=sys.stderr)
-            return job, model_input(recording, self.sample_rate)
-        except (ValueError, OSError, ImportError, MemoryError) as error:
-            return job, str(error)
-
-
-def _only(items: list[Any]) -> Any:
-    return items[0]
+def _is_out_of_memory(error: BaseException) -> bool:
+    words = ("out of memory", "can't allocate memory", "_ALLOC_FAILED")
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or (
+        isinstance(error, RuntimeError) and any(word in str(error) for word in words)
+    )
 
 
 class Predictor(lightning.LightningModule):
@@ -93,6 +49,7 @@ class Predictor(lightning.LightningModule):
         output: "predictions", or "features" for the front end's output.
         options: for reading the files.
         num_workers: processes that read ahead.
+        batch_seconds: of sound in a batch, over all its channels and padding.
     """
 
     def __init__(
@@ -103,47 +60,174 @@ class Predictor(lightning.LightningModule):
         output: str,
         options: ReadOptions,
         num_workers: int,
+        batch_seconds: float | None = None,
     ) -> None:
         super().__init__()
         self.model, self.out, self.output = model, out, output
         self.options, self.num_workers = options, num_workers
-        self.jobs = _plan(inputs, out, output)
-        self.fingerprint = _fingerprint(model, output, options)
+        self.budget, self.is_strict = _BUDGET, batch_seconds is not None
+        if batch_seconds is not None:
+            seconds = _checks.positive("--batch-seconds", batch_seconds)
+            self.budget = max(1, round(seconds * model.sample_rate))
+        # Any other front end might let the items of a batch, or their padding, affect each other.
+        self.can_batch = hasattr(pieces.bare_layer(model.front_end), "frame_lengths")
+        self.jobs = plan(inputs, out, output)
+        self.fingerprint = fingerprint_of(model, output, options)
         self.counts = {"written": 0, "already done": 0, "unreadable": 0}
+        self.rows: dict[Job, np.ndarray] = {}  # for the summary
+        labels = {"classes": model.classes} if output == "predictions" and model.classes else {}
+        shared: Any = {"sample_rate": model.sample_rate, "format_version": FORMAT_VERSION, **labels}
+        np.savez(content := io.BytesIO(), fingerprint=self.fingerprint, **shared)
+        self.shared = content.getvalue()  # the members that every result has
 
     def predict_dataloader(self) -> DataLoader[Any]:
-        recordings = _Recordings(self.jobs, self.options, self.model.sample_rate, self.fingerprint)
-        return DataLoader(recordings, num_workers=self.num_workers, collate_fn=_only)
+        jobs = self.jobs[self.trainer.global_rank :: self.trainer.world_size]
+        batches = Batches(jobs, self.options, self.model.sample_rate, self.fingerprint, self.budget)
+        return DataLoader(batches, None, num_workers=self.num_workers)
 
-    def predict_step(self, batch: tuple[_Job, Tensor | str | None]) -> None:
-        job, wave = batch
-        if isinstance(wave, Tensor):
+    def on_predict_start(self) -> None:
+        self.writer = ThreadPoolExecutor(1, "torch_hosst_writer")
+        self.waiting = collections.deque[Future[list[tuple[Job, str | None]]]]()
+
+    def predict_step(self, batch: Batch) -> None:
+        self.counts["already done"] += len(batch.done)
+        for job, reason in batch.failed:
+            self._note(job, reason)
+        for job in batch.long:
+            self._do_long(job)
+        if batch.files:
+            self._do(batch.files, batch.waves)
+
+    def _note(self, job: Job, failure: str | None) -> None:
+        if failure is not None:
+            print(printable(f"torch-hosst: {job.source}: {failure}"), file=sys.stderr)
+        self.counts["written" if failure is None else "unreadable"] += 1
+
+    def _do(self, files: list[tuple[Job, int, int]], waves: Tensor) -> None:
+        """A batch that is too large, or holds a file that the model refuses, is halved."""
+        waves, failure = waves[:, : max(length for _, _, length in files)], None
+        if len(files) == 1 or (self.can_batch and waves.numel() <= self.budget):
             try:
-                self._write(job, wave)
-            except (ValueError, MemoryError) as error:
-                wave = str(error)
-        if isinstance(wave, str):
-            print(printable(f"torch-hosst: {job.source}: {wave}"), file=sys.stderr)
-        outcome = (
-            "already done" if wave is None else "unreadable" if isinstance(wave, str) else "written"
-        )
-        self.counts[outcome] += 1
+                return self._save(self._results(files, waves))
+            except (ValueError, RuntimeError, MemoryError) as error:
+                if _is_out_of_memory(error):
+                    self.budget = max(1, min(self.budget, waves.numel() // 2))
+                elif isinstance(error, ValueError):
+                    failure = str(error)
+                else:
+                    raise
+        if len(files) > 1:
+            half = len(files) // 2
+            rows = sum(channels for _, channels, _ in files[:half])
+            self._do(files[:half], waves[:rows])
+            self._do(files[half:], waves[rows:])
+        elif failure is not None:
+            self._note(files[0][0], failure)
+        else:
+            self._do_long(files[0][0], may_go_whole=False)
 
-    def _write(self, job: _Job, wave: Tensor) -> None:
-        model = self.model
-        result = model.features(wave, None) if self.output == "features" else model(wave)
-        if self.output == "predictions" and model.task == "classification":
-            result = result.softmax(-1)
-        arrays: dict[str, Any] = {
-            self.output: result.float().cpu().numpy(),
-            "fingerprint": self.fingerprint,
-        }
-        if self.output == "predictions" and model.classes:
-            arrays["classes"] = np.array(model.classes)
-        with atomic_files() as scratch, scratch(Path(job.target)).open("wb") as file:
-            np.savez(file, **arrays, sample_rate=model.sample_rate, format_version=FORMAT_VERSION)
+    def _results(
+        self, files: list[tuple[Job, int, int]], waves: Tensor
+    ) -> list[tuple[Job, np.ndarray]]:
+        x, lengths = waves.to(self.device), None
+        if len(files) > 1:
+            lengths = torch.tensor([n for _, rows, n in files for _ in range(rows)], device="cpu")
+        features, frames = self.model.front(x, lengths)
+        if frames is not None and not frames.all():
+            raise ValueError("a file is shorter than a frame")  # Alone, it gets the layer's words.
+        out = (
+            features
+            if self.output == "features"
+            else self._scores(self.model.head(features, frames))
+        )
+        array, results, row = out.float().cpu().numpy(), [], 0
+        ends = (
+            [None] * len(array) if frames is None or self.output != "features" else frames.tolist()
+        )
+        for job, channels, _ in files:
+            results.append((job, array[row : row + channels, ..., : ends[row]]))
+            row += channels
+        return results
+
+    def _scores(self, out: Tensor) -> Tensor:
+        return out.softmax(-1) if self.model.task == "classification" else out
+
+    def _do_long(self, job: Job, may_go_whole: bool = True) -> None:
+        reason, rate = pieces.why_not_in_pieces(self.model), self.model.sample_rate
+        if reason is not None and (self.is_strict or not may_go_whole):
+            cause = "longer than --batch-seconds" if may_go_whole else "too long for the memory"
+            return self._note(
+                job, f"it is {cause}, and this front end cannot take it in pieces: {reason}"
+            )
+        try:
+            recording = read_recording(job.source, self.options)
+            if reason is None:
+                return self._note(job, self._in_pieces(job, recording))
+            wave = model_input(recording, rate)
+        except (ValueError, MemoryError, FileNotFoundError) as error:
+            return self._note(job, str(error))
+        self._do([(job, len(wave), wave.shape[1])], wave)
+
+    def _in_pieces(self, job: Job, recording: Any) -> str | None:
+        """Returns why it failed, if it did."""
+        model, rate = self.model, self.model.sample_rate
+
+        def waves() -> Iterable[Tensor]:
+            size = max(_SMALLEST, self.budget // recording.channels)
+            return (wave.to(self.device) for wave in model_pieces(recording, rate, size))
+
+        layer: Any = pieces.bare_layer(model.front_end)
+        if not (frames := layer.framing.frame_count(model_length(recording, rate))):
+            return "it is shorter than a frame"
+        while True:
+            try:
+                features = pieces.feature_pieces(model, waves, self.out)
+                if self.output == "features":
+                    self._write(job, ((each.float().cpu().numpy() for each in features), frames))
+                else:
+                    out = self._scores(pieces.pooled_in_pieces(model.network, features))
+                    self._write(job, out.float().cpu().numpy())
+                return None
+            except (RuntimeError, MemoryError) as error:
+                if not _is_out_of_memory(error):
+                    raise
+                if self.budget <= _SMALLEST:
+                    return f"out of memory, even in small pieces: {error}"
+                self.budget //= 2
+
+    def _save(self, results: list[tuple[Job, np.ndarray]]) -> None:
+        def write(job: Job, result: np.ndarray) -> tuple[Job, str | None]:
+            try:
+                self._write(job, result)
+            except (ValueError, MemoryError) as error:
+                return job, str(error)
+            return job, None
+
+        self.waiting.append(self.writer.submit(lambda: [write(*each) for each in results]))
+        self._wait(_WAITING)
+
+    def _wait(self, most: int) -> None:
+        while len(self.waiting) > most:
+            for outcome in self.waiting.popleft().result():
+                self._note(*outcome)
+
+    def _write(self, job: Job, result: np.ndarray | tuple[Iterable[np.ndarray], int]) -> None:
+        """The result is whole, or pieces and the frames that they come to."""
+        if not isinstance(result, tuple) and result.nbytes > 2**30:
+            result = [result], result.shape[-1]
+        if isinstance(result, tuple):
+            with atomic_files() as scratch:
+                (target := scratch(Path(job.target))).write_bytes(self.shared)
+                with zipfile.ZipFile(target, "a") as archive:
+                    write_frames(archive, self.output, *result)
+            return
+        write_whole(job.target, with_array(self.shared, self.output, result))
+        if self.output == "predictions":
+            self.rows[job] = result
 
     def on_predict_end(self) -> None:
+        self._wait(0)
+        self.writer.shutdown()
         counts = torch.tensor(list(self.counts.values()), device=self.device)
         totals = self.trainer.strategy.reduce(counts, reduce_op="sum")  # Also waits for the others.
         self.counts = dict(zip(self.counts, totals.tolist(), strict=True))
@@ -157,48 +241,14 @@ class Predictor(lightning.LightningModule):
         columns = names or [f"output_{k + 1}" for k in range(self.model.outputs)]
         with (
             atomic_files() as scratch,
-            scratch(self.out / _SUMMARY).open("w", newline="", encoding="utf-8") as file,
+            scratch(self.out / SUMMARY).open("w", newline="", encoding="utf-8") as file,
         ):
             table = csv.writer(file)
             table.writerow(["file", "channel", *["label"] * bool(names), *map(csv_text, columns)])
             for job in self.jobs:
-                if not _is_done(job, self.fingerprint):
-                    continue
-                with np.load(job.target, allow_pickle=False) as saved:
-                    for channel, row in enumerate(saved["predictions"][:, : len(columns)], 1):
-                        label = [csv_text(names[row.argmax()])] if names else []
-                        table.writerow([csv_text(job.source), channel, *label, *row])
-
-
-_SUMMARY = "predictions.csv"
-
-
-def _plan(inputs: list[Path], out: Path, output: str) -> list[_Job]:
-    """Pair each file with its result. The names do not depend on which other files there are."""
-    jobs: dict[Path, Path] = {}
-    for given in inputs:
-        if not given.exists():
-            raise ValueError(f"{given} does not exist")
-        if given.is_dir() and given.resolve() == out.resolve():
-            raise ValueError(f"--out must not be the input folder {given} itself")
-        if given.resolve() == (out / _SUMMARY).resolve():
-            raise ValueError(f"{given} would be overwritten; choose another --out")
-        if given.is_dir():
-            inner = out.resolve().is_relative_to(given.resolve())
-            files = files_under(given, SUFFIXES)
-            files = [f for f in files if not (inner and f.resolve().is_relative_to(out.resolve()))]
-            base = out / given.resolve().name if len(inputs) > 1 else out
-            places = {file: base / file.relative_to(given) for file in files}
-        else:
-            places = {given: out / given.name}
-        for file, place in places.items():
-            target = place.with_name(f"{place.name}.{output}.npz")
-            if jobs.setdefault(target, file).resolve() != file.resolve():
-                raise ValueError(
-                    f"{jobs[target]} and {file} would share a result; give their common folder"
-                )
-    if not jobs:
-        raise ValueError("there are no recordings among the inputs")
-    if clash := {path.resolve() for path in jobs} & {path.resolve() for path in jobs.values()}:
-        raise ValueError(f"{min(clash)} would be overwritten; choose another --out")
-    return [_Job(str(source), str(target)) for target, source in jobs.items()]
+                if job not in self.rows and is_done(job, self.fingerprint):
+                    with np.load(job.target, allow_pickle=False) as saved:
+                        self.rows[job] = saved["predictions"]
+                for channel, row in enumerate(self.rows.get(job, ()), 1):
+                    label = [csv_text(names[row[: len(columns)].argmax()])] if names else []
+                    table.writerow([csv_text(job.source), channel, *label, *row[: len(columns)]])

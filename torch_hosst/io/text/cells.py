@@ -142,7 +142,7 @@ def parse_stamps(
         known = {text: _date_seconds(text, day_first) for text in distinct}
     seconds = np.array([known[text] for text in wholes])
     if not is_date(re.split(r"[ tT]+\d+:", distinct[0])[0]):  # A clock starts again at midnight.
-        seconds[1:] += 86400 * np.cumsum(np.diff(seconds) < -43200)
+        seconds[1:] += 86400 * np.cumsum(np.diff(seconds) < -43200, dtype=np.int64)
     return float(seconds[0]), seconds - seconds[0] + fractions
 
 
@@ -158,7 +158,7 @@ def _is_day_first(cells: Sequence[str], date_order: str | None) -> bool:
         if date_order not in ("dmy", "mdy"):
             raise ValueError(f"--date-order must be dmy or mdy, got {date_order!r}")
         return date_order == "dmy"
-    pairs = np.array([re.split("[-/.]", date)[:2] for date in dates], int)
+    pairs = np.array([re.split("[-/.]", date)[:2] for date in dates], np.int64)
     if pairs.max() <= 12 and (pairs[:, 0] != pairs[:, 1]).any():
         raise ValueError(f"{min(dates)} could be day or month first; give --date-order dmy or mdy")
     return bool(pairs[:, 0].max() > 12)

@@ -3,26 +3,53 @@
 import collections
 import threading
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.planes import Spec
+from torch_hosst.functional.context import pool_stride
+from torch_hosst.functional.planes import Spec, is_per_item
 from torch_hosst.kernels.cpu.arguments import Span
 from torch_hosst.kernels.cpu.fourier import FourierJob
-from torch_hosst.kernels.cpu.job import aligned, as_array, task_of
+from torch_hosst.kernels.cpu.job import Job, aligned, as_array, stride_of, task_of
 from torch_hosst.kernels.cpu.padding import without_padding
 from torch_hosst.kernels.cpu.wavelet import WaveletJob
 from torch_hosst.kernels.threads import run_tasks
+from torch_hosst.kernels.trace import Task
+
+
+def _run_jobs(work: Callable[[Job, slice], None], task: Task, spec: Spec, *inputs: Tensor) -> None:
+    """One job for the batch; or one for each item, if they have windows or rows of their own."""
+    make = WaveletJob if spec.octaves else FourierJob
+    signal, windows, unit, nodes = map(as_array, inputs)
+    if not is_per_item(inputs[1], inputs[3]):
+        stride = stride_of(spec.key, task.dtype, unit.item())
+        return work(make(signal, windows, unit.item(), stride, nodes, spec, task), slice(None))
+    strides = as_array(pool_stride(inputs[2], spec.parameters(task.dtype)).nan_to_num(1))
+
+    def one(item: int) -> None:
+        own, items = item if windows.ndim == 3 else ..., slice(item, item + 1)
+        bank = windows[own], unit[own].item(), int(strides[own].item())
+        rows = nodes[item] if nodes.ndim == 2 else nodes
+        work(make(signal[items], *bank, rows, spec, task), items)
+
+    one(0)  # Alone, since it may compile.
+    run_tasks(lambda: one, range(1, len(signal)))
 
 
 def forward(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec) -> Tensor:
-    task = task_of(spec.key, signal.dtype, False, False)
-    job = (WaveletJob if spec.octaves else FourierJob)(signal, windows, unit, nodes, spec, task)
+    shape = (len(signal), spec.frames_in(signal.shape[1]), spec.columns)
     # NumPy asks the system for huge pages, which torch does not; filling them is much faster.
-    out = np.empty((job.batch, job.frames, spec.columns), job.dtype)
-    job.fill(out.reshape(job.total, out.shape[2]))
+    out = np.empty(shape, np.float32 if signal.dtype == torch.float32 else np.float64)
+
+    def fill(job: Job, items: slice) -> None:
+        job.fill(out[items].reshape(job.total, shape[2]))
+
+    _run_jobs(
+        fill, task_of(spec.key, signal.dtype, False, False), spec, signal, windows, unit, nodes
+    )
     return torch.from_numpy(out)
 
 
@@ -35,9 +62,25 @@ def backward(
     spec: Spec,
     by_windows: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
+    planes, found = as_array(gradient), {}
+
+    def pull(job: Job, items: slice) -> None:
+        found[items.start] = _gradients(
+            job, planes[items].reshape(job.total, spec.columns), by_windows
+        )
+
     task = task_of(spec.key, signal.dtype, True, by_windows)
-    job = (WaveletJob if spec.octaves else FourierJob)(signal, windows, unit, nodes, spec, task)
-    planes = as_array(gradient).reshape(job.total, spec.columns)
+    _run_jobs(pull, task, spec, signal, windows, unit, nodes)
+    by_signal, by_window, by_unit = zip(*(found[k] for k in sorted(found)), strict=True)
+    join: Any = np.stack if windows.ndim == 3 else sum
+    return (
+        torch.from_numpy(np.concatenate(by_signal) if len(found) > 1 else by_signal[0]),
+        torch.from_numpy(join(by_window)),
+        unit.new_tensor(join(by_unit)),
+    )
+
+
+def _gradients(job: Job, planes: np.ndarray, by_windows: bool) -> tuple[Any, Any, Any]:
     padded = np.zeros((job.batch, job.samples, job.parts), job.dtype)
     by_signal, by_window = padded.ravel(), np.zeros_like(job.windows)
     tasks = job.tasks()
@@ -52,7 +95,7 @@ def backward(
             # Neighbouring tasks overlap, so each makes a piece, and those are added in order.
             nonlocal by_unit, by_window
             first, last = span
-            size = job.start(last - 1) - job.start(first) + spec.framing.n_fft * job.parts
+            size = job.start(last - 1) - job.start(first) + job.where.n * job.parts
             piece = np.zeros(size, job.dtype)
             sums.fill(0)
             unit_sums.fill(0)
@@ -70,5 +113,4 @@ def backward(
         return work
 
     run_tasks(make_worker, tasks)
-    unpadded = without_padding(padded, spec.margin, job.where.sources)
-    return torch.from_numpy(unpadded), torch.from_numpy(by_window), unit.new_tensor(by_unit)
+    return without_padding(padded, job.where.margin, job.where.sources), by_window, by_unit

@@ -72,17 +72,19 @@ def plan_fft(n: int, dtype: np.dtype) -> Plan:
         size += 1
     twiddles: list[np.ndarray] = []
     levels, span = [], size
-    slots, digits = np.zeros(size, np.int64), np.arange(size)
+    slots, digits = np.zeros(size, np.int64), np.arange(size, dtype=np.int64)
     for radix in radices:
         span //= radix
         levels.append((radix, span, sum(map(len, twiddles))))
-        turns = np.outer(np.arange(span), np.arange(1, radix)).ravel() / (span * radix)
+        turns = np.outer(np.arange(span, dtype=np.int64), np.arange(1, radix)).ravel() / (
+            span * radix
+        )
         twiddles.append(np.exp(-2j * np.pi * turns))
         slots += digits % radix * span
         digits //= radix
     chirps = np.zeros(0, complex)
     if size != n:
-        chirp = np.exp(-1j * np.pi * (np.arange(n) ** 2 % (2 * n)) / n)
+        chirp = np.exp(-1j * np.pi * (np.arange(n, dtype=np.int64) ** 2 % (2 * n)) / n)
         kernel = np.concatenate([chirp, np.zeros(size - 2 * n + 1), chirp[:0:-1]]).conj()
         chirps = np.concatenate([chirp, (np.fft.fft(kernel) / size)[np.argsort(slots)]])
         slots = np.arange(n, dtype=np.int64)

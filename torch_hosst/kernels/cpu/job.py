@@ -46,7 +46,7 @@ class _Layout:
     """All that depends on the spec and the precision alone."""
 
     def __init__(self, spec: Spec, dtype: np.dtype) -> None:
-        rows, bins = spec.rows, np.array(spec.bins)
+        rows, bins = spec.rows, np.array(spec.bins, np.int64)
         self.parameters = spec.parameters(getattr(torch, dtype.name))
         self.slots, size = np.stack([bins, bins], 1), len(bins)
         if not spec.octaves:
@@ -58,6 +58,16 @@ class _Layout:
         # Odd numbers of cache lines keep the spectra, and the tile's rows, in different cache sets.
         per_line = CACHE_LINE // dtype.itemsize
         lines = math.ceil(int(widths.sum()) * (rows.count + 2 * GUARD) / per_line)
+        # A stage finds a row by a 32-bit offset, which it works out in floating point.
+        most = min(
+            2**31 * dtype.itemsize // VECTOR_BYTES // (widths.sum() + 1),
+            2 ** (np.finfo(dtype).nmant + 1),
+        )
+        if rows.count + 2 * GUARD >= most:
+            raise ValueError(
+                f"the CPU kernels hold under {most:,} rows, got {rows.count:,}; use fewer, or "
+                "backend='torch'"
+            )
         extents = (len(bins), spec.bins.start, rows.count, self.parameters.n_fft)
         ahead = math.ceil(spec.columns * VECTOR_BYTES / dtype.itemsize / len(bins))
         self.sizes = Sizes(*extents, size + 5, (lines | 1) * per_line, spec.circular, ahead)
@@ -73,6 +83,12 @@ def task_of(key: str, dtype: torch.dtype, backward: bool, by_windows: bool) -> T
     return Task.of(spec_from_key(key), dtype, backward, by_windows)
 
 
+@functools.lru_cache(maxsize=64)
+def stride_of(key: str, dtype: torch.dtype, unit: float) -> int:
+    like = torch.tensor(unit, dtype=dtype, device="cpu")
+    return int(pool_stride(like, spec_from_key(key).parameters(dtype)).nan_to_num(1))
+
+
 class _Settings(NamedTuple):
     """What a stage reads; the norms are all 1, and `kept` counts numbers."""
 
@@ -82,19 +98,18 @@ class _Settings(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def _settings(key: str, dtype: np.dtype, width: int, unit: float, search_steps: int) -> _Settings:
+def _settings(
+    key: str, dtype: np.dtype, width: int, unit: float, stride: int, search_steps: int
+) -> _Settings:
     spec, layout = spec_from_key(key), _layout(key, dtype)
     sizes, halo, vectors = layout.sizes._replace(search_steps=search_steps), _NOTHING, 1
     if width:
-        like = torch.tensor(unit, dtype=getattr(torch, dtype.name), device="cpu")
-        stride = int(pool_stride(like, layout.parameters).nan_to_num(1))
         sizes = sizes._replace(stride=stride, halo=POOL_REACH * stride)
-        beyond = np.r_[-sizes.halo : 0, sizes.bins : sizes.bins + sizes.halo]
+        beyond = np.r_[-sizes.halo : 0, sizes.bins : sizes.bins + sizes.halo].astype(np.int64)
         sources, mirrored = fold_bins(beyond, sizes.n_fft, spec.kernel_key.onesided)
         halo = np.stack([sources, 1 - 2 * mirrored], 1).ravel()
-        vectors = 2 + width * (
-            sizes.bins + 2 * sizes.halo + RUN * stride
-        )  # The last run overshoots.
+        # The last run overshoots.
+        vectors = 2 + width * (sizes.bins + 2 * sizes.halo + RUN * stride)
     return _Settings(
         np.concatenate([np.array(sizes, np.int64), halo]),
         np.array([*layout.parameters, unit, sizes.stride, *[1.0] * sum(spec.counts)], dtype),
@@ -112,17 +127,24 @@ class Job:
     by_windows_shape: tuple[int, ...]
 
     def __init__(
-        self, signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec, task: Task
+        self,
+        signal: np.ndarray,
+        windows: np.ndarray,
+        unit: float,
+        stride: int,
+        nodes: np.ndarray,
+        spec: Spec,
+        task: Task,
     ) -> None:
-        self.signal, self.windows = as_array(signal), as_array(windows)
+        self.signal, self.windows = signal, windows
         self.spec, self.task, self.dtype = spec, task, self.signal.dtype
         self.lanes = VECTOR_BYTES // self.dtype.itemsize
         self.layout = layout = _layout(spec.key, self.dtype)
         self.stage = build_stage(task, self.dtype)
-        self.nodes, steps = as_array(nodes), 0
+        self.nodes, steps = nodes, 0
         if task.key.searched:
             self.nodes, steps = with_guide(self.nodes, layout.sizes)
-        settings = _settings(spec.key, self.dtype, kept_width(task), unit.item(), steps)
+        settings = _settings(spec.key, self.dtype, kept_width(task), unit, stride, steps)
         self.sizes, self.reals, self.kept_size = settings
         if task.stable:
             squares = np.square(self.windows, dtype=np.float64).sum(1)

@@ -1,5 +1,5 @@
 """The fused GPU back end: `forward` and `backward` of `functional.planes.compute_planes`."""
 
-from torch_hosst.kernels.gpu.driver import backward, forward
+from torch_hosst.kernels.gpu.checked import backward, cheapest_paths, forward, gaussian
 
-__all__ = ["backward", "forward"]
+__all__ = ["backward", "cheapest_paths", "forward", "gaussian"]

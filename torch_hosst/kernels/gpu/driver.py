@@ -1,12 +1,14 @@
-"""Cut a batch into blocks, and take each through `torch.fft` and the printed kernels.
+"""Cut a batch into blocks, and take each through its bank and the printed kernels.
 
-Nothing here reads a tensor's values or copies from the host, so a call never waits for the device
-and can be captured in a CUDA graph.
+Nothing here reads a tensor's values, and tables are copied from the host only once. So a call never
+waits for the device, and can be captured in a CUDA graph.
 """
 
 import itertools
+import math
 import struct
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,75 +17,135 @@ from torch_hosst.functional.context import pool_stride
 from torch_hosst.functional.planes import Spec
 from torch_hosst.functional.windows import relative_norms
 from torch_hosst.kernels.backends import building
-from torch_hosst.kernels.gpu.banks import bank_and_adjoint, bank_of
-from torch_hosst.kernels.gpu.launching import launch_threads, on_device
-from torch_hosst.kernels.gpu.printer import build_kernels
+from torch_hosst.kernels.gpu.fourier import FourierBank
+from torch_hosst.kernels.gpu.launching import launch_threads, on_its_device
+from torch_hosst.kernels.gpu.printer import Variant, build_kernels
+from torch_hosst.kernels.gpu.wavelets import WaveletBank
 from torch_hosst.kernels.trace import Task, trace
 
 BANK_BYTES = 2**27  # Of windowed frames at a time: over two million threads at order 4.
+_MOST_GROWTH = 8  # Wavelets at a short hop have a large result, and their blocks grow with it.
 
 
-def _blocks(signal: Tensor, spec: Spec) -> Iterator[tuple[slice, slice, slice]]:
-    """Items, frames and samples: whole items or a stretch of one, so contiguous in the result."""
-    n_fft, hop = spec.framing.n_fft, spec.framing.hop_length
-    frames = spec.frames_in(signal.shape[1])
-    reals = 2 * len(spec.bins) if spec.octaves else n_fft * (2 - spec.framing.onesided)
-    frame_bytes = (sum(spec.counts) * reals + hop) * signal.element_size()
-    room = max(1, BANK_BYTES // frame_bytes)
-    # A wavelet's frame is far longer than its bank, and each item holds one.
-    padding = 4 * n_fft * signal.element_size() * bool(spec.octaves)
-    items = max(1, room * frame_bytes // (frames * frame_bytes + padding))
-    for item, start in itertools.product(range(0, len(signal), items), range(0, frames, room)):
-        stop = min(start + room, frames)
-        samples = slice(start * hop, (stop - 1) * hop + n_fft)
-        yield slice(item, item + items), slice(start, stop), samples
+def _blocks(
+    shape: tuple[int, int], cost: tuple[int, int], room: int
+) -> Iterator[tuple[slice, slice]]:
+    """Of items and frames: whole items or a stretch of one, so contiguous in the result.
 
-
-def _run(
-    bank: Tensor,
-    planes: Tensor,
-    windows: Tensor,
-    unit: Tensor,
-    nodes: Tensor,
-    spec: Spec,
-    task: Task,
-) -> tuple[Tensor, Tensor, Tensor | float]:
-    """Take a bank through every pass. Backward, this overwrites it, and returns its gradients.
-
-    They are towards the signal and towards the windows, and then comes the gradient by `unit`.
+    `cost` is the numbers that a frame holds, and an item besides. A block holds about `room`.
     """
-    program, bins, parameters = trace(task), spec.bins, spec.parameters(task.dtype)
+    (items, frames), per_frame = shape, max(cost[0], 1e-9)
+    length = max(1, int(max(room, cost[1]) / per_frame))
+    count = max(1, int(room / (frames * per_frame + cost[1])))
+    for item, start in itertools.product(range(0, items, count), range(0, frames, length)):
+        yield slice(item, min(item + count, items)), slice(start, min(start + length, frames))
+
+
+def _stretches(
+    signal: Tensor, windows: Tensor, spec: Spec, backward: bool, by_windows: bool
+) -> Iterator[tuple[slice, slice, slice, Any, Iterator[tuple[slice, slice]]]]:
+    """Each one's items, frames and samples; its bank; and its own blocks."""
+    kind, framing = WaveletBank if spec.octaves else FourierBank, spec.framing
+    shape, room = (
+        (len(signal), spec.frames_in(signal.shape[1])),
+        BANK_BYTES // signal.element_size(),
+    )
+    if spec.octaves:
+        room = min(
+            max(room, math.prod(shape) * spec.columns * (1 + backward) // 2), _MOST_GROWTH * room
+        )
+    for items, frames in _blocks(shape, kind.stretch_cost(spec), room):
+        samples = slice(
+            frames.start * framing.hop_length,
+            (frames.stop - 1) * framing.hop_length + framing.n_fft,
+        )
+        bank = kind(signal[items, samples], _own(windows, 3, items), spec)
+        inner = (items.stop - items.start, frames.stop - frames.start)
+        yield (
+            items,
+            frames,
+            samples,
+            bank,
+            _blocks(inner, kind.block_cost(spec, backward, by_windows), room),
+        )
+
+
+def _own(tensor: Tensor, ndim: int, *items: slice) -> Tensor:
+    """Some items' share, and then some of those, if each item has its own."""
+    for some in items if tensor.ndim == ndim else ():
+        tensor = tensor[some]
+    return tensor
+
+
+def variant_of(task: Task, windows: Tensor, nodes: Tensor) -> Variant:
     ordered = not task.backward and torch.are_deterministic_algorithms_enabled()
-    with building():
-        kernels = build_kernels(task, ordered)
-    bank = bank.contiguous()
-    per_item = bank.shape[2] * bank.shape[3]
-    total, last = len(bank) * per_item, program.passes[-1]
-    second = torch.empty_like(bank) if len(last.store) > 1 else bank
-    kept = bank.new_empty(len(program.slots) + 1, total if program.slots or last.total != 0 else 1)
-    # What a program does not read is stood in for by any tensor.
-    stride = pool_stride(unit, parameters) if program.slots else unit
-    norms = relative_norms(windows) if task.stable else unit
-    levels = torch.linalg.vector_norm(bank, torch.inf, (1, 3, 4)) if program.uses("level") else unit
-    pointers = [bank, second, planes, kept, nodes.contiguous(), unit, stride, norms, levels]
-    rows, (real, whole) = spec.rows.count, "dq" if task.dtype == torch.float64 else "fi"
-    sizes = [per_item, total, len(bins), bins.start, parameters.n_fft, rows]
-    sizes += [int(spec.circular), 2 ** (rows.bit_length() - 1)]
-    bits = [struct.unpack(whole, struct.pack(real, number))[0] for number in parameters]
-    for kernel in kernels:
-        threads = total // len(bins) if ordered and kernel is kernels[-1] else total
-        launch_threads(kernel, threads, [*pointers, *sizes, *bits])
-    return bank, second, kept[-1].sum() if last.total != 0 else 0.0
+    return Variant(ordered, windows.ndim == 3, nodes.ndim == 2)
+
+
+class _Passes:
+    """The printed kernels of a call, and what they read besides a block's bank."""
+
+    def __init__(
+        self, task: Task, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec
+    ) -> None:
+        self.spec, self.program, self.variant = spec, trace(task), variant_of(task, windows, nodes)
+        with building():
+            self.kernels = build_kernels(task, self.variant)
+        parameters, rows, self.unit = (
+            spec.parameters(task.dtype),
+            spec.rows.count,
+            unit.contiguous(),
+        )
+        # What a program does not read is stood in for by any tensor.
+        self.stride = pool_stride(unit, parameters) if self.program.slots else self.unit
+        self.norms = relative_norms(windows) if task.stable else windows
+        self.nodes, (real, whole) = (
+            nodes.contiguous(),
+            "dq" if task.dtype == torch.float64 else "fi",
+        )
+        self.sizes = [len(spec.bins), spec.bins.start, parameters.n_fft, rows, int(spec.circular)]
+        self.sizes.append(2 ** (rows.bit_length() - 1))
+        self.sizes += [struct.unpack(whole, struct.pack(real, each))[0] for each in parameters]
+
+    def run(
+        self, bank: Tensor, planes: Tensor, *items: slice
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Take a bank through every pass. Backward, this overwrites it, and returns its gradients.
+
+        They are towards the signal and towards the windows, and then comes each coefficient's
+        gradient by `unit`, if there is one.
+        """
+        program, bank, bins = self.program, bank.contiguous(), bank.shape[3]
+        per_item, last = bank.shape[2] * bins, program.passes[-1]
+        total, second = (
+            len(bank) * per_item,
+            torch.empty_like(bank) if len(last.store) > 1 else bank,
+        )
+        kept = bank.new_empty(
+            len(program.slots) + 1, total if program.slots or last.total != 0 else 1
+        )
+        levels = (
+            torch.linalg.vector_norm(bank, torch.inf, (1, 3, 4)) if program.uses("level") else bank
+        )
+        own = [self.unit, self.stride, self.norms]
+        own = [_own(each, each.ndim, *items) for each in own] if self.variant.own_windows else own
+        pointers = [bank, second, planes, kept, _own(self.nodes, 2, *items), *own, levels]
+        for kernel in self.kernels:
+            threads = (
+                total // bins if self.variant.ordered and kernel is self.kernels[-1] else total
+            )
+            launch_threads(kernel, threads, [*pointers, per_item, total, *self.sizes])
+        return bank, second, kept[-1].view(len(bank), -1) if last.total != 0 else None
 
 
 def forward(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec) -> Tensor:
-    task = Task.of(spec, signal.dtype, False, False)
     signal, windows = signal.contiguous(), windows.contiguous()
     out = signal.new_zeros(len(signal), spec.frames_in(signal.shape[1]), spec.columns)
-    with on_device(signal):
-        for items, frames, samples in _blocks(signal, spec):
-            bank = bank_of(signal[items, samples], windows, spec)
-            _run(bank, out[items, frames], windows, unit, nodes, spec, task)
+    with on_its_device(signal):
+        passes = _Passes(Task.of(spec, signal.dtype, False, False), windows, unit, nodes, spec)
+        for items, frames, _, bank, blocks in _stretches(signal, windows, spec, False, False):
+            for block in blocks:
+                passes.run(bank.block(*block), out[items, frames][block], items, block[0])
     return out
 
 
@@ -96,16 +158,23 @@ def backward(
     spec: Spec,
     by_windows: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    task = Task.of(spec, signal.dtype, True, by_windows)
     by_signal, by_window, by_unit = (each.new_zeros(each.shape) for each in (signal, windows, unit))
     signal, windows = signal.contiguous(), windows.contiguous()
-    with on_device(signal):
-        for items, frames, samples in _blocks(signal, spec):
-            bank, adjoint = bank_and_adjoint(signal[items, samples], windows, spec)
-            wanted = gradient[items, frames].contiguous()
-            first, second, part = _run(bank, wanted, windows, unit, nodes, spec, task)
-            window_piece = adjoint(first, second if by_windows else None, by_signal[items, samples])
-            if window_piece is not None:
-                by_window += window_piece
-                by_unit += part
+    with on_its_device(signal):
+        passes = _Passes(Task.of(spec, signal.dtype, True, by_windows), windows, unit, nodes, spec)
+        for items, frames, samples, bank, blocks in _stretches(
+            signal, windows, spec, True, by_windows
+        ):
+            for block in blocks:
+                some, wanted = (items, block[0]), gradient[items, frames][block].contiguous()
+                first, second, parts = passes.run(bank.block(*block), wanted, *some)
+                pieces = bank.pull(
+                    *block, first, second if by_windows else None, by_signal[items, samples]
+                )
+                if pieces is not None:
+                    _own(by_window, 3, *some).add_(pieces if unit.ndim else pieces.sum(0))
+                if parts is not None:
+                    _own(by_unit, 1, *some).add_(parts.sum(1) if unit.ndim else parts.sum())
+                del first, second, parts, pieces  # or they would outlive the next block's
+            bank.finish(by_signal[items, samples])
     return by_signal, by_window, by_unit

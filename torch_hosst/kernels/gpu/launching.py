@@ -12,8 +12,12 @@ THREADS = 128
 _compiled: set[Any] = set()
 
 
-def on_device(tensor: Tensor) -> Any:
-    return torch.cuda.device(tensor.device) if tensor.is_cuda else contextlib.nullcontext()
+def on_its_device(tensor: Tensor) -> Any:
+    return (
+        torch.cuda.device(tensor.device)
+        if tensor.is_cuda and not hasattr(tensor, "fake_mode")
+        else contextlib.nullcontext()
+    )
 
 
 def launch(kernel: Any, programs: int, arguments: list[Any]) -> None:

@@ -42,11 +42,12 @@ def _search(
                 other = start + lanes
                 so_far = tl.load(before + other, other < rows, float("inf")) - offset
                 last = other - tl.load(came_from + (line - rows) + other, other < rows, 0)
-                step = (row[:, None] - other[None, :]).to(tl.float32)
-                turn = step - last[None, :].to(tl.float32)
-                trial = so_far[None, :] + slope * step * step + bend * turn * turn
-                least = tl.min(trial, 1)
-                source = tl.where(least < total, start + tl.argmin(trial, 1), source)
+                # With the sources down the tile, most of the search stays in a thread.
+                step = (row[None, :] - other[:, None]).to(tl.float32)
+                turn = step - last[:, None].to(tl.float32)
+                trial = so_far[:, None] + slope * step * step + bend * turn * turn
+                least, which = tl.min(trial, 0, return_indices=True)
+                source = tl.where(least < total, start + which, source)
                 total = tl.minimum(least, total)
                 start += tile
             total += tl.load(cost + line + row, row < rows, float("inf"))
@@ -70,5 +71,5 @@ def cheapest_paths(
     items, frames, rows = cost.shape
     held, came_from = cost.new_empty(items, 2, rows), torch.empty_like(cost, dtype=torch.int32)
     tensors = [cost, slopes.float(), wanted.int(), held, came_from, paths]
-    with launching.on_device(cost):
+    with launching.on_its_device(cost):
         launching.launch(_search, items, [*tensors, float(curvature), frames, rows, _TILE])

@@ -10,7 +10,7 @@ import os
 import tempfile
 from pathlib import Path
 from textwrap import indent
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -36,7 +36,9 @@ def {name}({arguments}, block: tl.constexpr):
 _START = """valid = coefficient < total
 frame = coefficient // bins
 index = coefficient - frame * bins
-first = 2 * (coefficient + (coefficient // per_item * per_item).to(tl.int64) * {})
+first = 2 * (coefficient + (coefficient // per_item * per_item).to(tl.int64) * {0})
+item = (tl.minimum(coefficient, total - 1) // per_item).to(tl.int64)
+own_unit, own_stride, own_norms, own_nodes = unit{1}, stride{1}, norms{1}{2}, nodes{3}
 """
 # A thread takes a whole frame, so that its sums are made in a fixed order.
 _IN_ORDER = "coefficient *= bins\nk = 0\nwhile k < bins:\n{}    coefficient += 1\n    k += 1\n"
@@ -54,10 +56,18 @@ _FORMS = {
     "where": "tl.where({1}, {0}, {2})",
     "own": "(index + first_bin).to(real)",
     "level": "tl.load(levels + frame.to(tl.int64), valid, 0)",
-    "norm": "tl.load(norms + {tag})",
-    "search": "search(nodes, {0}, rows, first_step)",
-    "node": "tl.load(nodes + {0}.to(tl.int64))",
+    "norm": "tl.load(own_norms + {tag})",
+    "search": "search(own_nodes, {0}, rows, first_step)",
+    "node": "tl.load(own_nodes + {0}.to(tl.int64))",
 }
+
+
+class Variant(NamedTuple):
+    """Whether sums are made in a fixed order, and what each item has of its own."""
+
+    ordered: bool
+    own_windows: bool
+    own_nodes: bool
 
 
 def _printed(op: str) -> Any:
@@ -77,7 +87,8 @@ class _Kernel:
     `bank` is `(items, stfts, frames, bins, 2)`, and `kept` is `(slots + 1, total)`.
     """
 
-    def __init__(self, task: Task, depth: int, ordered: bool) -> None:
+    def __init__(self, task: Task, depth: int, variant: Variant) -> None:
+        self.variant, ordered = variant, variant.ordered and depth == len(trace(task).passes) - 1
         self.task, self.program, self.ordered = task, trace(task), ordered
         self.lines: list[str] = []
         self.loop: list[str] = []
@@ -126,7 +137,7 @@ class _Kernel:
             case "stft":
                 return self.let(f"tl.load({self.stft('bank', *tag)}, valid, 0)")
             case "number" if tag in POINTERS:
-                return self.let(f"tl.load({tag})")
+                return self.let(f"tl.load(own_{tag})")
             case "number":
                 whole = f"tl.int{torch.finfo(self.task.dtype).bits}"
                 return self.let(f"{tag}_bits.to({whole}).to(real, bitcast=True)")
@@ -145,7 +156,7 @@ class _Kernel:
             growth = self.step("number", "growth", [])
             self.lines.append("{loop}")
             self.loop = [
-                "spacing = tl.load(stride)",
+                "spacing = tl.load(own_stride)",
                 f"for m in range(-{POOL_REACH}, {POOL_REACH + 1}):",
                 "    far = m * spacing.to(tl.int32)",
                 f"    apart, mirrored = neighbour(index, far, n_fft, {key.onesided})",
@@ -175,16 +186,24 @@ class _Kernel:
         bits, count = torch.finfo(self.task.dtype).bits, sum(self.task.key.counts)
         typed = [*(f"{n}: tl.int32" for n in SIZES), *(f"{n}: tl.int{bits}" for n in _BITS)]
         lines = "\n".join([*self.lines, ""]).replace("{loop}", "\n".join(self.loop))
-        body = _START.format(count - 1) + lines
+        own = (" + item" * self.variant.own_windows, f" * {count}" * self.variant.own_windows)
+        body = (
+            _START.format(count - 1, *own, " + item * (rows + 2)" * self.variant.own_nodes) + lines
+        )
         body = indent(_IN_ORDER.format(indent(body, "    ")) if self.ordered else body, "    ")
         free, arguments = [*POINTERS[1:], *SIZES, *_BITS], ", ".join([*POINTERS, *typed])
         return _KERNEL.format(free=free, name=name, arguments=arguments, bits=bits, body=body)
 
 
-def source(task: Task, ordered: bool) -> str:
-    last = len(trace(task).passes) - 1
-    kernels = (_Kernel(task, d, ordered and d == last).text(f"pass_{d}") for d in range(last + 1))
+def source(task: Task, variant: Variant) -> str:
+    kernels = (_Kernel(task, d, variant).text(f"pass_{d}") for d in range(len(trace(task).passes)))
     return "\n\n".join([_HEADER, *kernels])
+
+
+def cache_folder() -> Path:
+    return Path(
+        os.environ.get("TRITON_CACHE_DIR") or os.path.expanduser("~/.triton/cache"), "torch_hosst"
+    )
 
 
 @functools.cache
@@ -193,11 +212,10 @@ def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
 
 
 @functools.cache
-def build_kernels(task: Task, ordered: bool) -> list[Any]:
-    text = source(task, ordered)
+def build_kernels(task: Task, variant: Variant) -> list[Any]:
+    text = source(task, variant)
     name = f"torch_hosst_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
-    cache = os.environ.get("TRITON_CACHE_DIR") or os.path.expanduser("~/.triton/cache")
-    path = Path(cache, "torch_hosst", f"{name}.py")
+    path = cache_folder() / f"{name}.py"
     if not os.path.exists(path):
         say_compiling()
     try:

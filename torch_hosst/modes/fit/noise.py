@@ -70,7 +70,7 @@ class NoiseExcess(NamedTuple):
     def at(self, time: np.ndarray, frequency: np.ndarray) -> np.ndarray:
         places = (time * 2 / self.sigma + 0.5, (frequency - self.lowest) * FRAME * self.sigma + 0.5)
         across, up = (
-            (place / size).astype(int).clip(0, count - 1)
+            (place / size).astype(np.int64).clip(0, count - 1)
             for place, size, count in zip(places, TILE, self.factors.shape, strict=True)
         )
         return self.factors[across, up]

@@ -51,20 +51,19 @@ def _quiet_cuts(x: Tensor, like: WSSTN, band: tuple[float, float]) -> list[tuple
     if high < low * 4**NARROWEST_BAND or not x.any():
         return bands
     gamma, x = like.filters.wavelet.gamma, x.cpu() / x.abs().max().cpu()
-    with torch.device("cpu"):
-        wsst = WSSTN(
-            f_min=low,
-            f_max=high,
-            voices=_VOICES,
-            cycles=cycles,
-            wavelet="morlet" if gamma is None else ("morse", gamma),
-            hop_length=max(1, int(cycles / high / 2), len(x) // 2**14),
-            estimator="pooled",
-            onesided=not x.is_complex(),
-        )
-        hertz = wsst.frequencies
-        is_inside = hertz.abs()[:, None] > 2 * wsst.cone(len(x))
-        peaks = (wsst(without_trend(x, sigma=cycles / low)).abs() * is_inside).amax(-1).numpy()
+    wsst = WSSTN(
+        f_min=low,
+        f_max=high,
+        voices=_VOICES,
+        cycles=cycles,
+        wavelet="morlet" if gamma is None else ("morse", gamma),
+        hop_length=max(1, int(cycles / high / 2), len(x) // 2**14),
+        estimator="pooled",
+        onesided=not x.is_complex(),
+    )
+    hertz = wsst.frequencies
+    is_inside = hertz.abs()[:, None] > 2 * wsst.cone(len(x))
+    peaks = (wsst(without_trend(x, sigma=cycles / low)).abs() * is_inside).amax(-1).numpy()
     found: list[tuple[float, float]] = []
     for start, stop in bands:
         inside = ((hertz >= start) & (hertz <= stop)).numpy()

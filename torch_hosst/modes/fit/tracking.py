@@ -36,7 +36,7 @@ def _evidence(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Gains `(frames, bins, rates)`, and for each frame and bin the highest power and its rate."""
     hop, frequencies = sigma // 2, bin_frequencies(residual, sigma)[rows]
-    factors = excess.at(np.arange(0, len(residual) + 1, hop)[:, None], frequencies)
+    factors = excess.at(np.arange(0, len(residual) + 1, hop, dtype=np.int64)[:, None], frequencies)
     floor = torch.from_numpy(factors * noise.at(frequencies).astype(np.float32))
     if model.any():
         fitted = torch.cat(list(spectra(model, sigma, hop, np.zeros(1))))[:, 0, rows]

@@ -1,0 +1,89 @@
+"""A chain of modules that carries each item's length along."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_hosst import _checks
+
+
+class Compose(nn.Sequential):
+    """Waveform augmentations, a front end and masks in a row: `(x, lengths)` to `(out, lengths)`.
+
+    The lengths count samples, or frames once a front end has run, and what lies beyond them is
+    zero. They stay None if none are given and no module makes any.
+
+    A module is given the lengths if it takes them, and may return new ones beside its output. If it
+    changes the last axis without saying, they follow its `frame_lengths`, the frames of a
+    torchaudio spectrogram, or else the change in proportion. Plain modules such as torchaudio's
+    masks run in `eval()` too.
+
+    Args:
+        *chain: the modules, in order.
+        modules: the same as a list, for a config.
+
+    Example:
+        >>> from torch_hosst import presets
+        >>> pipeline = Compose(presets.speech(16000), nn.Dropout(0.1))
+        >>> out, frames = pipeline(torch.randn(2, 16000), torch.tensor([16000, 8000]))
+        >>> out.shape, frames.tolist()
+        (torch.Size([2, 4, 64, 101]), [101, 51])
+    """
+
+    def __init__(self, *chain: Any, modules: Sequence[nn.Module] = ()) -> None:
+        super().__init__(*chain, *modules)
+
+    def forward(self, x: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        if lengths is not None:
+            lengths = torch.as_tensor(lengths)
+        for module in self:
+            x, lengths = carried(module, x, lengths)
+        return x, lengths
+
+
+def _lengths_name(module: nn.Module) -> str | None:
+    forward = getattr(module, "_orig_mod", module).forward  # through torch.compile
+    others = list(inspect.signature(forward).parameters.values())[1:]
+    named = [each for each in others if each.name.startswith("len")]
+    # Otherwise a second argument with no value of its own; a mask's `mask_value` has one.
+    named += [each for each in others[:1] if each.default in (None, each.empty)]
+    return next((each.name for each in named if "VAR" not in each.kind.name), None)
+
+
+def carried(module: nn.Module, x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """One step of `Compose`."""
+    name = _lengths_name(module)
+    return followed(module, x, module(x, **{name: lengths} if name else {}), lengths)
+
+
+def followed(
+    module: nn.Module, x: Tensor, out: Any, lengths: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """What a module made of `x`, as its output with zeros for padding, and that's lengths."""
+    if isinstance(out, tuple):
+        out, lengths = out
+        if lengths is not None and lengths.is_floating_point():  # as torchaudio's `Speed` gives
+            lengths = lengths.ceil().long()
+    elif lengths is not None:
+        lengths = _new_lengths(module, lengths, x.shape[-1], out.shape[-1])
+        if hasattr(module, "frame_lengths"):
+            return out, lengths
+    if lengths is None:
+        return out, None
+    steps = torch.arange(out.shape[-1], device=out.device)
+    return torch.where(steps < _checks.per_item(lengths.to(out.device), out), out, 0), lengths
+
+
+def _new_lengths(module: Any, lengths: Tensor, before: int, after: int) -> Tensor:
+    if hasattr(module, "frame_lengths"):
+        return module.frame_lengths(lengths)
+    if after == before:
+        return lengths
+    for part in module.modules():
+        if all(hasattr(part, name) for name in ("n_fft", "hop_length", "center", "pad")):
+            margin = part.pad + part.n_fft // 2 * part.center
+            return (1 + (lengths + 2 * margin - part.n_fft) // part.hop_length).clamp(0, after)
+    return (lengths * after + before - 1) // before

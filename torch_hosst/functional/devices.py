@@ -1,0 +1,46 @@
+"""What a GPU needs that a CPU does not: no copies from the host, and no rounding to TF32."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def on_device(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Numbers as a tensor beside `like`, which must not be changed. They are copied only once."""
+    dtype = dtype or like.real.dtype
+    if torch.compiler.is_compiling():
+        return torch.tensor(values, dtype=dtype, device=like.device)
+    array = np.asarray(values, np.float64)
+    return _held(array.tobytes(), array.shape, dtype, like.device, getattr(like, "fake_mode", None))
+
+
+@functools.lru_cache(maxsize=1024)
+def _held(data: bytes, shape: Any, dtype: torch.dtype, device: torch.device, _: object) -> Tensor:
+    with torch.inference_mode(False):  # What is made in inference mode cannot train later.
+        values = torch.tensor(np.frombuffer(data).tolist(), dtype=dtype, device="cpu")
+        return torch.func.debug_unwrap(values.view(shape).to(device))
+
+
+def in_full(function: Callable[..., Tensor], *inputs: Tensor, by_cudnn: bool = False) -> Tensor:
+    """Run products of matrices or a convolution, which torch might round to TF32 or less."""
+    device, dtype = inputs[0].device.type, inputs[0].dtype
+    is_cast = device != "meta" and torch.is_autocast_enabled(device)
+    if device == "cuda" and (by_cudnn or _may_use_tf32()):
+        inputs = tuple(each.to(torch.promote_types(dtype, torch.float64)) for each in inputs)
+    with torch.autocast(device, enabled=False) if is_cast else contextlib.nullcontext():
+        return function(*inputs).to(dtype)
+
+
+def _may_use_tf32() -> bool:
+    """A compiled graph cannot ask, and outlives the setting."""
+    if torch.compiler.is_compiling():
+        return True
+    matmul = torch.backends.cuda.matmul
+    if hasattr(matmul, "fp32_precision"):
+        return bool(matmul.fp32_precision == "tf32")
+    return bool(matmul.allow_tf32)

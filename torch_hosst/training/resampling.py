@@ -1,0 +1,56 @@
+"""A recording as a model's input: float32 `(channels, time)` at the model's sample rate."""
+
+import itertools
+from collections.abc import Iterator
+from fractions import Fraction
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hosst._extras import require
+from torch_hosst.io import Recording
+
+_REACH = 10  # samples of the lower rate that SciPy's filter reads on each side
+
+
+def _ratio(recording: Recording, sample_rate: int) -> tuple[int, int]:
+    if recording.dtype.kind == "c":
+        raise ValueError("the model takes real signals, and this one is complex")
+    if recording.sample_rate == sample_rate:
+        return 1, 1
+    ratio = Fraction(sample_rate / recording.sample_rate).limit_denominator(10_000)
+    if not 1 / 1000 <= ratio <= 1000:
+        raise ValueError(
+            f"{recording.sample_rate:g} Hz is too far from the model's {sample_rate} Hz"
+        )
+    return ratio.numerator, ratio.denominator
+
+
+def _resampled(samples: np.ndarray, up: int, down: int) -> Tensor:
+    if up != down:
+        samples = require("scipy.signal", "train", "resampling").resample_poly(
+            samples, up, down, axis=-1
+        )
+    return torch.from_numpy(samples).float()
+
+
+def model_length(recording: Recording, sample_rate: int) -> int:
+    up, down = _ratio(recording, sample_rate)
+    return -(-recording.length * up // down)
+
+
+def model_input(recording: Recording, sample_rate: int) -> Tensor:
+    return _resampled(recording.samples(), *_ratio(recording, sample_rate))
+
+
+def model_pieces(recording: Recording, sample_rate: int, length: int) -> Iterator[Tensor]:
+    """`model_input`, about `length` samples at a time."""
+    up, down = _ratio(recording, sample_rate)
+    margin = down * (_REACH // min(up, down) + 1)
+    before = empty = np.empty((recording.channels, 0), recording.dtype)
+    blocks = itertools.chain(recording.blocks(max(margin, length // up * down)), [empty])
+    for block, after in itertools.pairwise(blocks):
+        wide = _resampled(np.concatenate([before, block, after[:, :margin]], 1), up, down)
+        yield wide[:, before.shape[1] * up // down :][:, : -(-block.shape[1] * up // down)]
+        before = block[:, -margin:]
