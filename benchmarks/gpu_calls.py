@@ -172,6 +172,5 @@ if __name__ == "__main__":
     for name, case in CASES.items():
         there, back, size = both_ways(*case)
         sizes = " | ".join(f"{each / 1e6:,.0f}" for each in (size, there.peak, back.peak))
-        print(
-            f"| {name} | {there.launches} | {back.launches} | {there.copies + back.copies} | {sizes} |"
-        )
+        copies = there.copies + back.copies
+        print(f"| {name} | {there.launches} | {back.launches} | {copies} | {sizes} |")

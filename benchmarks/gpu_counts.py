@@ -27,7 +27,8 @@ from torch_hosst.kernels.gpu import driver, launching, path, windows
 from torch_hosst.layers.analysis import Analysis
 
 TARGETS = {f"sm_{number}": GPUTarget("cuda", number, 32) for number in (75, 80, 90, 120)}
-TARGETS["gfx942"] = GPUTarget("hip", "gfx942", 64)
+if not triton.__version__.startswith("3.4"):  # That one needs ROCm's own linker.
+    TARGETS["gfx942"] = GPUTarget("hip", "gfx942", 64)
 
 
 def inputs(layer: Analysis, batch: int, dtype: torch.dtype = torch.float32) -> list[Any]:

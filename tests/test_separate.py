@@ -12,7 +12,8 @@ from helpers import clock, close, noise, wave
 from mixtures import KINDS, decibels, mixture, noisy, worst_mode
 from scipy.interpolate import BSpline
 
-from torch_hosst import FSSTN, decompose, extract_ridges, separate
+import torch_hosst
+from torch_hosst import FSSTN, extract_ridges, separate
 from torch_hosst.cli import decompose, files, main
 from torch_hosst.metrics import output_snr
 from torch_hosst.modes.fit import loops, splines
@@ -222,8 +223,8 @@ def test_harmonics_find_the_fundamental_and_not_an_octave(sizes, tmp_path, monke
 
 def test_another_default_device_changes_nothing():
     x = torch.sin(0.5 * torch.arange(600.0)) + 0.1 * torch.randn(600) + torch.arange(600) / 50
-    expected = separate(x), decompose(x, fsst := FSSTN(2, n_fft=128), 1)
+    expected = separate(x), torch_hosst.decompose(x, fsst := FSSTN(2, n_fft=128), 1)
     with torch.device("meta"):
-        found = separate(x), decompose(x, fsst, 1)
+        found = separate(x), torch_hosst.decompose(x, fsst, 1)
     for ours, wanted in zip(found, expected, strict=True):
         close(ours.modes, wanted.modes, 1e-6)

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -127,7 +128,7 @@ def as_recording(source: Source, options: ReadOptions) -> Recording:
     clock, length, missing, first_missing = source.clock, 0, 0, ""
     for piece in source.pieces():
         finite = np.isfinite(piece)
-        bad = [] if finite.all() else np.flatnonzero(~finite.all(0))
+        bad: Any = [] if finite.all() else np.flatnonzero(~finite.all(0))
         if len(bad) and not missing:
             first_missing = source.where(clock.rows.start + length + int(bad[0]))
         length, missing = length + piece.shape[1], missing + len(bad)

@@ -67,4 +67,5 @@ def gaussian_windows(
     if made is None:
         return plain(logit)
     sizes = (*(() if own is None else own.shape), sum(shape.counts), shape.n_fft)
-    return _Windows.apply(logit, *made, sizes, plain)
+    windows, unit = _Windows.apply(logit, *made, sizes, plain)
+    return windows, unit if shape.hermite else unit.detach()

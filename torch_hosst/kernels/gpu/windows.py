@@ -38,7 +38,7 @@ def _gaussian(
     g = tl.where(g > 1e-24, g, 0) * tl.load(settings + 4)
     now, before, k, cell = g, g * 0, count * 0, item * count * n_fft + tap
     while k < moments:
-        tl.store(out + cell + k * n_fft, now, valid)
+        tl.store(out + (cell + k * n_fft), now, valid)
         slope, order = u * u * now, k.to(s.dtype)
         if hermite:
             slope -= tl.sqrt(2 * order) * u * before
@@ -46,11 +46,11 @@ def _gaussian(
             before, now = now, raised
         else:
             now = now * u
-        tl.store(slopes + cell + k * n_fft, slope * rate, valid)
+        tl.store(slopes + (cell + k * n_fft), slope * rate, valid)
         k += 1
-    tl.store(out + cell + k * n_fft, -u * g, valid & (k < count))
+    tl.store(out + (cell + k * n_fft), -u * g, valid & (k < count))
     slope = -u * g * (u * u - (1 if hermite else 2))
-    tl.store(slopes + cell + k * n_fft, slope * rate, valid & (k < count))
+    tl.store(slopes + (cell + k * n_fft), slope * rate, valid & (k < count))
     unit, cell = tl.load(settings + 5) / s, total.to(tl.int64) * count + item
     tl.store(out + cell, unit, valid & (tap == 0))
     tl.store(slopes + cell, -unit * rate * (1 if hermite else 0), valid & (tap == 0))
