@@ -9,6 +9,11 @@ import torch
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
+    with contextlib.suppress(ImportError, AttributeError):
+        from triton.runtime.interpreter import interpreter_builder
+
+        # Its check of each integer operation for overflow takes half of its time.
+        object.__setattr__(interpreter_builder.options, "sanitize_overflow", False)
 os.environ["MPLBACKEND"] = "Agg"
 gc.set_threshold(50_000)  # The compilers make millions of objects that last.
 

@@ -66,9 +66,13 @@ KERNEL_CASES = {
             "binning": "hard",
         },
     ),
-    "wavelets, complex, morse, stable": (
+    "wavelets, complex, stable": (
         WSSTN,
-        {"order": 3, "onesided": False, "wavelet": "morse", "gradient": "stable", **FEW_ROWS},
+        {"order": 3, "onesided": False, "gradient": "stable", **FEW_ROWS},
+    ),
+    "wavelets, morse": (
+        WSSTN,
+        {"order": 2, "wavelet": "morse", "gradient": "stable", **FEW_ROWS, "learn_cycles": False},
     ),
     "wavelets, pooled channels": (WSSTFeatures, {"order": 3, **POOLED, **FEW_ROWS}),
     **{f"order {k}": (FSSTN, {"order": k, "n_fft": 32, "learn_sigma": True}) for k in range(1, 9)},

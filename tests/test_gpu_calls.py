@@ -28,8 +28,9 @@ def test_no_copy_no_wait_and_no_launch_for_each_item(name):
     (there, back, _), (make, shape) = counts(name), calls.CASES[name]
     assert there.copies == back.copies == 0
     if len(shape) == 2:
-        fewer = calls.both_ways(make, (shape[0] // 2, shape[1]))
-        assert there.launches < fewer[0].launches + 16 and back.launches < fewer[1].launches + 16
+        # Short items, since a large batch takes more blocks to keep its memory bounded.
+        few, many = (calls.both_ways(make, (items, 600))[:2] for items in (2, 10))
+        assert [each.launches for each in few] == [each.launches for each in many]
 
 
 def test_the_counter_sees_copies_and_waits():
@@ -70,7 +71,7 @@ def test_clearing_round_a_ridge_is_the_same_on_every_device():
     assert torch.equal(cost, sparse)
 
 
-def test_with_tf32_on_the_ends_are_predicted_in_float64(monkeypatch):
+def test_with_tf32_on_the_ends_are_predicted_in_float64():
     from torch._subclasses.fake_tensor import FakeTensorMode
 
     def product(a):
@@ -79,7 +80,7 @@ def test_with_tf32_on_the_ends_are_predicted_in_float64(monkeypatch):
 
     seen = []
     for allowed in (True, False):
-        monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", allowed)
+        torch.backends.cuda.matmul.allow_tf32 = allowed  # The last is the default.
         with FakeTensorMode():
             out = devices.in_full(product, torch.empty(3, dtype=torch.complex64, device="cuda"))
         assert out.dtype == torch.complex64

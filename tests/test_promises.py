@@ -72,12 +72,13 @@ def test_every_module_still_imports():
 
 
 def test_what_the_manual_told_people_to_import():
+    from torch_hosst.functional.site import Numbers, Site, Taps
+
     from torch_hosst.cli.paper.report import load_config
     from torch_hosst.cli.paper.synthetic import Synthetic
     from torch_hosst.functional.coefficient import ESTIMATORS, KINDS, Kind, Plane, Recipe, squash
     from torch_hosst.functional.hankel import power, stable_sensitivity
     from torch_hosst.functional.planes import Spec, compute_planes
-    from torch_hosst.functional.site import Numbers, Site, Taps
 
     assert all(map(callable, (load_config, Synthetic, stable_sensitivity, compute_planes, Taps)))
     assert {"pointwise", "pooled"} <= set(ESTIMATORS)

@@ -19,14 +19,17 @@ from torch_hosst.modes import paths
 
 triton = pytest.importorskip("triton")
 driver = pytest.importorskip("torch_hosst.kernels.gpu.driver", reason="needs Triton")
+checked = pytest.importorskip("torch_hosst.kernels.gpu.checked")
 launching = pytest.importorskip("torch_hosst.kernels.gpu.launching")
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
 @pytest.fixture(autouse=True)
-def triton_device(monkeypatch):
+def triton_device(monkeypatch, request):
     if not torch.cuda.is_available():
+        if not request.node.get_closest_marker("long"):  # It would double the interpreter's time.
+            monkeypatch.setattr(checked, "require_agreement", lambda *_: None)
         monkeypatch.setattr(launching, "THREADS", 512)  # The interpreter's time goes by programs.
     with on("cuda" if torch.cuda.is_available() else "cpu"):
         yield
@@ -35,6 +38,14 @@ def triton_device(monkeypatch):
 @pytest.mark.parametrize("name", KERNEL_CASES)
 def test_agrees_in_output_and_gradients(name):
     agree_with_plain_torch(KERNEL_CASES[name], "triton", 91)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", KERNEL_CASES)
+def test_sound_kernels_pass_their_own_check_in_float32(name):
+    make, settings = KERNEL_CASES[name]
+    x = noise(40, dtype=torch.float32 if settings.get("onesided", True) else torch.complex64)
+    assert output_and_gradients(make(**settings, backend="triton"), x)[1].abs().sum() > 0
 
 
 def test_a_real_signal_two_sided_in_float32():
@@ -65,8 +76,10 @@ def test_stretches_and_blocks_of_wavelets(numbers, monkeypatch):
 )
 def test_the_wavelets_backward_pass_under_torchs_own_modes(mode):
     layer = WSSTN(1, f_min=0.07, f_max=0.08, voices=6, hop_length=75, backend="triton")
+    x = noise(80).requires_grad_()
     with mode:
-        assert output_and_gradients(layer, noise(80))[1].abs().sum() > 0
+        layer(x).abs().sum().backward()
+    assert x.grad.abs().sum() > 0
 
 
 def test_second_derivatives_by_a_learnt_sigma():
@@ -144,8 +157,9 @@ def test_kernels_compile_for_sm_80_and_four_other_targets():
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     counts = json.loads(done.stdout)
+    assert counts.pop("builds for four settings") == 1
     kernels = {name: row for name, row in counts.items() if "registers" in row}
-    assert sum("sm_" in name for name in kernels) == 44 and counts["builds for four settings"] == 1
+    assert sum("sm_" in name for name in kernels) == 44
     assert sum("gfx" in name for name in kernels) == 8 or triton.__version__.startswith("3.4")
     for name, row in kernels.items():
         if "sm_" in name and "ridges" not in name:

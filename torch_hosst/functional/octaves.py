@@ -107,7 +107,9 @@ def with_finer_tables(table: Tensor, octaves: Octaves) -> Tensor:
             for sign in (-1, 1)
         )
         weights = torch.stack([torch.where(samples == 0, same, same + other), same - other])
-        tables.append(in_full(torch.matmul, table, weights))
+        # Broadcasting would copy the weights for each window.
+        product = in_full(torch.bmm, table.transpose(0, 1).flatten(1, 2), weights)
+        tables.append(product.unflatten(1, (len(table), -1)).transpose(0, 1))
     return torch.stack(tables, 1)
 
 

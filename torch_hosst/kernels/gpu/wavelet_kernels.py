@@ -223,18 +223,19 @@ def pull_samples(
     windows: tl.tensor,
     chunk: tl.constexpr,
     tile: tl.constexpr,
+    span: tl.constexpr,
 ) -> None:
     """To `(rows, octaves, frames, 2, width)`: the gradient by each sample after, and before, a
     centre. A program does a tile of frames by taps."""
     g = _geometry(fixed, size, row_step, start, frames)
-    sizes = (tl.cdiv(g.width, tile), tl.cdiv(g.frames, tile), g.octaves)
+    sizes = (tl.cdiv(g.width, span), tl.cdiv(g.frames, tile), g.octaves)
     across, along, octave, row = _place(tl.program_id(0), sizes)
     item, part = row // g.parts, row % g.parts
-    frame, m = along * tile + tl.arange(0, tile), across * tile + tl.arange(0, tile)
+    frame, m = along * tile + tl.arange(0, tile), across * span + tl.arange(0, span)
     _, _, _, table, taps = _octave(g, octave)
-    even = tl.full((chunk, tile, tile), 0, by_bank.dtype.element_ty)
+    even = tl.full((chunk, tile, span), 0, by_bank.dtype.element_ty)
     odd, done, side = even, g.count * 0, g.density.to(tl.int64) * g.width
-    while (done < g.count * g.density) & (across * tile < taps):
+    while (done < g.count * g.density) & (across * span < taps):
         turn = (done + tl.arange(0, chunk))[:, None]
         k, some = turn // g.density, turn % g.density
         index = octave * g.density + some - g.skipped
@@ -311,19 +312,20 @@ def pull_windows(
     levels: tl.tensor,
     chunk: tl.constexpr,
     tile: tl.constexpr,
+    span: tl.constexpr,
 ) -> None:
     """To `(items, count, octaves, 2, density, width)`. A program does a tile of filters by taps."""
     g = _geometry(fixed, size, row_step, start, frames)
-    sizes = (tl.cdiv(g.width, tile), tl.cdiv(g.density, tile), g.octaves)
+    sizes = (tl.cdiv(g.width, span), tl.cdiv(g.density, tile), g.octaves)
     across, along, octave, which = _place(tl.program_id(0), sizes)
     item, k = which // g.count, which % g.count
-    some, m = along * tile + tl.arange(0, tile), across * tile + tl.arange(0, tile)
+    some, m = along * tile + tl.arange(0, tile), across * span + tl.arange(0, span)
     centre, hop, spacing, _, taps = _octave(g, octave)
     index = octave * g.density + some - g.skipped
     is_bin = (some < g.density) & (index >= 0) & (index < g.bins)
-    even = tl.full((chunk, tile, tile), 0, by_bank.dtype.element_ty)
+    even = tl.full((chunk, tile, span), 0, by_bank.dtype.element_ty)
     odd, done = even, g.frames * 0
-    while (done < g.frames * g.parts) & (across * tile < taps):
+    while (done < g.frames * g.parts) & (across * span < taps):
         turn = (done + tl.arange(0, chunk))[:, None]
         frame, part = turn // g.parts, turn % g.parts
         row = levels + (item * g.parts + part).to(tl.int64) * g.row_step

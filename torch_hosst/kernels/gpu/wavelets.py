@@ -11,9 +11,10 @@ from torch_hosst.functional.planes import Spec
 from torch_hosst.kernels.gpu import launching
 from torch_hosst.kernels.gpu import wavelet_kernels as kernels
 
-# The terms that a program sums at a time, and the side of its tile. The interpreter's time goes by
-# steps and not by their size.
-CHUNK, TILE = (32, 64) if triton.knobs.runtime.interpret else (1, 32)
+TILE = 32
+# The interpreter's time goes by steps and not by their size, so it sums many terms at a time.
+_INTERPRETED = triton.knobs.runtime.interpret
+CHUNK = 16 if _INTERPRETED else 1
 
 
 class WaveletBank:
@@ -44,6 +45,8 @@ class WaveletBank:
             spec.octaves,
             spec.framing.hop_length,
         )
+        many = min(triton.next_power_of_2(octaves.width), 512)
+        self.taps_summed, self.taps_in_tile = (many, many) if _INTERPRETED else (1, TILE)
         self.depth = max(octaves.deepest, 0)
         self.twos = min(self.depth, (hop & -hop).bit_length() - 1)
         self.size = cdiv(self.samples, 2**self.twos) * 2**self.twos
@@ -100,7 +103,14 @@ class WaveletBank:
         tiles = cdiv(length, TILE) * cdiv(octaves.density, TILE) * len(octaves.levels)
         programs = tiles * len(bank) * bank.shape[1]
         self._launch(
-            kernels.fill_bank, programs, frames, levels, bank, self._windows(items), CHUNK, TILE
+            kernels.fill_bank,
+            programs,
+            frames,
+            levels,
+            bank,
+            self._windows(items),
+            self.taps_summed,
+            TILE,
         )
         return bank
 
@@ -112,31 +122,24 @@ class WaveletBank:
         if self.by_levels is None:
             self.by_levels = torch.zeros_like(self.levels)
         octaves, rows, length = self.octaves, len(first) * self.parts, first.shape[2]
-        count, across = len(octaves.levels), cdiv(octaves.width, TILE)
+        count, across = len(octaves.levels), cdiv(octaves.width, self.taps_in_tile)
+        sizes = (CHUNK, TILE, self.taps_in_tile)
         by_taps, windows = (
             first.new_empty(rows, count, length, 2, octaves.width),
             self._windows(items),
         )
         programs = rows * count * cdiv(length, TILE) * across
-        self._launch(kernels.pull_samples, programs, frames, by_taps, first, windows, CHUNK, TILE)
+        self._launch(kernels.pull_samples, programs, frames, by_taps, first, windows, *sizes)
         reach = octaves.width * 2 ** (self.depth - self.twos)
         tiles = cdiv(length * self.spec.framing.hop_length + 2 * reach, launching.THREADS)
-        arguments = (self.by_levels[items], by_taps, tiles, CHUNK, launching.THREADS)
+        arguments = (self.by_levels[items], by_taps, tiles, self.taps_summed, launching.THREADS)
         self._launch(kernels.add_to_levels, rows * (self.depth + 1) * tiles, frames, *arguments)
         if second is None:
             return None
         by_tables = first.new_empty(*first.shape[:2], count, 2, octaves.density, octaves.width)
         programs = by_tables.shape[:3].numel() * cdiv(octaves.density, TILE) * across
-        self._launch(
-            kernels.pull_windows,
-            programs,
-            frames,
-            by_tables,
-            second,
-            self.levels[items],
-            CHUNK,
-            TILE,
-        )
+        levels = self.levels[items]
+        self._launch(kernels.pull_windows, programs, frames, by_tables, second, levels, *sizes)
         # The levels from 0 down share a table, and any tables that no level uses come next.
         shared, unused = max(octaves.deepest + 1, 0), max(-octaves.deepest - 1, 0)
         tables = [by_tables[:, :, :shared].sum(2, keepdim=True)] * (1 + unused)
