@@ -18,6 +18,7 @@ from torch_hosst.modes.decompose import Decomposition, decompose
 from torch_hosst.modes.reconstruct import reconstruct_modes
 from torch_hosst.modes.ridges import extract_ridges
 from torch_hosst.modes.separate import Separation, separate
+from torch_hosst.vocoder.stretch import pitch_shift, time_stretch
 
 _moved.install()
 
@@ -45,8 +46,10 @@ __all__ = [
     "functional",
     "load_transform",
     "metrics",
+    "pitch_shift",
     "presets",
     "reconstruct_modes",
     "separate",
     "signals",
+    "time_stretch",
 ]

@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst._signatures import option
-from torch_hosst.features.floor import checked_floor, compressed, noise_floor, unit_peak
+from torch_hosst.features.floor import checked_floor, compressed, noise_floor
 from torch_hosst.functional.coefficient import Plane
+from torch_hosst.functional.levels import unit_peak
 from torch_hosst.layers.analysis import Analysis, Variation
 from torch_hosst.layers.options import Fused
 

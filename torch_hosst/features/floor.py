@@ -23,18 +23,6 @@ def compressed(energy: Tensor, floor: Tensor | float) -> Tensor:
     return _LOG_SCALE * torch.log1p(energy / floor)
 
 
-def unit_peak(x: Tensor, lengths: Tensor | None) -> Tensor:
-    """Each item times a power of two, so that its energy neither underflows nor overflows."""
-    size = x.detach().abs().nan_to_num(0, 0)
-    if lengths is not None:
-        size = torch.where(torch.arange(x.shape[-1], device=x.device) < lengths, size, 0)
-    return x * unit_gain(size.amax(-1, keepdim=True))
-
-
-def unit_gain(peak: Tensor) -> Tensor:
-    return torch.where(peak > 0, peak, 1).clamp(min=1e-30).log2().floor().neg().exp2()
-
-
 def noise_floor(energy: Tensor) -> Tensor:
     """`(..., 1, 1)` from `(..., frames, rows)`: a few times the typical cell's energy.
 

@@ -12,6 +12,12 @@ from torch_hosst.functional.prediction import LONGEST_CONTEXT, predicted_ends
 PAD_MODES = ("constant", "reflect", "replicate", "circular", "predict")
 
 
+def quick_size(least: float) -> int:
+    """The first size from `least` up, and from 8, whose FFT is quick."""
+    scale = 2 ** max(math.floor(math.log2(least)) - 3, 0)
+    return next(k * scale for k in (8, 9, 10, 12, 14, 15, 16) if k * scale >= least)
+
+
 @dataclasses.dataclass(frozen=True)
 class Framing:
     """The frames and STFT bins of an analysis.

@@ -15,7 +15,8 @@ from torch import Tensor
 from torch_hosst.augment import Compose
 from torch_hosst.augment.draws import Random
 from torch_hosst.features.channels import Channels
-from torch_hosst.features.floor import noise_floor_in_pieces, unit_gain
+from torch_hosst.features.floor import noise_floor_in_pieces
+from torch_hosst.functional.levels import unit_gain
 from torch_hosst.layers.stream import Stream
 from torch_hosst.training.model import Model, Network
 

@@ -1,0 +1,94 @@
+"""Each frame's peaks, the bins that belong to each, and the chirp that each one is.
+
+Times are in units of the Gaussian's s = sigma / sqrt(2 pi), and frequencies in 1 / s. A frame is
+2 pi s long, so a bin's frequency is its number.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_hosst.functional.bank import stft_bank
+from torch_hosst.functional.framing import Framing
+from torch_hosst.functional.hankel import power
+from torch_hosst.functional.windows import ROOT_2PI, window_family
+
+SILENT = 1e-18  # power, for a waveform whose peak is 1
+_BRIEF = 0.15  # A peak is a click if its variance in time is below this; a steady tone's is 1.
+_MOST_SWELL, _MOST_CHIRP = 0.7, 6.0  # Beyond these, a peak is no single chirp.
+
+
+def frame_windows(size: int, count: int, like: Tensor) -> Tensor:
+    """u^k g for k below `count`, lowered to end at zero: a step there would pass for a click."""
+    sigma = torch.full((), size / ROOT_2PI, dtype=like.dtype, device=like.device)
+    family = window_family(None, sigma, size, (count,))
+    return family * (1 - math.exp(-(math.pi**2) / 2) / family[0]) / size
+
+
+def spectra(frames: Tensor, windows: Tensor) -> Tensor:
+    """`(..., size)` to `(..., windows, bins)`."""
+    size = frames.shape[-1]
+    return stft_bank(frames, windows, Framing(size, size)).squeeze(-2)
+
+
+def over_channels(values: Tensor) -> Tensor:
+    return values[:, 0] if values.shape[1] == 1 else values.sum(1)
+
+
+class Peaks(NamedTuple):
+    """All but the first two are `(items, frames, peaks)`, filled up with copies of bin 0."""
+
+    owner: Tensor  # (items, frames, bins): the peak that each bin climbs to
+    value: Tensor  # (items, channels, frames, peaks): the STFT, scaled to a power of 1
+    bin: Tensor
+    power: Tensor
+    frequency: Tensor  # at the frame's centre
+    chirp: Tensor
+    growth: Tensor  # of the logarithm of the amplitude
+    lead: Tensor  # the STFT's phase less the signal's at the frame's centre
+    delay: Tensor
+    is_click: Tensor
+
+
+def _regions(energy: Tensor) -> tuple[Tensor, Tensor]:
+    """Each bin's peak, and each peak's bin."""
+    padded = torch.nn.functional.pad(energy, (1, 1), value=-1.0)
+    below, above = padded[..., :-2], padded[..., 2:]
+    rises = energy > below
+    is_peak = rises & (energy >= above)
+    count = is_peak.cumsum(-1)
+    owner = count - (above <= torch.maximum(energy, below)).long()
+    bins = energy.shape[-1]
+    # A GPU would have to be waited for.
+    most = int(count[..., -1].max()) if energy.is_cpu else (bins + 1) // 2
+    numbers = is_peak * torch.arange(bins, device=energy.device)
+    return owner, owner.new_zeros(*owner.shape[:-1], most).scatter_add_(-1, owner, numbers)
+
+
+def find_peaks(bank: Tensor) -> Peaks:
+    """From `(items, channels, frames, 3, bins)`. The channels share their peaks.
+
+    Frequency and chirp are the order-2 operators, whose system has the variance as its one pivot.
+    """
+    owner, bins = _regions(over_channels(power(bank[..., 0, :].detach())))
+    index = bins[:, None, :, None].expand(*bank.shape[:-1], -1)
+    plain, first, second = bank.gather(-1, index).unbind(-2)
+    energy = over_channels(power(plain)).clamp(min=SILENT)
+    scale = energy.rsqrt()[:, None]
+    value = plain * scale
+    inverse = value.conj() * scale
+    mean, square = (over_channels(each * inverse) for each in (first, second))
+    variance = square - mean * mean
+    delay, offset = mean.real.contiguous(), mean.imag.contiguous()
+
+    size = power(variance)
+    is_click = size < _BRIEF**2
+    size = size.clamp(min=_BRIEF**2)
+    swell, chirp = variance.real.detach() / size.detach() - 1, variance.imag / size
+    chirp = chirp * ((swell.abs() < _MOST_SWELL) & (chirp.abs() < _MOST_CHIRP) & ~is_click)
+    growth, shift = delay.addcmul(chirp, offset), offset - chirp * delay
+    lead = (chirp.atan().addcmul(growth, offset).addcmul(shift, delay)) / 2
+    is_click = is_click & (energy > SILENT)
+    return Peaks(owner, value, bins, energy, bins + shift, chirp, growth, lead, delay, is_click)

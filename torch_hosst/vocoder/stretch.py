@@ -1,0 +1,211 @@
+"""`time_stretch` and `pitch_shift`: their checks, and what is promised of the result."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hosst import _checks
+from torch_hosst.vocoder.sounds import Resampled, Sound, places
+from torch_hosst.vocoder.synthesis import Vocoder
+from torch_hosst.vocoder.window import frame_sizes
+
+RATES, SEMITONES = (0.25, 4.0), (-24.0, 24.0)
+# Loudness is left alone within these dB, since a gain would only spoil a result that is exact.
+_STRETCH_SLACK, _SHIFT_SLACK = 0.1, 0.3
+_MOST_GAIN = 6.5  # dB: what white noise loses two octaves up. A sound that has left stays away.
+_BAD_REACH = 0.01  # seconds round a NaN or infinity
+
+
+class _Batch(NamedTuple):
+    """`x` is `(items, channels, time)`. The host knows the amounts as `values`."""
+
+    x: Tensor
+    amounts: Tensor
+    values: np.ndarray
+    lengths: np.ndarray
+    shape: torch.Size  # of the items
+    depth: int  # how many of those axes have amounts or lengths of their own
+
+
+def _batch(
+    x: Tensor, name: str, amount: Any, limits: tuple[float, float], lengths: Any, linked: bool
+) -> _Batch:
+    x = _checks.tensor("x", x, ("channels", "time") if linked else ("time",))
+    if x.is_complex():
+        raise TypeError(f"x must be a real waveform, got {x.dtype}")
+    x = x if linked else x.unsqueeze(-2)
+    shape, lone = x.shape[:-2], x[..., 0, :]
+    try:
+        given = amount if isinstance(amount, Tensor) else torch.from_numpy(np.array(amount, float))
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number or a tensor, got {amount!r}") from None
+    sizes = zip(given.shape, shape, strict=False)
+    if given.ndim > len(shape) or any(own not in (1, size) for own, size in sizes):
+        if given.numel() != 1:
+            raise ValueError(
+                f"{name} must be one number, or one for each item of the batch {tuple(shape)}, "
+                f"got shape {tuple(given.shape)}"
+            )
+        given = given.reshape(())
+    depth, counts = given.ndim, np.full(shape.numel(), x.shape[-1], np.int64)
+    given = _checks.per_item(given, lone).expand(*shape, 1).flatten()
+    values = given.detach().cpu().double().numpy()
+    if len(bad := values[~((values >= limits[0]) & (values <= limits[1]))]):
+        raise ValueError(f"{name} must be from {limits[0]:g} to {limits[1]:g}, got {bad[0]:g}")
+    if lengths is not None:
+        lengths = torch.as_tensor(lengths, device="cpu")
+        stand_in = torch.empty((), device="cpu").expand(lone.shape)
+        counts = _checks.item_lengths(lengths, stand_in).expand(*shape, 1).flatten().numpy()
+        depth = max(depth, lengths.ndim)
+    items = x.reshape(-1, *x.shape[-2:])
+    return _Batch(items, given.to(x.dtype).to(x.device), values, counts, shape, depth or len(shape))
+
+
+def _loudness_gain(sound: Sound, y: Tensor, lengths: np.ndarray, slack: float) -> Tensor:
+    before = sum(torch.linalg.vector_norm(each, dim=(1, 2)).square() for each in sound.chunks())
+    pieces = [y] if y.requires_grad else y.split(2**18, -1)
+    after = sum(torch.linalg.vector_norm(each, dim=(1, 2)).square() for each in pieces)
+    longer = sound.on_device((lengths / sound.lengths).astype(np.float32))
+    decibels = 10 * torch.log10((before * longer + 1e-12) / (after + 1e-12))
+    decibels = torch.nn.functional.softshrink(decibels, slack).clamp(max=_MOST_GAIN)
+    return 10 ** (decibels[:, None, None] / 20)
+
+
+def _near_bad(sound: Sound, speed: Tensor, length: int, reach: int) -> Tensor:
+    """Where the output comes from within `reach` samples of a NaN or infinity."""
+    x, steps = sound.x, torch.arange(max(length, sound.x.shape[-1]), device=sound.x.device)
+    is_bad = ~x.isfinite() & (steps[: x.shape[-1]] < sound.on_device(sound.lengths)[:, None, None])
+    seen = torch.nn.functional.pad(is_bad.cumsum(-1), (1, 0))
+    source = places(steps[:length], speed.detach()[:, None, None])[0].expand(*x.shape[:2], -1)
+    early, late = (seen.gather(-1, (source + k).clamp(0, x.shape[-1])) for k in (-reach, reach))
+    return late > early
+
+
+def _changed(
+    batch: _Batch,
+    lengths: np.ndarray,
+    sample_rate: float,
+    sigma: float | None,
+    *,
+    shifts: bool = False,
+    keep_formants: bool = False,
+) -> Tensor:
+    """A shift resamples the sound, and then stretches it back to its length."""
+    sample_rate = _checks.positive("sample_rate", sample_rate)
+    if sigma is not None:
+        widest = _checks.MAX_N_FFT / 4 / sample_rate
+        sigma = _checks.between("sigma, in seconds,", sigma, 8 / sample_rate, min(widest, 1e9))
+    x, amounts, values = batch[:3]
+    length = int(lengths.max()) if len(x) else x.shape[-1]
+    if not len(x) or x.is_meta:
+        return x[..., :1].expand(-1, -1, length).clone()
+    size = x.shape[:2].numel() * length * x.element_size()
+    _checks.fits_in_memory(size, x.device, "the result", "take fewer items or a shorter part")
+
+    # An item that is left as it is goes through the vocoder only for the gradient by its amount.
+    is_same = values == (0 if shifts else 1)
+    learns = amounts.requires_grad and torch.is_grad_enabled()
+    same = torch.as_tensor(is_same, device=x.device)[:, None, None]
+    sound = Sound(torch.where(same, x.detach(), x) if learns else x, batch.lengths)
+    factors, source = np.ones(len(x)), sound
+    if shifts:
+        factors, factor = 2 ** (values / 12), torch.exp2(amounts / 12)
+        source, amounts, values = Resampled(sound, factor, factors), 1 / factor, 1 / factors
+    vocoder = Vocoder(sound, source, amounts, values, sample_rate if keep_formants else None)
+    items = np.flatnonzero(~is_same | learns)
+    y = vocoder.render(items, frame_sizes(sound, sample_rate, sigma, factors), lengths)
+
+    def beyond() -> Tensor:
+        return torch.arange(length, device=x.device) >= sound.on_device(lengths)[:, None, None]
+
+    is_padded = lengths.min() < length
+    y = y.masked_fill_(beyond(), 0) if is_padded else y
+    gain = (
+        _loudness_gain(sound, y, lengths, _SHIFT_SLACK if shifts else _STRETCH_SLACK) / sound.gain
+    )
+    y = y * gain if gain.requires_grad else y.mul_(gain)
+    if not sound.is_finite:
+        speed = torch.ones_like(amounts) if shifts else amounts
+        reach = math.ceil(_BAD_REACH * sample_rate) + 4
+        y = y.masked_fill(_near_bad(sound, speed, length, reach) & ~beyond(), math.nan)
+    if is_same.any():
+        own = torch.nn.functional.pad(x, (0, length - x.shape[-1])).masked_fill(beyond(), 0)
+        y = torch.where(same, own + (y - y.detach()).nan_to_num(0) if learns else own, y)
+    return y
+
+
+def time_stretch(
+    x: Tensor,
+    rate: float | Tensor,
+    *,
+    sample_rate: float,
+    lengths: Tensor | None = None,
+    link_channels: bool = False,
+    sigma: float | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Play each item `rate` times as fast, at the same pitch and loudness.
+
+    It is differentiable in `x` and in `rate`. An item with a rate of 1 comes back as it is.
+
+    Args:
+        x: real `(..., time)`.
+        rate: from 0.25 to 4: a number, or a tensor over the first axes of `x`.
+        sample_rate: in Hz.
+        lengths: the valid samples of each item, over the first axes of `x`.
+        link_channels: take `x` as `(..., channels, time)`, and change an item's channels as one
+            recording, so that stereo keeps its image.
+        sigma: the window's width in seconds. By default each item's is chosen from its sound.
+
+    Returns:
+        The waveforms, padded with zeros to the longest, and their lengths: `round(n / rate)`.
+
+    Example:
+        >>> y, lengths = time_stretch(torch.randn(2, 8000), torch.tensor([0.8, 2]), sample_rate=8000)
+        >>> y.shape, lengths.tolist()
+        (torch.Size([2, 10000]), [10000, 4000])
+    """
+    batch = _batch(x, "rate", rate, RATES, lengths, link_channels)
+    counts = np.rint(batch.lengths / batch.values).astype(np.int64).clip(1)
+    y = _changed(batch, counts, sample_rate, sigma)
+    kept = counts.reshape(batch.shape[: batch.depth].numel(), -1)[:, 0] if len(counts) else counts
+    device = lengths.device if isinstance(lengths, Tensor) else x.device
+    shape = batch.shape[: batch.depth] if len(counts) else batch.shape
+    return y.view(*x.shape[:-1], y.shape[-1]), torch.as_tensor(kept, device=device).reshape(shape)
+
+
+def pitch_shift(
+    x: Tensor,
+    semitones: float | Tensor,
+    *,
+    sample_rate: float,
+    lengths: Tensor | None = None,
+    keep_formants: bool = False,
+    link_channels: bool = False,
+    sigma: float | None = None,
+) -> Tensor:
+    """Raise each item by `semitones`, at the same speed and loudness.
+
+    What would pass half the sample rate is dropped. It is differentiable in `x` and in `semitones`.
+    An item with a shift of 0 comes back as it is.
+
+    Args:
+        x: real `(..., time)`.
+        semitones: from -24 to 24: a number, or a tensor over the first axes of `x`.
+        sample_rate: in Hz.
+        lengths: the valid samples of each item, over the first axes of `x`.
+        keep_formants: leave a voice's spectral envelope where it was.
+        link_channels: as for `time_stretch`.
+        sigma: likewise.
+
+    Example:
+        >>> tone = torch.sin(2 * torch.pi * 440 * torch.arange(8000) / 8000)
+        >>> int(torch.fft.rfft(pitch_shift(tone, 12, sample_rate=8000)).abs().argmax())
+        880
+    """
+    batch = _batch(x, "semitones", semitones, SEMITONES, lengths, link_channels)
+    y = _changed(batch, batch.lengths, sample_rate, sigma, shifts=True, keep_formants=keep_formants)
+    missing = x.shape[-1] - y.shape[-1]
+    return (torch.nn.functional.pad(y, (0, missing)) if missing else y).view(x.shape)

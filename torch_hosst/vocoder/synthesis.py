@@ -1,0 +1,98 @@
+"""Frames in, turned and added up, a block at a time. Items that share a window go together."""
+
+import dataclasses
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hosst.vocoder.formants import envelope_size, formant_gains
+from torch_hosst.vocoder.peaks import find_peaks, frame_windows, spectra
+from torch_hosst.vocoder.sounds import Resampled, Sound, cut, places
+from torch_hosst.vocoder.turns import bin_changes, peak_turns
+
+_BLOCK, _DEVICE_BLOCK = 2**20, 2**24  # samples in all the frames of a block
+_OVERLAP = 5  # frames over each sample, and twice as many from each of these rates on:
+_DENSER = (1.45, 2.85)
+
+
+@dataclasses.dataclass(frozen=True)
+class Vocoder:
+    """Plays each item of `source` at its `rate`, whose `values` the host knows."""
+
+    sound: Sound
+    source: Sound | Resampled
+    rate: Tensor
+    values: np.ndarray
+    formant_rate: float | None  # the sample rate, if formants are kept
+
+    def render(self, items: np.ndarray, sizes: np.ndarray, lengths: np.ndarray) -> Tensor:
+        """These items have frames of `sizes` and become `lengths` long; the others are zero."""
+        x = self.sound.x
+        out = x.new_zeros(*x.shape[:2], lengths.max())
+        budget: float = _BLOCK if x.is_cpu else _DEVICE_BLOCK
+        if torch.is_grad_enabled() and (x.requires_grad or self.rate.requires_grad):
+            budget = 2**62  # Autograd keeps every block anyway, and would copy `out` for each.
+        overlaps = _OVERLAP << np.searchsorted(_DENSER, self.values)
+        items = items[np.argsort(-lengths[items], kind="stable")]
+        for size, overlap in np.unique(np.stack([sizes, overlaps], 1)[items], axis=0).tolist():
+            group = items[(sizes[items] == size) & (overlaps[items] == overlap)]
+            cells = x.shape[1] * overlap * (lengths[group] + size)
+            count = min(math.ceil(cells.sum() / budget), len(group))
+            for some in np.array_split(group, count):
+                frames = max(int(budget * 1.5) // (len(some) * x.shape[1] * size), 16)
+                self._add(out, some, size, size // overlap, int(lengths[some[0]]), frames)
+        return out
+
+    def _frames(
+        self, source: Sound | Resampled, items: np.ndarray, centres: Tensor, ends: range, size: int
+    ) -> Tensor:
+        """The `centres` all lie within `ends`. Frames beyond the sound are silent wherever."""
+        stop = min(ends.stop, int(source.lengths[items].max()) + size // 2)
+        start = min(ends.start, stop)
+        span = source.span(items, start - size // 2, stop + size // 2)
+        return cut(span, (centres - start).clamp(0, stop - start), size)
+
+    def _add(
+        self, out: Tensor, items: np.ndarray, size: int, hop: int, length: int, block: int
+    ) -> None:
+        rows, values = self.sound.on_device(items), self.values[items]
+        rate, unit, overlap = self.rate[rows, None, None], size / math.tau, size // hop
+        windows = frame_windows(size, 3, out)
+        dual = windows[0] / windows[0].square().view(overlap, hop).sum(0).repeat(overlap)
+        # Every other bin changes sign, which moves the frame's centre back to its middle.
+        signs = 1 - 2 * (torch.arange(size // 2 + 1, device=out.device) % 2).to(out.dtype)
+        carried, last = None, (length - 1 + size // 2) // hop
+        # A block begins with the frame before its own, which is read but not added.
+        for first in range(-((overlap + 1) // 2), last, block):
+            stop = min(first + block, last)
+            steps = hop * torch.arange(first, stop + 1, device=out.device)
+            centres, late = places(steps, rate[:, 0])
+            reach = hop * np.outer((first, stop), values)
+            slack = 2 + int(1e-6 * reach.max())
+            ends = range(int(reach.min()) - slack, int(reach.max()) + slack)
+            bank = spectra(self._frames(self.source, items, centres, ends, size), windows)
+            peaks, late = find_peaks(bank), late[..., None] / unit
+            turns = peak_turns(peaks, rate, hop / unit, first, late, carried)
+            carried = turns[:, -1].gather(1, peaks.owner[:, -1])
+            gain, angle = bin_changes(peaks, turns, rate, late)
+            stft, gain = bank[..., 0, :], gain * signs
+            if self.formant_rate is not None:
+                ends, wide = range(first * hop, stop * hop), envelope_size(self.formant_rate)
+                frames = self._frames(self.sound, items, steps.expand_as(centres), ends, wide)
+                gain = gain * formant_gains(frames, stft, 1 / rate, self.formant_rate)
+            stft = stft * torch.complex(gain * angle.cos(), gain * angle.sin())[:, None]
+            added = _overlapped(torch.fft.irfft(stft, size)[:, :, 1:], dual, hop)
+            start = (first + 1) * hop - size // 2
+            low, high = max(start, 0), min(start + added.shape[-1], length)
+            out[..., low:high].index_add_(0, rows, added[..., low - start : high - start])
+
+
+def _overlapped(frames: Tensor, window: Tensor, hop: int) -> Tensor:
+    """`(..., frames, size)` under a window, each one `hop` after the last, added up."""
+    count, overlap = frames.shape[-2], len(window) // hop
+    total = frames.new_zeros(*frames.shape[:-2], count + overlap - 1, hop)
+    for k, parts in enumerate(zip(frames.split(hop, -1), window.split(hop), strict=True)):
+        total[..., k : k + count, :].addcmul_(*parts)
+    return total.flatten(-2)

@@ -1,0 +1,97 @@
+"""Choosing each item's window: the one under which its partials stand furthest apart."""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hosst.functional.framing import quick_size
+from torch_hosst.functional.hankel import power
+from torch_hosst.vocoder.peaks import SILENT, frame_windows, over_channels
+from torch_hosst.vocoder.sounds import Sound, cut
+
+HOPS = 20  # A frame's size is a multiple of this, which every hop divides.
+_SHORTEST = 0.02  # seconds in a frame, which is a sigma of 8 ms
+_OCTAVES = 6
+_USUAL, _PULL = 1.2, 2.0  # octaves above the shortest, and the cost in dB of each octave from there
+_PROBE_EVERY, _FEWEST, _MOST = 0.125, 8, 64  # seconds, and the frames that are tried
+_MISFIT = 0.2  # The weight of a peak that is no chirp, beside that of a shallow valley.
+_FINE = 8  # steps in an octave
+
+
+def _shortest(sample_rate: float) -> float:
+    return max(_SHORTEST * sample_rate, 2 * HOPS)
+
+
+def frame_size(samples: float) -> int:
+    count = max(samples / HOPS, 1)
+    return HOPS * (round(count) if count < 8 else quick_size(0.95 * count))
+
+
+def _costs(sound: Sound, size: int, counts: np.ndarray) -> Tensor:
+    """For each item in dB, from `counts` frames that are spread evenly over it."""
+    counts = np.minimum(counts, 2 * sound.lengths // size).clip(1)[:, None]
+    order = np.arange(counts.max())
+    room = (sound.lengths[:, None] - size).clip(0)
+    starts = ((np.minimum(order, counts - 1) + 0.5) / counts * room).astype(np.int64)
+    frames = sound.cleaned(cut(sound.x.detach(), sound.on_device(starts), size))
+    frames = frames * (sound.gain * sound.on_device(order < counts)[:, None])[..., None]
+    frames = (frames - frames.mean(-1, keepdim=True)) * frame_windows(size, 1, frames)
+    stft = torch.fft.rfft(frames)
+    magnitude = over_channels(power(stft)).sqrt()
+    inner = magnitude[..., 1:-1]
+    is_valley = inner < torch.minimum(magnitude[..., :-2], magnitude[..., 2:])
+    # Bin 0 is the valley between a low note and its mirror image.
+    valleys = (inner * is_valley).sum((1, 2)) + magnitude[..., 0].sum(1)
+    shallow = valleys / (magnitude.sum((1, 2)) + SILENT)
+
+    # Two partials in one peak leave no valley, but their beat bends the peak out of shape.
+    height, place = inner.max(-1, keepdim=True)
+    place = (place + torch.arange(3, device=place.device))[:, None]
+    low, top, high = stft.gather(-1, place.expand(-1, stft.shape[1], -1, -1)).unbind(-1)
+    weight = height[..., 0].square()
+    variance = -(
+        over_channels(low * top.conj()) * over_channels(high * top.conj()) / weight**2
+    ).log()
+    misfit = (0.94 * variance.reciprocal().real - 1).square().nan_to_num(1).clamp(max=1)
+    misfit = (misfit * weight).sum(1) / (weight.sum(1) + SILENT)
+    return 10 * (shallow.square() + _MISFIT * misfit + 1e-6).log10()
+
+
+@functools.cache
+def _finer() -> np.ndarray:
+    """From costs at whole octaves to those between, by Catmull and Rom's spline."""
+    apart = np.abs(np.arange(0, _OCTAVES - 0.99, 1 / _FINE) - np.arange(-1, _OCTAVES + 1)[:, None])
+    near, far = (1.5 * apart - 2.5) * apart**2 + 1, ((2.5 - apart / 2) * apart - 4) * apart + 2
+    return np.where(apart < 1, near, far * (apart < 2))
+
+
+@torch.no_grad()
+def best_octaves(sound: Sound, sample_rate: float) -> np.ndarray:
+    """Each item's frame, in octaves above the shortest. A frame must fit into its item."""
+    sizes = np.array([frame_size(_shortest(sample_rate) * 2**k) for k in range(_OCTAVES)])
+    last = (sizes <= 0.6 * sound.lengths[:, None]).sum(1, keepdims=True) - 1
+    if last.max() < 1:
+        return np.zeros(len(last))
+    counts = (sound.lengths / (_PROBE_EVERY * sample_rate)).astype(np.int64).clip(_FEWEST, _MOST)
+    tried = [_costs(sound, int(size), counts) for size in sizes[: last.max() + 1]]
+    costs = torch.stack(tried, 1).cpu().numpy()
+    costs = np.take_along_axis(costs, np.arange(-1, _OCTAVES + 1).clip(0, last.clip(0)), 1)
+    octaves = np.arange(_finer().shape[1]) / _FINE
+    costs = costs @ _finer() + _PULL * np.abs(octaves - _USUAL)
+    return octaves[np.where(octaves <= last.clip(0), costs, np.inf).argmin(1)]
+
+
+def frame_sizes(
+    sound: Sound, sample_rate: float, sigma: float | None, factors: np.ndarray
+) -> np.ndarray:
+    """For the sound as it is after resampling by `factors`. Sizes lie half an octave apart."""
+    base, octaves = _shortest(sample_rate), -np.log2(factors)
+    if sigma is None:
+        octaves = octaves + best_octaves(sound, sample_rate)
+    else:
+        base = math.sqrt(math.tau) * sigma * sample_rate
+    steps, which = np.unique(np.floor(2 * octaves + 0.5), return_inverse=True)
+    return np.array([frame_size(base * 2 ** (step / 2)) for step in steps])[which]
