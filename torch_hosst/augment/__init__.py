@@ -6,6 +6,7 @@ randomness from an optional `generator`, and does nothing in `eval()`. `Compose`
 
 from torch_hosst.augment.compose import Compose
 from torch_hosst.augment.plane import Jitter, WarpFrequency
+from torch_hosst.augment.stretch import PitchShift, TimeStretch
 from torch_hosst.augment.waveform import (
     DropMode,
     MixModes,
@@ -22,9 +23,11 @@ __all__ = [
     "Jitter",
     "MixModes",
     "ModeGain",
+    "PitchShift",
     "ResidualGain",
     "ScaleModulation",
     "ShiftHarmonics",
     "ShiftMode",
+    "TimeStretch",
     "WarpFrequency",
 ]

@@ -12,12 +12,10 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.cli.files import Analysed, Line, complain, for_each_file
+from torch_hosst.cli.files import Analysed, Line, analyse_each_file, own_endings, write_like
 from torch_hosst.cli.settings import Choice
 from torch_hosst.cli.tracks import Separated
 from torch_hosst.io import Recording
-from torch_hosst.io.arrays import write_npz
-from torch_hosst.io.audio import write_float_wav
 from torch_hosst.io.outputs import Names, atomic_files
 from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.modes.decompose import check_decomposable, decompose
@@ -35,27 +33,6 @@ def _write_ridges(target: Path, times: np.ndarray, ridges: Tensor) -> None:
     np.savetxt(target, table, formats, ",", header=",".join(header), comments="")
 
 
-def _write_part(
-    scratch: Callable[[Path], Path], target: Path, recording: Recording, samples: np.ndarray
-) -> Path:
-    rate = recording.sample_rate
-    try:
-        recording.write(scratch(target), samples)
-    except OverflowError as error:
-        scratch(target).unlink(missing_ok=True)
-        as_sound = recording.is_sound and rate == round(rate) < 2**31
-        other = target.with_suffix(".wav" if as_sound else ".npz")
-        if as_sound:
-            parts = [samples.real, samples.imag] if np.iscomplexobj(samples) else [samples]
-            write_float_wav(scratch(other), np.concatenate(parts), rate)
-        else:
-            write_npz(scratch(other), samples.squeeze(), rate, recording.start)
-        kind = "floating-point WAV" if as_sound else ".npz"
-        complain(f"warning: {error}, so this part is written as {kind}", target)
-        return other
-    return target
-
-
 def _save(
     analysed: Analysed,
     names: Names,
@@ -66,16 +43,13 @@ def _save(
 ) -> list[Path]:
     """Write each labelled part, then the residual, the table and the picture; all or none."""
     path, recording = analysed.path, analysed.recording
-    suffix, labels = recording.suffix or path.suffix, [*labels, "_residual"]
-    endings = [label + end for label in labels for end in (suffix, ".wav", ".npz")]
-    stem = names.stem(path, [*endings, table[0], "_modes.png"])
+    endings = [own_endings(path, recording, label) for label in (*labels, "_residual")]
+    stem = names.stem(path, [*itertools.chain(*endings), table[0], "_modes.png"])
     collections.deque(analysed.pieces(), 0)
     residual, written = recording.samples().copy(), []
     with atomic_files() as scratch:
-        for label, part in zip(labels, itertools.chain(parts, [residual]), strict=True):
-            written.append(
-                _write_part(scratch, names.folder / f"{stem}{label}{suffix}", recording, part)
-            )
+        for own, part in zip(endings, itertools.chain(parts, [residual]), strict=True):
+            written.append(write_like(recording, part, names.folder / (stem + own[0]), scratch))
             residual -= part
         written += [names.folder / f"{stem}{ending}" for ending in (table[0], "_modes.png")]
         table[1](scratch(written[-2]))
@@ -140,4 +114,4 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.modes is None and (arguments.harmonics > 1 or arguments.half_width is not None):
         raise ValueError("--harmonics and --half-width are for ridges; give --modes too")
     work = _separate if arguments.modes is None else _along_ridges
-    return for_each_file(arguments, functools.partial(work, arguments))
+    return analyse_each_file(arguments, functools.partial(work, arguments))

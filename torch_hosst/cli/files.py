@@ -12,6 +12,8 @@ from torch import Tensor
 
 from torch_hosst.cli.settings import Choice, choose_settings
 from torch_hosst.io import ReadOptions, Recording, read_recording
+from torch_hosst.io.arrays import write_npz
+from torch_hosst.io.audio import write_float_wav
 from torch_hosst.io.outputs import Names, printable
 from torch_hosst.layers.stream import Stream
 from torch_hosst.layers.wsstn import WSSTN
@@ -33,8 +35,13 @@ def complain(problem: object, about: Path | None = None) -> None:
     )
 
 
+def _say_notes(notes: Sequence[str]) -> None:
+    for note in notes:
+        print(printable(f"  note: {note}"), flush=True)
+
+
 def for_each_file(
-    arguments: argparse.Namespace, work: Callable[[Path, Recording, Choice, Names], list[Path]]
+    arguments: argparse.Namespace, work: Callable[[Path, Recording, Names], list[Path]]
 ) -> int:
     """A file that fails is reported and does not stop the others."""
     if arguments.out.exists() and not arguments.out.is_dir():
@@ -43,19 +50,63 @@ def for_each_file(
     for path in arguments.files:
         try:
             recording = read_recording(path, ReadOptions.from_flags(arguments))
-            choice = choose_settings(recording, arguments)
             size = f"{recording.length:,} samples at {recording.sample_rate:g} Hz"
             channels = f"{recording.channels} channels of " if recording.channels > 1 else ""
             print(printable(f"{path}: {channels}{size}"))
-            for note in (*recording.notes, *choice.steady.notes):
-                print(printable(f"  note: {note}"))
-            print(f"  {choice.flags()}", flush=True)
-            for written in work(path, recording, choice, names):
+            _say_notes(recording.notes)
+            for written in work(path, recording, names):
                 print(printable(f"  wrote {written}"))
         except USER_ERRORS as error:
             complain(error, path)
             status = 1
     return status
+
+
+def analyse_each_file(
+    arguments: argparse.Namespace, work: Callable[[Path, Recording, Choice, Names], list[Path]]
+) -> int:
+    """`for_each_file`, with the settings of a transform chosen and printed."""
+
+    def analyse(path: Path, recording: Recording, names: Names) -> list[Path]:
+        choice = choose_settings(recording, arguments)
+        _say_notes(choice.steady.notes)
+        print(f"  {choice.flags()}", flush=True)
+        return work(path, recording, choice, names)
+
+    return for_each_file(arguments, analyse)
+
+
+def real_samples(recording: Recording) -> np.ndarray:
+    if recording.dtype.kind == "c":
+        raise ValueError("this command takes real signals, and this one is complex")
+    return recording.samples()
+
+
+def own_endings(path: Path, recording: Recording, label: str) -> list[str]:
+    """The ending of a result in the recording's own format, then those that it may fall back on."""
+    return [label + end for end in (recording.suffix or path.suffix, ".wav", ".npz")]
+
+
+def write_like(
+    recording: Recording, samples: np.ndarray, target: Path, scratch: Callable[[Path], Path]
+) -> Path:
+    """In the recording's format, or with a warning in one that can hold the samples."""
+    rate = recording.sample_rate
+    try:
+        recording.write(scratch(target), samples)
+    except OverflowError as error:
+        scratch(target).unlink(missing_ok=True)
+        as_sound = recording.is_sound and rate == round(rate) < 2**31
+        other = target.with_suffix(".wav" if as_sound else ".npz")
+        if as_sound:
+            parts = [samples.real, samples.imag] if np.iscomplexobj(samples) else [samples]
+            write_float_wav(scratch(other), np.concatenate(parts), rate)
+        else:
+            write_npz(scratch(other), samples.squeeze(), rate, recording.start)
+        kind = "floating-point WAV" if as_sound else ".npz"
+        complain(f"warning: {error}, so this part is written as {kind}", target)
+        return other
+    return target
 
 
 class Line(NamedTuple):

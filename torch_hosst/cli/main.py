@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from torch_hosst import __version__
-from torch_hosst.cli import check, decompose, demo, transform
+from torch_hosst.cli import check, decompose, demo, stretch, transform
 from torch_hosst.cli.files import USER_ERRORS, complain
 from torch_hosst.cli.paper import reproduce
 from torch_hosst.cli.settings import add_analysis_flags
@@ -39,14 +39,18 @@ def _parser() -> argparse.ArgumentParser:
         return sub
 
     command("demo", "draw the paper's signal at orders 1, 2, 4 and 8", demo.run)
-    for sub in (
-        command("transform", "save each file's squeezed plane and its picture", transform.run),
-        modes := command("decompose", "split each file into its modes", decompose.run),
-    ):
+    on_files = [
+        ("transform", "save each file's squeezed plane and its picture", transform.run),
+        ("decompose", "split each file into its modes", decompose.run),
+        ("stretch", "change each file's speed or pitch, and keep the other", stretch.run),
+    ]
+    own_flags, subs = {"stretch": stretch.add_flags}, {}
+    for name, summary, run in on_files:
+        subs[name] = sub = command(name, summary, run)
         sub.add_argument("files", type=Path, nargs="+", metavar="FILE")
-        add_analysis_flags(sub)
+        own_flags.get(name, add_analysis_flags)(sub)
         add_reading_flags(sub.add_argument_group("reading"))
-    add, most = modes.add_argument, decompose.MOST_FILES
+    add, most = subs["decompose"].add_argument, decompose.MOST_FILES
     add("--modes", type=int, metavar="K", help="follow K whole ridges (default: find the modes)")
     judged = "with --modes: judge each ridge as a fundamental, by its first H harmonics"
     add("--harmonics", type=int, default=1, metavar="H", help=judged)

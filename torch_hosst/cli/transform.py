@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from torch_hosst._checks import format_bytes
-from torch_hosst.cli.files import Analysed, for_each_file
+from torch_hosst.cli.files import Analysed, analyse_each_file
 from torch_hosst.cli.settings import Choice
 from torch_hosst.io import Recording
 from torch_hosst.io.outputs import Names, atomic_files
@@ -53,4 +53,4 @@ def _transform(path: Path, recording: Recording, choice: Choice, names: Names) -
 
 
 def run(arguments: argparse.Namespace) -> int:
-    return for_each_file(arguments, _transform)
+    return analyse_each_file(arguments, _transform)

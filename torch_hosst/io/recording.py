@@ -57,7 +57,7 @@ class Recording:
         dtype: of its samples.
         blocks: yields the signal in pieces `(channels, time)` of at most the given length. Audio
             is read from disk as it is needed.
-        write: stores other samples `(channels, length)` in the recording's own format, or raises
+        write: stores other samples `(channels, time)` in the recording's own format, or raises
             OverflowError if that cannot hold them.
         suffix: of what `write` makes, if it is not the file's own.
         is_sound: it came from an audio file.

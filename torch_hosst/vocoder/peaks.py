@@ -16,8 +16,8 @@ from torch_hosst.functional.hankel import power
 from torch_hosst.functional.windows import ROOT_2PI, window_family
 
 SILENT = 1e-18  # power, for a waveform whose peak is 1
-_BRIEF = 0.15  # A peak is a click if its variance in time is below this; a steady tone's is 1.
-_MOST_SWELL, _MOST_CHIRP = 0.7, 6.0  # Beyond these, a peak is no single chirp.
+BRIEF = 0.15  # A peak is a click if its variance in time is below this; a steady tone's is 1.
+MOST_SWELL, MOST_CHIRP = 0.7, 6.0  # Beyond these, a peak is no single chirp.
 
 
 def frame_windows(size: int, count: int, like: Tensor) -> Tensor:
@@ -84,10 +84,10 @@ def find_peaks(bank: Tensor) -> Peaks:
     delay, offset = mean.real.contiguous(), mean.imag.contiguous()
 
     size = power(variance)
-    is_click = size < _BRIEF**2
-    size = size.clamp(min=_BRIEF**2)
+    is_click = size < BRIEF**2
+    size = size.clamp(min=BRIEF**2)
     swell, chirp = variance.real.detach() / size.detach() - 1, variance.imag / size
-    chirp = chirp * ((swell.abs() < _MOST_SWELL) & (chirp.abs() < _MOST_CHIRP) & ~is_click)
+    chirp = chirp * ((swell.abs() < MOST_SWELL) & (chirp.abs() < MOST_CHIRP) & ~is_click)
     growth, shift = delay.addcmul(chirp, offset), offset - chirp * delay
     lead = (chirp.atan().addcmul(growth, offset).addcmul(shift, delay)) / 2
     is_click = is_click & (energy > SILENT)

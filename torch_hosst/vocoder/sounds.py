@@ -1,4 +1,4 @@
-"""The vocoder's input, cleaned and perhaps resampled one span at a time, so nothing is copied whole."""
+"""The vocoder's input, cleaned and perhaps resampled a span at a time, and never copied whole."""
 
 import math
 from collections.abc import Iterator
@@ -89,7 +89,7 @@ class Resampled:
     def span(self, items: np.ndarray, start: int, stop: int) -> Tensor:
         values, factor = self.values[items], self.factor[self.sound.on_device(items), None]
         margin, end = math.ceil(_RINGING * max(values.max(), 1)), self.sound.lengths[items].max()
-        low = int(np.clip((start * values).min(), -margin, end)) - margin
+        low = int(min((start * values).min(), end)) - margin
         high = int(np.clip((stop * values).max(), 0, end + margin)) + margin
         size = quick_size(high - low)
         spectrum = torch.fft.rfft(self.sound.span(items, low, low + size))
@@ -100,7 +100,8 @@ class Resampled:
         fine = torch.fft.irfft(spectrum * response[:, None], _FINER * size)
 
         whole, t = places(_FINER * torch.arange(start, stop, device=factor.device), factor)
-        first = (whole - (_FINER * low + 1)).clamp(0, _FINER * size - 4)
+        # Far beyond the sound, read its silence and not the FFT's wrap.
+        first = (whole - (_FINER * low + 1)).clamp(0, _FINER * (high - low - margin + 2))
         first, t = first[:, None].expand(-1, fine.shape[1], -1), t[:, None]
         a, b, c, d = (fine[..., k:].gather(-1, first) for k in range(4))
         cubic = (d - a).add(b - c, alpha=3)

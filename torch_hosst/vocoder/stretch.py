@@ -163,7 +163,8 @@ def time_stretch(
         The waveforms, padded with zeros to the longest, and their lengths: `round(n / rate)`.
 
     Example:
-        >>> y, lengths = time_stretch(torch.randn(2, 8000), torch.tensor([0.8, 2]), sample_rate=8000)
+        >>> x, rates = torch.randn(2, 8000), torch.tensor([0.8, 2])
+        >>> y, lengths = time_stretch(x, rates, sample_rate=8000)
         >>> y.shape, lengths.tolist()
         (torch.Size([2, 10000]), [10000, 4000])
     """

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_hosst.vocoder.formants import envelope_size, formant_gains
-from torch_hosst.vocoder.peaks import find_peaks, frame_windows, spectra
+from torch_hosst.vocoder.peaks import frame_windows, spectra
 from torch_hosst.vocoder.sounds import Resampled, Sound, cut, places
-from torch_hosst.vocoder.turns import bin_changes, peak_turns
+from torch_hosst.vocoder.turns import turned_frames
 
 _BLOCK, _DEVICE_BLOCK = 2**20, 2**24  # samples in all the frames of a block
 _OVERLAP = 5  # frames over each sample, and twice as many from each of these rates on:
@@ -61,9 +61,7 @@ class Vocoder:
         rate, unit, overlap = self.rate[rows, None, None], size / math.tau, size // hop
         windows = frame_windows(size, 3, out)
         dual = windows[0] / windows[0].square().view(overlap, hop).sum(0).repeat(overlap)
-        # Every other bin changes sign, which moves the frame's centre back to its middle.
-        signs = 1 - 2 * (torch.arange(size // 2 + 1, device=out.device) % 2).to(out.dtype)
-        carried, last = None, (length - 1 + size // 2) // hop
+        carried, last = out.new_zeros(len(items), size // 2 + 1), (length - 1 + size // 2) // hop
         # A block begins with the frame before its own, which is read but not added.
         for first in range(-((overlap + 1) // 2), last, block):
             stop = min(first + block, last)
@@ -73,16 +71,13 @@ class Vocoder:
             slack = 2 + int(1e-6 * reach.max())
             ends = range(int(reach.min()) - slack, int(reach.max()) + slack)
             bank = spectra(self._frames(self.source, items, centres, ends, size), windows)
-            peaks, late = find_peaks(bank), late[..., None] / unit
-            turns = peak_turns(peaks, rate, hop / unit, first, late, carried)
-            carried = turns[:, -1].gather(1, peaks.owner[:, -1])
-            gain, angle = bin_changes(peaks, turns, rate, late)
-            stft, gain = bank[..., 0, :], gain * signs
+            late = late[..., None] / unit
+            stft, carried = turned_frames(bank, rate, hop / unit, first, late, carried)
             if self.formant_rate is not None:
                 ends, wide = range(first * hop, stop * hop), envelope_size(self.formant_rate)
                 frames = self._frames(self.sound, items, steps.expand_as(centres), ends, wide)
-                gain = gain * formant_gains(frames, stft, 1 / rate, self.formant_rate)
-            stft = stft * torch.complex(gain * angle.cos(), gain * angle.sin())[:, None]
+                gains = formant_gains(frames, bank[..., 0, :], 1 / rate, self.formant_rate)
+                stft = stft * gains[:, None]
             added = _overlapped(torch.fft.irfft(stft, size)[:, :, 1:], dual, hop)
             start = (first + 1) * hop - size // 2
             low, high = max(start, 0), min(start + added.shape[-1], length)

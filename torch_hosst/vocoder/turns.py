@@ -9,7 +9,17 @@ import math
 import torch
 from torch import Tensor
 
-from torch_hosst.vocoder.peaks import SILENT, Peaks, over_channels
+from torch_hosst.kernels import backends
+from torch_hosst.kernels.ops import is_plain_autograd
+from torch_hosst.vocoder.peaks import (
+    BRIEF,
+    MOST_CHIRP,
+    MOST_SWELL,
+    SILENT,
+    Peaks,
+    find_peaks,
+    over_channels,
+)
 
 _ONSET = 1e-4  # A peak is new if its past had less than this share of its power.
 
@@ -35,19 +45,10 @@ def _summed_along(steps: Tensor, parents: Tensor, is_first: Tensor) -> Tensor:
     return total[:, 1:].view(items, frames, peaks)
 
 
-def peak_turns(
-    peaks: Peaks, rate: Tensor, hop: float, first: int, late: Tensor, carried: Tensor | None
+def _peak_turns(
+    peaks: Peaks, rate: Tensor, hop: float, first: int, late: Tensor, carried: Tensor
 ) -> Tensor:
-    """`(items, frames, peaks)`.
-
-    Args:
-        peaks: of the output's frames from number `first` on, which lie `hop` apart.
-        rate: `(items, 1, 1)`.
-        hop: in the output.
-        first: frame 0 is centred on the first sample.
-        late: `(items, frames, 1)`: how far each frame's true place lies after where it was cut.
-        carried: `(items, bins)`: the first frame's turns, if an earlier block had it.
-    """
+    """`(items, frames, peaks)`."""
     step, excess = hop * rate, 1 / rate - 1
     frequency, chirp, delay = peaks.frequency[:, 1:], peaks.chirp[:, 1:], peaks.delay - late
     # A peak's past is where its chirp was one frame ago.
@@ -77,14 +78,12 @@ def peak_turns(
         advance = torch.where(numbers <= 0, frequency * (numbers * step), advance)
         is_first = is_first | (numbers <= 0)
     advance = torch.where(is_click, -frequency * delay[:, 1:], advance)
-    start = (
-        torch.zeros_like(advance[:, 0]) if carried is None else carried.gather(1, peaks.bin[:, 0])
-    )
+    start = carried.gather(1, peaks.bin[:, 0])
     steps = _wrapped(torch.cat([start[:, None], excess * advance], 1))
     return _summed_along(steps, parents, is_first)
 
 
-def bin_changes(peaks: Peaks, turns: Tensor, rate: Tensor, late: Tensor) -> tuple[Tensor, Tensor]:
+def _bin_changes(peaks: Peaks, turns: Tensor, rate: Tensor, late: Tensor) -> tuple[Tensor, Tensor]:
     """Each bin's gain and angle, `(items, frames, bins)`.
 
     A bin turns with its peak. A parabola on top of that gives a chirp the shape of a slower or
@@ -110,3 +109,37 @@ def bin_changes(peaks: Peaks, turns: Tensor, rate: Tensor, late: Tensor) -> tupl
     return at_bins(gain), at_bins(level).addcmul(
         at_bins(slope).addcmul(at_bins(bend), apart), apart
     )
+
+
+def turned_frames(
+    bank: Tensor, rate: Tensor, hop: float, first: int, late: Tensor, carried: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The output's STFT, `(items, channels, frames, bins)`, and the turns of its last frame.
+
+    Args:
+        bank: for the output's frames from number `first` on, as `find_peaks` takes it.
+        rate: `(items, 1, 1)`.
+        hop: in the output.
+        first: frame 0 is centred on the first sample.
+        late: `(items, frames, 1)`: how far each frame's true place lies after where it was cut.
+        carried: `(items, bins)`: the turns of the first frame.
+    """
+    if _fuses(bank, rate):
+        limits = SILENT, BRIEF, MOST_SWELL, MOST_CHIRP, _ONSET
+        if out := backends.fused(
+            "auto", "turned_frames", bank, rate, hop, first, late, carried, limits
+        ):
+            return out
+    peaks = find_peaks(bank)
+    turns = _peak_turns(peaks, rate, hop, first, late, carried)
+    gain, angle = _bin_changes(peaks, turns, rate, late)
+    # Every other bin changes sign, which moves the frame's centre back to its middle.
+    gain = gain * (1 - 2 * (torch.arange(bank.shape[-1], device=bank.device) % 2))
+    change = torch.complex(gain * angle.cos(), gain * angle.sin())
+    return bank[..., 0, :] * change[:, None], turns[:, -1].gather(1, peaks.owner[:, -1])
+
+
+def _fuses(bank: Tensor, rate: Tensor) -> bool:
+    is_constant = is_plain_autograd() and not (bank.requires_grad or rate.requires_grad)
+    is_native = backends.choose("auto", bank.device) == "numba" and bank.dtype == torch.complex64
+    return is_constant and is_native
