@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+import torchaudio.functional as audio
 from tasks import Examples, examples, few
 from torch import Tensor, nn
 from torchaudio.transforms import FrequencyMasking, TimeMasking
@@ -47,6 +48,39 @@ def augmented(layer: nn.Module, name: str, strength: float, task: Settings) -> A
     return lambda x, lengths: layer(change(x, lengths), lengths)
 
 
+def _by_torchaudio(x: Tensor, rate: float, semitones: float) -> Tensor:
+    """Frames are of 32 ms, or of 8 ms for birds. Its default of 512 samples would smear speech."""
+    window, hop = torch.hann_window(256), 64
+    # It takes the sample rate only for the resampler's ratio, and a true one would take minutes.
+    x = audio.pitch_shift(x, 400, semitones, n_fft=256)
+    stft = torch.stft(x, 256, hop, window=window, return_complex=True)
+    stft = audio.phase_vocoder(stft, rate, torch.linspace(0, torch.pi * hop, 129)[:, None])
+    return torch.istft(stft, 256, hop, window=window)
+
+
+def warped(some: Examples, name: str, semitones: float, sample_rate: int) -> Examples:
+    """torchaudio takes one amount for a batch, so it is given the examples eight at a time."""
+    size, pieces = some.waves.shape[1], []
+    ours = augment.Compose(
+        augment.PitchShift(sample_rate, semitones=(-semitones, semitones)),
+        augment.TimeStretch(sample_rate, rate=_around(2 ** (semitones / 6))),
+    )
+    for at in torch.arange(len(some.waves)).split(256 if name == "ours" else 8):
+        x, lengths, _ = some.take(at)
+        shift, stretch = (semitones * (2 * torch.rand(2) - 1)).tolist()
+        if name == "ours":
+            x, lengths = ours(x, lengths)
+        elif name == "speed":
+            x, lengths = audio.speed(x, 100, round(2 ** (shift / 12), 2) + 1e-6, lengths)
+        else:
+            rate = 2 ** (stretch / 6)
+            x, lengths = _by_torchaudio(x, rate, shift), (lengths / rate).ceil()
+        pieces.append(
+            (nn.functional.pad(x, (0, size - x.shape[1])), lengths.long().clamp(max=size))
+        )
+    return Examples(*map(torch.cat, zip(*pieces, strict=True)), some.targets)
+
+
 @torch.no_grad()
 def _features(draw: Any, some: Examples) -> Tensor:
     batches = zip(some.waves.split(128), some.lengths.split(128), strict=True)
@@ -58,9 +92,12 @@ def fit_and_score(job: Settings) -> list[dict[str, Any]]:
     torch.set_num_threads(1)
     task, settings, results = job["task"], job["front_end"], []
     layer = front_end(task, settings | {"learn_gains": False})
-    train, scored = (examples(task["name"], split, job["snr"]) for split in ("train", job["split"]))
+    # A job with a fold is scored on the test split too, which its caller must not choose by.
+    fold = [job["fold"]] if "fold" in job else []
+    splits = ("train", job["split"], *["test"] * len(fold))
+    train, *scored = (examples(task["name"], split, job["snr"], *fold) for split in splits)
     inputs = None if job["few"] else _features(layer, train)
-    scored_inputs = _features(layer, scored)
+    scored_inputs = [_features(layer, each) for each in scored]
     for seed in job["seeds"]:
         torch.manual_seed(seed)
         some = train
@@ -70,19 +107,28 @@ def fit_and_score(job: Settings) -> list[dict[str, Any]]:
                 some = some.take(torch.arange(len(some.waves)).repeat(job["copies"]))
                 some = some.take(torch.randperm(len(some.waves)))
                 draw = augmented(layer, *job["augmentation"], task)
+            if "warp" in job:
+                some = warped(some, *job["warp"], task["sample_rate"])
             inputs = _features(draw, some)
         learner = front_end(task, settings)
         torch.manual_seed(seed)
         predict = _fit(inputs, some, learner, task, job["steps"])
-        with torch.no_grad():
-            batches = torch.arange(len(scored.waves)).split(256)
-            out = torch.cat([predict(scored_inputs[at], scored.take(at)) for at in batches])
-        loss = error = float(_loss(out, scored.targets))
-        if not scored.targets.is_floating_point():
-            error = float((out.argmax(-1) != scored.targets).float().mean())
+        own, *others = (_scores(predict, *pair) for pair in zip(scored_inputs, scored, strict=True))
         gains = [] if learner.gains is None else learner.gains.tolist()
-        results.append({"error": error * task.get("unit", 1), "loss": loss, "gains": gains})
+        results.append({"error": own[0] * task.get("unit", 1), "loss": own[1], "gains": gains})
+        results[-1] |= {"test_error": others[0][0]} if others else {}
     return results
+
+
+@torch.no_grad()
+def _scores(predict: Any, inputs: Tensor, some: Examples) -> tuple[float, float]:
+    """The error and the loss."""
+    batches = torch.arange(len(inputs)).split(256)
+    out = torch.cat([predict(inputs[at], some.take(at)) for at in batches])
+    loss = float(_loss(out, some.targets))
+    if some.targets.is_floating_point():
+        return loss, loss
+    return float((out.argmax(-1) != some.targets).float().mean()), loss
 
 
 def _loss(out: Tensor, targets: Tensor) -> Tensor:

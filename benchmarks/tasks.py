@@ -1,4 +1,7 @@
-"""The examples of `experiments.py`. No voice, day or patient is in both training and test."""
+"""The examples of `experiments.py`. No voice, day or patient is in both training and test.
+
+A `fold` holds out others than the usual ones.
+"""
 
 import functools
 import io
@@ -47,11 +50,14 @@ def _by_split(examples: Examples, splits: list[str]) -> dict[str, Examples]:
     return {name: examples.take(torch.tensor([s == name for s in splits])) for name in SPLITS}
 
 
-def digits() -> dict[str, Examples]:
+def digits(fold: int | None = None) -> dict[str, Examples]:
     with tarfile.open(data_folder() / "fsdd/recordings.tar.gz") as archive:
         files = {Path(m.name).stem: archive.extractfile(m).read() for m in archive if m.isfile()}
     clips = [soundfile.read(io.BytesIO(content))[0] for content in files.values()]
     held_out = {"nicolas": "val", "theo": "test", "yweweler": "test"}
+    if fold is not None:
+        speakers = sorted({name.split("_")[1] for name in files})
+        held_out = {speakers[fold]: "test", speakers[fold - 1]: "val"}
     examples = _clips(clips, np.array([int(name[0]) for name in files]), 6400)
     return _by_split(examples, [held_out.get(name.split("_")[1], "train") for name in files])
 
@@ -62,19 +68,19 @@ def _stored(name: str, longest: int) -> tuple[Examples, np.ndarray]:
         return _clips(clips, file["label"], longest), file["group"]
 
 
-def tones() -> dict[str, Examples]:
+def tones(fold: int = 0) -> dict[str, Examples]:
     """There are two voices, so validation has other syllables of the training voice."""
     examples, voices = _stored("mandarin_tones", 8000)
     own = ["val" if k // 4 % 4 == 0 else "train" for k in range(len(voices))]
-    return _by_split(examples, np.where(voices == "Yue Tan", "test", own).tolist())
+    return _by_split(examples, np.where((voices == "Yue Tan") != fold, "test", own).tolist())
 
 
-def finch() -> dict[str, Examples]:
+def finch(fold: int = 0) -> dict[str, Examples]:
     """Each bird's first day trains, its second validates, and the rest test."""
     examples, days = _stored("bengalese_finch", 4096)
     names = sorted(set(days))
     rank = {day: sum(d < day and d[:6] == day[:6] for d in names) for day in names}
-    return _by_split(examples, [SPLITS[min(rank[day], 2)] for day in days])
+    return _by_split(examples, [SPLITS[(min(rank[day], 2) + fold) % 3] for day in days])
 
 
 def _rates(kind: str, seconds: int, decimation: int, usual: float) -> dict[str, Examples]:
@@ -130,14 +136,14 @@ def vibrato() -> dict[str, Examples]:
     return found
 
 
-@functools.cache
-def _clean(task: str) -> dict[str, Examples]:
-    return {f.__name__: f for f in (digits, tones, finch, pulse, breathing, vibrato)}[task]()
+@functools.lru_cache(2)
+def _clean(task: str, *fold: int) -> dict[str, Examples]:
+    return {f.__name__: f for f in (digits, tones, finch, pulse, breathing, vibrato)}[task](*fold)
 
 
-def examples(task: str, split: str, snr: float | None) -> Examples:
+def examples(task: str, split: str, snr: float | None, *fold: int) -> Examples:
     """With white noise at `snr` dB over each example's length: the same noise in every run."""
-    clean = _clean(task)[split]
+    clean = _clean(task, *fold)[split]
     if snr is None:
         return clean
     generator = torch.Generator().manual_seed(100 + SPLITS.index(split))

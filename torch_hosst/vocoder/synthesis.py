@@ -12,7 +12,7 @@ from torch_hosst.vocoder.peaks import frame_windows, spectra
 from torch_hosst.vocoder.sounds import Resampled, Sound, cut, places
 from torch_hosst.vocoder.turns import turned_frames
 
-_BLOCK, _DEVICE_BLOCK = 2**20, 2**24  # samples in all the frames of a block
+_BLOCK, _DEVICE_BLOCK = 2**19, 2**24  # samples in all the frames of a block
 _OVERLAP = 5  # frames over each sample, and twice as many from each of these rates on:
 _DENSER = (1.45, 2.85)
 

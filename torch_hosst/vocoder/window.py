@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torch_hosst.functional.framing import quick_size
-from torch_hosst.functional.hankel import power
 from torch_hosst.vocoder.peaks import SILENT, frame_windows, over_channels
 from torch_hosst.vocoder.sounds import Sound, cut
 
@@ -37,14 +36,14 @@ def _costs(sound: Sound, size: int, counts: np.ndarray) -> Tensor:
     room = (sound.lengths[:, None] - size).clip(0)
     starts = ((np.minimum(order, counts - 1) + 0.5) / counts * room).astype(np.int64)
     frames = sound.cleaned(cut(sound.x.detach(), sound.on_device(starts), size))
-    frames = frames * (sound.gain * sound.on_device(order < counts)[:, None])[..., None]
-    frames = (frames - frames.mean(-1, keepdim=True)) * frame_windows(size, 1, frames)
+    frames.mul_((sound.gain * sound.on_device(order < counts)[:, None])[..., None])
+    frames.sub_(frames.mean(-1, keepdim=True)).mul_(frame_windows(size, 1, frames))
     stft = torch.fft.rfft(frames)
-    magnitude = over_channels(power(stft)).sqrt()
+    magnitude = over_channels(stft.real.square().addcmul_(stft.imag, stft.imag)).sqrt_()
     inner = magnitude[..., 1:-1]
-    is_valley = inner < torch.minimum(magnitude[..., :-2], magnitude[..., 2:])
+    is_valley = torch.minimum(magnitude[..., :-2], magnitude[..., 2:]).gt_(inner)
     # Bin 0 is the valley between a low note and its mirror image.
-    valleys = (inner * is_valley).sum((1, 2)) + magnitude[..., 0].sum(1)
+    valleys = is_valley.mul_(inner).sum((1, 2)) + magnitude[..., 0].sum(1)
     shallow = valleys / (magnitude.sum((1, 2)) + SILENT)
 
     # Two partials in one peak leave no valley, but their beat bends the peak out of shape.

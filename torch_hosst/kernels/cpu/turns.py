@@ -16,7 +16,7 @@ from torch_hosst.kernels.backends import building
 from torch_hosst.kernels.jit import compile_cached
 from torch_hosst.kernels.threads import run_tasks
 
-_inline = register_jitable(fastmath={"contract"}, error_model="numpy")
+_inline = register_jitable(fastmath=True, forceinline=True, error_model="numpy")
 _index = np.uint64  # An unsigned index needs no test of its sign.
 
 
@@ -37,9 +37,10 @@ _BIN, _POWER, _FREQUENCY, _CHIRP, _GROWTH, _LEAD, _DELAY, _IS_CLICK, _TILT, _TUR
 
 @_inline
 def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
-    total = 0.0
-    for each in coefficients:
-        total = total * x + each
+    """Of an even number of coefficients, taken in pairs, which halves the chain of waits."""
+    total, square = coefficients[0] * x + coefficients[1], x * x
+    for k in range(2, len(coefficients), 2):
+        total = total * square + (coefficients[k] * x + coefficients[k + 1])
     return total
 
 
@@ -89,11 +90,14 @@ def _read_peaks(frame: Any, energy: Any, tops: Any, peaks: Any, limits: Any) -> 
         is_click, over = size < brief * brief, 1 / max(size, brief * brief)
         swell, chirp = variance.real * over - 1, variance.imag * over
         chirp *= (abs(swell) < most_swell) & (abs(chirp) < most_chirp) & ~is_click
-        growth, shift, tilt = delay + chirp * offset, offset - chirp * delay, _atan2(chirp, 1.0)
+        growth, shift = delay + chirp * offset, offset - chirp * delay
         peaks[at, _BIN], peaks[at, _POWER], peaks[at, _FREQUENCY] = k, power, k + shift
-        peaks[at, _CHIRP], peaks[at, _GROWTH], peaks[at, _TILT] = chirp, growth, tilt
-        peaks[at, _LEAD] = (tilt + growth * offset + shift * delay) / 2
+        peaks[at, _CHIRP], peaks[at, _GROWTH] = chirp, growth
+        peaks[at, _LEAD] = (growth * offset + shift * delay) / 2
         peaks[at, _DELAY], peaks[at, _IS_CLICK] = delay, is_click & (power > silent)
+    for at in range(len(tops)):  # In a loop of its own, more of these overlap.
+        peaks[at, _TILT] = _atan2(peaks[at, _CHIRP], 1.0)
+        peaks[at, _LEAD] += peaks[at, _TILT] / 2
 
 
 @_inline
