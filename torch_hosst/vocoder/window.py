@@ -14,7 +14,8 @@ from torch_hosst.vocoder.sounds import Sound, cut
 HOPS = 20  # A frame's size is a multiple of this, which every hop divides.
 _SHORTEST = 0.02  # seconds in a frame, which is a sigma of 8 ms
 _OCTAVES = 6
-_USUAL, _PULL = 1.2, 2.0  # octaves above the shortest, and the cost in dB of each octave from there
+_USUAL = 1.5  # octaves above the shortest
+_SHORTER, _LONGER = 4.0, 3.0  # the cost in dB of each octave from there
 _PROBE_EVERY, _FEWEST, _MOST = 0.125, 8, 64  # seconds, and the frames that are tried
 _MISFIT = 0.2  # The weight of a peak that is no chirp, beside that of a shallow valley.
 _FINE = 8  # steps in an octave
@@ -79,7 +80,9 @@ def best_octaves(sound: Sound, sample_rate: float) -> np.ndarray:
     costs = torch.stack(tried, 1).cpu().numpy()
     costs = np.take_along_axis(costs, np.arange(-1, _OCTAVES + 1).clip(0, last.clip(0)), 1)
     octaves = np.arange(_finer().shape[1]) / _FINE
-    costs = costs @ _finer() + _PULL * np.abs(octaves - _USUAL)
+    costs = costs @ _finer() + np.maximum(
+        _SHORTER * (_USUAL - octaves), _LONGER * (octaves - _USUAL)
+    )
     return octaves[np.where(octaves <= last.clip(0), costs, np.inf).argmin(1)]
 
 
