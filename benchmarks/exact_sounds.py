@@ -47,6 +47,11 @@ def sound(
     return torch.from_numpy(0.1 * total * fade).float()
 
 
+def pitch_of(kind: str, seed: int, times: np.ndarray) -> np.ndarray:
+    """The first note's fundamental in Hz."""
+    return _notes(kind, np.random.default_rng([KINDS.index(kind), seed]), times)[0]
+
+
 def spectral_snr(y: Tensor, exact: Tensor, n_fft: int = 1024) -> float:
     """Decibels between the magnitudes of two spectrograms, without a tenth at each end."""
     y = torch.nn.functional.pad(y, (0, exact.shape[-1] - y.shape[-1]))

@@ -18,6 +18,7 @@ from torch_hosst.modes.decompose import Decomposition, decompose
 from torch_hosst.modes.reconstruct import reconstruct_modes
 from torch_hosst.modes.ridges import extract_ridges
 from torch_hosst.modes.separate import Separation, separate
+from torch_hosst.pitch.tracker import Pitch, PitchTrack
 from torch_hosst.vocoder.stretch import pitch_shift, time_stretch
 
 _moved.install()
@@ -33,6 +34,8 @@ __all__ = [
     "FSSTSpectrogram",
     "MelFSST",
     "ModulationOperators",
+    "Pitch",
+    "PitchTrack",
     "ReassignedSpectrogram",
     "STFTBank",
     "Separation",

@@ -108,8 +108,9 @@ class PitchShift(_Vocoding):
         if not self.training:
             return x
         shift = self.amounts(self.items(x, lengths), self.semitones, log=False)
-        options = self.shared() | {"lengths": lengths, "keep_formants": self.keep_formants}
-        return pitch_shift(x, shift, **options)
+        return pitch_shift(
+            x, shift, lengths=lengths, keep_formants=self.keep_formants, **self.shared()
+        )
 
     def extra_repr(self) -> str:
         return f"sample_rate={self.sample_rate:g}, semitones={self.semitones}, p={self.p:g}"

@@ -35,7 +35,7 @@ def complain(problem: object, about: Path | None = None) -> None:
     )
 
 
-def _say_notes(notes: Sequence[str]) -> None:
+def say_notes(notes: Sequence[str]) -> None:
     for note in notes:
         print(printable(f"  note: {note}"), flush=True)
 
@@ -53,7 +53,7 @@ def for_each_file(
             size = f"{recording.length:,} samples at {recording.sample_rate:g} Hz"
             channels = f"{recording.channels} channels of " if recording.channels > 1 else ""
             print(printable(f"{path}: {channels}{size}"))
-            _say_notes(recording.notes)
+            say_notes(recording.notes)
             for written in work(path, recording, names):
                 print(printable(f"  wrote {written}"))
         except USER_ERRORS as error:
@@ -69,17 +69,16 @@ def analyse_each_file(
 
     def analyse(path: Path, recording: Recording, names: Names) -> list[Path]:
         choice = choose_settings(recording, arguments)
-        _say_notes(choice.steady.notes)
+        say_notes(choice.steady.notes)
         print(f"  {choice.flags()}", flush=True)
         return work(path, recording, choice, names)
 
     return for_each_file(arguments, analyse)
 
 
-def real_samples(recording: Recording) -> np.ndarray:
+def check_real(recording: Recording) -> None:
     if recording.dtype.kind == "c":
         raise ValueError("this command takes real signals, and this one is complex")
-    return recording.samples()
 
 
 def own_endings(path: Path, recording: Recording, label: str) -> list[str]:
@@ -116,6 +115,7 @@ class Line(NamedTuple):
     mode: int
     times: np.ndarray
     hertz: np.ndarray
+    name: str = ""
 
 
 class Analysed:
@@ -175,7 +175,10 @@ class Analysed:
             own = [line for line in lines if line.channel == channel]
             ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())  # A line may leave the zoom.
             for line in own:
-                colour, label = _COLOURS[line.mode % len(_COLOURS)], f"mode {line.mode + 1}"
+                colour, label = (
+                    _COLOURS[line.mode % len(_COLOURS)],
+                    line.name or f"mode {line.mode + 1}",
+                )
                 ax.plot(
                     line.times + (start - origin), line.hertz, colour, linewidth=0.8, label=label
                 )

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from torch_hosst import __version__
-from torch_hosst.cli import check, decompose, demo, stretch, transform
+from torch_hosst.cli import check, decompose, demo, pitch, stretch, transform
 from torch_hosst.cli.files import USER_ERRORS, complain
 from torch_hosst.cli.paper import reproduce
 from torch_hosst.cli.settings import add_analysis_flags
@@ -43,8 +43,9 @@ def _parser() -> argparse.ArgumentParser:
         ("transform", "save each file's squeezed plane and its picture", transform.run),
         ("decompose", "split each file into its modes", decompose.run),
         ("stretch", "change each file's speed or pitch, and keep the other", stretch.run),
+        ("pitch", "track the pitch of one voice or instrument in each file", pitch.run),
     ]
-    own_flags, subs = {"stretch": stretch.add_flags}, {}
+    own_flags, subs = {"stretch": stretch.add_flags, "pitch": pitch.add_flags}, {}
     for name, summary, run in on_files:
         subs[name] = sub = command(name, summary, run)
         sub.add_argument("files", type=Path, nargs="+", metavar="FILE")

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torch_hosst.cli.files import for_each_file, own_endings, real_samples, write_like
+from torch_hosst.cli.files import check_real, for_each_file, own_endings, write_like
 from torch_hosst.cli.settings import checked_device
 from torch_hosst.io import Recording
 from torch_hosst.io.outputs import Names, atomic_files
@@ -26,7 +26,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def _stretch(
     arguments: argparse.Namespace, path: Path, recording: Recording, names: Names
 ) -> list[Path]:
-    x = torch.from_numpy(real_samples(recording)).to(arguments.device)
+    check_real(recording)
+    x = torch.from_numpy(recording.samples()).to(arguments.device)
     options: dict[str, Any] = {"sample_rate": recording.sample_rate, "sigma": arguments.sigma}
     if arguments.semitones is not None:
         keep = arguments.keep_formants

@@ -56,7 +56,7 @@ def _solve(
     return system, system.solve(hankel.right_side(ratios, ratios[split:], order))
 
 
-def _tone_moment(k: int) -> float:
+def tone_moment(k: int) -> float:
     """V_k / V_0 on the ridge of a pure tone, a system that is safe to solve."""
     return 0.0 if k % 2 else float(math.prod(range(1, k, 2)))
 
@@ -84,7 +84,7 @@ def estimate(context: BinContext, order: int, general: bool, terms: int) -> Esti
     if by_autograd:
         # Masking the result is not enough: autograd would multiply its zeros by infinities.
         ratios = [one, *safe_ratios(stfts[1:], stfts[0], defined)]
-        ratios[1:split] = [ratios[k].where(defined, _tone_moment(k)) for k in range(1, split)]
+        ratios[1:split] = [ratios[k].where(defined, tone_moment(k)) for k in range(1, split)]
         z = _solve(ratios, split, order)[1][:terms]
     norms = hankel.Sensitivity(list(context.norms[:split]), list(context.norms[split:]))
     for by_window, changes in context.changes.items():

@@ -1,9 +1,20 @@
 """A transform fed piece by piece."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torch_hosst.layers.analysis import Analysis
+
+
+def appended(held: Tensor | None, chunk: Tensor) -> Tensor:
+    if held is not None and chunk.shape[:-1] != held.shape[:-1]:
+        raise ValueError(
+            f"every chunk must have the leading shape {tuple(held.shape[:-1])} of the "
+            f"first, got {tuple(chunk.shape[:-1])}"
+        )
+    return chunk if held is None else torch.cat([held, chunk], -1)
 
 
 class Stream:
@@ -14,6 +25,7 @@ class Stream:
 
     Args:
         layer: an `FSSTN`, a `WSSTN` or a feature layer, with any `pad_mode` but "circular".
+            A `Pitch` gives its frames as a `PitchTrack`.
 
     Example:
         >>> from torch_hosst import FSSTN
@@ -24,10 +36,14 @@ class Stream:
         True
     """
 
-    def __init__(self, layer: Analysis) -> None:
+    def __new__(cls, layer: Any = None) -> Any:
+        return layer.own_stream() if hasattr(layer, "own_stream") else super().__new__(cls)
+
+    def __init__(self, layer: Any) -> None:
         if not isinstance(layer, Analysis):
             raise TypeError(
-                f"expected an FSSTN, a WSSTN or a feature layer, got {type(layer).__name__}"
+                f"expected an FSSTN, a WSSTN or a feature layer, or Pitch; "
+                f"got {type(layer).__name__}"
             )
         if layer.framing.pad_mode == "circular" and layer.framing.center:
             raise ValueError("pad_mode='circular' needs the signal's end first, so cannot stream")
@@ -55,15 +71,7 @@ class Stream:
         framing = self.layer.framing
         if not (isinstance(chunk, Tensor) and chunk.ndim and chunk.shape[-1] == 0):
             chunk = framing.waveform(chunk, whole=False)
-        if self._held is None:
-            held = chunk
-        elif chunk.shape[:-1] == self._held.shape[:-1]:
-            held = torch.cat([self._held, chunk], -1)
-        else:
-            raise ValueError(
-                f"every chunk must have the leading shape {tuple(self._held.shape[:-1])} of the "
-                f"first, got {tuple(chunk.shape[:-1])}"
-            )
+        held = appended(self._held, chunk)
         enough = 1 if framing.pad_mode == "constant" else framing.margin + 1
         if not self._started and held.shape[-1] >= enough:
             held = framing.pad(held)[..., : framing.margin + held.shape[-1]]

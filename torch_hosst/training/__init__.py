@@ -8,5 +8,14 @@ from torch_hosst.training.baseline import TorchaudioFrontEnd  # noqa: E402
 from torch_hosst.training.folder import AudioFolder  # noqa: E402
 from torch_hosst.training.generated import GeneratedSignals  # noqa: E402
 from torch_hosst.training.model import Model  # noqa: E402
+from torch_hosst.training.pitch.data import PitchExamples  # noqa: E402
+from torch_hosst.training.pitch.model import PitchModel  # noqa: E402
 
-__all__ = ["AudioFolder", "GeneratedSignals", "Model", "TorchaudioFrontEnd"]
+__all__ = [
+    "AudioFolder",
+    "GeneratedSignals",
+    "Model",
+    "PitchExamples",
+    "PitchModel",
+    "TorchaudioFrontEnd",
+]

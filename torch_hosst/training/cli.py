@@ -1,7 +1,9 @@
 """`torch-hosst fit`, `test` and `predict`, through LightningCLI."""
 
 import argparse
+import itertools
 import pickle
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -14,7 +16,17 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torch_hosst.io.recording import ReadOptions, add_reading_flags
 from torch_hosst.training.model import Model
+from torch_hosst.training.pitch.model import PitchModel
 from torch_hosst.training.predict import Predictor
+
+
+def _model_class(arguments: list[str]) -> Any:
+    """`PitchModel` if a config's data are `PitchExamples`, which no other model can take."""
+    words = [part for word in arguments for part in word.split("=", 1)]
+    configs = [Path(b) for a, b in itertools.pairwise(words) if a in ("-c", "--config")]
+    texts = words + [path.read_text("utf-8", "replace") for path in configs if path.is_file()]
+    named = re.compile(r"^[^#\n]*\bPitchExamples\b", re.MULTILINE)
+    return PitchModel if any(map(named.search, texts)) else Model
 
 
 class Command(LightningCLI):
@@ -23,7 +35,7 @@ class Command(LightningCLI):
     def __init__(self, arguments: list[str] | None, *, run: bool = True) -> None:
         self.failures, self.typed = 0, sys.argv[1:] if arguments is None else arguments
         super().__init__(
-            Model,
+            _model_class(self.typed),
             lightning.LightningDataModule,
             subclass_mode_data=True,
             args=arguments,
@@ -79,6 +91,8 @@ class Command(LightningCLI):
     def before_instantiate_classes(self) -> None:
         if self.subcommand == "predict":
             config = self.config["predict"]
+            if self.model_class is PitchModel:
+                raise ValueError("to track pitch, run `torch-hosst pitch FILES --weights FILE`")
             if not config.inputs or config.out is None:
                 raise ValueError("predict needs --inputs and --out")
             config.trainer.logger = False

@@ -110,6 +110,7 @@ def _changed(
     learns = amounts.requires_grad and torch.is_grad_enabled()
     same = torch.as_tensor(is_same, device=x.device)[:, None, None]
     sound = Sound(torch.where(same, x.detach(), x) if learns else x, batch.lengths)
+    source: Sound | Resampled
     factors, source = np.ones(len(x)), sound
     if shifts:
         factors, factor = 2 ** (values / 12), torch.exp2(amounts / 12)

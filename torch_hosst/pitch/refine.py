@@ -1,0 +1,124 @@
+"""From a pitch that is right to some cents to one that is right to a fraction of a cent.
+
+The paper's operators are read at the note's first harmonics, under two windows and at several
+orders. Each reading over its harmonic's number is a candidate, as is the network's own pitch. High
+orders are exact on clean vibrato and low ones are steady in noise, so a very small network weighs
+the candidates by their strength and their agreement.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear
+
+from torch_hosst.functional import hankel
+from torch_hosst.functional.devices import in_full
+from torch_hosst.functional.pairs import Complex
+from torch_hosst.functional.pointwise import tone_moment
+from torch_hosst.functional.windows import ROOT_2PI, window_family
+from torch_hosst.layers.constant import Constant
+from torch_hosst.pitch.network import Weights
+from torch_hosst.pitch.rows import SILENT
+
+ORDERS = (1, 2, 4)
+SIGMAS = (0.022, 0.04)  # seconds
+_HARMONICS, _HIGHEST = 8, 3800.0  # and the Hz above which none is read
+_TAPS = 21  # bins on each side that hold all of the narrower window's spectrum
+_MOMENTS = 2 * ORDERS[-1] - 1
+_MOST = 60.0  # cents by which a candidate may differ from the network's pitch
+_SOUND_PIVOT = 1e8  # Its square must lie within this factor of 1.
+_CENTS = 1200 / math.log(2)
+_CANDIDATES, _WIDTH = len(SIGMAS) * len(ORDERS), 32
+_CLUES = 3 * _CANDIDATES + 2 * len(SIGMAS) + 3
+
+SHAPES = {
+    "clues": (_WIDTH, _CLUES),
+    "others": (_WIDTH, _WIDTH),
+    "mixed": (_WIDTH, _WIDTH),
+    "trust": (_CANDIDATES, _WIDTH),
+}
+
+
+def _size(cents: Tensor) -> Tensor:
+    return (cents.square() + 0.01).log() / 4
+
+
+class Refiner(nn.Module):
+    """For frames of `size` samples."""
+
+    def __init__(self, sample_rate: float, size: int) -> None:
+        super().__init__()
+        self.size, self.bin_width = size, sample_rate / size
+        sigmas = torch.tensor(SIGMAS, dtype=torch.float64, device="cpu")
+        windows = [window_family(None, each * sample_rate, size, (_MOMENTS,)) for each in sigmas]
+        # A window's product with a frame is a short convolution of their spectra. So one FFT gives
+        # the whole bank at the few bins that are wanted.
+        offsets = torch.arange(-_TAPS, _TAPS + 1, device="cpu")
+        taps = torch.fft.fft(torch.stack(windows, 1))[..., -offsets].flatten(0, 1) / size**2
+        on_real, on_imag = (
+            torch.cat(p).T for p in ([taps.real, taps.imag], [-taps.imag, taps.real])
+        )
+        self.taps = Constant(torch.stack([on_real, on_imag], 1).flatten(0, 1))
+        self.units = Constant(sigmas * ROOT_2PI)  # 2 pi s
+
+    def _bank(self, frames: Tensor, bins: Tensor) -> list[Complex]:
+        """The STFTs with windows u^k g, each `(..., harmonics, sigmas)`."""
+        spectrum = torch.view_as_real(torch.fft.rfft(frames))
+        near = (bins[..., None] + torch.arange(-_TAPS, _TAPS + 1, device=bins.device)).flatten(-2)
+        real, imag = (spectrum[..., part].gather(-1, near.abs()) for part in (0, 1))
+        read = torch.stack([real, imag * near.sign()], -1).view(*bins.shape, -1)
+        bank = (
+            in_full(torch.matmul, read, self.taps(frames))
+            .unflatten(-1, (2, _MOMENTS, -1))
+            .movedim((-3, -2), (1, 0))
+        )
+        return [Complex(*parts) for parts in bank.contiguous()]
+
+    def readings(self, frames: Tensor, bins: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The operators in Hz from the bin, `(..., sigmas, orders)`; the power; and the misfit."""
+        bank = self._bank(frames, bins)
+        power = hankel.power(bank[0])
+        is_heard = power > 1e-9 * power.amax((-2, -1), keepdim=True) + SILENT
+        inverse = bank[0].where(is_heard, 1.0).reciprocal()
+        ratios = [stft * inverse for stft in bank]
+        system = hankel.Hankel([each.detach() for each in ratios], ORDERS[-1])
+        for size in map(hankel.power, system.pivots[1:]):  # A click has no frequency.
+            is_heard = is_heard & (size > 1 / _SOUND_PIVOT) & (size < _SOUND_PIVOT)
+        if power.requires_grad:  # Autograd would multiply the mask's zeros by infinities.
+            ratios = [each.where(is_heard, tone_moment(k)) for k, each in enumerate(ratios)]
+            system = hankel.Hankel(ratios, ORDERS[-1])
+        slopes = [system.solve(hankel.right_side(ratios, [], order))[0] for order in ORDERS[1:]]
+        shifts = torch.stack([ratios[1].imag, *(-z.imag for z in slopes)], -1)
+        misfit = hankel.power(system.pivots[1] - 1.0).where(is_heard, 1).clamp(max=1e3)
+        shifts = shifts.where(is_heard[..., None], 0) / self.units(frames)[:, None]
+        return shifts, power + SILENT, misfit
+
+    def forward(self, w: Weights, frames: Tensor, hertz: Tensor, order: int) -> Tensor:
+        """`frames` are `(..., size)` and `hertz` is `(...)`. Orders up to `order` take part."""
+        numbers = torch.arange(1, _HARMONICS + 1, dtype=hertz.dtype, device=hertz.device)
+        wanted = hertz[..., None] * numbers
+        bins = (wanted.detach().clamp(max=_HIGHEST) / self.bin_width).round()
+        shifts, power, misfit = self.readings(frames, bins.long())
+        found = shifts + (bins * self.bin_width)[..., None, None]
+        is_used = hertz.new_tensor([each <= order for each in ORDERS])
+        cents = (_CENTS * (found / wanted[..., None, None] - 1)).clamp(-_MOST, _MOST) * is_used
+
+        is_inside = (wanted < _HIGHEST)[..., None]
+        strength = power * numbers[:, None].square() * is_inside
+        strength = (strength / (strength.sum(-2, keepdim=True) + SILENT))[..., None] + 1e-9
+        middle = (strength * cents).sum(-3, keepdim=True)
+        share = (power / power.amax((-2, -1), keepdim=True) + 1e-9).log() / 5
+        sizes = [_size(each) for each in (cents, cents - middle, cents - cents.roll(1, -1))]
+        own = [each.flatten(-2) for each in sizes] + [share, (misfit + 1e-6).log() / 5]
+        places = [numbers.log().expand_as(wanted), (wanted / 500).log(), wanted * 0 + order / 2 - 1]
+        clues = torch.cat([*own, torch.stack(places, -1)], -1)
+
+        hidden = linear(clues, w["clues"], w["clues_bias"]).relu()
+        overall = (hidden * strength[..., 0, :]).sum(-2, keepdim=True)
+        overall = linear(overall, w["others"], w["others_bias"])
+        hidden = (linear(hidden, w["mixed"], w["mixed_bias"]) + overall).relu()
+        trust = 4 * linear(hidden, w["trust"], w["trust_bias"]).view_as(cents)
+        weights = strength * trust.clamp(-20, 20).exp() * is_used * is_inside[..., None]
+        change = (weights * cents).sum((-3, -2, -1)) / (weights.sum((-3, -2, -1)) + 1)
+        return hertz * (1 + change / _CENTS)

@@ -1,0 +1,257 @@
+"""`Pitch`: its options, and how a waveform of any length goes through in blocks."""
+
+import functools
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_hosst import _checks
+from torch_hosst._signatures import Options, option, takes
+from torch_hosst.functional.levels import unit_peak
+from torch_hosst.layers.constant import Constant
+from torch_hosst.layers.stream import appended
+from torch_hosst.pitch.decimate import LEAST_RATE, Decimator
+from torch_hosst.pitch.network import NOTES, REACH, USUAL, Network, Weights, to_notes
+from torch_hosst.pitch.refine import ORDERS, Refiner
+from torch_hosst.pitch.rows import FRAME_RATE, HISTORY, Rows
+from torch_hosst.pitch.weights import SHIPPED, has_squeezed_rows, load_weights
+
+_BLOCK, _DEVICE_BLOCK = 850, 2**15  # of the network's frames, for all the items in a block
+
+
+class PitchTrack(NamedTuple):
+    """Each field is `(..., frames)`.
+
+    Attributes:
+        frequency: in Hz, in every frame, voiced or not.
+        confidence: the probability that the frame is voiced, with its pitch in the range asked for.
+        voiced: whether that is above a half.
+    """
+
+    frequency: Tensor
+    confidence: Tensor
+    voiced: Tensor
+
+
+def joined(tracks: Sequence[PitchTrack], axis: int = -1) -> PitchTrack:
+    return PitchTrack(*(torch.cat(parts, axis) for parts in zip(*tracks, strict=True)))
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc keeps up to twice the largest block that it has freed, and hands the rest back.
+
+    Faulting each block's tensors in afresh can double the time. This one is never touched.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
+class _Options(Options):
+    sample_rate: float = field(
+        kw_only=False, metadata={"check": (_checks.between, (LEAST_RATE, 384000))}
+    )
+    """In Hz, from 8,000 up."""
+    f_min: float = option(50.0, _checks.between, 30, 2000)
+    """The lowest pitch to report, from 30 Hz."""
+    f_max: float = option(1100.0, _checks.between, 30, 2000)
+    """The highest, up to 2,000 Hz."""
+    hop_length: int | None = option(None, _checks.whole_number, 1)
+    """Samples between frames. None means 10 ms."""
+    order: int = option(4, _checks.one_of, (0, *ORDERS))
+    """The highest order that refines the network's pitch: 1, 2 or 4, or 0 for none."""
+    weights: str | os.PathLike[str] | Weights | None = None
+    """A file that `torch-hosst fit` wrote, in place of the weights that ship with the package."""
+
+
+class Pitch(nn.Module):
+    """The pitch of one voice or instrument: `(..., time)` to a `PitchTrack`.
+
+    Frame k is centred on sample `k * hop_length`. Loudness makes no difference, `frequency` is
+    differentiable in the waveform, and `Stream` takes this layer. Its weights are fixed.
+
+    Example:
+        >>> pitch = Pitch(16000)
+        >>> track = pitch(torch.sin(2 * torch.pi * 220 * torch.arange(16000) / 16000))
+        >>> round(float(track.frequency[50]), 1), bool(track.voiced[50])
+        (220.0, True)
+    """
+
+    @takes(_Options)
+    def __init__(self, options: _Options) -> None:
+        super().__init__()
+        self.sample_rate, self.order = options.sample_rate, options.order
+        self.f_min, self.f_max = options.f_min, options.f_max
+        if self.f_min >= self.f_max:
+            raise ValueError(f"f_min must be below f_max, got {self.f_min:g} and {self.f_max:g}")
+        given = SHIPPED if options.weights is None else options.weights
+        weights = given if isinstance(given, Mapping) else load_weights(given)
+        self.shapes = {name: each.shape for name, each in weights.items()}
+        self.weights = Constant(torch.cat([each.flatten() for each in weights.values()]))
+        low, high = to_notes(torch.tensor([self.f_min, self.f_max], device="cpu")).tolist()
+        self.allowed = math.floor(low) - 1, math.ceil(high) + 1
+        start, stop = min(self.allowed[0], USUAL.start), max(self.allowed[1] + 1, USUAL.stop)
+        self.network = Network(range(start - start % 2, min(stop + stop % 2, NOTES)))
+        self.hop_length = options.hop_length or round(self.sample_rate / 100)
+        self.decimator = Decimator(self.sample_rate, self.hop_length)
+        rate = self.sample_rate / self.decimator.factor
+        hop = round(rate / FRAME_RATE)
+        self.hop = hop * self.decimator.factor  # the network's own
+        self.rows = Rows(rate, hop, has_squeezed_rows(weights))
+        self.refiner = Refiner(rate, self.rows.size)
+
+    def times(self, n_samples: int) -> Tensor:
+        """`(frames,)`: the frame centres in seconds, for a signal of `n_samples`."""
+        count = _checks.whole_number("n_samples", n_samples, 0) // self.hop_length + 1
+        frames = torch.arange(count, dtype=torch.float64, device="cpu")
+        return (frames * self.hop_length / self.sample_rate).to(self.weights.value)
+
+    def frame_lengths(self, lengths: Tensor) -> Tensor:
+        """How many frames are valid for items of `lengths` samples."""
+        return torch.as_tensor(lengths) // self.hop_length + 1
+
+    def forward(self, x: Tensor, lengths: Tensor | None = None) -> PitchTrack:
+        """With `lengths`, each item comes out as it would alone, followed by zeros."""
+        x = self.waveform(x)
+        shape, count = x.shape[:-1], x.shape[-1] // self.hop_length + 1
+        if lengths is None:
+            track = self.part(x.reshape(-1, x.shape[-1]), 0, 0, count)
+            return PitchTrack(*(each.view(*shape, count) for each in track))
+        lengths = _checks.item_lengths(lengths, x)
+        track = self.forward(x.where(torch.arange(x.shape[-1], device=x.device) < lengths, 0))
+        is_beyond = torch.arange(count, device=x.device) >= self.frame_lengths(lengths)
+        return PitchTrack(*(each.masked_fill(is_beyond, 0) for each in track))
+
+    @staticmethod
+    def waveform(x: Tensor) -> Tensor:
+        x = _checks.tensor("x", x, ("time",))
+        if x.is_complex():
+            raise TypeError(f"x must be a real waveform, got {x.dtype}")
+        return x
+
+    def part(self, x: Tensor, origin: int, first: int, stop: int) -> PitchTrack:
+        """These frames of `(items, time)`, which begins at sample `origin`, amid silence."""
+        if torch.compiler.is_exporting():
+            return self._block(x, origin, first, stop)
+        if first == stop or not len(x) or x.is_meta:
+            empty = x.new_zeros(len(x), stop - first)
+            return PitchTrack(empty, empty.clone(), empty > 0)
+        _keep_freed_memory()
+        budget, step = (
+            (_BLOCK if x.is_cpu else _DEVICE_BLOCK) * self.hop,
+            max(self.hop_length, self.hop // 2),
+        )
+        frames, cost = max(budget // step, 1), (stop - first) * step + 2 * REACH * self.hop
+        starts = range(first, stop, math.ceil((stop - first) / math.ceil((stop - first) / frames)))
+        tracks = [
+            joined([self._block(some, origin, at, min(at + starts.step, stop)) for at in starts])
+            for some in x.split(max(budget // cost, 1))
+        ]
+        return joined(tracks, 0)
+
+    def needs(self, first: int, stop: int) -> tuple[int, int, int]:
+        """In the network's frames: where the history of these begins, and what it is run on."""
+        low, high = (each * self.hop_length // self.hop // 2 * 2 for each in (first, stop - 1))
+        # Frames that hold only the silence before the sound add nothing to a history.
+        return max(low - REACH - HISTORY, -REACH), low - REACH, high + REACH + 2
+
+    def samples(self, first: int, stop: int) -> tuple[int, int]:
+        """The samples on which these frames depend."""
+        (earliest, _, end), (before, after) = self.needs(first, stop), self._window()
+        return earliest * self.hop - before, (end - 1) * self.hop + after
+
+    def _window(self) -> tuple[int, int]:
+        """The samples that a frame reads before its centre, and from there on."""
+        rows, factor, margin = self.rows, self.decimator.factor, self.decimator.margin
+        return rows.margin * factor + margin, (rows.size - rows.margin) * factor + margin
+
+    def _block(self, x: Tensor, origin: int, first: int, stop: int) -> PitchTrack:
+        low, high = self.samples(first, stop)
+        span = nn.functional.pad(x, (origin - low, high - origin - x.shape[-1]))
+        centres = torch.arange(first, stop, device=x.device) * self.hop_length
+        (before, after), factor = self._window(), self.decimator.factor
+        with torch.autocast(x.device.type, enabled=False):
+            clean = self.decimator(unit_peak(span.nan_to_num(0, 0, 0), None))
+            flat = self.weights(x).split([shape.numel() for shape in self.shapes.values()])
+            w = {name: v.view(self.shapes[name]) for name, v in zip(self.shapes, flat, strict=True)}
+            hertz, confidence = self._chosen(w, clean, centres, *self.needs(first, stop)[:2])
+            if self.order:
+                ahead = clean[:, (first * self.hop_length - before - low) // factor :]
+                frames = ahead.unfold(-1, self.rows.size, self.hop_length // factor)[
+                    :, : stop - first
+                ]
+                hertz = self.refiner(w, frames, hertz, self.order)
+        bad = nn.functional.pad((span * 0 != 0).cumsum(-1, dtype=torch.int32), (1, 0))
+        is_bad = bad[:, centres + (after - low)] > bad[:, centres - (before + low)]
+        hertz = hertz.clamp(self.f_min, self.f_max)
+        hertz, confidence = (each.masked_fill(is_bad, math.nan) for each in (hertz, confidence))
+        return PitchTrack(hertz, confidence, confidence > 0.5)
+
+    def _chosen(
+        self, w: Weights, span: Tensor, centres: Tensor, earliest: int, start: int
+    ) -> tuple[Tensor, Tensor]:
+        """The network's pitch and confidence. They are read between its own frames."""
+        seen = (each[:, start - earliest :] for each in self.rows(span))
+        logits, voicing = self.network(w, *seen)
+        both, hop = torch.cat([logits, voicing[..., None]], -1), self.hop
+        before, share = centres // hop - start, (centres % hop).to(span.dtype)[:, None] / hop
+        both = both[:, before] + share * (both[:, before + 1] - both[:, before])
+        notes = self.network.notes
+        numbers = torch.arange(notes.start, notes.stop, device=span.device)
+        is_outside = (numbers < self.allowed[0]) | (numbers > self.allowed[1])
+        inside = both[..., :-1].softmax(-1).masked_fill(is_outside, 0).sum(-1).clamp(max=1)
+        hertz = self.network.best_pitch(both[..., :-1].masked_fill(is_outside, -math.inf))
+        return hertz, both[..., -1].sigmoid() * inside
+
+    def own_stream(self) -> "PitchStream":
+        return PitchStream(self)
+
+    def __repr__(self) -> str:
+        names = ("sample_rate", "f_min", "f_max", "hop_length", "order")
+        return f"Pitch({', '.join(f'{name}={getattr(self, name):g}' for name in names)})"
+
+
+class PitchStream:
+    """What `Stream` makes of a `Pitch`. It holds the samples that later frames still depend on."""
+
+    def __init__(self, layer: Pitch) -> None:
+        self.layer = layer
+        self._restart()
+
+    def _restart(self) -> None:
+        self._held: Tensor | None = None
+        self._origin = self._next = 0  # the first sample held, and the first frame not returned
+
+    @property
+    def latency(self) -> float:
+        """The most seconds from a frame's centre to the last sample that it needs."""
+        return self.layer.samples(0, 1)[1] / self.layer.sample_rate
+
+    def push(self, chunk: Tensor) -> PitchTrack:
+        """Add `(..., time)`, and return the frames that it completes, which may be none."""
+        layer = self.layer
+        if not (isinstance(chunk, Tensor) and chunk.ndim and chunk.shape[-1] == 0):
+            chunk = layer.waveform(chunk)
+        self._held = held = appended(self._held, chunk)
+        room = self._origin + held.shape[-1] - layer.samples(0, 1)[1]
+        pairs = room // (2 * layer.hop) + 1  # The network takes its frames two at a time.
+        return self._until(held, -(-pairs * 2 * layer.hop // layer.hop_length))
+
+    def flush(self) -> PitchTrack:
+        """End the signal and return its last frames. The stream is then ready for another."""
+        if (held := self._held) is None:
+            raise ValueError("nothing has been pushed to this stream")
+        track = self._until(held, (self._origin + held.shape[-1]) // self.layer.hop_length + 1)
+        self._restart()
+        return track
+
+    def _until(self, held: Tensor, stop: int) -> PitchTrack:
+        stop, items = max(stop, self._next), held.reshape(held.shape[:-1].numel(), held.shape[-1])
+        track = self.layer.part(items, self._origin, self._next, stop)
+        used = min(max(self.layer.samples(stop, stop + 1)[0] - self._origin, 0), held.shape[-1])
+        self._held, self._origin, self._next = held[..., used:].clone(), self._origin + used, stop
+        return PitchTrack(*(each.view(*held.shape[:-1], each.shape[-1]) for each in track))
