@@ -170,15 +170,12 @@ def speed() -> None:
         transforms.InverseSpectrogram(512, hop_length=128),
     )
     shift, shifts = transforms.PitchShift(16000, 2), torch.linspace(-2, 2, 32)
-    # 3 semitones happen to give torchaudio's resampler a much smaller kernel than 2 do.
-    other = transforms.PitchShift(16000, 3)
     calls = {
         "time_stretch": lambda: time_stretch(x, 0.9, sample_rate=16000),
         "with sigma given": lambda: time_stretch(x, 0.9, sample_rate=16000, sigma=0.016),
         "torchaudio's vocoder": lambda: inverse(vocoder(stft(x), 0.9)),
         "pitch_shift": lambda: pitch_shift(x, shifts, sample_rate=16000),
         "torchaudio's PitchShift by 2": lambda: shift(x),
-        "torchaudio's PitchShift by 3": lambda: other(x),
     }
     with torch.no_grad():
         for name, milliseconds in side_by_side(calls, 5).items():

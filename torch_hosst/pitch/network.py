@@ -101,9 +101,9 @@ class Network(nn.Module):
             hidden = (level + place[some]).flatten(0, 1)
             for values, weight in (
                 (found, on_taps),
-                (combed.view(len(found), -1, frames), on_combs),
+                (combed.view(found.shape[0], -1, frames), on_combs),
             ):
-                hidden = hidden.baddbmm_(values.mT, weight.expand(len(found), -1, -1))
+                hidden = hidden.baddbmm_(values.mT, weight.expand(found.shape[0], -1, -1))
             return hidden.relu_().unflatten(0, (items, -1))
 
         if not rows.is_cpu:

@@ -27,6 +27,7 @@ _HARMONICS, _HIGHEST = 8, 3800.0  # and the Hz above which none is read
 _TAPS = 21  # bins on each side that hold all of the narrower window's spectrum
 _MOMENTS = 2 * ORDERS[-1] - 1
 _MOST = 60.0  # cents by which a candidate may differ from the network's pitch
+_FAINT = 1e-9  # of the power of the strongest harmonic
 _SOUND_PIVOT = 1e8  # Its square must lie within this factor of 1.
 _CENTS = 1200 / math.log(2)
 _CANDIDATES, _WIDTH = len(SIGMAS) * len(ORDERS), 32
@@ -78,8 +79,10 @@ class Refiner(nn.Module):
     def readings(self, frames: Tensor, bins: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The operators in Hz from the bin, `(..., sigmas, orders)`; the power; and the misfit."""
         bank = self._bank(frames, bins)
+        scale = (hankel.power(bank[0].detach()).amax((-2, -1), keepdim=True) + SILENT).rsqrt()
+        bank = [stft * scale for stft in bank]
         power = hankel.power(bank[0])
-        is_heard = power > 1e-9 * power.amax((-2, -1), keepdim=True) + SILENT
+        is_heard = power > _FAINT
         inverse = bank[0].where(is_heard, 1.0).reciprocal()
         ratios = [stft * inverse for stft in bank]
         system = hankel.Hankel([each.detach() for each in ratios], ORDERS[-1])
@@ -92,7 +95,7 @@ class Refiner(nn.Module):
         shifts = torch.stack([ratios[1].imag, *(-z.imag for z in slopes)], -1)
         misfit = hankel.power(system.pivots[1] - 1.0).where(is_heard, 1).clamp(max=1e3)
         shifts = shifts.where(is_heard[..., None], 0) / self.units(frames)[:, None]
-        return shifts, power + SILENT, misfit
+        return shifts, power + _FAINT, misfit
 
     def forward(self, w: Weights, frames: Tensor, hertz: Tensor, order: int) -> Tensor:
         """`frames` are `(..., size)` and `hertz` is `(...)`. Orders up to `order` take part."""
@@ -106,9 +109,9 @@ class Refiner(nn.Module):
 
         is_inside = (wanted < _HIGHEST)[..., None]
         strength = power * numbers[:, None].square() * is_inside
-        strength = (strength / (strength.sum(-2, keepdim=True) + SILENT))[..., None] + 1e-9
+        strength = (strength / (strength.sum(-2, keepdim=True) + _FAINT))[..., None]
         middle = (strength * cents).sum(-3, keepdim=True)
-        share = (power / power.amax((-2, -1), keepdim=True) + 1e-9).log() / 5
+        share = (power / power.amax((-2, -1), keepdim=True)).log() / 5
         sizes = [_size(each) for each in (cents, cents - middle, cents - cents.roll(1, -1))]
         own = [each.flatten(-2) for each in sizes] + [share, (misfit + 1e-6).log() / 5]
         places = [numbers.log().expand_as(wanted), (wanted / 500).log(), wanted * 0 + order / 2 - 1]

@@ -17,7 +17,7 @@ FRAME_RATE = 80
 LONG_FRAME = 0.2  # seconds, which is four sigmas; the short frame is half of it
 HISTORY = 128  # frames that set the level and the background; a power of two
 SILENT = 1e-22  # energy, for a waveform whose peak is 1
-_FAINT = 1e-9  # of the square of the largest sample in a frame, below which it is as good as silent
+_FAINT = 1e-8  # of the square of the largest sample in a frame, below which it is as good as silent
 _RANGE = 1e-6  # of a frame's strongest row
 
 
@@ -54,7 +54,7 @@ def _recent(values: Tensor, combine: Callable[[Tensor, Tensor], Tensor], count: 
 def _shares(energies: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
     """The planes over each frame's strongest row in the first, and that row's energy."""
     top = energies[:, :, 0].amax(-1, keepdim=True) + floor
-    return (energies / top[..., None]).add_(_RANGE), top
+    return (energies * ((1 - floor / top) / top)[..., None]).add_(_RANGE), top
 
 
 class Rows(nn.Module):

@@ -29,8 +29,9 @@ def save_weights(weights: network.Weights, path: Path) -> None:
     arrays: dict[str, Any] = {
         name: each.detach().cpu().float().numpy() for name, each in weights.items()
     }
+    arrays[_VERSION_KEY] = _VERSION
     with atomic_files() as scratch, scratch(path).open("wb") as file:
-        np.savez(file, **arrays | {_VERSION_KEY: _VERSION})
+        np.savez(file, **arrays)
 
 
 def load_weights(path: str | os.PathLike[str]) -> dict[str, Tensor]:

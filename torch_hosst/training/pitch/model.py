@@ -65,8 +65,10 @@ class PitchModel(lightning.LightningModule):
         apart = notes - to_notes(hertz)[..., None]
         is_inside = apart.abs().amin(-1) <= 0.5
         counts = (2 * voiced - 0.6).clamp(0, 1) * is_inside
+        # Labellers differ on where a voice ends, so the pitch is learnt a little beyond.
+        beside = nn.functional.max_pool1d(counts, 3, 1, 1) * is_inside * is_exact[:, None]
         target = (-0.5 * (apart / _BLUR).square()).clamp(min=-30).softmax(-1)
-        loss = -((target * logits.log_softmax(-1)).sum(-1) * counts).mean()
+        loss = -((target * logits.log_softmax(-1)).sum(-1) * counts.maximum(beside / 2)).mean()
         weight = (is_inside | (voiced == 0)).to(x.dtype)
         loss = loss + nn.functional.binary_cross_entropy_with_logits(voicing, voiced, weight)
 
@@ -78,9 +80,9 @@ class PitchModel(lightning.LightningModule):
         fine = tracker.refiner(self.weights, frames, coarse[:, some], order)
         # The logarithm makes a halving of the error worth the same at every level of noise.
         cents = (1200 * (fine / hertz[:, some]).log2()).abs()
-        loss = (
-            loss + ((cents + 0.2).log() * (counts * is_right * is_exact[:, None])[:, some]).mean()
-        )
+        is_near = (1200 * (coarse / hertz).log2()).abs() < 100
+        cost = (cents + 0.2).log() + cents / 10
+        loss = loss + (cost * (counts * is_near * is_exact[:, None])[:, some]).mean()
 
         logs = {
             f"{stage}_loss": loss,

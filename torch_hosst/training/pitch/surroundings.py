@@ -95,7 +95,7 @@ def recorded(dice: Dice, voice: Tensor, pitch: float, noises: Sequence[Tensor]) 
     x = _room(dice, voice) if dice.chance(0.35) else voice
     x = unit(_microphone(dice, x, pitch) if dice.chance(0.7) else x)
     kind = dice.uniform()
-    snr = dice.uniform(*((-8, 6) if kind < 0.45 else (6, 30) if kind < 0.7 else (30, 70)))
+    snr = dice.uniform(*((-8, 6) if kind < 0.38 else (6, 30) if kind < 0.63 else (30, 70)))
     if kind < 0.96:
         x = x + _background(dice, noises) * 10 ** (-snr / 20)
     if dice.chance(0.15):

@@ -36,7 +36,13 @@ def _since(dice: Dice, starts: np.ndarray) -> np.ndarray:
     return dice.times - np.maximum.accumulate(np.where(starts, dice.times, -dice.uniform()))
 
 
-def _harmonics(dice: Dice, hertz: np.ndarray, sizes: np.ndarray, stiffness: float = 0) -> Tensor:
+def _harmonics(
+    dice: Dice,
+    hertz: np.ndarray,
+    sizes: np.ndarray,
+    lags: np.ndarray | None = None,
+    stiffness: float = 0,
+) -> Tensor:
     numbers = np.arange(1, len(sizes) + 1)[:, None]
     sizes = sizes * np.clip((0.49 * RATE - numbers * hertz) / 100, 0, 1)
     cycles = at_samples(hertz).double().cumsum(0) / RATE
@@ -45,6 +51,7 @@ def _harmonics(dice: Dice, hertz: np.ndarray, sizes: np.ndarray, stiffness: floa
     multiples = numbers * np.sqrt(1 + stiffness * (numbers**2 - 1))
     start, speed = (torch.as_tensor(each).float() * math.tau for each in (phases, multiples))
     angles = start.addcmul(speed, cycles.float())
+    angles = angles if lags is None else angles.sub_(at_samples(lags))
     return (at_samples(sizes) * angles.cos_()).sum(0)
 
 
@@ -76,6 +83,12 @@ def _tract(dice: Dice, event: np.ndarray, is_closed: np.ndarray) -> np.ndarray:
     closed = blurred(is_closed * dice.uniform(10, 35, count)[event], 0.006)
     decibels = decibels - closed * np.clip((_BAND - 250) / 500, 0, 1)
     return decibels - 10 * np.log10(np.square(amplitude(decibels)).mean(0))
+
+
+def _lags(decibels: np.ndarray) -> np.ndarray:
+    """A causal filter's, in radians. As they change, harmonics stray from their multiples."""
+    cepstrum = np.fft.irfft(decibels * (math.log(10) / 10), axis=0)
+    return -np.fft.rfft(cepstrum[: len(_BAND) - 1], len(cepstrum), axis=0).imag
 
 
 def _speech_melody(dice: Dice, is_voiced: np.ndarray) -> np.ndarray:
@@ -118,7 +131,8 @@ def _mouth(dice: Dice, sings: bool) -> Voice:
     is_voiced = kind < 2
     log = _song_melody(dice) if sings else _speech_melody(dice, is_voiced)
     hertz = np.exp(log).clip(45, 1400)
-    rough = dice.log_uniform(0.001, 0.008 if sings else 0.025) * dice.chance(0.85)
+    is_ideal = dice.chance(0.25 if sings else 0.1)
+    rough = dice.log_uniform(0.001, 0.008 if sings else 0.025) * (not is_ideal)
     rough = rough * np.exp(0.6 * dice.wander(8))
 
     # The voice sets in and dies away with its higher harmonics weak.
@@ -130,12 +144,15 @@ def _mouth(dice: Dice, sings: bool) -> Voice:
     envelope = tract + level - (1 - gate) * dice.uniform(0, 30) * np.clip(_BAND / 1000, 0, 1)
     numbers = _numbers(hertz)
     places = np.broadcast_arrays(numbers * hertz / _BAND[1], np.arange(dice.points))
-    decibels = ndimage.map_coordinates(envelope, places, order=1, mode="nearest")
+    decibels, lags = (
+        ndimage.map_coordinates(each, places, order=1, mode="nearest")
+        for each in (envelope, _lags(envelope) * min(dice.uniform(0.2, 1.5), 1) * (not is_ideal))
+    )
     decibels += dice.normal(0, dice.uniform(0, 3), numbers.shape) + (numbers == 1) * dice.normal(
         2, 5
     )
     sizes = amplitude(decibels + 50 * rough * dice.wander(90)) * gate**2 * np.sqrt(hertz / 1000)
-    wave = _harmonics(dice, hertz * np.exp(rough * dice.wander(120)), sizes)
+    wave = _harmonics(dice, hertz * np.exp(rough * dice.wander(120)), sizes, lags)
     if dice.chance(0.15):  # Every other cycle is weaker.
         depth = at_samples(np.clip(0.25 * dice.wander(6), 0, 0.5))
         wave = wave * (1 + depth * torch.cos(at_samples(hertz).cumsum(0) * (math.pi / RATE)))
@@ -146,7 +163,7 @@ def _mouth(dice: Dice, sings: bool) -> Voice:
     hiss = np.where(dice.uniform(size=99)[event] < 0.3, tract, hiss[:, event])  # or a whisper
     hiss = amplitude(hiss + dice.uniform(-40, -12, 99)[event] + 3 * dice.wander(50))
     wave += _shaped_noise(dice, amplitude(envelope + breath) * gate + hiss * blurred(hisses, 0.003))
-    return Voice(wave, hertz, np.clip(4 * gate - 1.2, 0, 1))
+    return Voice(wave, hertz, np.clip(3 * gate - 0.7, 0, 1))
 
 
 def _instrument(dice: Dice) -> Voice:
@@ -165,7 +182,7 @@ def _instrument(dice: Dice) -> Voice:
     numbers = _numbers(hertz)[: 1 + dice.index(6) if dice.chance(0.2) else None]
     decibels = -dice.uniform(0, 12) * np.log2(numbers) + 0 * hertz
     decibels -= (numbers % 2 == 0) * (numbers < 8) * dice.uniform(8, 35) * dice.chance(0.2)
-    decibels -= (numbers == 1) * dice.uniform(5, 30) * dice.chance(0.3 * (len(numbers) > 3))
+    decibels -= (numbers == 1) * dice.log_uniform(5, 70) * dice.chance(0.3 * (len(numbers) > 2))
     if not is_plain:
         body = dice.uniform(2, 9) * dice.smooth(200, dice.uniform(5, 40))
         decibels += np.interp(np.log2(numbers * hertz), np.linspace(4, 12, 200), body)
@@ -176,7 +193,7 @@ def _instrument(dice: Dice) -> Voice:
         decibels -= decay * np.minimum(_since(dice, starts), 25 / (decay[0] + 1e-9))
     stiffness = dice.log_uniform(1e-5, 3e-4) * dice.chance(0.12)
     sizes = amplitude(decibels) * gate
-    wave = unit(_harmonics(dice, hertz, sizes, stiffness))
+    wave = unit(_harmonics(dice, hertz, sizes, stiffness=stiffness))
     if not is_plain:
         scrape = amplitude(dice.uniform(-55, -20) + 60 * blurred(starts, 0.015)) * gate
         wave += unit(dice.coloured(dice.noise(), 6, -3)) * at_samples(scrape)
