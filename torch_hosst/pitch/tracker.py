@@ -38,6 +38,11 @@ class PitchTrack(NamedTuple):
     voiced: Tensor
 
 
+# A saved program names the type of its result. torch has no public way to give a named tuple one.
+if _register := getattr(torch.utils._pytree, "_register_namedtuple", None):
+    _register(PitchTrack, serialized_type_name="torch_hosst.PitchTrack")
+
+
 def joined(tracks: Sequence[PitchTrack], axis: int = -1) -> PitchTrack:
     return PitchTrack(*(torch.cat(parts, axis) for parts in zip(*tracks, strict=True)))
 
