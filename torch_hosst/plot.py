@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 __all__ = ["plot_plane"]
 
 _PIXELS_A_CELL = 1.2  # Above 1, so that no cell falls between two pixels.
+_KNOCK = 10  # times the usual frame's peak
+_LINE = 0.45  # of a frame's norm, which its peak reaches only if that is a line
 
 
 def new_figure(
@@ -120,6 +122,16 @@ def _draw_cone(ax: Axes, times: np.ndarray, cone: np.ndarray, edges: list[np.nda
     ax.set(xlim=(start, stop), ylim=(low, high))
 
 
+def _brightest(size: np.ndarray) -> float:
+    """The peak, unless that is a brief event which would hide lines that last."""
+    if not size.any():
+        return 0.0
+    tops = size.max(0)
+    usual, norms = np.quantile(tops, 0.9), np.linalg.norm(size / tops.max(), axis=0) * tops.max()
+    has_lines = np.median(tops - _LINE * norms) > 0
+    return float(2 * usual if has_lines and tops.max() > _KNOCK * usual else tops.max())
+
+
 def plot_plane(
     tfr: Tensor,
     frequencies: Tensor,
@@ -134,7 +146,8 @@ def plot_plane(
     """Draw the magnitude of `(freq, frames)` in dB below its peak, and return the artist.
 
     Where cells are smaller than pixels, each pixel shows the largest of its cells. Averaging or
-    skipping them would make one-row ridges fade or break.
+    skipping them would make one-row ridges fade or break. If a knock is far louder than lines that
+    last, those set the scale.
 
     Args:
         tfr: complex values or magnitudes.
@@ -159,7 +172,7 @@ def plot_plane(
 
         ax = pyplot.gca()
     # A constant offset would otherwise set the scale and hide all else.
-    peak = size[axes[0] != 0].max(initial=0) or size.max() or 1.0
+    peak = _brightest(size[axes[0] != 0]) or size.max() or 1.0
     if log_frequency is None:
         log_frequency = _has_equal_ratios(axes[0])
     forth, back = _log_axis(ax, axes[0]) if log_frequency else (np.asarray, np.asarray)

@@ -57,6 +57,11 @@ def _save(
     return written
 
 
+def _showing(choice: Choice, hertz: Tensor) -> Choice:
+    """With a picture that is high enough for these modes."""
+    return choice._replace(busy_band=max(choice.busy_band, 1.1 * float(hertz.max())))
+
+
 def _along_ridges(
     arguments: argparse.Namespace, path: Path, recording: Recording, choice: Choice, names: Names
 ) -> list[Path]:
@@ -66,7 +71,10 @@ def _along_ridges(
     x = torch.from_numpy(choice.steady.recording.samples()).to(choice.device)
     options = {"harmonics": arguments.harmonics, "f_min": arguments.f_min, "f_max": arguments.f_max}
     parts = decompose(x, choice.layer, count, arguments.half_width, detrend=False, **options)
-    analysed, ridges = Analysed(path, recording, choice), parts.ridges.cpu().numpy()
+    analysed, ridges = (
+        Analysed(path, recording, _showing(choice, parts.ridges.abs().median(-1).values)),
+        parts.ridges.cpu().numpy(),
+    )
     table = functools.partial(
         _write_ridges, times=analysed.times + recording.start, ridges=parts.ridges
     )

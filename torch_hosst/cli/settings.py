@@ -8,7 +8,7 @@ import torch
 
 from torch_hosst import _checks
 from torch_hosst.cli.drift import Steady, without_trends
-from torch_hosst.cli.survey import busy_band, loudest_excerpt, sharpest_sigma
+from torch_hosst.cli.survey import best_window, busy_band, loudest_excerpt, slow_oscillation
 from torch_hosst.functional.coefficient import ESTIMATORS
 from torch_hosst.functional.framing import PAD_MODES
 from torch_hosst.functional.squeeze import BINNINGS
@@ -152,22 +152,43 @@ def _for_wavelets(
     return own | {"wavelet": arguments.wavelet_shape or "morlet"}, band, steady
 
 
+def _three_digits(value: float) -> float:
+    """Rounded down, so that a window still fits."""
+    digit = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return float(f"{math.floor(value / digit) * digit:.3g}")
+
+
+def _fine_rows(recording: Recording, arguments: argparse.Namespace, n_fft: int) -> list[float]:
+    """For a band of only a few bins. Squeezing places a line far more finely than those."""
+    top, low, high = recording.sample_rate / 2, arguments.f_min, arguments.f_max
+    if low is None or high is None or getattr(arguments, "harmonics", 1) > 1:
+        return []
+    low, high = max(low, -top * (recording.dtype.kind == "c")), min(high, top)
+    if not 0 < (high - low) / (2 * top) * n_fft < _ROWS / 4:
+        return []
+    return [low + (high - low) * k / _ROWS for k in range(_ROWS + 1)]
+
+
 def _for_frames(
     recording: Recording, arguments: argparse.Namespace
 ) -> tuple[dict[str, Any], float, Steady]:
     rate = recording.sample_rate
     x, detrends = loudest_excerpt(recording), arguments.detrend == "auto"
     n_fft, hop, sigma = arguments.n_fft, arguments.hop_length, arguments.sigma
+    doubts = []
     if n_fft is not None:
         _checks.whole_number("--n-fft", n_fft, 4, _checks.MAX_N_FFT)
     if sigma is None:
         low, high = (None if f is None else f / rate for f in (arguments.f_min, arguments.f_max))
         # A band far below the sample rate needs room for some of its cycles.
         widest = max(_WIDEST, min(20 / abs(high), len(x) / 8) if high else 0)
-        widest = min(widest, max(3.0, recording.length / 8), (n_fft or math.inf) / SPAN)
-        exact = sharpest_sigma(x, widest, low, high, detrends) / rate
-        digit = 10.0 ** (math.floor(math.log10(exact)) - 2)
-        sigma = float(f"{math.floor(exact / digit) * digit:.3g}")  # Down, so that it still fits.
+        widest = min(widest, max(3.0, recording.length / 3), (n_fft or math.inf) / SPAN)
+        window = best_window(x, widest, low, high, detrends)
+        sigma = _three_digits(window.sigma / rate)
+        if window.rival:
+            doubts.append(
+                f"another window fits about as well; try --sigma {window.rival / rate:.2g}"
+            )
     width = _checks.positive("--sigma", sigma) * rate
     if n_fft is None and width > min(max(recording.length, 3), _checks.MAX_N_FFT / SPAN):
         raise ValueError(
@@ -175,7 +196,11 @@ def _for_frames(
             f"for this recording of {recording.length / rate:g} s"
         )
     steady = without_trends(recording, width) if detrends else Steady(recording)
-    band = 0.5
+    cutoff = max([each["cutoff"] for each in steady.removed], default=0) / rate
+    if cutoff and (slow := slow_oscillation(x, cutoff)):
+        cure = f"--sigma {min(1 / slow, recording.length / 3) / rate:.2g} or --wavelet"
+        doubts.append(f"that drift oscillates, at {slow * rate:.2g} Hz; to keep it, try {cure}")
+    steady, band = steady._replace(notes=[*steady.notes, *doubts[::-1]]), 0.5
     if arguments.f_max is None:
         band = busy_band(loudest_excerpt(steady.recording) if steady.removed else x)
     if n_fft is None:
@@ -186,4 +211,6 @@ def _for_frames(
     if hop is None:
         hop = max(1, int(min(width / 2, recording.length / _FRAMES)))
     own = {"order": 4, "n_fft": n_fft, "hop_length": hop, "sigma": sigma}
+    if arguments.n_fft is None and (grid := _fine_rows(recording, arguments, n_fft)):
+        own["grid"] = grid
     return own | {"window": arguments.window or "gaussian"}, band, steady

@@ -1,5 +1,7 @@
 """What an excerpt of a recording says about the settings. Lengths are in samples."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,7 +9,13 @@ from torch import Tensor
 from torch_hosst.functional.trend import SEGMENT, find_trends
 from torch_hosst.io import Recording
 from torch_hosst.layers.bank import STFTBank
-from torch_hosst.metrics import stft_entropy
+from torch_hosst.signals import analytic_signal
+
+_USUAL = 0.9  # The quantile over time that sets a level, so that no brief event does.
+_ABOVE_NOISE, _BELOW_USUAL = 5.0, 0.1  # A cell counts as covered from the higher of these powers.
+_AS_GOOD = 1.1  # A window that covers at most this much more than the best is its rival.
+_STEADY = 0.2  # An envelope that varies by less than this share is that of a single mode.
+_LEAST_SWING = 0.1  # cycles gained or lost in one swing of the frequency; noise gives fewer
 
 
 def loudest_excerpt(recording: Recording) -> Tensor:
@@ -36,13 +44,57 @@ def _in_band(x: Tensor, low: float | None, high: float | None) -> Tensor:
     return kept if x.is_complex() else kept.real
 
 
-def sharpest_sigma(
-    x: Tensor, widest: float, low: float | None, high: float | None, detrend: bool
-) -> float:
-    """The sigma of least entropy for what lies from `low` to `high` cycles a sample.
+class Window(NamedTuple):
+    """A sigma, and another that is far from it and about as good."""
 
-    Frame and hop grow with sigma, so cells keep their area and entropies compare. With `detrend`,
-    all below the slowest oscillation is left out, if it is a drift.
+    sigma: float
+    rival: float | None = None
+
+
+def _usual_power(x: Tensor) -> Tensor:
+    return torch.stack([part.abs().square().mean() for part in x.chunk(32)]).quantile(_USUAL)
+
+
+def _covered(x: Tensor, widths: list[int]) -> np.ndarray:
+    """How much of the plane the signal covers under each sigma, counting each cell by its dB.
+
+    Frame and hop grow with sigma, so cells keep their area. Noise and silence count alike under
+    every window, and a knock counts by its area and not by its energy.
+    """
+    planes = []
+    for width in widths:
+        window = torch.exp(-torch.pi * (torch.arange(-2 * width, 2 * width) / width) ** 2)
+        options = {"window": window / window.norm(), "pad_mode": "constant", "return_complex": True}
+        stft = torch.stft(x, 4 * width, width // 2, **options)  # type: ignore[arg-type]
+        planes.append(stft.real.square() + stft.imag.square())
+    noise = min(float(plane.flatten()[::7].median()) for plane in planes)
+    floor = max(_ABOVE_NOISE * noise, _BELOW_USUAL * float(_usual_power(x)), 1e-12)
+    return np.array([float((plane / floor).log1p().sum()) for plane in planes])
+
+
+def _swing_time(x: Tensor) -> float:
+    """If `x` is one mode whose frequency swings or hops, the samples for which that stays alike.
+
+    A long window turns such a mode into a band of sidelines, which covers no more than it does.
+    """
+    z = _in_band(x if x.is_complex() else analytic_signal(x), -(band := busy_band(x)), band)
+    size = z.abs()
+    is_on = size > 0.3 * size.quantile(_USUAL)
+    if is_on.sum() < 64 or size[is_on].std() > _STEADY * size[is_on].mean():
+        return np.inf
+    counts, steps = is_on[1:] & is_on[:-1], z[1:] * z[:-1].conj()
+    swing = (steps * steps[counts].sum().conj()).angle() / (2 * torch.pi) * counts
+    alike = torch.fft.irfft(torch.fft.rfft(swing, 2 * len(swing)).abs().square())
+    lag = int((alike < alike[0] / 2).int().argmax())
+    return lag if swing[counts].std() * lag > _LEAST_SWING else np.inf
+
+
+def best_window(
+    x: Tensor, widest: float, low: float | None, high: float | None, detrend: bool
+) -> Window:
+    """The one under which what lies from `low` to `high` cycles a sample is thinnest.
+
+    With `detrend`, all below the slowest oscillation is left out, if it is a drift.
     """
     if detrend and (trend := find_trends([x[None].numpy()], widest, 0.5)[0]):
         x = trend.remove(x)
@@ -51,15 +103,33 @@ def sharpest_sigma(
         x = _in_band(x, low, high)
         span = (0.5 if high is None else high) - (-0.5 * x.is_complex() if low is None else low)
         narrowest = 2 / max(span, 1e-9)  # The band must be wider than the window's own.
-    widths = sorted({2 * round(2 ** (k / 4)) for k in range(4, 64)})
+    widths = sorted({2 * round(2 ** (k / 3)) for k in range(3, 54)})
     widths = [width for width in widths if narrowest <= width <= widest]
     if not widths or not x.any():
-        return widest
-    entropies = [
-        float(stft_entropy(x, [w], n_fft=5 * w, hop_length=w // 2, onesided=not x.is_complex()))
-        for w in widths
-    ]
-    return float(widths[int(np.argmin(entropies))])
+        return Window(widest)
+    areas = _covered(x, widths)
+    best = widths[int(areas.argmin())]
+    if (swing := _swing_time(x)) < best / 2:
+        return Window(max(swing, widths[0]))
+    padded = np.pad(areas, 1, constant_values=np.inf)
+    is_low = (areas < padded[:-2]) & (areas < padded[2:]) & (areas < _AS_GOOD * areas.min())
+    rivals = [w for w in np.array(widths)[is_low].tolist() if not best / 4 < w < 4 * best]
+    stands_out = areas.max() > _AS_GOOD**2 * areas.min()  # In plain noise, all are as good.
+    return Window(best, rivals[0] if rivals and stands_out else None)
+
+
+def slow_oscillation(x: Tensor, cutoff: float) -> float | None:
+    """The frequency of a strong line among what is slower than `cutoff` cycles a sample."""
+    taper, ramp = torch.hann_window(len(x)), torch.linspace(-1, 1, len(x))
+    for trend in (ramp * 0 + 1, ramp):
+        x = x - trend * (x * trend * taper).sum() / (trend * trend * taper).sum()
+    both = torch.fft.fft(x * taper).abs().square()
+    power = (both + both.flip(0).roll(1))[: len(x) // 2]
+    slow = power[: int(cutoff * len(x)) + 1]
+    peak = int(slow.argmax())
+    reach = max(1, peak // 8)
+    line = power[max(peak - reach, 0) : peak + reach + 1].sum()
+    return peak / len(x) if peak >= 2 and line > max(0.9 * slow.sum(), 0.1 * power.sum()) else None
 
 
 def busy_band(x: Tensor) -> float:
@@ -69,8 +139,10 @@ def busy_band(x: Tensor) -> float:
     cells = bank(x).moments[0].abs().square()
     # White noise reaches every frequency, and this far above its median in one cell of a million.
     loud = cells > 20 * cells.median()
-    energy = (cells * loud if cells[loud].sum() > 0.05 * cells.sum() else cells).sum(-1)
-    energy = energy[order].cumsum(0)
+    cells = cells * loud if cells[loud].sum() > 0.05 * cells.sum() else cells
+    if (totals := cells.sum(0)).any():  # One knock must not outweigh all the rest.
+        cells = cells / (totals / totals[totals > 0].quantile(_USUAL)).clamp(min=1)
+    energy = cells.sum(-1)[order].cumsum(0)
     if energy[-1] == 0:
         return 0.5
     most, nearly_all = (float(frequencies[energy >= q * energy[-1]][0]) for q in (0.95, 0.999))

@@ -135,7 +135,7 @@ def _judge(
     low = _first_rise(power, first, min(power.shape[1], _STOP * fastest * n), repeats)
     # A few cycles of a mode are too few to stand out from noise, but they can be the strongest.
     peak = power.argmax(1, keepdim=True)
-    low = torch.where(peak >= max(3, 1.3 * _SLOWEST_MODE / sigma * n), low.minimum(peak - 1), low)
+    low = torch.where(peak >= max(2, 1.3 * _SLOWEST_MODE / sigma * n), low.minimum(peak - 1), low)
     cutoff = ((low / n).clamp(min=_SLOWEST_MODE / sigma) / _STOP).clamp(max=highest)
     split, bins = (cutoff * n).floor() + 1, torch.arange(power.shape[1], device=power.device)
     slow, rest = (
