@@ -102,7 +102,7 @@ def _separate(
             detrend=arguments.detrend == "auto",
             progress=lambda done: bar.update(done - bar.n),
         )
-    separated, most = Separated(steady, found), max(len(each.modes) for each in found)
+    separated, most = Separated(steady, found, band), max(len(each.modes) for each in found)
     groups = {f"_mode{k + 1}": slice(k, k + 1) for k in range(most)}
     said = f"  modes found: {', '.join(str(len(each.modes)) for each in found)}"
     widths = (f"{each.sigma / rate:.3g}" for each in found)

@@ -15,10 +15,11 @@ if TYPE_CHECKING:
 
 
 class Separated(NamedTuple):
-    """What was `found` in each channel of a recording."""
+    """What was `found` in each channel of a recording, in a `band` in cycles a sample."""
 
     recording: Recording
     found: "list[Found]"
+    band: tuple[float, float]
 
     def waves(self, modes: slice) -> np.ndarray:
         """The sum of those modes, `(channels, time)`."""
@@ -34,7 +35,7 @@ class Separated(NamedTuple):
         for channel, each in enumerate(self.found):
             for k, (piece,) in enumerate(each.modes):
                 at = np.r_[0 : piece.length - 1 : piece.step, piece.length - 1]
-                hertz = piece.samples(piece.phase, True)[at] * rate / (2 * np.pi)
+                hertz = piece.sampled_frequency(self.band)[at] * rate
                 size = np.abs(piece.samples(piece.amplitude)[at]) * each.scale
                 yield channel, k, (piece.span.start + at) / rate, hertz, size
 

@@ -92,7 +92,7 @@ def check_separable(length: int, cure: str) -> None:
 
 
 def _laid_out(
-    found: "list[Found]", most: int, length: int, dtype: Any, rate: float
+    found: "list[Found]", most: int, length: int, dtype: Any, rate: float, band: tuple[float, float]
 ) -> list[np.ndarray]:
     """Waves, envelopes, frequencies and lives, each `(items, most, length)`."""
     real = np.empty(0, dtype).real.dtype
@@ -102,7 +102,7 @@ def _laid_out(
             for piece in mode:
                 size, at = np.abs(piece.samples(piece.amplitude)), (item, k, piece.span)
                 out[0][at], out[1][at] = piece.wave * each.scale, size * each.scale
-                out[2][at], out[3][at] = piece.samples(piece.phase, True) * rate / (2 * np.pi), True
+                out[2][at], out[3][at] = piece.sampled_frequency(band) * rate, True
     return out
 
 
@@ -192,7 +192,7 @@ def separate(
     most = n_modes or max(counts, default=0)
     cure = "give n_modes, f_min and f_max, or a shorter piece"
     _checks.fits_in_memory(3 * most * signals.nbytes, x.device, f"holding {most:,} modes", cure)
-    arrays = _laid_out(found, most, x.shape[-1], signals.dtype, rate)
+    arrays = _laid_out(found, most, x.shape[-1], signals.dtype, rate, band)
     frequency, active = (torch.from_numpy(array).to(x.device) for array in arrays[2:])
     shape = (*x.shape[:-1], most, x.shape[-1])
     fields = (*_Fitted.apply(items, found, arrays[:2]), frequency, active)

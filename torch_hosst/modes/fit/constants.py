@@ -10,6 +10,10 @@ FAINT = 0.05  # of a mode's amplitude nearby: below this it has stopped
 SURE = 2.0  # standard deviations of a mode's amplitude: below this, too, it has stopped
 HUMP = 10.0  # times the noise's usual power: a rise in its spectrum that may be a slow mode
 QUIETEST = 1e-7  # of the signal's power: anything weaker is taken for the input's rounding
+UNEXPLAINED = 3.0  # times the least residual: a window that leaves more took modes for noise
+ROUNDING = (
+    30.0  # machine epsilons of the peak: a drift that leaves less than this was all there was
+)
 VALLEY = 0.3  # of the lower of two peaks: a wavelet plane this low between them can be cut
 
 # Distances: which pieces belong together.

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torch_hosst.functional.trend import SEGMENT, find_trends
-from torch_hosst.modes.fit.constants import NARROWEST, NEAR
+from torch_hosst.modes.fit.constants import NARROWEST, NEAR, ROUNDING
 from torch_hosst.modes.fit.mode import Mode
 from torch_hosst.modes.fit.noise import FRAME
 from torch_hosst.modes.fit.search import Search
@@ -72,6 +72,7 @@ def find_modes(
     scale = float(np.abs(x).max())
     if len(x) < FRAME * NARROWEST or (x == x[0]).all():
         return Found([], 1.0, 0, {})
+    rounding = ROUNDING * np.finfo(x.dtype).eps
     x = x.astype(np.result_type(x, np.float64)) / scale
 
     def steadied(width: float, fastest: float) -> tuple[np.ndarray, float]:
@@ -85,9 +86,11 @@ def find_modes(
         signal, lowest = steadied(width, 0.5 / width)
         return Search(signal, width, band, lowest, flat_noise)
 
+    widest = widest_sigma(len(x), band)
+    if (steady := steadied(widest, 2 / widest)[0]).std() < rounding:
+        return Found([], 1.0, 0, {})
     if sigma is None:
-        widest = widest_sigma(len(x), band)
-        search = best_search(steadied(widest, 2 / widest)[0], band, prepare, progress)
+        search = best_search(steady, band, prepare, progress)
     else:
         search = search_at(whole_sigma(min(sigma, len(x) / 2)), prepare, progress)
     modes = gathered(search.modes, n_modes or len(search.modes), search.sigma)

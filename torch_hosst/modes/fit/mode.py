@@ -57,6 +57,10 @@ class Mode:
     def samples(self, coefficients: np.ndarray, slope: bool = False) -> np.ndarray:
         return evaluate(coefficients, self.step, self.length, slope)
 
+    def sampled_frequency(self, band: tuple[float, float]) -> np.ndarray:
+        """Cycles a sample, at each sample. Where the mode fades at an edge, it is held there."""
+        return (self.samples(self.phase, True) / (2 * np.pi)).clip(*band)
+
     def carrier(self) -> np.ndarray:
         return loops.carrier(self.phase, self.step, self.length)
 
