@@ -172,11 +172,11 @@ def test_a_nan_shows_in_the_frames_that_hold_it():
 
 
 def test_it_is_an_ordinary_module():
-    x = noisy()[:8000]
+    x = noisy()
     wanted = PITCH(x)
     assert not PITCH.state_dict() and SHIPPED.stat().st_size < 1e6
     moved = copy.deepcopy(PITCH).to("meta")
-    assert moved(x.to("meta")).voiced.shape == (51,)
+    assert moved(x.to("meta")).voiced.shape == (201,)
     for pitch in (pickle.loads(pickle.dumps(PITCH)).half().float(), moved.to_empty(device="cpu")):
         with torch.autocast("cpu"):
             assert torch.equal(pitch(x).frequency, wanted.frequency)

@@ -157,6 +157,18 @@ def test_the_rounding_of_a_float32_chirp_is_no_mode():
     assert separate(torch.sin(2 * torch.pi * (200 * t + 900 * t**2))).count == 1
 
 
+def test_a_clean_tone_is_a_mode_and_a_ramp_is_none():
+    tone = wave(13 * T[:900])
+    close(separate(tone).modes, tone[None], 0.01)
+    assert [int(separate(3 + 7 * t).count) for t in (T, T.float())] == [0, 0]
+
+
+def test_no_frequency_lies_beyond_the_band():
+    parts = separate(wave(400 * T + 45 * T**2) + 0.02 * noise(1500), sample_rate=1000, f_min=410)
+    alive = parts.frequency[parts.active]
+    assert 409.999 < alive.min() < 420 and 480 < alive.max() <= 500
+
+
 def test_odd_inputs():
     assert separate(torch.zeros(0, 100)).modes.shape == (0, 0, 100)
     assert [int(separate(noise(n)).count) for n in (1, 31, 32, 70)] == [0] * 4
