@@ -28,6 +28,7 @@ PLUMBING = {
     *("addition", "analyse", "change", "check_size", "check_streams", "extra_repr", "finish"),
     *("from_padded", "moved_back", "parts", "planes", "resynthesise", "retuned", "weighted"),
     *("windows", "without_padding", "configure_optimizers", "setup", "training_step"),
+    *("amounts", "items", "labels", "needs", "part", "samples"),
 }
 
 

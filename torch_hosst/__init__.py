@@ -18,7 +18,8 @@ from torch_hosst.modes.decompose import Decomposition, decompose
 from torch_hosst.modes.reconstruct import reconstruct_modes
 from torch_hosst.modes.ridges import extract_ridges
 from torch_hosst.modes.separate import Separation, separate
-from torch_hosst.pitch.tracker import Pitch, PitchTrack
+from torch_hosst.pitch.track import PitchTrack
+from torch_hosst.pitch.tracker import Pitch
 from torch_hosst.vocoder.stretch import pitch_shift, time_stretch
 
 _moved.install()

@@ -19,7 +19,8 @@ from torch_hosst.io import Recording
 from torch_hosst.io.outputs import Names, atomic_files
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.pitch.decimate import LEAST_RATE
-from torch_hosst.pitch.tracker import Pitch, joined
+from torch_hosst.pitch.track import joined
+from torch_hosst.pitch.tracker import Pitch
 
 _CHUNK = 60  # seconds
 _MOST_FRAMES = 4000  # in the picture

@@ -17,7 +17,14 @@ def appended(held: Tensor | None, chunk: Tensor) -> Tensor:
     return chunk if held is None else torch.cat([held, chunk], -1)
 
 
-class Stream:
+class _OrItsOwn:
+    """A layer whose frames depend on each other brings a stream of its own."""
+
+    def __new__(cls, layer: Any = None) -> Any:
+        return layer.own_stream() if hasattr(layer, "own_stream") else super().__new__(cls)
+
+
+class Stream(_OrItsOwn):
     """Takes chunks of any size and returns the frames that the layer would give offline.
 
     A frame is returned as soon as its last sample has arrived, `latency` seconds after its centre.
@@ -35,9 +42,6 @@ class Stream:
         >>> torch.equal(torch.cat(pieces, -1), fsst(x))
         True
     """
-
-    def __new__(cls, layer: Any = None) -> Any:
-        return layer.own_stream() if hasattr(layer, "own_stream") else super().__new__(cls)
 
     def __init__(self, layer: Any) -> None:
         if not isinstance(layer, Analysis):

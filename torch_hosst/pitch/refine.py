@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear
 
 from torch_hosst.functional import hankel
-from torch_hosst.functional.devices import in_full
+from torch_hosst.functional.devices import in_full, on_device
 from torch_hosst.functional.pairs import Complex
 from torch_hosst.functional.pointwise import tone_moment
 from torch_hosst.functional.windows import ROOT_2PI, window_family
@@ -104,7 +104,7 @@ class Refiner(nn.Module):
         bins = (wanted.detach().clamp(max=_HIGHEST) / self.bin_width).round()
         shifts, power, misfit = self.readings(frames, bins.long())
         found = shifts + (bins * self.bin_width)[..., None, None]
-        is_used = hertz.new_tensor([each <= order for each in ORDERS])
+        is_used = on_device([float(each <= order) for each in ORDERS], hertz)
         cents = (_CENTS * (found / wanted[..., None, None] - 1)).clamp(-_MOST, _MOST) * is_used
 
         is_inside = (wanted < _HIGHEST)[..., None]

@@ -3,9 +3,8 @@
 import functools
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import field
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,37 +13,15 @@ from torch_hosst import _checks
 from torch_hosst._signatures import Options, option, takes
 from torch_hosst.functional.levels import unit_peak
 from torch_hosst.layers.constant import Constant
-from torch_hosst.layers.stream import appended
 from torch_hosst.pitch.decimate import LEAST_RATE, Decimator
 from torch_hosst.pitch.network import NOTES, REACH, USUAL, Network, Weights, to_notes
 from torch_hosst.pitch.refine import ORDERS, Refiner
 from torch_hosst.pitch.rows import FRAME_RATE, HISTORY, Rows
+from torch_hosst.pitch.stream import PitchStream
+from torch_hosst.pitch.track import PitchTrack, joined
 from torch_hosst.pitch.weights import SHIPPED, has_squeezed_rows, load_weights
 
 _BLOCK, _DEVICE_BLOCK = 850, 2**15  # of the network's frames, for all the items in a block
-
-
-class PitchTrack(NamedTuple):
-    """Each field is `(..., frames)`.
-
-    Attributes:
-        frequency: in Hz, in every frame, voiced or not.
-        confidence: the probability that the frame is voiced, with its pitch in the range asked for.
-        voiced: whether that is above a half.
-    """
-
-    frequency: Tensor
-    confidence: Tensor
-    voiced: Tensor
-
-
-# A saved program names the type of its result. torch has no public way to give a named tuple one.
-if _register := getattr(torch.utils._pytree, "_register_namedtuple", None):
-    _register(PitchTrack, serialized_type_name="torch_hosst.PitchTrack")
-
-
-def joined(tracks: Sequence[PitchTrack], axis: int = -1) -> PitchTrack:
-    return PitchTrack(*(torch.cat(parts, axis) for parts in zip(*tracks, strict=True)))
 
 
 @functools.cache
@@ -146,10 +123,8 @@ class Pitch(nn.Module):
             empty = x.new_zeros(len(x), stop - first)
             return PitchTrack(empty, empty.clone(), empty > 0)
         _keep_freed_memory()
-        budget, step = (
-            (_BLOCK if x.is_cpu else _DEVICE_BLOCK) * self.hop,
-            max(self.hop_length, self.hop // 2),
-        )
+        budget = (_BLOCK if x.is_cpu else _DEVICE_BLOCK) * self.hop
+        step = max(self.hop_length, self.hop // 2)  # A frame's refinement costs half a network's.
         frames, cost = max(budget // step, 1), (stop - first) * step + 2 * REACH * self.hop
         starts = range(first, stop, math.ceil((stop - first) / math.ceil((stop - first) / frames)))
         tracks = [
@@ -186,10 +161,8 @@ class Pitch(nn.Module):
             hertz, confidence = self._chosen(w, clean, centres, *self.needs(first, stop)[:2])
             if self.order:
                 ahead = clean[:, (first * self.hop_length - before - low) // factor :]
-                frames = ahead.unfold(-1, self.rows.size, self.hop_length // factor)[
-                    :, : stop - first
-                ]
-                hertz = self.refiner(w, frames, hertz, self.order)
+                frames = ahead.unfold(-1, self.rows.size, self.hop_length // factor)
+                hertz = self.refiner(w, frames[:, : stop - first], hertz, self.order)
         bad = nn.functional.pad((span * 0 != 0).cumsum(-1, dtype=torch.int32), (1, 0))
         is_bad = bad[:, centres + (after - low)] > bad[:, centres - (before + low)]
         hertz = hertz.clamp(self.f_min, self.f_max)
@@ -212,51 +185,9 @@ class Pitch(nn.Module):
         hertz = self.network.best_pitch(both[..., :-1].masked_fill(is_outside, -math.inf))
         return hertz, both[..., -1].sigmoid() * inside
 
-    def own_stream(self) -> "PitchStream":
+    def own_stream(self) -> PitchStream:
         return PitchStream(self)
 
     def __repr__(self) -> str:
         names = ("sample_rate", "f_min", "f_max", "hop_length", "order")
         return f"Pitch({', '.join(f'{name}={getattr(self, name):g}' for name in names)})"
-
-
-class PitchStream:
-    """What `Stream` makes of a `Pitch`. It holds the samples that later frames still depend on."""
-
-    def __init__(self, layer: Pitch) -> None:
-        self.layer = layer
-        self._restart()
-
-    def _restart(self) -> None:
-        self._held: Tensor | None = None
-        self._origin = self._next = 0  # the first sample held, and the first frame not returned
-
-    @property
-    def latency(self) -> float:
-        """The most seconds from a frame's centre to the last sample that it needs."""
-        return self.layer.samples(0, 1)[1] / self.layer.sample_rate
-
-    def push(self, chunk: Tensor) -> PitchTrack:
-        """Add `(..., time)`, and return the frames that it completes, which may be none."""
-        layer = self.layer
-        if not (isinstance(chunk, Tensor) and chunk.ndim and chunk.shape[-1] == 0):
-            chunk = layer.waveform(chunk)
-        self._held = held = appended(self._held, chunk)
-        room = self._origin + held.shape[-1] - layer.samples(0, 1)[1]
-        pairs = room // (2 * layer.hop) + 1  # The network takes its frames two at a time.
-        return self._until(held, -(-pairs * 2 * layer.hop // layer.hop_length))
-
-    def flush(self) -> PitchTrack:
-        """End the signal and return its last frames. The stream is then ready for another."""
-        if (held := self._held) is None:
-            raise ValueError("nothing has been pushed to this stream")
-        track = self._until(held, (self._origin + held.shape[-1]) // self.layer.hop_length + 1)
-        self._restart()
-        return track
-
-    def _until(self, held: Tensor, stop: int) -> PitchTrack:
-        stop, items = max(stop, self._next), held.reshape(held.shape[:-1].numel(), held.shape[-1])
-        track = self.layer.part(items, self._origin, self._next, stop)
-        used = min(max(self.layer.samples(stop, stop + 1)[0] - self._origin, 0), held.shape[-1])
-        self._held, self._origin, self._next = held[..., used:].clone(), self._origin + used, stop
-        return PitchTrack(*(each.view(*held.shape[:-1], each.shape[-1]) for each in track))

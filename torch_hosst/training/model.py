@@ -14,7 +14,7 @@ from torch_hosst.layers.filters import Filters
 from torch_hosst.layers.window import Window
 
 CHECKPOINT_VERSION = 1
-_VERSION_KEY = "torch_hosst_format_version"
+VERSION_KEY = "torch_hosst_format_version"
 
 
 class Network(nn.Module):
@@ -216,10 +216,10 @@ class Model(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[_VERSION_KEY], checkpoint["classes"] = CHECKPOINT_VERSION, self.classes
+        checkpoint[VERSION_KEY], checkpoint["classes"] = CHECKPOINT_VERSION, self.classes
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if checkpoint.get(_VERSION_KEY, 1) > CHECKPOINT_VERSION:
+        if checkpoint.get(VERSION_KEY, 1) > CHECKPOINT_VERSION:
             raise ValueError("this checkpoint is from a newer torch_hosst; upgrade to load it")
         self.classes = checkpoint.get("classes", [])
         saved, own = dict(checkpoint["state_dict"]), self.state_dict()

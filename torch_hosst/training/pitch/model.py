@@ -16,6 +16,7 @@ from torch_hosst.pitch.network import NOTES, Network, to_notes
 from torch_hosst.pitch.refine import ORDERS
 from torch_hosst.pitch.tracker import Pitch
 from torch_hosst.pitch.weights import SHIPPED, all_shapes, load_weights, save_weights
+from torch_hosst.training.model import CHECKPOINT_VERSION, VERSION_KEY
 from torch_hosst.training.pitch.curves import RATE
 from torch_hosst.training.pitch.optimizer import Orthogonalised
 
@@ -111,6 +112,9 @@ class PitchModel(lightning.LightningModule):
     def on_train_epoch_end(self) -> None:
         if self.trainer.is_global_zero:
             save_weights(self.weights, Path(self.trainer.default_root_dir) / "pitch.npz")
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[VERSION_KEY] = CHECKPOINT_VERSION
 
     def configure_optimizers(self) -> Any:
         optimizer = Orthogonalised(self.weights.values(), self.rate)
