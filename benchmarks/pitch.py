@@ -5,7 +5,8 @@
 
 It needs TORCH_HOSST_DATA. Settings were chosen with `--split choose`, whose singers, pieces,
 sentences, noises and seeds the default split does not have. With `--weights`, those files take the
-peers' place, each with every order of refinement that is asked for.
+peers' place, each with every order of refinement that is asked for. torchcrepe runs only with
+`--crepe`, since it takes longer than all the rest together.
 """
 
 import argparse
@@ -209,6 +210,7 @@ def main() -> None:
     parser.add_argument("--split", choices=RECORDINGS, default="report")
     parser.add_argument("--weights", nargs="+", default=[], metavar="FILE")
     parser.add_argument("--orders", nargs="+", type=int, default=[4], help="0, 1, 2 or 4")
+    parser.add_argument("--crepe", action="store_true", help="also run torchcrepe")
     given = parser.parse_args()
     if unknown := set(given.parts) - set(parts):
         parser.error(f"there is no part {min(unknown)!r}")
@@ -218,7 +220,8 @@ def main() -> None:
         for path in given.weights or [None]
         for order in given.orders
     }
-    trackers |= {} if given.weights else peers()
+    if not given.weights:
+        trackers |= {name: f for name, f in peers().items() if given.crepe or "crepe" not in name}
     for name in given.parts or parts:
         for line in parts[name](trackers, given.split):
             print(f"| {line} |", flush=True)
