@@ -16,7 +16,7 @@ import torch_hosst
 from torch_hosst import FSSTN, extract_ridges, separate
 from torch_hosst.cli import decompose, files, main
 from torch_hosst.metrics import output_snr
-from torch_hosst.modes.fit import loops, splines
+from torch_hosst.modes.fit import splines
 
 T = clock(1500, 1000)
 UP, DOWN = wave(100 * T + 80 * T**2), 0.7 * wave(400 * T - 90 * T**2)
@@ -34,14 +34,14 @@ def test_the_banded_solver_is_dense_linear_algebra_on_scipys_splines():
     weighted, differences = design.T * weights.repeat(step)[:length], np.diff(np.eye(12), 3, axis=0)
     inverse = np.linalg.inv(weighted @ design + differences.T * penalty @ differences)
     bands = splines.normal_bands(weights, step, length)
-    found, _, freedom, variance = loops.smooth(
-        bands, weighted @ y, np.zeros(12), splines.THIRD, penalty
+    found, _, freedom, variance = splines.fit(
+        bands, weighted @ y, np.zeros(12), splines.THIRD, penalty, 0
     )
     np.testing.assert_allclose(
         splines.evaluate(found, step, length), design @ inverse @ weighted @ y
     )
     np.testing.assert_allclose(variance, np.diag(inverse))
-    np.testing.assert_allclose(freedom.sum() + 3, np.trace(inverse @ weighted @ design))
+    np.testing.assert_allclose(freedom, np.trace(inverse @ weighted @ design))
 
 
 @pytest.mark.long
@@ -185,7 +185,7 @@ def test_the_command_finds_the_modes_and_writes_a_table(tmp_path, monkeypatch, c
     soundfile.write("x.wav", x.numpy(), 1000, "FLOAT")
     assert main(["decompose", "x.wav"]) == 0
     table = np.genfromtxt("out/x_tracks.csv", delimiter=",", names=True)
-    np.testing.assert_allclose(list(table[1])[2:], [0.5, 1.1, 250, 0.3], atol=0.08)
+    np.testing.assert_allclose(list(table[1])[2:6], [0.5, 1.1, 250, 0.3], atol=0.08)
     parts = [soundfile.read(f"out/x_{name}.wav")[0] for name in ("mode1", "mode2", "residual")]
     np.testing.assert_allclose(sum(parts), x, atol=1e-6)
 

@@ -12,7 +12,14 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.cli.files import Analysed, Line, analyse_each_file, own_endings, write_like
+from torch_hosst.cli.files import (
+    Analysed,
+    Line,
+    analyse_each_file,
+    own_endings,
+    say_notes,
+    write_like,
+)
 from torch_hosst.cli.settings import Choice
 from torch_hosst.cli.tracks import Separated
 from torch_hosst.io import Recording
@@ -89,20 +96,20 @@ def _separate(
 ) -> list[Path]:
     from tqdm import tqdm
 
-    steady, rate = choice.steady.recording, recording.sample_rate
-    check_separable(steady.length, "take a part with --start and --duration, or give --modes")
-    band = search_band(arguments.f_min, arguments.f_max, rate, steady.dtype.kind == "c")
+    rate = recording.sample_rate
+    check_separable(recording.length, "take a part with --start and --duration, or give --modes")
+    band = search_band(arguments.f_min, arguments.f_max, rate, recording.dtype.kind == "c")
     sigma = arguments.sigma and arguments.sigma * rate
     form = "separating: {percentage:3.0f}%|{bar}| {elapsed}"
-    with tqdm(total=steady.channels, bar_format=form, delay=1, leave=False) as bar:
+    with tqdm(total=recording.channels, bar_format=form, delay=1, leave=False) as bar:
         found = fit_each(
-            steady.samples(),
+            recording.samples(),
             band,
             choice.layer if isinstance(choice.layer, WSSTN) else sigma,
             detrend=arguments.detrend == "auto",
             progress=lambda done: bar.update(done - bar.n),
         )
-    separated, most = Separated(steady, found, band), max(len(each.modes) for each in found)
+    separated, most = Separated(recording, found), max(len(each.modes) for each in found)
     groups = {f"_mode{k + 1}": slice(k, k + 1) for k in range(most)}
     said = f"  modes found: {', '.join(str(len(each.modes)) for each in found)}"
     widths = (f"{each.sigma / rate:.3g}" for each in found)
@@ -111,6 +118,7 @@ def _separate(
         groups = {"_modes": slice(None)}
         said += "; their sum is written, and --write-all gives each a file"
     print(said, flush=True)
+    say_notes(separated.doubts())
     parts, table = map(separated.waves, groups.values()), ("_tracks.csv", separated.write_table)
     return _save(
         Analysed(path, recording, choice), names, list(groups), parts, table, separated.lines()

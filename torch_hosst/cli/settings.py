@@ -4,20 +4,23 @@ import argparse
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst.cli.drift import Steady, without_trends
-from torch_hosst.cli.survey import best_window, busy_band, loudest_excerpt, slow_oscillation
 from torch_hosst.functional.coefficient import ESTIMATORS
 from torch_hosst.functional.framing import PAD_MODES
 from torch_hosst.functional.squeeze import BINNINGS
+from torch_hosst.functional.trend import SEGMENT
 from torch_hosst.functional.wavelets import WAVELET_NAMES
 from torch_hosst.functional.windows import SPAN, WINDOW_NAMES
 from torch_hosst.io import Recording
 from torch_hosst.kernels.backends import BACKENDS, choose
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.wsstn import WSSTN
+from torch_hosst.modes.survey import best_window, busy_band, slow_oscillation
 
 _WIDEST = 3000  # samples of sigma, which fits a frame of 16,384
 _FRAMES = 800  # at least, for the picture
@@ -93,6 +96,18 @@ def checked_device(name: str, backend: str = "auto") -> torch.device:
     except (RuntimeError, AssertionError) as error:
         raise ValueError(f"--device {name}: {str(error).splitlines()[0]}") from None
     return device
+
+
+def loudest_excerpt(recording: Recording) -> Tensor:
+    """The loudest stretch of the loudest channel, without its mean, at a peak of 1."""
+    best, chosen = -1.0, np.zeros(1)
+    for block in recording.blocks(SEGMENT):
+        for channel in block:
+            centred = channel - channel.mean()
+            if (size := float(np.abs(centred).sum())) > best:
+                best, chosen = size, centred
+    chosen = chosen / (np.abs(chosen).max() or 1)
+    return torch.from_numpy(chosen.astype(np.complex64 if np.iscomplexobj(chosen) else np.float32))
 
 
 def choose_settings(recording: Recording, arguments: argparse.Namespace) -> Choice:

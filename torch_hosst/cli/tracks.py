@@ -11,33 +11,40 @@ from torch_hosst.cli.files import Line
 from torch_hosst.io import Recording
 
 if TYPE_CHECKING:
-    from torch_hosst.modes.fit.find import Found
+    from torch_hosst.modes.fit.found import Found
+
+
+_COLUMNS = (
+    *("channel", "mode", "start_s", "end_s", "frequency_hz", "amplitude"),
+    *("fundamental", "harmonic"),
+)
 
 
 class Separated(NamedTuple):
-    """What was `found` in each channel of a recording, in a `band` in cycles a sample."""
+    """What was `found` in each channel of a recording."""
 
     recording: Recording
     found: "list[Found]"
-    band: tuple[float, float]
 
     def waves(self, modes: slice) -> np.ndarray:
         """The sum of those modes, `(channels, time)`."""
         out = np.zeros((self.recording.channels, self.recording.length), self.recording.dtype)
         for channel, each in zip(out, self.found, strict=True):
-            for (piece,) in each.modes[modes]:
-                channel[piece.span] += piece.wave * each.scale
+            for piece in (piece for mode in each.modes[modes] for piece in mode):
+                channel[piece.span] += piece.wave * np.float64(each.scale)
+            for hole in each.dropouts:
+                channel[hole] = 0
         return out
 
     def _tracks(self) -> Iterator[tuple[int, int, np.ndarray, np.ndarray, np.ndarray]]:
         """Channel, mode, and at each knot and the last sample: seconds, Hz and amplitude."""
         rate = self.recording.sample_rate
         for channel, each in enumerate(self.found):
-            for k, (piece,) in enumerate(each.modes):
-                at = np.r_[0 : piece.length - 1 : piece.step, piece.length - 1]
-                hertz = piece.sampled_frequency(self.band)[at] * rate
-                size = np.abs(piece.samples(piece.amplitude)[at]) * each.scale
-                yield channel, k, (piece.span.start + at) / rate, hertz, size
+            for k, pieces in enumerate(each.modes):
+                mode = each.sampled(k)
+                at = np.r_[0 : len(mode.wave) - 1 : pieces[0].step, len(mode.wave) - 1]
+                times = (mode.span.start + at) / rate
+                yield channel, k, times, mode.frequency[at] * rate, mode.amplitude[at]
 
     def lines(self) -> list[Line]:
         """Without the faint ends of each mode, where its frequency means little."""
@@ -47,10 +54,27 @@ class Separated(NamedTuple):
         ]
 
     def write_table(self, target: Path) -> None:
+        from torch_hosst.modes.fit.notes import overtones
+
+        stacks = [overtones(each.modes) for each in self.found]
         with target.open("w", newline="") as file:
             table = csv.writer(file)
-            table.writerow(["channel", "mode", "start_s", "end_s", "frequency_hz", "amplitude"])
+            table.writerow(_COLUMNS)
             for channel, k, times, hertz, size in self._tracks():
                 ends = (f"{self.recording.start + time:.16g}" for time in times[[0, -1]])
-                means = (np.average(v, weights=size**2 + 1e-300) for v in (hertz, size))
-                table.writerow([channel + 1, k + 1, *ends, *(f"{mean:.7g}" for mean in means)])
+                means = (f"{np.average(v, weights=size**2 + 1e-300):.7g}" for v in (hertz, size))
+                base, number = stacks[channel].get(k, (k, 1))
+                table.writerow([channel + 1, k + 1, *ends, *means, base + 1, number])
+
+    def doubts(self) -> list[str]:
+        """A sentence, if the modes leave clear lines."""
+        worst = max(self.found, key=lambda each: len(each.lines))
+        if not worst.lines:
+            return []
+        rate = self.recording.sample_rate
+        places = ", ".join(f"{line * rate:.4g}" for line in worst.lines[:3])
+        longer = min(4 * worst.sigma, self.recording.length / 3) / rate
+        return [
+            f"the residual still holds clear lines, at {places} Hz; try --sigma {longer:.2g}, "
+            "or --f-min and --f-max round them"
+        ]

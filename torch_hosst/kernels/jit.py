@@ -36,7 +36,12 @@ def processor() -> tuple[str, str]:
 
 
 def compile_cached(
-    function: Callable[..., Any], signature: Any, *, variant: str = "", as_pointer: bool = False
+    function: Callable[..., Any],
+    signature: Any,
+    *,
+    variant: str = "",
+    as_pointer: bool = False,
+    **options: Any,
 ) -> Any:
     """Compile `function` for one signature, or if None as it is called; serial and without the GIL.
 
@@ -49,7 +54,7 @@ def compile_cached(
     digest = hashlib.sha256(_sources() + made_for.encode()).hexdigest()[:16]
     clone = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
     clone.__qualname__ = f"{function.__name__}_{digest}"
-    kernel = _undecided(clone, signature, as_pointer)
+    kernel = _undecided(clone, signature, as_pointer, options)
     with contextlib.suppress(RuntimeError, OSError):  # Nowhere to write a cache.
         kernel.enable_caching()
         _load_lightly(kernel)
@@ -62,12 +67,18 @@ def compile_cached(
     return kernel
 
 
-def _undecided(function: Any, signature: Any, as_pointer: bool) -> Any:
+def loop(*, fast: bool = False, inline: bool = False) -> Callable[[Callable[..., Any]], Any]:
+    """`compile_cached` as a decorator. A `fast` loop may reorder its sums and has no infinity."""
+    options = {"fastmath": fast or inline, "forceinline": inline}
+    return functools.partial(compile_cached, signature=None, **options)
+
+
+def _undecided(function: Any, signature: Any, as_pointer: bool, options: dict[str, Any]) -> Any:
     if as_pointer:
         return CFunc(
             function, (signature.args, signature.return_type), {}, {"error_model": "numpy"}
         )
-    return numba.njit(nogil=True, error_model="numpy")(function)
+    return numba.njit(nogil=True, error_model="numpy", **options)(function)
 
 
 class _Notice(event.Listener):

@@ -24,6 +24,7 @@ from typing import Any, TypeVar
 import torch
 
 Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _IMPORTED_BY = os.getpid()
@@ -111,3 +112,10 @@ def run_tasks(make_worker: Callable[[], Callable[[Task], object]], tasks: Sequen
                 helper.result()
     if errors:
         raise errors[0]
+
+
+def mapped(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+    """`function` of each task, in their order."""
+    results: dict[int, Result] = {}
+    run_tasks(lambda: lambda k: results.setdefault(k, function(tasks[k])), range(len(tasks)))
+    return [results[k] for k in range(len(tasks))]

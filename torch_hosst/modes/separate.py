@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.kernels.threads import mapped
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.modes.decompose import check_transform
 
 if TYPE_CHECKING:
-    from torch_hosst.modes.fit.find import Found
+    from torch_hosst.modes.fit.found import Found
 
 _BYTES_A_SAMPLE = 600  # of working memory
 
@@ -71,19 +72,20 @@ def fit_each(
 
     if not np.isfinite(signals).all():
         raise ValueError("x holds a NaN or infinity; fill or cut out such samples first")
-    found: list[Found] = []
+    shares = [0.0] * len(signals)
 
-    def tell(share: float) -> object:
-        return progress(len(found) + share)
+    def fit(item: int) -> "Found":
+        def tell(share: float) -> object:
+            shares[item] = share
+            return progress(sum(shares))
+
+        if isinstance(window, WSSTN):
+            return find_by_octaves(signals[item], window, band, n_modes, tell, detrend)
+        return find_modes(signals[item], band, window, n_modes, tell, detrend)
 
     is_elsewhere = torch.get_default_device().type != "cpu"
     with torch.device("cpu") if is_elsewhere else contextlib.nullcontext():
-        for x in signals:
-            if isinstance(window, WSSTN):
-                found.append(find_by_octaves(x, window, band, n_modes, tell, detrend))
-            else:
-                found.append(find_modes(x, band, window, n_modes, tell, detrend))
-    return found
+        return mapped(fit, range(len(signals)))
 
 
 def check_separable(length: int, cure: str) -> None:
@@ -92,17 +94,16 @@ def check_separable(length: int, cure: str) -> None:
 
 
 def _laid_out(
-    found: "list[Found]", most: int, length: int, dtype: Any, rate: float, band: tuple[float, float]
+    found: "list[Found]", most: int, length: int, dtype: Any, rate: float
 ) -> list[np.ndarray]:
     """Waves, envelopes, frequencies and lives, each `(items, most, length)`."""
     real = np.empty(0, dtype).real.dtype
     out = [np.zeros((len(found), most, length), kind) for kind in (dtype, real, real, bool)]
     for item, each in enumerate(found):
-        for k, mode in enumerate(each.modes):
-            for piece in mode:
-                size, at = np.abs(piece.samples(piece.amplitude)), (item, k, piece.span)
-                out[0][at], out[1][at] = piece.wave * each.scale, size * each.scale
-                out[2][at], out[3][at] = piece.sampled_frequency(band) * rate, True
+        for k in range(len(each.modes)):
+            span, wave, size, frequency, alive = each.sampled(k)
+            for array, values in zip(out, (wave, size, frequency * rate, alive), strict=True):
+                array[item, k, span] = values
     return out
 
 
@@ -121,9 +122,11 @@ class _Fitted(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
         from torch_hosst.modes.fit.adjoint import pull_back
 
-        arrays = [gradient.cpu().resolve_conj().numpy() for gradient in gradients]
+        arrays = [gradient.cpu().resolve_conj().numpy().copy() for gradient in gradients]
         out = np.zeros(ctx.like.shape, np.result_type(arrays[0], np.float64))
         for item, each in enumerate(ctx.found):
+            for hole in each.dropouts:
+                arrays[0][item, :, hole] = arrays[1][item, :, hole] = 0
             places = [(k, piece) for k, mode in enumerate(each.modes) for piece in mode]
             by_waves = [arrays[0][item, k, piece.span].astype(out.dtype) for k, piece in places]
             by_sizes = [arrays[1][item, k, piece.span] for k, piece in places]
@@ -192,7 +195,7 @@ def separate(
     most = n_modes or max(counts, default=0)
     cure = "give n_modes, f_min and f_max, or a shorter piece"
     _checks.fits_in_memory(3 * most * signals.nbytes, x.device, f"holding {most:,} modes", cure)
-    arrays = _laid_out(found, most, x.shape[-1], signals.dtype, rate, band)
+    arrays = _laid_out(found, most, x.shape[-1], signals.dtype, rate)
     frequency, active = (torch.from_numpy(array).to(x.device) for array in arrays[2:])
     shape = (*x.shape[:-1], most, x.shape[-1])
     fields = (*_Fitted.apply(items, found, arrays[:2]), frequency, active)

@@ -23,19 +23,21 @@ def pull_back(
 ) -> np.ndarray:
     """From the gradients by each mode's samples and envelope, over its span, to that by `like`."""
     is_real, steps = np.isrealobj(like), []
+    carriers = {mode: np.exp(1j * mode.samples(mode.phase)) for mode in modes}
     for mode, weights, by_wave, by_amplitude in zip(
         modes, weighings, by_waves, by_amplitudes, strict=True
     ):
         plain, by_phase = mode.project(by_wave, np.full(mode.stop - mode.first, 1 / (1 + is_real)))
         signs = np.sign(mode.samples(mode.amplitude))
-        wanted = [plain.real + inner_products(by_amplitude * signs, mode.step), by_phase]
+        wanted = [plain + inner_products(by_amplitude * signs, mode.step), by_phase]
         steps.append((mode, weights, wanted, np.zeros((2, len(mode.phase)))))
 
     def waveform(mode: Mode, change: np.ndarray) -> np.ndarray:
-        envelope = mode.samples(change[0]) + 1j * mode.samples(change[1]) * mode.samples(
-            mode.amplitude
+        along, across = (
+            mode.samples(change[0]),
+            mode.samples(change[1]) * mode.samples(mode.amplitude),
         )
-        wave = envelope * mode.carrier()
+        wave = (along + 1j * across) * carriers[mode]
         return wave.real if is_real else wave
 
     # Solve H z = wanted a mode at a time, as the fit did. `total` is J z.
@@ -43,7 +45,7 @@ def pull_back(
     for _ in range(_SWEEPS):
         for mode, weights, wanted, z in steps:
             plain, by_phase = mode.project(total[mode.span], weights)
-            pulls, before = (wanted[0] - plain.real, wanted[1] - by_phase), z.copy()
+            pulls, before = (wanted[0] - plain, wanted[1] - by_phase), z.copy()
             for k, (bands, stencil) in enumerate(
                 zip(mode.bands(weights), (SECOND, THIRD), strict=True)
             ):

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from torch_hosst.functional.prediction import LONGEST_CONTEXT, predicted_ends
-from torch_hosst.modes.fit.noise import FRAME, bin_frequencies, spectra
+from torch_hosst.modes.fit.planes import FRAME, bin_frequencies, spectrogram
 
 
 def quietened(x: np.ndarray, sigma: int, band: tuple[float, float]) -> np.ndarray:
@@ -16,7 +16,7 @@ def quietened(x: np.ndarray, sigma: int, band: tuple[float, float]) -> np.ndarra
     beyond = np.maximum(band[0] - frequencies, frequencies - band[1]) * sigma
     if beyond.max() <= 1:
         return x
-    cells = torch.cat(list(spectra(x, sigma, sigma, np.zeros(1))))[:, 0].numpy()
+    cells = spectrogram(x, sigma, sigma)
     usual = np.median(cells[:, beyond <= max(0, beyond.min())]) + 1e-14 * cells.max()
     excess = np.log(cells.mean(0) / usual + 1e-30).clip(0) * (beyond - 0.5).clip(0, 1)
 

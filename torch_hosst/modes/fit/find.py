@@ -1,63 +1,21 @@
-"""One signal's modes, each held only where it lives."""
+"""From one signal to its modes: mend it, choose a window, search, and check the answer."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 import torch
 
 from torch_hosst.functional.trend import SEGMENT, find_trends
-from torch_hosst.modes.fit.constants import NARROWEST, NEAR, ROUNDING
-from torch_hosst.modes.fit.mode import Mode
-from torch_hosst.modes.fit.noise import FRAME
+from torch_hosst.modes.fit.band import quietened
+from torch_hosst.modes.fit.constants import CLOSER_LOOK, NARROWEST, ROUNDING
+from torch_hosst.modes.fit.faults import mended
+from torch_hosst.modes.fit.found import Found
+from torch_hosst.modes.fit.gather import as_modes, strongest
+from torch_hosst.modes.fit.leftovers import clear_lines
+from torch_hosst.modes.fit.notes import is_within
+from torch_hosst.modes.fit.planes import FRAME
 from torch_hosst.modes.fit.search import Search
-from torch_hosst.modes.fit.splines import middles
-from torch_hosst.modes.fit.window import best_search, search_at, whole_sigma, widest_sigma
-
-
-class Found(NamedTuple):
-    """The modes in order of mean frequency, each a list of pieces that do not overlap in time.
-
-    The pieces are of the signal over `scale`, and `sigma` is in samples. `weights` are those
-    that each piece was fitted with.
-    """
-
-    modes: list[list[Mode]]
-    scale: float
-    sigma: int
-    weights: dict[Mode, np.ndarray]
-
-
-def _energy(piece: Mode) -> float:
-    return piece.step * float(np.sum(middles(piece.amplitude) ** 2))
-
-
-def mean_frequency(pieces: Sequence[Mode]) -> float:
-    """In cycles a sample, weighted by power."""
-    moments = [piece.step * middles(piece.amplitude) ** 2 @ piece.frequency for piece in pieces]
-    return float(sum(moments) / (sum(map(_energy, pieces)) + 1e-300))
-
-
-def gathered(pieces: Sequence[Mode], count: int, sigma: int) -> list[list[Mode]]:
-    """The strongest `count`. Each other piece resumes one of them if it can, or is left out."""
-
-    def leap(piece: Mode, mode: list[Mode]) -> float:
-        gaps = [
-            max(other.span.start - piece.span.stop, piece.span.start - other.span.stop)
-            for other in mode
-        ]
-        nearest = mode[int(np.argmin(gaps))]
-        apart = abs(mean_frequency([piece]) - mean_frequency([nearest]))
-        is_near = apart < max(NEAR / sigma, 0.4 * abs(mean_frequency([nearest])))
-        return apart if is_near and min(gaps) >= 0 else np.inf
-
-    ordered = sorted(pieces, key=_energy, reverse=True)
-    modes = [[piece] for piece in ordered[:count]]
-    for piece in ordered[count:]:
-        leaps = [leap(piece, mode) for mode in modes]
-        if min(leaps) < np.inf:
-            modes[int(np.argmin(leaps))].append(piece)
-    return modes
+from torch_hosst.modes.fit.window import Setting, best_search, search_at, whole_sigma, widest_sigma
 
 
 def find_modes(
@@ -69,30 +27,42 @@ def find_modes(
     detrend: bool = True,
 ) -> Found:
     """`x` is finite, `band` is in cycles a sample, and `progress` is told the share done."""
-    scale = float(np.abs(x).max())
     if len(x) < FRAME * NARROWEST or (x == x[0]).all():
-        return Found([], 1.0, 0, {})
-    rounding = ROUNDING * np.finfo(x.dtype).eps
-    x = x.astype(np.result_type(x, np.float64)) / scale
+        return Found([], 1.0, 0, {}, band)
+    scale, rounding = float(np.abs(x).max()), ROUNDING * np.finfo(x.dtype).eps
+    x, dropouts, knocks = mended(x.astype(np.result_type(x, np.float64)) / scale)
 
-    def steadied(width: float, fastest: float) -> tuple[np.ndarray, float]:
+    def steadied(signal: np.ndarray, width: float, fastest: float) -> tuple[np.ndarray, float]:
         """Also the frequency below which what is left of a drift would pass for a mode."""
-        segments = np.split(x[None], range(SEGMENT, len(x), SEGMENT), 1)
+        segments = np.split(signal[None], range(SEGMENT, len(x), SEGMENT), 1)
         if not detrend or (trend := find_trends(segments, width, fastest)[0]) is None:
-            return x, 0.0
-        return trend.remove(torch.from_numpy(x)).numpy(), min(2 * trend.cutoff, band[1] / 2)
+            return signal, 0.0
+        return trend.remove(torch.from_numpy(signal)).numpy(), min(2 * trend.cutoff, band[1] / 2)
 
-    def prepare(width: int, flat_noise: bool) -> Search:
-        signal, lowest = steadied(width, 0.5 / width)
-        return Search(signal, width, band, lowest, flat_noise)
+    def prepare(setting: Setting, known: np.ndarray | None = None) -> Search:
+        signal, lowest = steadied(
+            x if known is None else x - known, setting.sigma, 0.5 / setting.sigma
+        )
+        return Search(signal, setting.sigma, band, lowest, setting.taut_noise, known)
 
-    widest = widest_sigma(len(x), band)
-    if (steady := steadied(widest, 2 / widest)[0]).std() < rounding:
-        return Found([], 1.0, 0, {})
+    widest = widest_sigma(len(x))
+    if (steady := steadied(x, widest, 0.5 / widest)[0]).std() < rounding:
+        return Found([], 1.0, 0, {}, band)
+    steady = quietened(steady, whole_sigma(min(widest, 16 / (band[1] - band[0]))), band)
     if sigma is None:
-        search = best_search(steady, band, prepare, progress)
+        searches = [best_search(steady, band, prepare, progress)]
     else:
-        search = search_at(whole_sigma(min(sigma, len(x) / 2)), prepare, progress)
-    modes = gathered(search.modes, n_modes or len(search.modes), search.sigma)
-    weights = {mode: search.weights(mode) for mode in search.modes}
-    return Found(sorted(modes, key=mean_frequency), scale, search.sigma, weights)
+        searches = [search_at(steady, band, whole_sigma(min(sigma, len(x) / 2)), prepare, progress)]
+
+    # One window may be too short for a faint or a slow mode beside quick ones.
+    width, model = searches[0].sigma, searches[0].model
+    longer = whole_sigma(min(CLOSER_LOOK * width, widest))
+    lines = clear_lines(steady - model, model, longer, band)
+    if len(lines) and sigma is None and longer >= 2 * width:
+        searches.append(prepare(Setting(longer, False), model).run())
+        model = model + searches[1].model
+        lines = clear_lines(steady - model, model, longer, band)
+    weights = {mode: search.weights(mode) for search in searches for mode in search.modes}
+    pieces = [piece for piece in weights if not is_within(piece, dropouts)]
+    modes = strongest(as_modes(pieces, dropouts + knocks, width), n_modes, width)
+    return Found(modes, scale, width, weights, band, dropouts, lines.tolist())

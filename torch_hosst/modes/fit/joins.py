@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_hosst.modes.fit.constants import CLOSE, CROWD, KNOTS, LONGEST_GAP
+from torch_hosst.modes.fit.constants import CLOSE, CROWD, KNOTS, LONGEST_GAP, NEAR
 from torch_hosst.modes.fit.mode import Mode
 from torch_hosst.modes.fit.splines import middles
 
@@ -22,6 +22,10 @@ class Track(NamedTuple):
     def stop(self) -> int:
         return self.first + len(self.power)
 
+    def between(self, start: int, stop: int) -> "Track":
+        at = slice(max(start - self.first, 0), max(stop - self.first, 0))
+        return Track(self.first + at.start, self.frequency[at], self.power[at], self.others[at])
+
     @property
     def clear(self) -> np.ndarray:
         """Near 0 where another mode would mislead a fit of this one alone, and 1 elsewhere."""
@@ -34,45 +38,59 @@ def track_of(mode: Mode) -> Track:
     return Track(mode.first, mode.frequency, power, np.zeros_like(power))
 
 
-def _line(track: Track, places: np.ndarray, at_end: bool) -> np.ndarray:
-    """The frequency continued in a straight line from the last, or first, sound stretch."""
-    sound = np.flatnonzero(track.power >= 0.1 * np.median(track.power))
-    sound = sound[-3 * KNOTS :] if at_end else sound[: 3 * KNOTS]
-    t, weights = track.first + sound, track.power[sound] + 1e-30
-    centre, mean = (np.average(v, weights=weights) for v in (t, track.frequency[sound]))
-    slope = (
-        (weights * (t - centre)) @ track.frequency[sound] / (weights @ (t - centre) ** 2 + 1e-30)
-    )
-    return mean + slope * (places - centre)
+class Line(NamedTuple):
+    """A frequency that goes on straight. `centre` is in knots."""
+
+    centre: float
+    mean: float
+    slope: float
+
+    @staticmethod
+    def of(track: Track, some: slice) -> "Line":
+        """Through `some` of the intervals in which the track is sound."""
+        sound = np.flatnonzero(track.power >= 0.1 * np.sort(track.power)[len(track.power) // 2])[
+            some
+        ]
+        shares = track.power[sound] + 1e-30
+        shares /= shares.sum()
+        centre, mean = shares @ sound, shares @ track.frequency[sound]
+        levers = shares * (sound - centre)
+        slope = levers @ track.frequency[sound] / (levers @ (sound - centre) + 1e-30)
+        return Line(float(track.first + centre), float(mean), float(slope))
+
+    def at(self, place: float) -> float:
+        return self.mean + self.slope * (place - self.centre)
+
+    def apart(self, other: "Line", start: int, stop: int) -> float:
+        return sum(abs(self.at(t) - other.at(t)) for t in (start, (start + stop) / 2, stop)) / 3
 
 
-def _distance(a: Track, b: Track) -> float:
-    """How far apart in frequency they are where they meet; `a` does not start later."""
-    places = np.arange(b.first, min(a.stop, b.stop))
-    if len(places) > 2 * KNOTS:
-        weights = np.minimum(a.power[places - a.first], b.power[places - b.first]) + 1e-30
-        apart = a.frequency[places - a.first] - b.frequency[places - b.first]
-        return float(np.average(np.abs(apart), weights=weights))
-    places = np.array([a.stop, (a.stop + b.first) / 2, b.first])
-    return float(np.abs(_line(a, places, True) - _line(b, places, False)).mean())
+def _overlap(a: Track, b: Track) -> float:
+    """How far apart in frequency they are while both live."""
+    a, b = a.between(b.first, b.stop), b.between(a.first, a.stop)
+    weights = np.minimum(a.power, b.power) + 1e-30
+    return float(np.abs(a.frequency - b.frequency) @ weights / weights.sum())
 
 
 def candidates(modes: Sequence[Mode], sigma: int) -> Iterator[tuple[Mode, Mode]]:
     """Pairs that continue each other or lie on each other, nearest first."""
     ordered = sorted(modes, key=lambda mode: mode.first)
     tracks, found = [track_of(mode) for mode in ordered], []
-    ranges = [(track.frequency.min(), track.frequency.max()) for track in tracks]
+    ranges = [(float(track.frequency.min()), float(track.frequency.max())) for track in tracks]
+    heads, tails = (
+        [Line.of(t, end) for t in tracks] for end in (slice(3 * KNOTS), slice(-3 * KNOTS, None))
+    )
     for i, a in enumerate(tracks):
-        for j in range(i + 1, len(tracks)):
-            gap = tracks[j].first - a.stop
-            if gap > LONGEST_GAP * KNOTS:
+        for j, b in enumerate(tracks[i + 1 :], i + 1):
+            if (gap := b.first - a.stop) > LONGEST_GAP * KNOTS:
                 break
             apart = max(ranges[i][0] - ranges[j][1], ranges[j][0] - ranges[i][1]) * sigma
-            if (
-                apart < CLOSE + max(gap, 0)
-                and (distance := _distance(a, tracks[j]) * sigma) < CLOSE * 2
-            ):
-                found.append((distance + max(gap, 0) / (LONGEST_GAP * KNOTS), i, j))
+            if apart >= CLOSE + max(gap, 0):
+                continue
+            is_beside = min(a.stop, b.stop) - b.first > 2 * KNOTS
+            distance = _overlap(a, b) if is_beside else tails[i].apart(heads[j], a.stop, b.first)
+            if distance * sigma < CLOSE * 2:
+                found.append((distance * sigma + max(gap, 0) / (LONGEST_GAP * KNOTS), i, j))
     return ((ordered[i], ordered[j]) for _, i, j in sorted(found))
 
 
@@ -96,6 +114,7 @@ def crowding(track: Track, other: Track, sigma: int) -> np.ndarray:
     if start < stop:
         mine, theirs = (slice(start - c.first, stop - c.first) for c in (track, other))
         apart = (track.frequency[mine] - other.frequency[theirs]) * sigma
-        power = np.maximum(other.power[theirs], 0.3 * np.median(other.power))
-        seen[mine] = power * np.exp(-2 * np.pi * apart**2)
+        if np.abs(apart).min() < NEAR:
+            power = np.maximum(other.power[theirs], 0.3 * np.median(other.power))
+            seen[mine] = power * np.exp(-2 * np.pi * apart**2)
     return seen

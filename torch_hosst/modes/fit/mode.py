@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from torch_hosst.modes.fit import loops, splines
+from torch_hosst.modes.fit import waves
+from torch_hosst.modes.fit.constants import UNEVEN
 from torch_hosst.modes.fit.noise import Noise, NoiseExcess
 from torch_hosst.modes.fit.splines import SECOND, THIRD, evaluate, fit, middles, normal_bands
 
@@ -34,7 +35,7 @@ class Mode:
     penalties: tuple[Any, Any] = (None, None)
     freedom: float = 0.0
     doubt: Any = None
-    wave: Any = 0.0
+    wave: Any = None
     slack: float = 0.0
 
     @property
@@ -52,7 +53,7 @@ class Mode:
     @property
     def frequency(self) -> np.ndarray:
         """Cycles a sample, in each interval."""
-        return np.diff(self.phase[1:-1]) / (2 * np.pi * self.step)
+        return (self.phase[2:-1] - self.phase[1:-2]) / (2 * np.pi * self.step)
 
     def samples(self, coefficients: np.ndarray, slope: bool = False) -> np.ndarray:
         return evaluate(coefficients, self.step, self.length, slope)
@@ -61,21 +62,21 @@ class Mode:
         """Cycles a sample, at each sample. Where the mode fades at an edge, it is held there."""
         return (self.samples(self.phase, True) / (2 * np.pi)).clip(*band)
 
-    def carrier(self) -> np.ndarray:
-        return loops.carrier(self.phase, self.step, self.length)
-
     def weights(self, noise: Noise, excess: NoiseExcess, is_real: bool) -> np.ndarray:
         """For each interval, 1 over the variance of either part of a demodulated sample."""
-        variance = 2 * noise.at(np.abs(self.frequency)) if is_real else noise.at(self.frequency) / 2
-        variance *= excess.at((np.arange(self.first, self.stop) + 0.5) * self.step, self.frequency)
-        return 1 / (variance + self.slack * np.mean(self.amplitude**2))
+        times, frequency = (np.arange(self.first, self.stop) + 0.5) * self.step, self.frequency
+        variance = excess.at(noise, times, np.abs(frequency) if is_real else frequency)
+        variance *= 2 if is_real else 0.5
+        # Or a clean tail would outweigh the onset, where the mode's own misfit looks like noise.
+        power = middles(self.amplitude) ** 2 + 1e-100
+        variance = np.maximum(variance, variance @ power / power.sum() / UNEVEN)
+        return 1 / (variance + self.slack * (self.amplitude @ self.amplitude) / len(self.amplitude))
 
-    def project(self, signal: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The pulls of `signal` on the complex envelope, and on the phase."""
-        weights = weights * (1 + np.isrealobj(signal))
-        return loops.project(
-            signal, self.carrier(), self.amplitude, splines.basis(self.step), weights
-        )
+    def project(self, signal: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The pulls of `signal` on the amplitude and on the phase."""
+        out = np.zeros((2, len(self.phase)))
+        waves.project(signal, self.amplitude, self.phase, self.step, weights, out)
+        return out * (1 + np.isrealobj(signal))
 
     def bands(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The normal matrices of the amplitude and the phase, which are all but uncoupled."""
@@ -89,25 +90,26 @@ class Mode:
         )
 
     def withdraw(self, residual: np.ndarray) -> None:
-        residual[self.span] += self.wave
-        self.wave = 0.0
+        if self.wave is not None:
+            residual[self.span] += self.wave
+        self.wave = None
 
     def settle(self, residual: np.ndarray) -> None:
         """Take the mode as it now is out of `residual`."""
-        self.withdraw(residual)
-        carrier = self.carrier().real if np.isrealobj(residual) else self.carrier()
-        self.wave = self.samples(self.amplitude) * carrier
-        residual[self.span] -= self.wave
+        quadrature = np.float32(0) if np.isrealobj(residual) else np.complex64(1j)
+        if self.wave is None:
+            self.wave = np.zeros(self.length, quadrature.dtype)
+        waves.renew(
+            residual[self.span], self.wave, self.amplitude, self.phase, self.step, quadrature
+        )
 
     def lock(self, residual: np.ndarray, weights: np.ndarray, stiffness: float) -> None:
         """From a rough frequency to a phase that is right to within a part of a cycle."""
-        self.withdraw(residual)
         bands, zeros = normal_bands(weights, self.step, self.length), np.zeros(len(self.phase))
-        pull = self.project(residual[self.span], weights)[0]
-        penalty = stiffness * bands[:, 0].max()
+        self.amplitude, penalty = zeros + 1, stiffness * bands[:, 0].max()
         real, imag = (
-            fit(bands, part, zeros, SECOND, penalty, 0).coefficients
-            for part in (pull.real, pull.imag)
+            fit(bands, pull, zeros, SECOND, penalty, 0).coefficients
+            for pull in self.project(residual[self.span], weights)
         )
         self.amplitude = np.hypot(real, imag)
         bands, turn = self.bands(weights)[1], np.unwrap(np.arctan2(imag, real))
@@ -115,14 +117,11 @@ class Mode:
         self.phase, self.penalties = found.coefficients, (penalty, found.penalty)
         self.amplitude[:2] *= self.first == 0
         self.amplitude[-2:] *= self.span.stop == self.total
-        self.settle(residual)
 
     def refine(self, residual: np.ndarray, weights: np.ndarray, local: bool) -> None:
         """A step of Gauss and Newton, with new penalties; the amplitude's may be `local`."""
         pulls, bands = self.project(residual[self.span], weights), self.bands(weights)
-        amplitude = fit(
-            bands[0], pulls[0].real, self.amplitude, SECOND, self.penalties[0], 2, local
-        )
+        amplitude = fit(bands[0], pulls[0], self.amplitude, SECOND, self.penalties[0], 2, local)
         phase = fit(bands[1], pulls[1], self.phase, THIRD, self.penalties[1], 2)
         self.amplitude, self.doubt = amplitude.coefficients, np.sqrt(np.abs(amplitude.variance))
         self.phase, self.penalties = phase.coefficients, (amplitude.penalty, phase.penalty)
@@ -131,23 +130,30 @@ class Mode:
 
     def gain(self, residual: np.ndarray, weights: np.ndarray) -> float:
         """By how much the mode lowers the weighted sum of squares."""
-        drop = (self.wave.conj() * (self.wave + 2 * residual[self.span])).real
-        sums = np.add.reduceat(drop, np.arange(0, self.length, self.step))
-        return float(sums @ weights) * (1 + np.isrealobj(residual))
+        drop = waves.gain(residual[self.span], self.wave, self.step, weights)
+        return float(drop) * (1 + np.isrealobj(residual))
 
-    def part(self, start: int, stop: int) -> "Mode":
-        """The intervals from `start` to `stop`, which may go a little beyond this mode's own."""
-        start, stop = max(start, -self.first), min(stop, -(-self.total // self.step) - self.first)
+    def part(self, start: int, stop: int, room: int) -> "Mode":
+        """The intervals from `start` to `stop`, and `room` more on each side in which it fades."""
+        low, high = (
+            max(start - room, -self.first),
+            min(stop + room, -(-self.total // self.step) - self.first),
+        )
 
         def taken(values: np.ndarray, extra: int) -> np.ndarray:
-            return values.take(np.arange(start, stop + extra), mode="clip")
+            return values.take(np.arange(low, high + extra), mode="clip")
 
-        amplitude, steps = taken(self.amplitude, 3), taken(np.diff(self.phase), 2)
+        steps = np.diff(self.phase)[np.arange(low, high + 2).clip(start, stop + 1)]
         phase = np.concatenate([[0], steps.cumsum()])
-        phase += self.phase[max(start, 0)] - phase[max(-start, 0)]
-        penalties = (taken(self.penalties[0], 1), taken(self.penalties[1], 0))
+        phase += self.phase[start] - phase[start - low]
+        amplitude, penalties = (
+            taken(self.amplitude, 3),
+            (taken(self.penalties[0], 1), taken(self.penalties[1], 0)),
+        )
+        amplitude[: start - low + 1] *= 0.5 ** np.arange(start - low, -1, -1)
+        amplitude[stop - low + 2 :] *= 0.5 ** np.arange(high - stop + 1)
         part = Mode(
-            self.first + start, self.step, self.total, amplitude, phase, penalties, slack=self.slack
+            self.first + low, self.step, self.total, amplitude, phase, penalties, slack=self.slack
         )
         amplitude[:2] *= part.first == 0
         amplitude[-2:] *= part.span.stop == part.total

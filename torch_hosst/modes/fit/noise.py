@@ -1,41 +1,18 @@
 """The spectrum of the noise under the modes."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from torch_hosst.modes.fit.constants import QUIETEST
+from torch_hosst.modes.fit.planes import FRAME, bin_frequencies, spectrogram
 
-FRAME = 4  # sigmas, beyond which the window is below -100 dB
-_CELLS = 2**20  # in a block of frames, which bounds the memory
 TILE = (2, 12)  # frames and bins that share a measure of the noise's excess
+_APART = 2  # bins: nearer ones tell the same
+_CHANCE = 0.3  # over the share of cells that is measured: an excess that steady noise may show
+_ENOUGH = 2**18  # cells, for the noise's usual spectrum
 _BANDS = 12  # at least, in which the noise's spectrum is measured; they narrow towards 0 Hz
-
-
-def spectra(x: np.ndarray, sigma: int, hop: int, rates: np.ndarray) -> Iterator[torch.Tensor]:
-    """Blocks `(frames, rates, bins)` of power under chirped Gaussians, `FRAME` sigmas long.
-
-    Bins run from 0 for a real signal, and from -1/2 for a complex one. Rates are in cycles over
-    sigma squared. White noise shows as its variance.
-    """
-    t = np.arange(-2 * sigma, 2 * sigma) / sigma
-    windows = np.exp(-np.pi * t**2 * (1 + 1j * rates[:, None]))
-    windows = torch.from_numpy((windows / np.linalg.norm(windows[0])).astype(np.complex64))
-    padded = np.pad(x.astype(np.complex64 if np.iscomplexobj(x) else np.float32), 2 * sigma)
-    frames = torch.from_numpy(padded).unfold(0, FRAME * sigma, hop)
-    for block in frames.split(max(1, _CELLS // windows.numel())):
-        values = torch.fft.fft(block[:, None] * windows)
-        values = values.roll(2 * sigma, -1) if np.iscomplexobj(x) else values[..., : 2 * sigma + 1]
-        yield values.real.square() + values.imag.square()
-
-
-def bin_frequencies(x: np.ndarray, sigma: int) -> np.ndarray:
-    return np.arange(-2 * sigma if np.iscomplexobj(x) else 0, 2 * sigma + np.isrealobj(x)) / (
-        FRAME * sigma
-    )
 
 
 class Noise(NamedTuple):
@@ -50,6 +27,14 @@ class Noise(NamedTuple):
     def lowest(self, other: "Noise") -> "Noise":
         return self._replace(levels=np.minimum(self.levels, other.at(self.frequencies)))
 
+    def taut(self) -> "Noise":
+        """Without its humps: nowhere steeper than brown noise."""
+        away = np.maximum(
+            np.abs(self.frequencies), np.abs(self.frequencies[self.frequencies != 0]).min() / 2
+        )
+        rise = np.maximum(away / away[:, None], away[:, None] / away) ** 2
+        return self._replace(levels=(self.levels * rise).min(1))
+
     def filled(self, ceiling: "Noise") -> "Noise":
         """A fit takes some noise with it. Raise such a notch towards its banks, up to `ceiling`."""
         banks = np.lib.stride_tricks.sliding_window_view(np.pad(self.levels, 3), 7).max(1)
@@ -60,43 +45,56 @@ class Noise(NamedTuple):
 class NoiseExcess(NamedTuple):
     """By how much the noise exceeds its usual level, as breath does while a voice sings.
 
-    `factors`, at least 1, are for tiles of `TILE` frames and bins of a window `sigma`.
+    `factors`, at least 1, are for tiles of `TILE` frames and bins of a window `sigma`. They multiply
+    no level above a tile's `limits`, since a narrow hump in it had no part in the measure.
     """
 
     factors: np.ndarray
+    limits: np.ndarray
     sigma: int
     lowest: float
 
-    def at(self, time: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+    def _tiles(self, time: np.ndarray, frequency: np.ndarray) -> tuple[np.ndarray, ...]:
         places = (time * 2 / self.sigma + 0.5, (frequency - self.lowest) * FRAME * self.sigma + 0.5)
-        across, up = (
-            (place / size).astype(np.int64).clip(0, count - 1)
+        return tuple(
+            np.minimum(np.maximum((place / size).astype(np.int64), 0), count - 1)
             for place, size, count in zip(places, TILE, self.factors.shape, strict=True)
         )
-        return self.factors[across, up]
+
+    def at(self, noise: Noise, time: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+        """The noise with its excess."""
+        (across, up), usual = self._tiles(time, frequency), noise.at(frequency)
+        return np.maximum(usual, self.factors[across, up] * np.minimum(usual, self.limits[up]))
+
+    def plane(self, noise: Noise, length: int, frequencies: np.ndarray) -> np.ndarray:
+        """The same in every frame."""
+        across, up = self._tiles(np.arange(0.0, length + 1, self.sigma // 2), frequencies)
+        usual = noise.at(frequencies).astype(np.float32)
+        levels = self.factors.take(up, 1) * np.minimum(usual, self.limits[up])
+        return np.maximum(levels, usual, out=levels).take(across, 0)
 
 
-def estimate_excess(
-    x: np.ndarray, sigma: int, noise: Noise, share: float, trust: float
-) -> NoiseExcess:
-    """From the weakest `share` of the cells in and around each tile, times `trust`."""
-    frequencies = bin_frequencies(x, sigma)
-    cells = torch.cat(list(spectra(x, sigma, sigma // 2, np.zeros(1))))[:, 0].numpy()
-    margins = [(1, TILE[0]), (TILE[1], 2 * TILE[1])]
-    cells = np.pad(cells / noise.at(frequencies).astype(np.float32), margins, "reflect")
-    tiles = np.lib.stride_tricks.sliding_window_view(cells, (TILE[0] + 2, 3 * TILE[1]))[
-        :: TILE[0], :: TILE[1]
-    ]
+def estimate_excess(x: np.ndarray, sigma: int, noise: Noise, share: float) -> NoiseExcess:
+    """From the weakest `share` of the cells in and around each tile."""
+    frequencies, (across, up) = bin_frequencies(x, sigma), (TILE[0], TILE[1] // _APART)
+    cells = spectrogram(x, sigma, sigma // 2)[:, ::_APART]
+    usual = noise.at(frequencies[::_APART]).astype(np.float32)
+    cells = np.pad(cells / usual, [(1, across), (up, 2 * up)], "reflect")
+    usual = np.lib.stride_tricks.sliding_window_view(np.pad(usual, (up, 2 * up), "reflect"), 3 * up)
+    limits = 2 * np.sort(usual[::up])[:, 3 * up // 2]
+    tiles = np.lib.stride_tricks.sliding_window_view(cells, (across + 2, 3 * up))[::across, ::up]
     tiles = tiles.reshape(*tiles.shape[:2], -1)
     rank = int(share * tiles.shape[-1])
-    levels = np.partition(tiles, rank)[..., rank] * (trust / -math.log(1 - share))
-    return NoiseExcess(np.maximum(levels, 1), sigma, float(frequencies[0]))
+    levels = np.sort(tiles)[..., rank] * (1 / -math.log(1 - share))
+    return NoiseExcess(
+        np.maximum(levels - _CHANCE / share, 1), limits, sigma, float(frequencies[0])
+    )
 
 
 def estimate_noise(x: np.ndarray, sigma: int, power: float, share: float) -> Noise:
     """From the weakest `share` of the cells in each band. `power` is the whole signal's."""
-    hop = max(sigma // 2, len(x) // 2048)
-    cells = torch.cat(list(spectra(x, sigma, hop, np.zeros(1))))[:, 0].numpy()
+    hop = max(sigma // 2, min(2 * sigma * len(x) // _ENOUGH, len(x) // 64))
+    cells = spectrogram(x, sigma, hop)
     cells = cells[1:-1] if len(cells) > 4 else cells  # The outer frames are half empty.
     frequencies, steps = bin_frequencies(x, sigma), [0.0]
     while steps[-1] < 0.5:
@@ -104,7 +102,7 @@ def estimate_noise(x: np.ndarray, sigma: int, power: float, share: float) -> Noi
     edges = np.array(steps) * 0.5 / steps[-1]
     edges = np.concatenate([-edges[:0:-1], edges]) if np.iscomplexobj(x) else edges
     bands = np.split(cells, frequencies.searchsorted(edges[1:-1]), 1)
-    levels = [np.quantile(band, share) / -math.log(1 - share) for band in bands]
+    levels = [np.sort(b, None)[int(share * b.size)] / -math.log(1 - share) for b in bands]
     logs = np.log(np.maximum(levels, QUIETEST * power))
     # Draw each band towards the common level, as far as chance explains the differences.
     chance = (1 / share) / (np.diff(edges) * min(len(x), len(cells) * sigma))

@@ -11,7 +11,9 @@ from torch import Tensor
 from torch_hosst.functional.trend import detrend as without_trend
 from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.modes.fit.constants import NARROWEST_BAND, VALLEY
-from torch_hosst.modes.fit.find import Found, find_modes, gathered, mean_frequency
+from torch_hosst.modes.fit.find import find_modes
+from torch_hosst.modes.fit.found import Found
+from torch_hosst.modes.fit.gather import strongest
 
 _VOICES = 8  # rows to an octave: enough to show a valley
 
@@ -32,13 +34,14 @@ def find_by_octaves(
             return progress((done + share) / len(bands))
 
         parts.append(find_modes(x, each, None, None, tell, detrend))
+    lines = [line for part in parts for line in part.lines]
     parts = [part for part in parts if part.modes]
     if not parts:
-        return Found([], 1.0, 0, {})
+        return Found([], 1.0, 0, {}, band, lines=lines)
     weights = {piece: weight for part in parts for piece, weight in part.weights.items()}
     sigma = max(part.sigma for part in parts)
-    modes = gathered(list(weights), n_modes or len(weights), sigma)
-    return Found(sorted(modes, key=mean_frequency), parts[0].scale, sigma, weights)
+    modes = strongest([mode for part in parts for mode in part.modes], n_modes, sigma)
+    return Found(modes, parts[0].scale, sigma, weights, band, parts[0].dropouts, lines)
 
 
 @torch.no_grad()

@@ -1,20 +1,21 @@
 """From a signal to its modes: track, fit together, drop what does not pay, and look again."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from torch_hosst.modes.fit import constants as tuned
-from torch_hosst.modes.fit import joins
+from torch_hosst.modes.fit import crossings, cuts, joins, notes
 from torch_hosst.modes.fit.band import quietened
 from torch_hosst.modes.fit.constants import KNOTS, QUIETEST, TRIES
 from torch_hosst.modes.fit.joins import Track
 from torch_hosst.modes.fit.mode import Mode
-from torch_hosst.modes.fit.noise import Noise, estimate_excess, estimate_noise
-from torch_hosst.modes.fit.splines import SECOND, fit, middles
-from torch_hosst.modes.fit.tracking import RATES, find_tracks
+from torch_hosst.modes.fit.noise import estimate_excess, estimate_noise
+from torch_hosst.modes.fit.splines import SECOND, fit
+from torch_hosst.modes.fit.tracking import find_tracks
 
 
 def _phase_along(frequency: np.ndarray, trust: np.ndarray, step: int) -> np.ndarray:
@@ -29,7 +30,8 @@ class Search:
     """The modes of `x` under a window of `sigma` samples, which is a multiple of `KNOTS`.
 
     They are sought in `band`, and for a real signal above `lowest`, in cycles a sample. A slow mode
-    that never stops looks like a hump in the noise; with `flat_noise`, every hump is modes.
+    that never stops looks like a hump in the noise; with `taut_noise`, every hump is modes.
+    `known` holds modes that have been taken out of `x` already.
     """
 
     def __init__(
@@ -38,25 +40,25 @@ class Search:
         sigma: int,
         band: tuple[float, float],
         lowest: float = 0.0,
-        flat_noise: bool = False,
+        taut_noise: bool = False,
+        known: np.ndarray | None = None,
     ) -> None:
         x = quietened(x, sigma, band)
-        self.x, self.sigma, self.band, self.judged = x, sigma, band, band
+        self.x, self.sigma, self.band = x, sigma, band
+        self.taut_noise, self.known = taut_noise, known
         if np.isrealobj(x):  # Nearer to an edge than this, a mode is mixed with its mirror image.
-            low = max(band[0], lowest, 0.4 / sigma, 6 / len(x))
+            low = max(band[0], lowest, 0.4 / sigma, 2 / len(x))
             self.band = low, min(band[1], 0.5 - 0.25 / sigma)
         self.residual, self.modes = x.copy(), list[Mode]()
-        self.power = float(np.mean(np.abs(x) ** 2))
+        self.power = float(np.mean(np.abs(x if known is None else x + known) ** 2))
         self.long = max(sigma, min(len(x) // 16, 4 * sigma))  # a window that resolves the noise
         first, second = (estimate_noise(x, width, self.power, 0.2) for width in (self.long, sigma))
         self.noise = self.ceiling = first.lowest(second._replace(levels=2 * second.levels))
-        usual = float(np.median(self.noise.at(np.linspace(*band, 65))))
-        self.has_humps = bool(self.noise.at(np.linspace(*band, 513)).max() > tuned.HUMP * usual)
-        if flat_noise:
-            self.noise = self.ceiling = Noise(
-                self.noise.frequencies, self.noise.levels.clip(0, usual)
-            )
-        self.excess = estimate_excess(x, sigma, self.noise, 0.15, 0.25)
+        taut, inside = self.noise.taut(), np.linspace(*band, 513)
+        self.has_humps = bool((self.noise.at(inside) / taut.at(inside)).max() > tuned.HUMP)
+        if taut_noise:
+            self.noise = self.ceiling = taut
+        self.excess = estimate_excess(x, sigma, self.noise, 0.15)
         self.entry = tuned.PER_MODE + 2 * math.log(len(x))
 
     def weights(self, mode: Mode) -> np.ndarray:
@@ -70,34 +72,14 @@ class Search:
             return False
         return mode.gain(self.residual, self.weights(mode)) > self.price([mode])
 
-    def cost(self) -> float:
-        """Of the modes, and of the residual as coloured noise. It compares different windows.
+    @property
+    def model(self) -> np.ndarray:
+        return self.x - self.residual
 
-        A strong mode's parameters need more digits, or a short window would win by brute force.
-        """
-        power = np.fft.fftshift(np.abs(np.fft.fft(self.residual)) ** 2) / len(self.x)
-        first, last = (round((edge + 0.5) * len(power)) for edge in self.judged)
-        inside = power[min(first, len(power) - 1) : max(last, first + 1)]
-        # Sixteen equal bands, cut again at each half octave from 0 Hz.
-        near = np.round(12 * np.sqrt(2) ** np.arange(40))
-        cuts = np.r_[
-            np.linspace(0, len(inside), 17).round(), len(power) // 2 - first + np.r_[-near, near]
-        ]
-        kept = [0]
-        for cut in np.sort(cuts[cuts <= len(inside) - 12]):
-            kept += [int(cut)] * int(cut >= kept[-1] + 12)
-        bands = np.split(inside, kept[1:])
-        total = sum(2 * len(band) * math.log(band.mean() + QUIETEST * self.power) for band in bands)
-        for mode in self.modes:
-            strength = mode.gain(self.residual, self.weights(mode)) / max(mode.freedom, 1)
-            total += self.entry + mode.freedom * max(
-                tuned.PER_PARAMETER, math.log(max(strength, 1))
-            )
-        return total
-
-    def glance(self, most: int) -> "Search":
+    def glance(self) -> "Search":
         """A rough fit of the strongest tracks, enough to judge the window by."""
-        self.grow(most)
+        self.grow(tuned.GLANCE)
+        self.noise = self.noise._replace(levels=self.noise.levels + tuned.FINE_ENOUGH * self.power)
         for mode in self.modes:
             mode.slack = 0.0
         self.sweep(self.modes, False, 2)
@@ -105,13 +87,26 @@ class Search:
 
     def run(self, progress: Callable[[float], object] = lambda _: None) -> "Search":
         for done in range(TRIES):
-            if not self.grow():
+            known = set(self.modes)
+            if self.grow():
+                self.tidy()
+            if known.issuperset(self.modes):
                 break
-            steps = (self.settle, self.join, self.trim, self.polish, self.trim, self.polish)
+            steps = (
+                self.settle,
+                self.straighten,
+                self.join,
+                self.trim,
+                self.polish,
+                self.trim,
+                self.polish,
+            )
             for k, step in enumerate(steps, 1):
                 step()
                 progress((done + k / len(steps)) / TRIES)
-        if any(
+        before = len(self.modes)
+        self.tidy()
+        if before > len(self.modes) or any(
             mode.slack * np.mean(mode.amplitude**2 * self.weights(mode).mean()) > 0.2
             for mode in self.modes
         ):
@@ -122,7 +117,10 @@ class Search:
 
     def grow(self, most: int | None = None) -> bool:
         """Add the tracks in the residual that pay. Returns whether there were any."""
-        before, model = len(self.modes), self.x - self.residual
+        before, model = (
+            len(self.modes),
+            self.model if self.known is None else self.model + self.known,
+        )
         for track in find_tracks(
             self.residual, model, self.sigma, self.noise, self.excess, self.band, most
         ):
@@ -143,6 +141,7 @@ class Search:
             mode.phase = _phase_along(mode.frequency, trust, step)
             mode.lock(self.residual, before, stiffness)
         mode.slack = tuned.SLACK
+        mode.settle(self.residual)
         weights = self.weights(mode) * clear
         mode.penalties = tuple(p * np.mean(weights / before) for p in mode.penalties)
         for _ in range(2):
@@ -150,14 +149,14 @@ class Search:
         return mode
 
     def sweep(self, modes: Sequence[Mode], local: bool, count: int = TRIES) -> None:
-        for _ in range(count):
-            for mode in modes:
-                mode.refine(self.residual, self.weights(mode), local)
+        weighed = [(mode, self.weights(mode)) for mode in modes]
+        for mode, weights in count * weighed:
+            mode.refine(self.residual, weights, local)
 
     def settle(self) -> None:
         self.polish(False)
         self.noise = estimate_noise(self.residual, self.long, self.power, 0.5).filled(self.ceiling)
-        self.excess = estimate_excess(self.residual, self.sigma, self.noise, 0.5, 0.7)
+        self.excess = estimate_excess(self.residual, self.sigma, self.noise, 0.5)
         self.polish()
 
     def polish(self, local: bool = True) -> None:
@@ -167,10 +166,17 @@ class Search:
                 mode.withdraw(self.residual)
                 self.modes.remove(mode)
 
+    def straighten(self) -> None:
+        """Take each mode straight through its crossings, where that does better."""
+        for _ in range(2 * TRIES):
+            tried = itertools.islice(crossings.straightened(self.modes, self.sigma), 2 * TRIES)
+            if not any(self.replace(old, tracks) for old, tracks in tried):
+                break
+
     def join(self) -> None:
         """Try pieces as one mode, fitting afresh those that cross it. The work is bounded."""
         budget = 3 * sum(mode.length for mode in self.modes) + 2**15
-        heirs: dict[Mode, Mode] = {}
+        heirs, tracks = dict[Mode, Mode](), dict[Mode, Track]()
         for pair in joins.candidates(self.modes, self.sigma):
             a, b = pair
             while a in heirs or b in heirs:
@@ -180,10 +186,13 @@ class Search:
             track, crossing = joins.joined(a, b), []
             seam = sorted([a.first, a.stop, b.first, b.stop])[1:3]
             near = slice(max(0, seam[0] - track.first - KNOTS), seam[1] - track.first + KNOTS)
+            usual = np.median(track.power)
             for mode in self.modes:
                 if mode not in (a, b) and mode.first <= seam[1] and mode.stop >= seam[0]:
-                    seen = joins.crowding(track, other := joins.track_of(mode), self.sigma)
-                    if seen[near].max() > 0.1 * np.median(track.power):
+                    if mode not in tracks:
+                        tracks[mode] = joins.track_of(mode)
+                    seen = joins.crowding(track, other := tracks[mode], self.sigma)
+                    if seen[near].max() > 0.1 * usual:
                         track = track._replace(others=track.others + seen)
                         others = joins.crowding(other, track, self.sigma)
                         crossing.append((mode, other._replace(others=others)))
@@ -211,27 +220,26 @@ class Search:
         self.residual[span] = saved
         return []
 
-    def trim(self) -> None:
-        """Cut each mode to where it lives, which may be in pieces, with room to grow."""
-        pieces = []
+    def trim(self, room: int = tuned.ROOM) -> None:
+        """Cut each mode to where it lives, which may be in pieces, with `room` knots to grow."""
+        pieces, ties = [], notes.ties(self.modes)
         for mode in self.modes:
             mode.withdraw(self.residual)
             mode.slack *= tuned.TIGHTENING
-            size, reach = np.abs(middles(mode.amplitude)), 4 * KNOTS
-            near = np.lib.stride_tricks.sliding_window_view(np.pad(size, reach), 2 * reach + 1).max(
-                1
-            )
-            alive = (size > tuned.SURE * middles(mode.doubt)) & (size > tuned.FAINT * near)
-            alive &= (mode.frequency > self.band[0]) & (mode.frequency < self.band[1])
-            # A sweep twice as fast as any that is sought is a fit that has come loose.
-            steps = np.abs(np.diff(mode.frequency, prepend=mode.frequency[0]))
-            alive &= steps * KNOTS * self.sigma < 2 * RATES[-1]
-            edges = np.flatnonzero(np.diff(alive, prepend=False, append=False))
-            lives = edges.reshape(-1, 2)
-            for group in np.split(lives, 1 + np.flatnonzero(lives[1:, 0] - lives[:-1, 1] >= 2)):
-                if group.size == 0:
-                    continue
-                start, stop = group[0, 0], group[-1, 1]
-                pieces.append(mode.part(int(start) - tuned.ROOM, int(stop) + tuned.ROOM))
+            for start, stop in cuts.lives(mode, self.sigma, self.band, notes.handovers(ties[mode])):
+                pieces.append(mode.part(start, stop, room))
                 pieces[-1].settle(self.residual)
         self.modes = pieces
+
+    def tidy(self) -> None:
+        """Give back to the residual all bumps, and the clutter that is no overtone."""
+        ties = notes.ties(self.modes)
+        unwanted = {
+            m for m in notes.clutter(self.modes, self.sigma) if not notes.fundamental(ties[m])
+        }
+        for mode in self.modes[::-1]:
+            if mode in unwanted or (
+                np.isrealobj(self.x) and notes.cycles(mode) < tuned.FEWEST_CYCLES
+            ):
+                mode.withdraw(self.residual)
+                self.modes.remove(mode)

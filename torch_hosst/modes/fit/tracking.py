@@ -5,64 +5,43 @@ modes that cross differ in rate, which carries each path through.
 """
 
 import numpy as np
-import torch
-from torch.nn.functional import max_pool2d
 
+from torch_hosst.modes.fit import beam
 from torch_hosst.modes.fit import constants as tuned
-from torch_hosst.modes.fit import loops
 from torch_hosst.modes.fit.constants import KNOTS
 from torch_hosst.modes.fit.joins import Track
-from torch_hosst.modes.fit.noise import Noise, NoiseExcess, bin_frequencies, spectra
+from torch_hosst.modes.fit.noise import Noise, NoiseExcess
+from torch_hosst.modes.fit.planes import RATES, around, bin_frequencies, chirped, spectrogram
 
-RATES = np.arange(-8, 9) / 2  # cycles over sigma squared
-LEAKS = (1.0, 0.7, 0.03, 1e-4)  # of a ridge into a window whose line cuts it so many frames away
-_STEPS = 10.0  # to a unit of a logarithm or of a gain, so that each fits in a byte
-_ONE = 19.5  # the stored logarithm of 1, which leaves room for cells below the noise
-_COSTS = loops.PathCosts(1 / _STEPS, tuned.BENDING, crossing=1.0, patience=tuned.DECISIVE)
-
-
-def _around(power: torch.Tensor, frames: int, bins: int) -> torch.Tensor:
-    wide = max_pool2d(power[None], (1, 2 * bins + 1), 1, (0, bins))
-    return max_pool2d(wide, (2 * frames + 1, 1), 1, (frames, 0))[0]
+_COSTS = tuned.STRONG, tuned.LIKELY, tuned.BENDING, tuned.DECISIVE
+_SMOOTH = 12  # bins on each side, in which even the fastest chirp falls away
+_LINGERS = 32  # frames for which a loud source keeps its noise
+_LEAST_SPENT = 0.25  # of a track through the whole signal, which is what the shortest costs
+_SKIRT = len(beam.LEAKS) * (len(RATES) // 2)  # bins outside the band from which a ridge leaks in
 
 
-def _evidence(
+def _floor(
     residual: np.ndarray,
     model: np.ndarray,
     sigma: int,
     noise: Noise,
     excess: NoiseExcess,
     rows: slice,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Gains `(frames, bins, rates)`, and for each frame and bin the highest power and its rate."""
-    hop, frequencies = sigma // 2, bin_frequencies(residual, sigma)[rows]
-    factors = excess.at(np.arange(0, len(residual) + 1, hop, dtype=np.int64)[:, None], frequencies)
-    floor = torch.from_numpy(factors * noise.at(frequencies).astype(np.float32))
-    if model.any():
-        fitted = torch.cat(list(spectra(model, sigma, hop, np.zeros(1))))[:, 0, rows]
-        floor = floor + tuned.MASKED * _around(fitted, 1, 6)
-    # Logarithms of the power, which fit in a byte.
-    logs = torch.empty(len(floor), len(RATES), floor.shape[1], dtype=torch.uint8)
-    at = 0
-    for block in spectra(residual, sigma, hop, RATES):
-        here = slice(at, at := at + len(block))
-        logs[here] = (
-            ((block[..., rows] / floor[here, None]).log() * _STEPS + _ONE).add(0.5).clamp(0, 255)
-        )
-    peaks, rates = logs.max(1)
-    peaks = ((peaks - _ONE) / _STEPS).exp()
-    # A window of the wrong rate sees a little of every ridge that its own line cuts.
-    reach, side = len(LEAKS) - 1, (len(LEAKS) - 1) * (len(RATES) // 2)
-    near = torch.nn.functional.pad(_around(peaks, 0, 3), (side, side, reach, reach))
-    gains = torch.empty(*floor.shape, len(RATES), dtype=torch.int8)
-    for r in range(len(RATES)):
-        rival = torch.full_like(peaks, tuned.STRONG)
-        for step in range(-reach, reach + 1):
-            line = near[reach + step :, side + step * (r - len(RATES) // 2) :]
-            rival = rival.maximum(LEAKS[abs(step)] * line[: len(peaks), : peaks.shape[1]])
-        power = ((logs[:, r] - _ONE) / _STEPS).exp() * (tuned.STRONG / rival)
-        gains[..., r] = ((power - tuned.LIKELY) / _COSTS.worth).round()
-    return gains.numpy(), peaks.numpy(), rates.numpy()
+) -> np.ndarray:
+    """`(frames, rows)`: the power above which a new mode must stand."""
+    frequencies, hop = bin_frequencies(residual, sigma)[rows], sigma // 2
+    floor = excess.plane(noise, len(residual), frequencies)
+    plain = spectrogram(residual, sigma, hop)[:, rows]
+    fitted = spectrogram(model, sigma, hop)[:, rows] if model.any() else None
+    whole = plain if fitted is None else np.maximum(plain, fitted)
+    # A loud source makes a noise of its own, whose spectrum has peaks.
+    loudest = np.max(whole, 1, where=whole > 2 * tuned.STRONG * floor, initial=0, keepdims=True)
+    floor *= np.sqrt(
+        np.sqrt(np.maximum(around(loudest, _LINGERS, 0) / np.float32(tuned.LOUD) / floor, 1))
+    )
+    # What is smooth across a frame is a click, or the edge of a mode, and no mode of its own.
+    floor += np.float32(tuned.SMOOTH) * around(-around(-plain, 0, _SMOOTH), 0, _SMOOTH)
+    return floor if fitted is None else floor + np.float32(tuned.MASKED) * around(fitted, 1, 6)
 
 
 def find_tracks(
@@ -74,63 +53,68 @@ def find_tracks(
     band: tuple[float, float],
     most: int | None,
 ) -> list[Track]:
-    """Grow a path from each peak of `residual`, strongest first. `model` is fitted already."""
+    """Grow a path from each peak of `residual`, strongest first. `model` is fitted already.
+
+    It stops when the paths would reach through the whole signal `most` times.
+    """
     frequencies = bin_frequencies(residual, sigma)
     low, high = map(int, frequencies.searchsorted(band))
     if low >= high:
         return []
-    skirt = len(LEAKS) * (len(RATES) // 2)  # A ridge this far outside the band can leak in.
-    wider = slice(max(0, low - skirt), high + skirt)
-    rows, frequencies = slice(low - wider.start, high - wider.start), frequencies[low:high]
-    evidence = _evidence(residual, model, sigma, noise, excess, wider)
-    gains, peaks, rates = (np.ascontiguousarray(array[:, rows]) for array in evidence)
-    del evidence
+    rows = slice(max(0, low - _SKIRT), high + _SKIRT)
+    inside, frequencies = (low - rows.start, high - rows.start), frequencies[rows]
+    floor = _floor(residual, model, sigma, noise, excess, rows)
+    codes, highest = chirped(residual, sigma, rows, floor)
+    near = around(highest, 0, 3)
     # A larger plane has more chances to look like a track.
-    chances = max(0.0, np.log(peaks.size / 4096))
-    is_peak = (peaks > tuned.SEED + 0.8 * chances) & (
-        peaks == _around(torch.from_numpy(peaks), 1, 2).numpy()
-    )
-    seeds = np.argwhere(is_peak)[np.argsort(-peaks[is_peak], kind="stable")]
-    taken, cover = np.zeros(peaks.shape, bool), np.zeros(peaks.shape, np.float32)
-    scratch = np.zeros((len(peaks) + 1, loops.BEAM * len(RATES)), np.int16)
-    beside, found = np.arange(-12, 13), []
+    chances = max(0.0, np.log(len(codes) * (high - low) / 4096))
+    is_peak = highest >= beam.POWERS.searchsorted(tuned.SEED + 0.8 * chances, "right").item()
+    is_peak &= highest == around(highest, 1, 2)
+    is_peak[:, : inside[0]] = is_peak[:, inside[1] :] = False
+    seeds = np.column_stack(np.divmod(np.flatnonzero(is_peak), len(frequencies)))
+    seeds = seeds[np.argsort(~highest[*seeds.T], kind="stable")]
+    taken, cover = np.zeros(floor.shape, bool), np.zeros(floor.shape, np.float32)
+    scratch = np.zeros((len(codes) + 1, beam.BEAM * len(RATES)), np.int16)
+    beside, found, spent = np.arange(-12, 13), [], 0.0
+
+    def follow(seed: tuple[int, ...], direction: int) -> tuple[np.ndarray, float]:
+        path, score = beam.follow(codes, near, taken, inside, seed, direction, _COSTS, scratch)
+        return path, score + beam.worth(codes, near, *seed, tuned.STRONG) - tuned.LIKELY
+
     for frame, row in seeds.tolist():
-        if (
-            taken[frame, row]
-            or gains[frame, row, rates[frame, row]] * _COSTS.worth < tuned.SEED - tuned.LIKELY
-        ):
+        if taken[frame, row] or not is_peak[frame, row]:
+            continue
+        best = np.flatnonzero(codes[frame, :, row] == highest[frame, row])
+        seed = frame, row, int(best[len(best) // 2])
+        if beam.worth(codes, near, *seed, tuned.STRONG) < tuned.SEED:
             continue
         # A crossing is the strongest place of all and tells nothing of the way, so the path is
         # made from one of its ends, back through the seed.
-        ahead, _ = loops.follow(
-            gains, taken, (frame, row, int(rates[frame, row])), 1, _COSTS, scratch
-        )
+        ahead, _ = follow(seed, 1)
         last = frame + len(ahead) - 1
-        path, score = loops.follow(gains, taken, (last, *ahead[-1].tolist()), -1, _COSTS, scratch)
+        path, score = follow((last, *ahead[-1].tolist()), -1)
         frames, (bins, slopes) = np.arange(last - len(path) + 1, last + 1), path[::-1].T
-        if (
-            score + _COSTS.worth * gains[last, bins[-1], slopes[-1]]
-            < tuned.DECISIVE + 2.5 * chances
-        ):
+        if score < tuned.DECISIVE + 2.5 * chances:
+            is_peak[frames, bins] = False
             continue
+        peaks = beam.POWERS[highest[frames, bins]]
         cells = frames[:, None], (bins[:, None] + beside).clip(0, len(frequencies) - 1)
         width = np.hypot(1, RATES[slopes])[:, None]
         is_near = np.abs(beside) <= 1.5 + 1.5 * width
-        power = np.where(taken[frames, bins], 0, peaks[frames, bins])
+        power = np.where(taken[frames, bins], 0, peaks)
         taken[np.broadcast_to(cells[0], is_near.shape)[is_near], cells[1][is_near]] = True
-        cover[cells] += peaks[frames, bins][:, None] * np.exp(
-            -2 * np.pi * (beside / 4 / width) ** 2
-        )
-        found.append((frames, bins, power))
-        if len(found) == most:
+        cover[cells] += peaks[:, None] * np.exp(-2 * np.pi * (beside / 4 / width) ** 2)
+        found.append((frames, bins, peaks, power))
+        spent += max(len(frames) / len(codes), _LEAST_SPENT)
+        if most and spent >= most:
             break
     tracks, intervals = [], -(-len(residual) * KNOTS // sigma)
-    for frames, bins, power in found:
+    for frames, bins, peaks, power in found:
         knots = frames * (KNOTS // 2)
         places = np.arange(
             max(0, knots[0] - tuned.MARGIN), min(intervals, knots[-1] + tuned.MARGIN)
         )
-        others = (cover[frames, bins] - peaks[frames, bins]).clip(0)
+        others = (cover[frames, bins] - peaks).clip(0)
         frequency, others = (np.interp(places + 0.5, knots, v) for v in (frequencies[bins], others))
         power = np.interp(places + 0.5, knots, power, 0, 0)
         tracks.append(Track(int(places[0]), frequency, power, others))

@@ -1,13 +1,28 @@
 """The window under which a signal's modes explain it most cheaply."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
+from torch_hosst.functional.trend import SEGMENT
+from torch_hosst.kernels.threads import mapped
 from torch_hosst.modes.fit import constants as tuned
 from torch_hosst.modes.fit.constants import KNOTS, NARROWEST
 from torch_hosst.modes.fit.search import Search
+from torch_hosst.modes.survey import best_window
+
+_BELOW = 1 / 8  # of the window under which the plane is thinnest: where the ladder starts
+_MANY = 16  # sigmas in a signal
+_SHORT = 2**14  # samples, up to which several windows are searched in full
+_FEWEST = 6  # bins of a periodogram that share a level
+
+
+class Setting(NamedTuple):
+    sigma: int
+    taut_noise: bool
 
 
 def whole_sigma(samples: float) -> int:
@@ -17,70 +32,88 @@ def whole_sigma(samples: float) -> int:
     return int(sizes[np.abs(np.log(sizes / max(samples, NARROWEST))).argmin()])
 
 
-def widest_sigma(length: int, band: tuple[float, float]) -> float:
-    return max(NARROWEST, min(length / tuned.WINDOWS, max(tuned.WIDEST, 20 / max(np.abs(band)))))
+def widest_sigma(length: int) -> float:
+    return max(NARROWEST, min(length, SEGMENT) / tuned.WINDOWS)
 
 
-class _Score(NamedTuple):
-    cost: float
-    left: float  # the share of the power that is in the residual
+def _as_noise(left: np.ndarray, band: tuple[float, float], floor: float) -> float:
+    """The cost of `left` as coloured noise: in sixteen bands, cut at each half octave from 0 Hz."""
+    power = np.fft.fftshift(np.abs(np.fft.fft(left - left.mean())) ** 2) / len(left)
+    first, last = (round((edge + 0.5) * len(power)) for edge in band)
+    inside = power[min(first, len(power) - 1) : max(last, first + 1)]
+    near = np.round(_FEWEST * np.sqrt(2) ** np.arange(40))
+    cuts = np.r_[
+        np.linspace(0, len(inside), 17).round(), len(power) // 2 - first + np.r_[-near, near]
+    ]
+    kept = [0]
+    for cut in np.sort(cuts[cuts <= len(inside) - _FEWEST]):
+        kept += [int(cut)] * int(cut >= kept[-1] + _FEWEST)
+    return sum(2 * len(each) * math.log(each.mean() + floor) for each in np.split(inside, kept[1:]))
 
 
-def _score(search: Search, flat_noise: bool) -> _Score:
-    left = float(np.mean(np.abs(search.residual) ** 2)) / (search.power + 1e-300)
-    return _Score(search.cost() + tuned.FLAT_NOISE * flat_noise, left + tuned.MASKED)
+def cost(search: Search, x: np.ndarray, band: tuple[float, float]) -> float:
+    """Of the modes, and of all that they leave of `x`, which is the same for every window."""
+    floor = tuned.FINE_ENOUGH * float(np.var(x))
+    left = _as_noise(x - (search.x - search.residual), band, floor)
+    return left + search.price(search.modes) + tuned.TAUT_NOISE * search.taut_noise
 
 
-def _ranked(scores: dict[tuple[int, bool], _Score]) -> list[tuple[int, bool]]:
-    """By cost. But a window too short to part the lines sees them as a hump of noise, which is
-    cheap to describe. So one comes last if it leaves far more than another that measured the noise.
-    """
-    least = min((each.left for (_, is_flat), each in scores.items() if not is_flat), default=1)
-    return sorted(
-        scores, key=lambda k: (scores[k].left > tuned.UNEXPLAINED * least, scores[k].cost)
-    )
+def _loudest(x: np.ndarray, size: int) -> np.ndarray:
+    starts = range(0, max(len(x) - size, 0) + 1, size // 2)
+    return max((x[at : at + size] for at in starts), key=lambda part: np.abs(part).sum())
 
 
 def best_search(
     x: np.ndarray,
     band: tuple[float, float],
-    prepare: Callable[[int, bool], Search],
+    prepare: Callable[[Setting], Search],
     progress: Callable[[float], object],
 ) -> Search:
     """Glance at the loudest stretch under a ladder of windows. A short signal is then searched in
-    full under the best few. `prepare` makes the search of the whole signal for a sigma."""
-    widest = widest_sigma(len(x), band)
-    size = min(len(x), round(1.5 * tuned.WINDOWS * widest))
-    starts = range(0, len(x) - size + 1, size // 2)
-    excerpt = max((x[at : at + size] for at in starts), key=np.linalg.norm)
-    narrowest = min(widest, max(2 * NARROWEST, widest / 256, 3 / (band[1] - band[0])))
-    scores: dict[tuple[int, bool], _Score] = {}
+    full under the best few. `prepare` makes the search of the whole signal."""
+    widest, whole = widest_sigma(len(x)), (-0.5 * np.iscomplexobj(x), 0.5)
+    low, high = (None if edge == limit else edge for edge, limit in zip(band, whole, strict=True))
+    seen = _loudest(x, SEGMENT).astype(np.complex64 if np.iscomplexobj(x) else np.float32)
+    thinnest = best_window(
+        torch.from_numpy(seen / np.abs(seen).max()), widest, low, high, False
+    ).sigma
+    excerpt = _loudest(x, max(_SHORT, round(tuned.EXCERPT * thinnest)))
+    narrowest, costs = min(widest, 2 / (band[1] - band[0])), dict[Setting, float]()
 
-    def glance(*widths: float) -> list[tuple[int, bool]]:
-        for sigma in {whole_sigma(width) for width in widths if width <= widest}:
-            if (sigma, False) not in scores:
-                search = Search(excerpt, sigma, band)
-                scores[sigma, False] = _score(search.glance(tuned.GLANCE), False)
-                if search.has_humps:
-                    flat = Search(excerpt, sigma, band, flat_noise=True)
-                    scores[sigma, True] = _score(flat.glance(tuned.GLANCE), True)
-        return _ranked(scores)
+    def glance(sigma: int) -> dict[Setting, float]:
+        searches = [Search(excerpt, sigma, band)]
+        if searches[0].has_humps:
+            searches.append(Search(excerpt, sigma, band, taut_noise=True))
+        return {Setting(sigma, s.taut_noise): cost(s.glance(), excerpt, band) for s in searches}
 
-    ladder = widest / 2 ** np.arange(int(np.log2(widest / narrowest) + 0.5) + 1)
-    first, *others = dict.fromkeys(sigma for sigma, _ in glance(*ladder))
-    ranked = glance(first * 0.71, first * 1.41, *((first * other) ** 0.5 for other in others[:1]))
-    if len(x) > 2**13:
-        return prepare(*ranked[0]).run(progress)
-    finals = {choice: prepare(*choice).run() for choice in ranked[: tuned.TRIES]}
-    return finals[_ranked({key: _score(each, key[1]) for key, each in finals.items()})[0]]
+    def ranked(widths: Iterable[float]) -> list[Setting]:
+        sigmas = {whole_sigma(np.clip(width, narrowest, widest)) for width in widths}
+        for each in mapped(glance, sorted(sigmas - {setting.sigma for setting in costs})):
+            costs.update(each)
+        return sorted(costs, key=costs.__getitem__)
+
+    # A window that spans much of the signal hides its changes, and so can look thin.
+    lowest = min(thinnest, len(x) / _MANY) * _BELOW
+    first = ranked(2 * thinnest / 2.0 ** np.arange(round(math.log2(2 * thinnest / lowest)) + 1))[
+        0
+    ].sigma
+    best = ranked([first * 0.71, first * 1.41])
+    if len(x) > _SHORT:
+        return prepare(best[0]).run(progress)
+    finals = mapped(lambda setting: prepare(setting).run(), best[: tuned.TRIES])
+    return min(finals, key=lambda search: cost(search, x, band))
 
 
 def search_at(
-    sigma: int, prepare: Callable[[int, bool], Search], progress: Callable[[float], object]
+    x: np.ndarray,
+    band: tuple[float, float],
+    sigma: int,
+    prepare: Callable[[Setting], Search],
+    progress: Callable[[float], object],
 ) -> Search:
     """Under a window that the user chose."""
-    search = prepare(sigma, False).run(progress)
-    if not search.has_humps:
-        return search
-    flat = prepare(sigma, True).run()
-    return flat if flat.cost() + tuned.FLAT_NOISE < search.cost() else search
+    plain, taut = Setting(sigma, False), Setting(sigma, True)
+    if not (search := prepare(plain)).has_humps:
+        return search.run(progress)
+    is_better = cost(prepare(taut).glance(), x, band) < cost(search.glance(), x, band)
+    return prepare(taut if is_better else plain).run(progress)

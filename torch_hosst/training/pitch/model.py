@@ -38,12 +38,13 @@ class PitchModel(lightning.LightningModule):
 
     Args:
         start: the weights to fine-tune: a file, or "shipped". By default they start at random.
-        squeezed: give a new network the squeezed rows beside the spectrograms.
+        squeezed: give a new network squeezed rows beside the spectrograms. They add nothing
+            that benchmarks/pitch.py can measure, so the shipped weights do without.
         learning_rate: the peak of the schedule.
     """
 
     def __init__(
-        self, *, start: str | None = None, squeezed: bool = True, learning_rate: float = 6e-3
+        self, *, start: str | None = None, squeezed: bool = False, learning_rate: float = 6e-3
     ) -> None:
         super().__init__()
         self.save_hyperparameters(logger=False)

@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.trend import SEGMENT, find_trends
-from torch_hosst.io import Recording
+from torch_hosst.functional.trend import find_trends
 from torch_hosst.layers.bank import STFTBank
 from torch_hosst.signals import analytic_signal
 
@@ -16,18 +15,6 @@ _ABOVE_NOISE, _BELOW_USUAL = 5.0, 0.1  # A cell counts as covered from the highe
 _AS_GOOD = 1.1  # A window that covers at most this much more than the best is its rival.
 _STEADY = 0.2  # An envelope that varies by less than this share is that of a single mode.
 _LEAST_SWING = 0.1  # cycles gained or lost in one swing of the frequency; noise gives fewer
-
-
-def loudest_excerpt(recording: Recording) -> Tensor:
-    """The loudest stretch of the loudest channel, without its mean, at a peak of 1."""
-    best, chosen = -1.0, np.zeros(1)
-    for block in recording.blocks(SEGMENT):
-        for channel in block:
-            centred = channel - channel.mean()
-            if (size := float(np.abs(centred).sum())) > best:
-                best, chosen = size, centred
-    chosen = chosen / (np.abs(chosen).max() or 1)
-    return torch.from_numpy(chosen.astype(np.complex64 if np.iscomplexobj(chosen) else np.float32))
 
 
 def _in_band(x: Tensor, low: float | None, high: float | None) -> Tensor:

@@ -1,0 +1,64 @@
+"""What the fit gives: modes that are held only where they live."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_hosst.modes.fit.mode import Mode
+
+
+class Sampled(NamedTuple):
+    """A mode at each sample of `span`. All is zero where it is not `alive`."""
+
+    span: slice
+    wave: np.ndarray
+    amplitude: np.ndarray
+    frequency: np.ndarray
+    alive: np.ndarray
+
+
+class Found(NamedTuple):
+    """One signal's modes in order of mean frequency. Time is in samples.
+
+    Attributes:
+        modes: each a list of pieces, which are of the signal over `scale`.
+        weights: those that each piece was fitted with.
+        band: in which they were sought, in cycles a sample.
+        dropouts: where nothing was recorded, so that no mode lives.
+        lines: the frequencies of clear lines that the modes leave.
+    """
+
+    modes: list[list[Mode]]
+    scale: float
+    sigma: int
+    weights: dict[Mode, np.ndarray]
+    band: tuple[float, float]
+    dropouts: Sequence[slice] = ()
+    lines: Sequence[float] = ()
+
+    def sampled(self, index: int) -> Sampled:
+        """Where pieces overlap, their waves and amplitudes add up."""
+        pieces = self.modes[index]
+        first, stop = min(p.span.start for p in pieces), max(p.span.stop for p in pieces)
+        wave, (amplitude, moment) = (
+            np.zeros(stop - first, pieces[0].wave.dtype),
+            np.zeros((2, stop - first)),
+        )
+        for piece in pieces:
+            at = slice(piece.span.start - first, piece.span.stop - first)
+            size = np.abs(piece.samples(piece.amplitude)) + 1e-30
+            wave[at] += piece.wave
+            amplitude[at] += size
+            moment[at] += size * piece.sampled_frequency(self.band)
+        for hole in self.dropouts:
+            at = slice(max(hole.start - first, 0), max(hole.stop - first, 0))
+            wave[at] = amplitude[at] = moment[at] = 0
+        frequency = np.divide(moment, amplitude, moment, where=(alive := amplitude > 0))
+        return Sampled(
+            slice(first, stop),
+            wave * np.float64(self.scale),
+            amplitude * self.scale,
+            frequency,
+            alive,
+        )
