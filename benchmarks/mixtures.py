@@ -44,6 +44,12 @@ def mixture(kind: str, length: int, generator: np.random.Generator) -> np.ndarra
     return np.array(modes)
 
 
+def five_modes(seconds: int) -> np.ndarray:
+    """At 16 kHz, with a slow swing and a quick one."""
+    t, k = np.arange(16000 * seconds) / 16000, np.arange(1, 6)[:, None]
+    return np.cos(2 * np.pi * (900 * k * t + 40 * np.sin(0.7 * k * t) + 2 * np.sin(5 * k * t)))
+
+
 def noisy(x: np.ndarray, snr: float, generator: np.random.Generator) -> np.ndarray:
     return x + generator.normal(size=x.shape) * np.sqrt(np.mean(x**2)) * 10 ** (-snr / 20)
 

@@ -1,25 +1,34 @@
 """`separate` with its defaults, and harmonic ridges, on signals whose answers are known.
 
-    python benchmarks/separation.py [published] [counts] [noise] [peers] [scaling] [pulse] [voice]
+    python benchmarks/separation.py [PART ...]
 
-Data are read under TORCH_HOSST_DATA. `peers` needs the packages vmdpy and EMD-signal.
+The parts are published, counts, noise, ordinary, windows, peers, scaling, speed, pulse, voice and
+instruments. Data are read under TORCH_HOSST_DATA.
+`peers` needs the packages vmdpy and EMD-signal.
 """
 
 import csv
 import os
 import resource
+import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 import soundfile
 import torch
-from mixtures import KINDS, decibels, mixture, noisy, worst_mode
+from mixtures import KINDS, decibels, five_modes, mixture, noisy, worst_mode
+from ordinary import judge, recording
 
 from torch_hosst import FSSTN, decompose, extract_ridges, separate
+from torch_hosst.modes.fit.find import find_modes
+from torch_hosst.modes.fit.notes import overtones
 
 DRAWS = 10
+UNSEEN = range(10_000, 10_200)  # seeds of `ordinary`; the constants were tuned on 0 to 399
+RELEASE = "ee8ef3d"
 COUNTED = ("McCrossingChirps", "McOnOffTones", "McDampedCos")
 
 
@@ -74,6 +83,30 @@ def noise() -> None:
         row(name, f"no mode in {sum(len(modes_of(x)) == 0 for x in signals)} of {len(signals)}")
 
 
+def ordinary() -> None:
+    rights: dict[str, list[bool]] = {}
+    for made in map(recording, UNSEEN):
+        is_right = judge(made, modes_of(made.x)).is_right
+        for trait in ("all", *made.traits):
+            rights.setdefault(trait, []).append(is_right)
+    for trait, each in rights.items():
+        row(trait, f"{sum(each)} of {len(each)}")
+
+
+def windows() -> None:
+    """A window is as good as the best if it is as right, and its modes are within 3 dB."""
+    near = 0
+    for made in (recording(seed, 20_000) for seed in UNSEEN[:40]):
+        chosen = find_modes(made.x, (0, 0.5), None, None).sigma
+        sigmas = [s for s in (chosen * 2.0**k for k in range(-3, 4)) if 8 <= s <= len(made.x) / 2]
+        layers = (FSSTN(sigma=sigma, n_fft=round(6 * sigma)) for sigma in sigmas)
+        x = torch.from_numpy(made.x)
+        verdicts = [judge(made, separate(x, transform=each).modes.numpy()) for each in layers]
+        scores = np.array([100 * each.is_right + each.decibels for each in verdicts])
+        near += scores[np.abs(np.log2(np.divide(sigmas, chosen))) <= 1].max() > scores.max() - 3
+    row("within a factor of two of a window that is as good as the best", f"{near} of 40")
+
+
 def peers() -> None:
     import ssqueezepy
     from PyEMD import EMD
@@ -112,8 +145,7 @@ def scaling() -> None:
     modes_of(noisy(mixture("crossing", 2000, generator).sum(0), 20, generator))
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     for seconds in (15, 60):
-        t, k = np.arange(16000 * seconds) / 16000, np.arange(1, 6)[:, None]
-        truth = np.cos(2 * np.pi * (900 * k * t + 40 * np.sin(0.7 * k * t) + 2 * np.sin(5 * k * t)))
+        truth = five_modes(seconds)
         x, start = noisy(truth.sum(0), 20, generator).astype(np.float32), time.perf_counter()
         found = modes_of(x)
         took, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -125,6 +157,60 @@ def scaling() -> None:
             len(found),
             f"{score:.0f} dB",
         )
+
+
+_TIMED = """
+import time, numpy, torch, mixtures, torch_hosst
+x = mixtures.noisy(mixtures.five_modes(60).sum(0), 20, numpy.random.default_rng(4))
+x = torch.from_numpy(x).float()
+torch_hosst.separate(x[:20000])
+for y in (x, x[:640000].view(8, -1)):
+    start = time.perf_counter()
+    torch_hosst.separate(y)
+    print(time.perf_counter() - start)
+"""
+
+
+def speed() -> None:
+    """Beside the last release, which is taken from the repository's history."""
+    here = Path(__file__).resolve().parent
+    with tempfile.TemporaryDirectory() as old:
+        archive = subprocess.check_output(
+            ["git", "archive", RELEASE, "torch_hosst"], cwd=here.parent
+        )
+        subprocess.run(["tar", "-x"], input=archive, cwd=old, check=True)
+        settings = os.environ | {"PYTHONPATH": str(here)}
+        then, now = (
+            np.array(
+                subprocess.check_output(
+                    [sys.executable, "-c", _TIMED], cwd=at, env=settings
+                ).split(),
+                float,
+            )
+            for at in (old, here.parent)
+        )
+    for name, before, after in zip(("a minute", "8 items of 5 s"), then, now, strict=True):
+        row(name, f"{before:.1f} s at {RELEASE}", f"{after:.1f} s", f"{before / after:.1f} times")
+
+
+def instruments() -> None:
+    row(
+        "recording",
+        "modes",
+        "fundamentals",
+        "pieces",
+        "residual, dB",
+        "clear lines left",
+        "seconds",
+    )
+    for name in ("flute_C4", "contrabass_A2", "trumpet"):
+        x = soundfile.read(data(f"music/{name}.flac"), always_2d=True)[0][:, 0]
+        start, found = time.perf_counter(), find_modes(x, (0, 0.5), None, None)
+        took, model, count = time.perf_counter() - start, np.zeros_like(x), len(found.modes)
+        for mode in map(found.sampled, range(count)):
+            model[mode.span] += mode.wave
+        sizes = count, count - len(overtones(found.modes)), sum(map(len, found.modes))
+        row(name, *sizes, f"{-decibels(x, model):.0f}", len(found.lines), f"{took:.0f}")
 
 
 def pulse() -> None:
@@ -164,6 +250,7 @@ def voice() -> None:
 
 
 if __name__ == "__main__":
-    every = {f.__name__: f for f in (published, counts, noise, peers, scaling, pulse, voice)}
+    parts = published, counts, noise, ordinary, windows, peers, scaling, speed, pulse, voice
+    every = {part.__name__: part for part in (*parts, instruments)}
     for chosen in sys.argv[1:] or every:
         every[chosen]()

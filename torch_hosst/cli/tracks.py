@@ -30,10 +30,8 @@ class Separated(NamedTuple):
         """The sum of those modes, `(channels, time)`."""
         out = np.zeros((self.recording.channels, self.recording.length), self.recording.dtype)
         for channel, each in zip(out, self.found, strict=True):
-            for piece in (piece for mode in each.modes[modes] for piece in mode):
-                channel[piece.span] += piece.wave * np.float64(each.scale)
-            for hole in each.dropouts:
-                channel[hole] = 0
+            for mode in map(each.sampled, range(len(each.modes))[modes]):
+                channel[mode.span] += mode.wave
         return out
 
     def _tracks(self) -> Iterator[tuple[int, int, np.ndarray, np.ndarray, np.ndarray]]:
@@ -42,7 +40,8 @@ class Separated(NamedTuple):
         for channel, each in enumerate(self.found):
             for k, pieces in enumerate(each.modes):
                 mode = each.sampled(k)
-                at = np.r_[0 : len(mode.wave) - 1 : pieces[0].step, len(mode.wave) - 1]
+                first, last = np.flatnonzero(mode.alive)[[0, -1]]
+                at = np.r_[first : last : pieces[0].step, last]
                 times = (mode.span.start + at) / rate
                 yield channel, k, times, mode.frequency[at] * rate, mode.amplitude[at]
 

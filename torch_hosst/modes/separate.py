@@ -112,21 +112,19 @@ class _Fitted(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, items: Tensor, found: Any, arrays: list[np.ndarray]
+        ctx: Any, items: Tensor, found: Any, arrays: list[np.ndarray], active: Tensor
     ) -> tuple[Tensor, ...]:
-        ctx.found, ctx.like = found, items.detach()
+        ctx.found, ctx.like, ctx.active = found, items.detach(), active
         return tuple(torch.from_numpy(array).to(items.device) for array in arrays)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None, None]:
         from torch_hosst.modes.fit.adjoint import pull_back
 
-        arrays = [gradient.cpu().resolve_conj().numpy().copy() for gradient in gradients]
+        arrays = [(gradient * ctx.active).cpu().resolve_conj().numpy() for gradient in gradients]
         out = np.zeros(ctx.like.shape, np.result_type(arrays[0], np.float64))
         for item, each in enumerate(ctx.found):
-            for hole in each.dropouts:
-                arrays[0][item, :, hole] = arrays[1][item, :, hole] = 0
             places = [(k, piece) for k, mode in enumerate(each.modes) for piece in mode]
             by_waves = [arrays[0][item, k, piece.span].astype(out.dtype) for k, piece in places]
             by_sizes = [arrays[1][item, k, piece.span] for k, piece in places]
@@ -134,7 +132,7 @@ class _Fitted(torch.autograd.Function):
             out[item] = pull_back(
                 pieces, [each.weights[piece] for piece in pieces], by_waves, by_sizes, out[item]
             )
-        return torch.from_numpy(out).to(ctx.like.dtype).to(ctx.like.device), None, None
+        return torch.from_numpy(out).to(ctx.like.dtype).to(ctx.like.device), None, None, None
 
 
 def separate(
@@ -198,7 +196,7 @@ def separate(
     arrays = _laid_out(found, most, x.shape[-1], signals.dtype, rate)
     frequency, active = (torch.from_numpy(array).to(x.device) for array in arrays[2:])
     shape = (*x.shape[:-1], most, x.shape[-1])
-    fields = (*_Fitted.apply(items, found, arrays[:2]), frequency, active)
+    fields = (*_Fitted.apply(items, found, arrays[:2], active), frequency, active)
     modes, amplitude, frequency, active = (field.view(shape) for field in fields)
     count = torch.tensor(counts, dtype=torch.int64, device=x.device).view(x.shape[:-1])
     return Separation(modes, amplitude, frequency, active, x - modes.sum(-2), count)

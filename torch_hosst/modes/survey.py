@@ -77,11 +77,17 @@ def _swing_time(x: Tensor) -> float:
 
 
 def best_window(
-    x: Tensor, widest: float, low: float | None, high: float | None, detrend: bool
+    x: Tensor,
+    widest: float,
+    low: float | None,
+    high: float | None,
+    detrend: bool,
+    rough: bool = False,
 ) -> Window:
     """The one under which what lies from `low` to `high` cycles a sample is thinnest.
 
-    With `detrend`, all below the slowest oscillation is left out, if it is a drift.
+    With `detrend`, all below the slowest oscillation is left out, if it is a drift. If `rough`,
+    only powers of two are tried.
     """
     if detrend and (trend := find_trends([x[None].numpy()], widest, 0.5)[0]):
         x = trend.remove(x)
@@ -90,7 +96,7 @@ def best_window(
         x = _in_band(x, low, high)
         span = (0.5 if high is None else high) - (-0.5 * x.is_complex() if low is None else low)
         narrowest = 2 / max(span, 1e-9)  # The band must be wider than the window's own.
-    widths = sorted({2 * round(2 ** (k / 3)) for k in range(3, 54)})
+    widths = [4, 6, *(size << k for k in range(16) for size in ((8,) if rough else (8, 10, 12)))]
     widths = [width for width in widths if narrowest <= width <= widest]
     if not widths or not x.any():
         return Window(widest)

@@ -9,10 +9,12 @@ MASKED = 3e-3  # of a fitted mode's power: what its fit may leave beside it, whi
 SMOOTH = 0.5  # of the power that is spread evenly across a frame, which counts as noise
 LOUD = 1e3  # times the noise's power: beside a louder mode, a faint one must stand out more
 FAINT = 0.05  # of a mode's amplitude nearby: below this it has stopped
+ALIVE = 0.1  # of a mode's amplitude nearby: it is reported only above this
 SURE = 2.0  # standard deviations of a mode's amplitude: below this, too, it has stopped
 HUMP = 10.0  # times the noise's usual power: a rise in its spectrum that may be a slow mode
 QUIETEST = 1e-7  # of the signal's power: anything weaker is taken for the input's rounding
 FINE_ENOUGH = 3e-3  # of the signal's power, as white noise: windows are not judged by less
+UNEXPLAINED = 3.0  # times the least residual: a window that leaves more took modes for noise
 ROUNDING = (
     30.0  # machine epsilons of the peak: a drift that leaves less than this was all there was
 )
@@ -35,6 +37,7 @@ NEAR = 3.0  # cycles in a sigma: a piece this near may resume a mode that has st
 LEAST_STEP = 0.03  # of a frequency, which is half a semitone: a smaller step is no new note
 IN_TUNE = 0.004  # of a fundamental, for each harmonic and eight more: how far an overtone may miss
 MISSING = 3  # harmonics, beyond an octave, that a stack may skip
+NEARBY = 16  # knots on each side, beside which a mode may be faint
 LONGEST_GAP = 12  # sigmas: a straight line does not carry a track further
 NARROWEST_BAND = 1.5  # octaves: a smaller band gains nothing from a window of its own
 
@@ -58,7 +61,7 @@ ROOM = 3  # knots that a trimmed mode keeps beyond its life, to grow into
 KNOTS = 4  # of a spline in a sigma, which follows all that the window can show
 NARROWEST = 2 * KNOTS  # samples of sigma
 WINDOWS = 2  # of the widest sigma must fit into the signal
-EXCERPT = 24  # sigmas of the stretch on which windows are compared
+EXCERPT = 48  # sigmas of the stretch on which windows are compared
 CLOSER_LOOK = 16  # times the chosen sigma: the window under which the residual is checked
 TRIES = 3  # rounds of looking in the residual, sweeps in a step, and windows searched in full
 GLANCE = 12  # tracks through a whole excerpt, or more that are shorter, by which a window is judged

@@ -64,7 +64,7 @@ def lives(
     """The first and last-but-one interval of each part. It is also cut at `known` intervals."""
     size, frequency = np.abs(middles(mode.amplitude)), mode.frequency
     alive = size > tuned.SURE * middles(mode.doubt)
-    alive &= size > tuned.FAINT * around(size[None], 0, 4 * KNOTS)[0]
+    alive &= size > tuned.FAINT * around(size[None], 0, tuned.NEARBY)[0]
     alive &= (frequency > band[0]) & (frequency < band[1])
     # A sweep twice as fast as any that is sought is a fit that has come loose.
     alive &= np.abs(np.diff(frequency, prepend=frequency[0])) * KNOTS * sigma < 2 * RATES[-1]

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_hosst.modes.fit.constants import ALIVE, NEARBY
 from torch_hosst.modes.fit.mode import Mode
+from torch_hosst.modes.fit.planes import around
 
 
 class Sampled(NamedTuple):
@@ -51,14 +53,10 @@ class Found(NamedTuple):
             wave[at] += piece.wave
             amplitude[at] += size
             moment[at] += size * piece.sampled_frequency(self.band)
+        step = pieces[0].step
+        nearby = around(amplitude[None, ::step], 0, NEARBY)[0].repeat(step)[: len(wave)]
+        alive = amplitude > ALIVE * nearby
         for hole in self.dropouts:
-            at = slice(max(hole.start - first, 0), max(hole.stop - first, 0))
-            wave[at] = amplitude[at] = moment[at] = 0
-        frequency = np.divide(moment, amplitude, moment, where=(alive := amplitude > 0))
-        return Sampled(
-            slice(first, stop),
-            wave * np.float64(self.scale),
-            amplitude * self.scale,
-            frequency,
-            alive,
-        )
+            alive[max(hole.start - first, 0) : max(hole.stop - first, 0)] = False
+        frequency, scale = moment * alive / (amplitude + 1e-100), alive * self.scale
+        return Sampled(slice(first, stop), wave * scale, amplitude * scale, frequency, alive)

@@ -45,8 +45,8 @@ class Noise(NamedTuple):
 class NoiseExcess(NamedTuple):
     """By how much the noise exceeds its usual level, as breath does while a voice sings.
 
-    `factors`, at least 1, are for tiles of `TILE` frames and bins of a window `sigma`. They multiply
-    no level above a tile's `limits`, since a narrow hump in it had no part in the measure.
+    `factors`, at least 1, are for tiles of `TILE` frames and bins of a window `sigma`. They
+    multiply no level above a tile's `limits`, since a narrow hump had no part in the measure.
     """
 
     factors: np.ndarray

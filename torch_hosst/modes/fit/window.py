@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -18,6 +18,9 @@ _BELOW = 1 / 8  # of the window under which the plane is thinnest: where the lad
 _MANY = 16  # sigmas in a signal
 _SHORT = 2**14  # samples, up to which several windows are searched in full
 _FEWEST = 6  # bins of a periodogram that share a level
+
+
+Key = TypeVar("Key")
 
 
 class Setting(NamedTuple):
@@ -51,11 +54,31 @@ def _as_noise(left: np.ndarray, band: tuple[float, float], floor: float) -> floa
     return sum(2 * len(each) * math.log(each.mean() + floor) for each in np.split(inside, kept[1:]))
 
 
-def cost(search: Search, x: np.ndarray, band: tuple[float, float]) -> float:
-    """Of the modes, and of all that they leave of `x`, which is the same for every window."""
-    floor = tuned.FINE_ENOUGH * float(np.var(x))
-    left = _as_noise(x - (search.x - search.residual), band, floor)
-    return left + search.price(search.modes) + tuned.TAUT_NOISE * search.taut_noise
+class Score(NamedTuple):
+    cost: float  # of the modes, and of all that they leave
+    left: float  # the power of that
+    taut_noise: bool
+
+
+def score(search: Search, x: np.ndarray, band: tuple[float, float]) -> Score:
+    """`x` is the same for every window, whatever drift the search has set aside."""
+    floor, left = tuned.FINE_ENOUGH * float(np.var(x)), x - search.model
+    cost = _as_noise(left, band, floor) + search.price(search.modes)
+    return Score(
+        cost + tuned.TAUT_NOISE * search.taut_noise,
+        float(np.var(left)) + 10 * floor,
+        search.taut_noise,
+    )
+
+
+def _ranked(scores: dict[Key, Score]) -> list[Key]:
+    """By cost. But a window that does not see the lines takes them for a hump of noise, which is
+    cheap to describe. So one comes last if it leaves far more than another that measured the noise.
+    """
+    least = min((each.left for each in scores.values() if not each.taut_noise), default=np.inf)
+    return sorted(
+        scores, key=lambda k: (scores[k].left > tuned.UNEXPLAINED * least, scores[k].cost)
+    )
 
 
 def _loudest(x: np.ndarray, size: int) -> np.ndarray:
@@ -75,33 +98,32 @@ def best_search(
     low, high = (None if edge == limit else edge for edge, limit in zip(band, whole, strict=True))
     seen = _loudest(x, SEGMENT).astype(np.complex64 if np.iscomplexobj(x) else np.float32)
     thinnest = best_window(
-        torch.from_numpy(seen / np.abs(seen).max()), widest, low, high, False
+        torch.from_numpy(seen / np.abs(seen).max()), widest, low, high, False, True
     ).sigma
     excerpt = _loudest(x, max(_SHORT, round(tuned.EXCERPT * thinnest)))
-    narrowest, costs = min(widest, 2 / (band[1] - band[0])), dict[Setting, float]()
+    narrowest, scores = min(widest, 2 / (band[1] - band[0])), dict[Setting, Score]()
 
-    def glance(sigma: int) -> dict[Setting, float]:
+    def glance(sigma: int) -> dict[Setting, Score]:
         searches = [Search(excerpt, sigma, band)]
         if searches[0].has_humps:
             searches.append(Search(excerpt, sigma, band, taut_noise=True))
-        return {Setting(sigma, s.taut_noise): cost(s.glance(), excerpt, band) for s in searches}
+        return {Setting(sigma, s.taut_noise): score(s.glance(), excerpt, band) for s in searches}
 
     def ranked(widths: Iterable[float]) -> list[Setting]:
         sigmas = {whole_sigma(np.clip(width, narrowest, widest)) for width in widths}
-        for each in mapped(glance, sorted(sigmas - {setting.sigma for setting in costs})):
-            costs.update(each)
-        return sorted(costs, key=costs.__getitem__)
+        for each in mapped(glance, sorted(sigmas - {setting.sigma for setting in scores})):
+            scores.update(each)
+        return _ranked(scores)
 
     # A window that spans much of the signal hides its changes, and so can look thin.
     lowest = min(thinnest, len(x) / _MANY) * _BELOW
-    first = ranked(2 * thinnest / 2.0 ** np.arange(round(math.log2(2 * thinnest / lowest)) + 1))[
-        0
-    ].sigma
+    rungs = round(math.log2(2 * thinnest / lowest)) + 1
+    first = ranked(2 * thinnest / 2**k for k in range(rungs))[0].sigma
     best = ranked([first * 0.71, first * 1.41])
     if len(x) > _SHORT:
         return prepare(best[0]).run(progress)
     finals = mapped(lambda setting: prepare(setting).run(), best[: tuned.TRIES])
-    return min(finals, key=lambda search: cost(search, x, band))
+    return _ranked({search: score(search, x, band) for search in finals})[0]
 
 
 def search_at(
@@ -115,5 +137,5 @@ def search_at(
     plain, taut = Setting(sigma, False), Setting(sigma, True)
     if not (search := prepare(plain)).has_humps:
         return search.run(progress)
-    is_better = cost(prepare(taut).glance(), x, band) < cost(search.glance(), x, band)
+    is_better = score(prepare(taut).glance(), x, band) < score(search.glance(), x, band)
     return prepare(taut if is_better else plain).run(progress)
