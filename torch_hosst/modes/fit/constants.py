@@ -9,7 +9,7 @@ MASKED = 3e-3  # of a fitted mode's power: what its fit may leave beside it, whi
 SMOOTH = 0.5  # of the power that is spread evenly across a frame, which counts as noise
 LOUD = 1e3  # times the noise's power: beside a louder mode, a faint one must stand out more
 FAINT = 0.05  # of a mode's amplitude nearby: below this it has stopped
-ALIVE = 0.1  # of a mode's amplitude nearby: it is reported only above this
+FADED = 0.2  # of a mode's amplitude nearby: below this its ends may go unreported
 SURE = 2.0  # standard deviations of a mode's amplitude: below this, too, it has stopped
 HUMP = 10.0  # times the noise's usual power: a rise in its spectrum that may be a slow mode
 QUIETEST = 1e-7  # of the signal's power: anything weaker is taken for the input's rounding
@@ -27,7 +27,7 @@ SMALL = (
     0.5,
     0.15,
 )  # of a mode's duration, power and energy: less, on top of it, is part of it
-NEGLIGIBLE = 1e-4  # of the loudest mode's power: a brief piece this faint is clutter anywhere
+NEGLIGIBLE = 1e-4  # of a power: a brief piece beside the loudest, or a mode's ends beside it
 SKIRT = 0.35  # of a mode's amplitude: what it throws off at a cycle in a sigma, and less beyond
 VALLEY = 0.3  # of the lower of two peaks: a wavelet plane this low between them can be cut
 

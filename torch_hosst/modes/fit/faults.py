@@ -46,7 +46,9 @@ def _dropouts(x: np.ndarray) -> list[slice]:
 
 
 def _knocks(x: np.ndarray) -> list[slice]:
-    size = np.abs(x - np.median(x.real[:: 1 + len(x) // 4096]) * np.isrealobj(x))
+    """Lone peaks far above the rest, which swing back at most once."""
+    x = x - np.median(x.real[:: 1 + len(x) // 4096]) * np.isrealobj(x)
+    size = np.abs(x)
     usual = np.quantile([part.max() for part in np.array_split(size, 32)], 0.8)
     left, found = size.copy(), []
     for _ in range(_MOST_KNOCKS):
@@ -55,7 +57,8 @@ def _knocks(x: np.ndarray) -> list[slice]:
         width = int(sum((side < peak / 2).argmax() for side in (size[at::-1], size[at:])))
         near, own = (slice(max(at - k * width, 0), at + k * width + 1) for k in (_NEAR, _OWN))
         others = np.r_[size[near.start : own.start], size[own.stop : near.stop], 0]
-        if others.max() < max(_ALONE * peak, 1.5 * usual):
+        signs = (x[own] * x[at].conjugate()).real[size[own] > _ALONE * peak] > 0
+        if others.max() < max(_ALONE * peak, 1.5 * usual) and np.diff(signs).sum() < 2:
             high = own.start + np.flatnonzero(size[own] > max(1.5 * usual, 1e-4 * peak))
             found.append(
                 slice(max(int(high[0]) - width, 0), min(int(high[-1]) + width + 1, len(x)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_hosst.modes.fit.constants import ALIVE, NEARBY
+from torch_hosst.modes.fit.constants import FADED, NEARBY, NEGLIGIBLE
 from torch_hosst.modes.fit.mode import Mode
 from torch_hosst.modes.fit.planes import around
 
@@ -18,6 +18,16 @@ class Sampled(NamedTuple):
     amplitude: np.ndarray
     frequency: np.ndarray
     alive: np.ndarray
+
+
+def _lives(amplitude: np.ndarray, step: int) -> np.ndarray:
+    """Everywhere but in the faint ends, as far as those hold next to none of the energy."""
+    nearby = around(amplitude[None, ::step], 0, NEARBY)[0].repeat(step)[: len(amplitude)]
+    shares = amplitude / (nearby + 1e-100)
+    faint = np.flatnonzero((shares < FADED) & (amplitude > 0))
+    faint, alive = faint[shares[faint].argsort()], amplitude > 0
+    alive[faint[np.cumsum(amplitude[faint] ** 2) < NEGLIGIBLE * (amplitude @ amplitude)]] = False
+    return alive
 
 
 class Found(NamedTuple):
@@ -53,9 +63,7 @@ class Found(NamedTuple):
             wave[at] += piece.wave
             amplitude[at] += size
             moment[at] += size * piece.sampled_frequency(self.band)
-        step = pieces[0].step
-        nearby = around(amplitude[None, ::step], 0, NEARBY)[0].repeat(step)[: len(wave)]
-        alive = amplitude > ALIVE * nearby
+        alive = _lives(amplitude, pieces[0].step)
         for hole in self.dropouts:
             alive[max(hole.start - first, 0) : max(hole.stop - first, 0)] = False
         frequency, scale = moment * alive / (amplitude + 1e-100), alive * self.scale
