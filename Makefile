@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Modules are byte-compiled as they are first used, which is quicker than all of them at install.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-long test-oldest test-slow test-triton triton-oldest triton-newest lint
+.PHONY: demo docs test test-oldest test-slow test-triton triton-oldest triton-newest lint
 
 demo: .venv/.core
 	$(BIN)/torch-hosst demo --out out
@@ -13,15 +13,12 @@ demo: .venv/.core
 WORKERS := -q -n 2 --dist worksteal
 
 test: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest $(WORKERS) -m "not slow and not long"
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(WORKERS) -m "not slow"
 
-# Notebooks, graph compilers, training and fresh processes. Triton's compiler has its own target.
+# Notebooks, graph compilers, training, many draws and fresh processes.
+# Triton's compiler has its own target.
 test-slow: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest $(WORKERS) -m slow -k "not sm_80"
-
-# `separate` and `decompose` on many draws and long signals.
-test-long: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest $(WORKERS) -m long
 
 # The whole suite, with every dependency at its lower bound.
 test-oldest: .venv-oldest/.dev

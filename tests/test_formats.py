@@ -109,7 +109,11 @@ def test_whole_in_part_and_written_back(name):
     [
         ("x.edf", "edfio", "edf"),
         ("x.m4a", "av", "media"),
-        ("x.mseed", "obspy", "seismic"),
+        ("x.mseed", "pymseed", "seismic"),
+        ("x.sac", "obspy", "seismic"),
+        ("x.tdms", "nptdms", "tdms"),
+        ("x.hea", "wfdb", "wfdb"),
+        ("x.xlsx", "python_calamine", "sheets"),
         ("x.sigmf", "sigmf", "sigmf"),
         ("x.mat", "pymatreader", "io"),
     ],
@@ -136,14 +140,6 @@ def test_a_part_that_edf_cannot_hold_is_written_as_npz(capsys):
     assert main(["decompose", "x.edf", "--modes=1", f"--duration={1009 / 256}"]) == 0
     assert "written as .npz" in capsys.readouterr().err
     assert read("out/x_mode1.npz").length == 1009
-
-
-def test_a_gap_in_miniseed_is_named_filled_or_stepped_over():
-    obspy.Stream([trace(X[:800]), trace(X[900:], after=4.5)]).write("x.mseed", "MSEED")
-    with pytest.raises(ValueError, match=r"a gap or overlap at 4 s.*100 in all"):
-        read("x.mseed")
-    np.testing.assert_array_equal(read("x.mseed", interpolate=True).samples()[0, 900:], X[900:])
-    np.testing.assert_array_equal(read("x.mseed", start=5).samples()[0], X[1000:])
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ def test_table_1():
     assert table["nearest row", 8][2] > 22
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_gw150914(data):
     config, folder = load_config(), data / "gw150914"
     config["gravitational_wave"]["hop_length"] = 8

@@ -153,7 +153,7 @@ def test_gaps_and_missing_values(text, message, tmp_path):
         ([f"{n % 5 + 1},234\t{n % 7 + 1},567" for n in range(40)], "decimal or for thousands"),
         (["just", "some words"], "no columns of numbers"),
         (["# nothing"], "no data"),
-        (["\x01\x02\x03"], "not audio, text"),
+        (["\x01\x02\x03"], "not a kind of file"),
     ],
 )
 def test_what_cannot_be_read_says_where(lines, message, tmp_path):

@@ -44,7 +44,7 @@ def test_the_banded_solver_is_dense_linear_algebra_on_scipys_splines():
     np.testing.assert_allclose(freedom, np.trace(inverse @ weighted @ design))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_nine_random_mixtures_in_ten_come_apart():
     successes = 0
     for seed, kind in itertools.product(range(2), KINDS):
@@ -55,7 +55,7 @@ def test_nine_random_mixtures_in_ten_come_apart():
     assert successes >= 9
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_public_benchmark_is_beaten(data):
     signals, generator = np.load(data / "mcsm/signals.npz"), np.random.default_rng(0)
     with (data / "mcsm/published.csv").open() as file:
@@ -99,7 +99,7 @@ def coloured(count, slope):
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_noise_alone_has_no_mode_in_nineteen_draws_of_twenty():
     x = torch.cat([coloured(7, 1), coloured(7, 0.5), coloured(6, 0)])
     assert (separate(x).count == 0).sum() >= 19
@@ -123,7 +123,7 @@ def test_slow_modes_are_not_taken_for_red_noise(phases):
     assert output_snr(truth, parts.modes).min() > 20
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_band_a_transform_and_a_count_are_heeded():
     notes = (1 - FADE) * wave(60 * T)
     x = notes + 2 * wave(300 * T) + 0.1 * wave(420 * T) + 0.02 * noise(1500)

@@ -40,7 +40,7 @@ def test_agrees_in_output_and_gradients(name):
     agree_with_plain_torch(KERNEL_CASES[name], "triton", 91)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KERNEL_CASES)
 def test_sound_kernels_pass_their_own_check_in_float32(name):
     make, settings = KERNEL_CASES[name]

@@ -53,7 +53,7 @@ def test_modes_from_the_plane_take_five_rows_at_any_height():
     assert output_snr(modes[:, 2000:-2000], found.real[:, 2000:-2001]).min() > 30
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_separate_gives_each_band_its_own_window():
     modes = far_apart()
     x = (modes.sum(0) + 0.05 * noise(8000)).requires_grad_()
@@ -83,7 +83,7 @@ def test_the_cone_is_where_a_click_has_lost_two_nepers():
     assert float((size[frame] / size[0]).square().log()) == pytest.approx(-2, abs=0.02)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_command_saves_what_builds_the_layer_again(tmp_path, capsys):
     x, path = far_apart().sum(0), tmp_path / "in.npz"
     np.savez(path, x=x.numpy(), fs=200)

@@ -6,7 +6,7 @@ from torch_hosst.features.loss import FSSTLoss
 from torch_hosst.features.spectrogram import FSSTSpectrogram, MelFSST
 from torch_hosst.features.wavelet import WSSTFeatures
 from torch_hosst.functional.trend import detrend
-from torch_hosst.io import load_transform
+from torch_hosst.io import load, load_transform
 from torch_hosst.layers.bank import STFTBank
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.operators import ModulationOperators
@@ -48,6 +48,7 @@ __all__ = [
     "detrend",
     "extract_ridges",
     "functional",
+    "load",
     "load_transform",
     "metrics",
     "pitch_shift",

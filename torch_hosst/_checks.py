@@ -1,11 +1,13 @@
 """Checks of settings and inputs, with messages that name the cause and the cure."""
 
 import contextlib
+import ctypes
 import functools
 import inspect
 import math
 import numbers
 import os
+import sys
 import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -110,10 +112,29 @@ def format_bytes(size: float) -> str:
 def _memory(device: torch.device) -> float:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
-    if device.type != "cpu" or not hasattr(os, "sysconf"):
+    if device.type != "cpu":
         return math.inf
+    if sys.platform == "win32":
+        return windows_memory(ctypes.windll.kernel32)
     total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return min([total, *cgroup_limits(Path("/"))])
+    return min([total, *cgroup_limits(Path("/")), *_process_limits()])
+
+
+def windows_memory(kernel: Any) -> float:
+    status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its own size, then the physical memory
+    return status[1] if kernel.GlobalMemoryStatusEx(status) else math.inf
+
+
+def _process_limits() -> Iterator[int]:
+    """What `ulimit -v` and `ulimit -d` leave, beside what the libraries have taken."""
+    import resource
+
+    pages = [0] * 6
+    with contextlib.suppress(OSError):
+        pages = [int(each) for each in Path("/proc/self/statm").read_text().split()]
+    for kind, used in ((resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5])):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            yield limit - used * resource.getpagesize()
 
 
 def cgroup_limits(root: Path) -> Iterator[int]:
@@ -138,3 +159,16 @@ def fits_in_memory(size: int, device: torch.device, what: str, cure: str) -> Non
             f"{what} needs {format_bytes(size)} and the {device.type} has "
             f"{format_bytes(_memory(device))}; {cure}"
         )
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    words = (
+        "out of memory",
+        "can't allocate memory",
+        "_ALLOC_FAILED",
+        "bad_alloc",
+        "not enough memory",
+    )
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or (
+        isinstance(error, RuntimeError) and any(word in str(error) for word in words)
+    )

@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hosst import _checks
 from torch_hosst.cli.settings import Choice, choose_settings
+from torch_hosst.cli.time_axis import TimeAxis
 from torch_hosst.io import ReadOptions, Recording, read_recording
 from torch_hosst.io.arrays import write_npz
 from torch_hosst.io.audio import write_float_wav
@@ -28,6 +30,8 @@ _CHUNK_CELLS = 2**21
 def complain(problem: object, about: Path | None = None) -> None:
     if isinstance(problem, OSError) and problem.strerror:
         about, problem = problem.filename or about, problem.strerror
+    if isinstance(problem, MemoryError) and "; " not in str(problem):
+        problem = "there was not enough memory; take a part with --start and --duration"
     text = " ".join(str(problem).split())
     print(
         printable(f"torch-hosst: {about}: {text}" if about else f"torch-hosst: {text}"),
@@ -58,6 +62,11 @@ def for_each_file(
                 print(printable(f"  wrote {written}"))
         except USER_ERRORS as error:
             complain(error, path)
+            status = 1
+        except RuntimeError as error:
+            if not _checks.is_out_of_memory(error):
+                raise
+            complain(MemoryError(), path)
             status = 1
     return status
 
@@ -155,10 +164,9 @@ class Analysed:
         planes, start = self.peaks.values[:MOST_PANELS].mT, self.recording.start
         height = 6.0 if len(planes) == 1 else 3.5 * len(planes)
         figure, axes = new_figure(13, height, len(planes), sharex=True)
-        # A clock that is far from zero, such as GPS time, goes into the label.
-        origin = start if abs(start) > 1000 * (self.times[-1] + 1) else 0.0
+        axis = TimeAxis.of(start, self.recording.date, float(self.times[-1]))
         frequencies, times = map(
-            torch.from_numpy, (self.peaks.frequencies, self.peaks.times + (start - origin))
+            torch.from_numpy, (self.peaks.frequencies, axis.at(self.peaks.times))
         )
         cone = None
         if isinstance(layer, WSSTN):
@@ -170,8 +178,7 @@ class Analysed:
                 title += f", channel {channel + 1} of {self.recording.channels}"
             mesh = plot_plane(plane, frequencies, times, ax=ax, title=title, cone=cone)
             figure.colorbar(mesh, ax=ax, label="dB", pad=0.01)
-            if origin:
-                ax.set_xlabel(f"time (s) after {origin:.15g}")
+            axis.label(ax)
             own = [line for line in lines if line.channel == channel]
             ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())  # A line may leave the zoom.
             for line in own:
@@ -179,9 +186,7 @@ class Analysed:
                     _COLOURS[line.mode % len(_COLOURS)],
                     line.name or f"mode {line.mode + 1}",
                 )
-                ax.plot(
-                    line.times + (start - origin), line.hertz, colour, linewidth=0.8, label=label
-                )
+                ax.plot(axis.at(line.times), line.hertz, colour, linewidth=0.8, label=label)
             if 0 < len(own) <= 2 * len(_COLOURS):
                 ax.legend(loc="upper right", facecolor="0.3", labelcolor="white")
         figure.savefig(target, format="png")

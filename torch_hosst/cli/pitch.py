@@ -59,7 +59,8 @@ def _one_voice(recording: Recording, f_min: float) -> Recording:
     if (finer := math.ceil(LEAST_RATE / rate)) == 1:
         return mixed
     samples = np.fft.irfft(np.fft.rfft(mixed.samples()), finer * mixed.length) * finer
-    return Recording.in_memory(samples, finer * rate, recording.start, recording.write)
+    finer_one = Recording.in_memory(samples, finer * rate, recording.start, recording.write)
+    return dataclasses.replace(finer_one, date=recording.date)
 
 
 def _backdrop(voice: Recording, sung: np.ndarray, device: torch.device) -> Choice:

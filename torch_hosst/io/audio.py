@@ -5,12 +5,14 @@ import functools
 import io
 import mmap
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torch_hosst.io import unfinished
 from torch_hosst.io.clock import Stated, settle
 from torch_hosst.io.media import read_media
 from torch_hosst.io.recording import ReadOptions, UnwritableError
@@ -20,6 +22,7 @@ SUFFIXES: tuple[str, ...] = (".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3")
 SUFFIXES += (".aif", ".aiff", ".au", ".caf", ".w64")
 _UNBOUNDED = ("FLOAT", "DOUBLE", "VORBIS", "OPUS", "MPEG_LAYER_III")  # These do not clip.
 _EXACT_SEEKS = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")
+_PLAIN_HEADER = 44  # bytes
 _MP3_PADDING, _MP3_TAG = 3 * 1152, 128  # the samples and the bytes that a decoder may leave unread
 
 
@@ -72,6 +75,20 @@ def _stops_short(path: Path) -> bool:
         )
 
 
+def _whole_sound(path: Path, file: Any) -> tuple[int, int] | None:
+    """The first byte and the frames of the sound, if it goes on past what the header counts."""
+    width = unfinished.WIDTHS.get(file.subtype, 0) * file.channels
+    if not width or file.format not in unfinished.BYTE_ORDERS:
+        return None
+    if (size := path.stat().st_size) - file.frames * width <= _PLAIN_HEADER:
+        return None
+    with path.open("rb", buffering=0) as raw, _open(raw) as again:
+        again.seek(0)
+        start = raw.tell()
+    has_more = unfinished.has_sound_from(path, start + file.frames * width)
+    return (start, (size - start) // width) if has_more else None
+
+
 def _can_write(rate: int, channels: int, form: dict[str, str]) -> bool:
     try:
         with _open(io.BytesIO(), "w", rate, channels, **form) as file:
@@ -105,8 +122,18 @@ def write_float_wav(target: Path, samples: np.ndarray, sample_rate: float) -> No
 
 
 def read_audio(path: Path, options: ReadOptions) -> Source:
-    def opened(link: Any) -> Any:
-        return _open(io.BytesIO(link) if isinstance(link, bytes) else link)
+    @contextlib.contextmanager
+    def opened(link: Any) -> Iterator[Any]:
+        if longer:
+            order = unfinished.BYTE_ORDERS[form["format"]] if own_order == "FILE" else own_order
+            with (
+                unfinished.Headless(path, longer[0]) as raw,
+                _open(raw, "r", rate, count, form["subtype"], order, "RAW") as file,
+            ):
+                yield file
+        else:
+            with _open(io.BytesIO(link) if isinstance(link, bytes) else link) as file:
+                yield file
 
     with reading_as("audio"):
         with _open(path) as file:
@@ -116,7 +143,19 @@ def read_audio(path: Path, options: ReadOptions) -> Source:
             form = {"format": file.format, "subtype": file.subtype, "endian": endian}
             seeks, whole = file.subtype.startswith(_EXACT_SEEKS), None
             dtype = "float64" if file.subtype == "DOUBLE" else "float32"
-            if seeks and length < BLOCK:  # Opening a short file again would double its time.
+            notes, own_order = [], file.endian
+            if longer := _whole_sound(path, file):
+                notes.append(
+                    f"its header counts {length:,} samples, but all {longer[1]:,} were read"
+                )
+                length = longer[1]
+            elif re.search(r"(data|SSND|Data Size) *: \d+ \(should be", file.extra_info):
+                notes.append(
+                    f"its header gives another length; the {length:,} samples there were read"
+                )
+            if (
+                seeks and length < BLOCK and not longer
+            ):  # Opening a short file again would double its time.
                 whole = file.read(length, dtype=dtype, always_2d=True)
         links = _links(path) if form["format"] == "OGG" else [path]
         for link in links[1:]:
@@ -146,7 +185,7 @@ def read_audio(path: Path, options: ReadOptions) -> Source:
                 while len(block := file.read(BLOCK, dtype=dtype, always_2d=True)):
                     yield block.T[chosen]
 
-    notes = [f"joined {len(links)} chained streams"] if len(links) > 1 else []
+    notes += [f"joined {len(links)} chained streams"] * (len(links) > 1)
     return Source(
         clock, lambda: within(decoded(), clock.rows, skipped), write, is_sound=True, notes=notes
     )

@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_hosst import _checks
+from torch_hosst.io.part import Origin, offset
 from torch_hosst.io.recording import ReadOptions
+from torch_hosst.io.units import TIME_UNITS, simplest
 
-TIME_UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 MOST_GROWTH = 100  # --interpolate refuses to invent more samples than this for each real one.
+_ZERO = Origin()
 _AS_THEY_ARE = "--ignore-times with --sample-rate"
 
 
@@ -39,23 +41,25 @@ class Times(NamedTuple):
 
     values: np.ndarray
     unit: float | None
-    origin: float
+    origin: Origin
     name: str
     where: Callable[[int], str]
     may_be_days: bool = False
 
 
 class Clock(NamedTuple):
-    """The part to read is the file's `rows`, and its first sample is at `start` seconds.
+    """The part to read is the file's `rows`, and its first sample is at `start`.
 
-    If those rows are uneven, `times` holds their seconds after `start`.
+    If those rows are uneven, `times` holds their seconds after `start`. If they are even but
+    for some gaps, `gaps` holds the row of the part before which each lies, and its samples.
     """
 
     rate: float
-    start: float
+    start: Origin
     rows: slice
     notes: tuple[str, ...] = ()
     times: np.ndarray | None = None
+    gaps: tuple[tuple[int, int], ...] = ()
 
 
 def settle(
@@ -63,14 +67,16 @@ def settle(
     length: int | None,
     stated: Sequence[Stated] = (),
     *,
-    origin: float = 0.0,
+    origin: Origin = _ZERO,
     times: Times | None = None,
 ) -> Clock:
     """The clock of a file of `length` rows, which is None if only reading them can tell."""
     stated = [claim for claim in stated if 0 < claim.rate < math.inf]
     least = min([claim.doubt for claim in stated], default=0)
     stated = [claim for claim in stated if claim.doubt == least]
-    agreed = stated[0] if stated and all(_same(c.rate, stated[0].rate) for c in stated) else None
+    agreed = (
+        stated[0] if stated and all(same_rate(c.rate, stated[0].rate) for c in stated) else None
+    )
     rate, notes = options.sample_rate or (agreed.rate if agreed else None), []
     if times is not None and (len(times.values) > 1 or rate is None):
         return _from_times(times, rate, options)
@@ -79,51 +85,39 @@ def settle(
         raise ValueError(
             f"{said or 'no sample rate and no times to take it from'}; give --sample-rate"
         )
-    if agreed and _same(rate, agreed.rate):
-        origin += agreed.start
+    if agreed and same_rate(rate, agreed.rate):
+        origin = origin.later(agreed.start)
         if agreed.source and not options.sample_rate:
             notes.append(f"took the sample rate from {agreed.source}")
     elif stated:
-        notes.append(_overruled(rate, stated[0].rate, stated[0].source or "the file"))
+        notes.append(overruled(rate, stated[0].rate, stated[0].source or "the file"))
     return _even(rate, origin, length, options, notes)
 
 
-def _same(rate: float, other: float, tolerance: float = 1e-6) -> bool:
+def same_rate(rate: float, other: float, tolerance: float = 1e-6) -> bool:
     return abs(rate / other - 1) <= tolerance
 
 
-def _overruled(rate: float, other: float, source: str) -> str:
+def overruled(rate: float, other: float, source: str) -> str:
     return f"--sample-rate {rate:g} overrules the {other:g} Hz of {source}"
 
 
-def _offset(options: ReadOptions, origin: float, span: float, notes: list[str]) -> float:
-    """Seconds from the first sample to `--start`."""
-    start = options.start or 0.0
-    if 0 <= start < span:
-        return start
-    if 0 <= start - origin < span:
-        notes.append(f"took --start {start:.15g} as a time on the recording's clock")
-        return start - origin
-    lasts = f", which lasts {span:g} s" if span < math.inf else ""
-    raise ValueError(f"--start {start:.15g} lies outside the recording{lasts}")
-
-
 def _even(
-    rate: float, origin: float, length: int | None, options: ReadOptions, notes: list[str]
+    rate: float, origin: Origin, length: int | None, options: ReadOptions, notes: list[str]
 ) -> Clock:
     if length == 0:
         raise ValueError("the file holds no samples")
-    first = round(_offset(options, origin, (length or math.inf) / rate, notes) * rate)
+    first = round(offset(options, origin, (length or math.inf) / rate, notes) * rate)
     last = length
     if options.duration is not None:
         last = first + max(1, round(options.duration * rate))
         last = min(last, length or last)
-    return Clock(rate, origin + first / rate, slice(first, last), tuple(notes))
+    return Clock(rate, origin.later(first / rate), slice(first, last), tuple(notes))
 
 
 def _unit(times: Times, rate: float | None, options: ReadOptions, notes: list[str]) -> float:
     """Seconds in one unit of the times."""
-    if options.time_unit is not None and not times.origin:
+    if options.time_unit is not None and not times.origin.seconds:
         return TIME_UNITS[_checks.one_of("--time-unit", options.time_unit, TIME_UNITS)]
     if times.unit is not None:
         return times.unit
@@ -132,7 +126,7 @@ def _unit(times: Times, rate: float | None, options: ReadOptions, notes: list[st
         usual = float(np.median(np.abs(np.diff(values))))
         for step in (np.ptp(values) / (len(values) - 1), usual):
             for unit in TIME_UNITS.values():
-                if _same(rate * step * unit, 1, 0.05):
+                if same_rate(rate * step * unit, 1, 0.05):
                     return unit
         if whole and usual:  # a count of rows or of ticks
             return 1 / (rate * usual)
@@ -156,19 +150,24 @@ def _from_times(times: Times, rate: float | None, options: ReadOptions) -> Clock
     if raw.min() == raw.max():
         raise ValueError(f"the times do not advance; give {_AS_THEY_ARE}")
     unit = _unit(times, rate, options, notes)
-    origin, seconds = times.origin + float(raw.min()) * unit, (raw - raw.min()) * unit
+    origin, seconds = times.origin.later(raw.min() * unit), (raw - raw.min()) * unit
     rounding = _resolution(raw) * unit
     if found := _even_rate(seconds, rounding):
         rate = _preferred(rate, found, rounding / seconds.max(), times.name, options, notes)
         return _even(rate, origin, len(raw), options, notes)
 
     # Only the part that was asked for has to be sound.
-    begin = _offset(options, origin, seconds.max() * (1 + 1e-9), notes)
-    inside = np.flatnonzero((seconds >= begin) & (seconds < begin + (options.duration or math.inf)))
+    begin = offset(options, origin, seconds.max() * (1 + 1e-9), notes)
+    begin, wanted = begin - 1e-9, options.duration or math.inf  # Sums of times round either way.
+    resumes = seconds[seconds >= begin].min(initial=seconds.max())
+    if resumes - begin > 2 * np.median(np.abs(np.diff(seconds))) > 0:
+        notes.append(f"--start lies in a gap, so the part begins at {origin.name(resumes)}")
+        begin = begin if begin + wanted > resumes else resumes - 1e-9
+    inside = np.flatnonzero((seconds >= begin) & (seconds < begin + wanted))
     if len(inside) < 2 or np.ptp(seconds[inside]) == 0:
         raise ValueError("the part from --start holds fewer than two different times")
     rows = slice(int(inside[0]), int(inside[-1]) + 1)
-    origin, seconds = origin + seconds[rows].min(), seconds[rows] - seconds[rows].min()
+    origin, seconds = origin.later(seconds[rows].min()), seconds[rows] - seconds[rows].min()
     found = _even_rate(seconds, rounding)
     if not found and not options.interpolate:
         raise ValueError(
@@ -179,14 +178,14 @@ def _from_times(times: Times, rate: float | None, options: ReadOptions) -> Clock
         notes.append("the clock is coarser than the sampling, so rows were spread over its ticks")
         seconds, rounding = _between_ticks(seconds)
         found = _even_rate(seconds, rounding)
-        found = found and _simplest(found, rounding / seconds.max() / 8)
+        found = found and simplest(found, rounding / seconds.max() / 8)
     if found:
         rate = _preferred(rate, found, rounding / seconds.max(), times.name, options, notes)
         return Clock(rate, origin, rows, tuple(notes))
     # The mean step keeps a jittery clock from giving fewer samples than there are rows.
     distinct = np.unique(seconds)
     usual = min(float(np.median(np.diff(distinct))), distinct[-1] / (len(distinct) - 1))
-    rate = options.sample_rate or _simplest(1 / usual, 1e-6)
+    rate = options.sample_rate or simplest(1 / usual, 1e-6)
     if seconds.max() * rate > MOST_GROWTH * len(seconds):
         raise ValueError(
             f"--interpolate would make {seconds.max() * rate:,.0f} samples of {len(seconds):,}; "
@@ -203,7 +202,7 @@ def _even_rate(seconds: np.ndarray, rounding: float) -> float | None:
     error = np.abs(seconds - step * rows).max()
     if error > max(0.02 * step, min(1.01 * rounding, 0.45 * step)):
         return None
-    return _simplest(1 / np.polyfit(rows, seconds, 1)[0], 2 * error / seconds.max() + 1e-12)
+    return simplest(1 / np.polyfit(rows, seconds, 1)[0], 2 * error / seconds.max() + 1e-12)
 
 
 def _preferred(
@@ -214,10 +213,10 @@ def _preferred(
     options: ReadOptions,
     notes: list[str],
 ) -> float:
-    if rate is None or _same(rate, found, 1e-3 + slack):
+    if rate is None or same_rate(rate, found, 1e-3 + slack):
         return rate or found
     if options.sample_rate:
-        notes.append(_overruled(rate, found, name))
+        notes.append(overruled(rate, found, name))
         return rate
     notes.append(f"the file states {rate:g} Hz, but {name} gives {found:g} Hz, which was taken")
     return found
@@ -266,14 +265,3 @@ def _resolution(times: np.ndarray) -> float:
             return 10.0**-digits
     single = (largest.astype(np.float32) == largest).all()
     return 2 * float(np.spacing(np.float32(top) if single else top))
-
-
-def _simplest(value: float, tolerance: float) -> float:
-    """The number with the fewest digits within a relative `tolerance`: 360, not 359.99998."""
-    rounded = (float(f"{value:.{digits}g}") for digits in range(1, 18))
-    return next(number for number in rounded if _same(number, value, tolerance))
-
-
-def rate_of_step(step: float) -> float:
-    """The rate for a step in seconds, without the noise of the division; 0 if there is none."""
-    return _simplest(1 / step, 1e-12) if 1e-300 < step < math.inf else 0.0

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,9 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_hosst._extras import require
-from torch_hosst.io.source import reading_as
+from torch_hosst.io import packed
+from torch_hosst.io.source import as_floats, reading_as
 
-_HDF5_MARK = b"\x89HDF\r\n\x1a\n"
+HDF5_MARK = b"\x89HDF\r\n\x1a\n"
+
+
+_MISSING = ("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max")
+_SCALES = ("scale_factor", "add_offset", "conversion")
+_OTHER_SCALES = "scale|scaling|gain|slope|sensitivity|lsb"
 
 
 class Entry(NamedTuple):
@@ -22,6 +29,8 @@ class Entry(NamedTuple):
     read: Callable[[Any], np.ndarray]
     attributes: dict[str, Any]
     is_link: bool = False
+    notes: tuple[str, ...] = ()
+    has_dates: bool = False
 
     @property
     def size(self) -> int:
@@ -30,9 +39,9 @@ class Entry(NamedTuple):
 
 def _numeric(arrays: dict[str, np.ndarray]) -> dict[str, Entry]:
     return {
-        name: Entry(array.shape, array.__getitem__, {})
+        name: Entry(array.shape, array.__getitem__, {}, has_dates=array.dtype.kind == "M")
         for name, array in arrays.items()
-        if array.dtype.kind in "iufc"
+        if array.dtype.kind in "iufcM"
     }
 
 
@@ -72,14 +81,49 @@ def _holds_numbers(dataset: Any) -> bool:
     return numeric and dataset.shape is not None
 
 
+def _unpacked(array: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:
+    """By netCDF's conventions for missing and packed values, and NWB's for its scale."""
+    if not attributes.keys() & {*_MISSING, *_SCALES, "_Unsigned"}:
+        return array
+    is_lost, given = np.zeros(array.shape, bool), {k: np.ravel(v) for k, v in attributes.items()}
+    for name in given.keys() & {"_FillValue", "missing_value"}:
+        is_lost |= np.isin(array, given[name].astype(array.dtype))
+    if str(attributes.get("_Unsigned")).strip("b'").lower() == "true" and array.dtype.kind == "i":
+        array = array.astype(f"u{array.itemsize}")
+    low, high = given.get("valid_range", (-np.inf, np.inf))
+    if array.dtype.kind != "c":
+        is_lost |= (array < given.get("valid_min", [low])[0]) | (
+            array > given.get("valid_max", [high])[0]
+        )
+    values = as_floats(array) * float(given.get("scale_factor", given.get("conversion", [1]))[0])
+    values = values + float(
+        given.get("add_offset", given.get("offset", [0]) if "conversion" in given else [0])[0]
+    )
+    return np.where(is_lost, np.nan, values)
+
+
+def _scaling_notes(name: str, attributes: Any) -> tuple[str, ...]:
+    used = [each for each in _SCALES if each in attributes]
+    others = [each for each in attributes if re.fullmatch(_OTHER_SCALES, each.lower())]
+    return (
+        *[f"scaled {name} by its {' and '.join(used)}"] * bool(used),
+        *[f"{name} has the attribute {each}, which was not applied" for each in others],
+    )
+
+
 def _hdf5_entries(path: Path) -> dict[str, Entry]:
     h5py = require("h5py", "io", "reading HDF5")
     entries, seen = {}, set()
 
     def read(name: str, index: Any) -> np.ndarray:
         with reading_as("HDF5"), h5py.File(path, "r") as file:
-            array = np.asarray(file[name][index])
-        return array["real"] + 1j * array["imag"] if array.dtype.names else array
+            dataset = file[name]
+            if not dataset.is_virtual and not dataset.external:
+                size = np.broadcast_to(np.zeros((), dataset.dtype), dataset.shape)[index].nbytes
+                packed.check_unpacked(size, Path(dataset.file.filename))
+            array = np.asarray(dataset[index])
+            array = array["real"] + 1j * array["imag"] if array.dtype.names else array
+            return _unpacked(array, dict(dataset.attrs))
 
     def visit(group: Any, prefix: str, above: list[Any], inherited: Any, linked: bool) -> None:
         inherited = {**inherited, **group.attrs}
@@ -91,13 +135,20 @@ def _hdf5_entries(path: Path) -> dict[str, Entry]:
                 load = functools.partial(read, prefix + name)
                 attributes = {**inherited, **item.attrs}
                 entries[prefix + name] = Entry(
-                    item.shape, load, attributes, is_link or item in seen
+                    item.shape,
+                    load,
+                    attributes,
+                    is_link or item in seen,
+                    _scaling_notes(prefix + name, item.attrs),
                 )
                 if not is_link:
                     seen.add(item)
 
     with h5py.File(path, "r") as file:
         if path.suffix.lower() == ".mat" and any("MATLAB_class" in v.attrs for v in file.values()):
+            sizes: list[int] = []
+            file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
+            packed.check_unpacked(sum(sizes), path)
             return _matlab_entries(path)
         visit(file, "", [file["/"]], {}, False)
     return entries
@@ -109,10 +160,14 @@ def list_entries(path: Path) -> dict[str, Entry]:
     suffix = path.suffix.lower()
     with reading_as(f"a {suffix} file"):
         if suffix not in (".npy", ".npz"):
-            is_hdf5 = suffix != ".mat" or _HDF5_MARK in head
-            return _hdf5_entries(path) if is_hdf5 else _matlab_entries(path)
+            if suffix != ".mat" or HDF5_MARK in head:
+                return _hdf5_entries(path)
+            packed.check_matlab(path)
+            return _matlab_entries(path)
         if not head.startswith((b"\x93NUMPY", b"PK")):
             raise ValueError("it does not begin like one")
         if head.startswith(b"\x93NUMPY") and b"'|O'" in head.partition(b"\n")[0]:
             raise ValueError("it holds pickled objects, which are never loaded")
+        if head.startswith(b"PK"):
+            packed.check_zip(path)
         return _numpy_entries(path)

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import secrets
+import shutil
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
@@ -11,15 +12,17 @@ from pathlib import Path
 def atomic_files() -> Iterator[Callable[[Path], Path]]:
     """Yield a function from a path to a scratch path to write instead.
 
-    If the block ends well, all the files take their places. If not, none does.
+    If the block ends well, all the files take their places. If not, none does. A scratch file
+    has its final name, in a hidden folder, since some formats store their name.
     """
-    scratch: dict[Path, Path] = {}
+    scratch, folder = dict[Path, Path](), _scratch_name()
 
     def reserve(path: Path) -> Path:
         path.parent.mkdir(parents=True, exist_ok=True)
         if path.is_dir():
             raise ValueError(f"cannot write {path}: it is a folder")
-        return scratch.setdefault(path, path.with_name(_scratch_name()))
+        (path.parent / folder).mkdir(exist_ok=True)
+        return scratch.setdefault(path, path.parent / folder / path.name)
 
     try:
         yield reserve
@@ -27,8 +30,8 @@ def atomic_files() -> Iterator[Callable[[Path], Path]]:
             if written.exists():
                 os.replace(written, path)
     finally:
-        for written in scratch.values():
-            written.unlink(missing_ok=True)
+        for each in {written.parent for written in scratch.values()}:
+            shutil.rmtree(each, ignore_errors=True)
 
 
 def write_whole(path: str, contents: bytes) -> None:

@@ -5,36 +5,66 @@ import os
 import stat
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.io import arrays, audio, edf, media, radio, seismic
-from torch_hosst.io.recording import ReadOptions, Recording
+from torch_hosst.io import arrays, audio, edf, media, physionet, radio, seismic, tdms
+from torch_hosst.io.containers import HDF5_MARK
+from torch_hosst.io.recording import ReadOptions, Recording, seconds_or_date
 from torch_hosst.io.source import Source, as_recording
-from torch_hosst.io.text import layout
+from torch_hosst.io.text import layout, lvm, workbook
+from torch_hosst.io.text.rows import NotTextError
 
 _Reader = Callable[[Path, ReadOptions], Source]
-_READERS: dict[str, _Reader] = {
-    **dict.fromkeys(arrays.SUFFIXES, arrays.read_arrays),
-    **dict.fromkeys(audio.SUFFIXES, audio.read_audio),
-    **dict.fromkeys(edf.SUFFIXES, edf.read_edf),
-    **dict.fromkeys(media.SUFFIXES, media.read_media),
-    **dict.fromkeys(radio.RAW_SUFFIXES, radio.read_raw),
-    **dict.fromkeys(radio.SIGMF_SUFFIXES, radio.read_sigmf),
-    **dict.fromkeys(seismic.SUFFIXES, seismic.read_seismic),
-    **dict.fromkeys(layout.SUFFIXES, layout.read_text),
+_KINDS: dict[str, tuple[_Reader, tuple[str, ...]]] = {
+    "WAV, FLAC, Ogg, MP3 and other audio": (audio.read_audio, audio.SUFFIXES),
+    "the sound in MP4, WebM and the like": (media.read_media, media.SUFFIXES),
+    "columns of text": (layout.read_text, layout.SUFFIXES),
+    "Excel and OpenDocument workbooks": (workbook.read_workbook, workbook.SUFFIXES),
+    ".npy, .npz, .mat, HDF5": (arrays.read_arrays, arrays.SUFFIXES),
+    "TDMS": (tdms.read_tdms, tdms.SUFFIXES),
+    "LVM": (lvm.read_lvm, (".lvm",)),
+    "EDF, BDF": (edf.read_edf, edf.SUFFIXES),
+    "WFDB": (physionet.read_wfdb, physionet.SUFFIXES),
+    "miniSEED": (seismic.read_miniseed, seismic.MINISEED_SUFFIXES),
+    "SAC": (seismic.read_sac, (".sac",)),
+    "SigMF": (radio.read_sigmf, radio.SIGMF_SUFFIXES),
+    "I/Q samples named .cf32, .cs16, .cs8 or .cu8": (radio.read_raw, tuple(radio.RAW_TYPES)),
 }
+_READERS = {suffix: reader for reader, suffixes in _KINDS.values() for suffix in suffixes}
+_ARCHIVES = (b"PK\3\4", b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"7z\xbc\xaf")
 # What to look for in a folder. A SigMF pair is one recording.
 SUFFIXES = frozenset(_READERS) - {".sigmf-data"}
 
 
-def _by_contents(path: Path) -> _Reader:
-    if seismic.is_miniseed(path):
-        return seismic.read_seismic
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(32)
+
+
+def _reader(path: Path) -> _Reader:
+    named = _READERS.get(path.suffix.lower())
+    if named not in (None, layout.read_text, lvm.read_lvm):
+        assert named is not None
+        return named
+    if physionet.has_header(path):
+        return physionet.read_wfdb
+    if lvm.MARK.encode() in (head := _head(path)).replace(b"\0", b""):
+        return lvm.read_lvm
+    if named:  # LabVIEW can leave out its headers.
+        return layout.read_text
+    if seismic.is_miniseed(head):
+        return seismic.read_miniseed
+    if head.startswith(HDF5_MARK):
+        return arrays.read_arrays
     return audio.read_audio if audio.is_audio(path) else layout.read_text
 
 
 def read_recording(path: str | os.PathLike[str], options: ReadOptions | None = None) -> Recording:
-    """Open audio, text columns, arrays, EDF, BDF, miniSEED, SAC or an I/Q recording.
+    """Open a file of any kind that the command reads, to be taken piece by piece.
 
     A file that could be read in more than one way raises a ValueError, which names the cause and
     the option that settles it. What was assumed is in the result's `notes`.
@@ -43,12 +73,48 @@ def read_recording(path: str | os.PathLike[str], options: ReadOptions | None = N
     for flag, value in (("--sample-rate", options.sample_rate), ("--duration", options.duration)):
         if value is not None:
             _checks.positive(flag, value)
-    if not math.isfinite(options.start or 0):
+    if isinstance(options.start, float) and not math.isfinite(options.start):
         raise ValueError(f"--start must be finite, got {options.start}")
     status = path.stat()
     if stat.S_ISDIR(status.st_mode):
         raise ValueError("this is a folder; name the files in it")
     if status.st_size == 0:
         raise ValueError("the file is empty")
-    reader = _READERS.get(path.suffix.lower()) or _by_contents(path)
-    return as_recording(reader(path, options), options)
+    try:
+        return as_recording(_reader(path)(path, options), options)
+    except NotTextError as error:
+        if path.suffix.lower() in _READERS and not error.is_binary:
+            raise
+        cure = "; if it is an archive, unpack it" * _head(path).startswith(_ARCHIVES)
+        cure += "; if it is text, see --encoding" * (path.suffix.lower() in _READERS and not cure)
+        raise ValueError(
+            f"this is not a kind of file that can be read{cure}. The kinds are: {'; '.join(_KINDS)}"
+        ) from None
+
+
+def load(path: str | os.PathLike[str], **options: Any) -> tuple[Tensor, float]:
+    """A recording of any kind that the command reads, as `(channels, time)`, and its sample rate.
+
+    Audio and I/Q come in single precision, and most else in double. Whatever had to be assumed or
+    filled in is told as a warning. A file that could be read in two ways raises a ValueError.
+
+    Args:
+        path: the file.
+        options: the fields of `torch_hosst.io.ReadOptions`, which are the command's reading flags
+            with underscores, such as `sample_rate`, `column`, `start` and `interpolate`.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp()) / "rig.csv"
+        >>> _ = path.write_text("time (ms),force\\n0,1.5\\n2,1.7\\n4,1.6\\n")
+        >>> load(path)
+        (tensor([[1.5000, 1.7000, 1.6000]], dtype=torch.float64), 500.0)
+    """
+    for name in ("column", "time_column", "key"):
+        options[name] = None if options.get(name) is None else str(options[name])
+    if isinstance(options.get("start"), str):
+        options["start"] = seconds_or_date(options["start"])
+    recording = read_recording(path, ReadOptions(**options))
+    for note in recording.notes:
+        _checks.warn(f"{os.fspath(path)}: {note}")
+    return torch.from_numpy(recording.samples().copy()), recording.sample_rate

@@ -1,5 +1,6 @@
 """What every reader takes and returns."""
 
+import datetime
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -22,11 +23,14 @@ class ReadOptions:
     time_unit: str | None = _flag("of a column of numbers: ns, us, ms, s, min, h or d")
     ignore_times: bool = _flag("take the rows as evenly spaced", False)
     interpolate: bool = _flag("fill missing values and resample uneven times", False)
-    key: str | None = _flag("the array to take from a .npz, .mat or HDF5 file")
+    key: str | None = _flag("the array, sheet, group or sound track to take")
     encoding: str | None = _flag("of a text file (default: detected)")
     decimal: str | None = _flag("the decimal mark of a text file: . or ,")
     date_order: str | None = _flag("dmy or mdy, for dates such as 01/02/2024")
-    start: float | None = _flag("seconds into the file at which to begin")
+    start: float | str | datetime.datetime | None = field(
+        default=None,
+        metadata={"help": "seconds into the file at which to begin, or a date and time"},
+    )
     duration: float | None = _flag("seconds to read (default: all the rest)")
     iq: bool = _flag("take two channels as I and Q of a complex signal", False)
 
@@ -35,11 +39,19 @@ class ReadOptions:
         return ReadOptions(**{f.name: getattr(parsed, f.name) for f in fields(ReadOptions)})
 
 
+def seconds_or_date(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def add_reading_flags(parser: Any) -> None:
     kinds: dict[Any, Any] = {bool: {"action": "store_true"}, float | None: {"type": float}}
     for each in fields(ReadOptions):
         flags = [f"--{each.name.replace('_', '-')}"] + ["--channel"] * (each.name == "column")
-        parser.add_argument(*flags, **each.metadata, **kinds.get(each.type, {}))
+        kind = {"type": seconds_or_date} if each.name == "start" else kinds.get(each.type, {})
+        parser.add_argument(*flags, **each.metadata, **kind)
 
 
 class UnwritableError(OverflowError):
@@ -62,6 +74,7 @@ class Recording:
         suffix: of what `write` makes, if it is not the file's own.
         is_sound: it came from an audio file.
         notes: what was assumed, overruled or filled in on the way, for the user to read.
+        date: of sample 0, if the file has dates. One that names no zone is called UTC.
     """
 
     sample_rate: float
@@ -74,6 +87,7 @@ class Recording:
     suffix: str | None = None
     is_sound: bool = False
     notes: tuple[str, ...] = ()
+    date: datetime.datetime | None = None
 
     @staticmethod
     def in_memory(

@@ -1,88 +1,133 @@
-"""miniSEED and SAC, through ObsPy."""
+"""miniSEED 2 and 3 through pymseed, and SAC through ObsPy."""
 
-import glob
+import functools
 import re
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torch_hosst._extras import require
-from torch_hosst.io.clock import MOST_GROWTH, Stated, settle
-from torch_hosst.io.recording import ReadOptions
+from torch_hosst.io.part import Origin
+from torch_hosst.io.recording import ReadOptions, UnwritableError
 from torch_hosst.io.source import Source, reading_as
-from torch_hosst.io.table import choose_named, common_rate
+from torch_hosst.io.tracks import Stretch, Track, line_up
+from torch_hosst.io.units import rate_of_step, simplest
 
-SUFFIXES = (".mseed", ".miniseed", ".ms", ".msd", ".seed", ".sac")
-_NAMES = ("network", "station", "location", "channel")
+MINISEED_SUFFIXES = (".mseed", ".miniseed", ".ms", ".msd", ".seed", ".mseed3", ".ms3")
+_MEASURED = 1e-4  # Rates this near to each other are measurements of one.
 
 
-def is_miniseed(path: Path) -> bool:
+def is_miniseed(head: bytes) -> bool:
     """Archives name these files by station and day, with no suffix to go by."""
-    with path.open("rb") as file:
-        return (
-            re.fullmatch(rb"(?s)[0-9 \0]{6}[DRQM][ \0].{12}(\x07.|.\x07)", file.read(22))
-            is not None
+    return re.match(rb"(?s)MS\x03|[0-9 \0]{6}[DRQM][ \0].{12}(\x07.|.\x07)", head) is not None
+
+
+def _nominal(rates: list[float]) -> float:
+    middle = float(np.median(rates))
+    return middle if len(set(rates)) == 1 else simplest(middle, _MEASURED)
+
+
+def read_miniseed(path: Path, options: ReadOptions) -> Source:
+    mseed = require("pymseed", "seismic", "reading miniSEED")
+    with reading_as("miniSEED"), path.open("rb") as file:
+        head = file.read(8)
+        is_volume = head[6:7] == b"V"  # Full SEED has headers that are no records.
+        traces = mseed.MS3TraceList.from_file(path, record_list=True, skip_not_data=is_volume)
+    groups: list[tuple[str, list[Any]]] = []
+    for trace in traces:
+        for segment in (each for each in trace if each.samprate > 0 and each.samplecnt):
+            near = (
+                s
+                for name, s in groups
+                if name == trace.sourceid and abs(s[0].samprate / segment.samprate - 1) < _MEASURED
+            )
+            if (same := next(near, None)) is None:
+                groups.append((trace.sourceid, same := []))
+            same.append(segment)
+    if not groups:
+        raise ValueError("the file holds no samples")
+    first = min(segment.starttime for _, segments in groups for segment in segments)
+
+    def read(segments: list[Any], rows: slice, _: list[int]) -> Iterator[np.ndarray]:
+        """Only the records that hold those rows are decoded."""
+        at = 0
+        with reading_as("miniSEED"), path.open("rb") as file:
+            for place in (each for segment in segments for each in segment.recordlist):
+                start, at = at, at + place.record.samplecnt
+                if start < rows.stop and at > rows.start:
+                    file.seek(place.fileoffset)
+                    record = mseed.MS3Record.parse(file.read(place.record.reclen), unpack_data=True)
+                    values = record.np_datasamples[
+                        None, max(rows.start - start, 0) : rows.stop - start
+                    ]
+                    yield values.astype(np.float64)
+
+    def described(source: str, segments: list[Any]) -> Track:
+        codes = mseed.sourceid2nslc(source) if source.startswith("FDSN:") else [source]
+        return Track(
+            [[".".join(codes), codes[-1], source]],
+            _nominal([each.samprate for each in segments]),
+            lambda: [Stretch((each.starttime - first) / 1e9, each.samplecnt) for each in segments],
+            functools.partial(read, segments),
         )
 
-
-def _on_clock(traces: list[Any], begin: Any, rate: float, length: int) -> np.ndarray:
-    """One channel's traces in their places. Gaps, and overlaps that disagree, are missing."""
-    samples, seen = np.full(length, np.nan), np.zeros(length, bool)
-    for trace in traces:
-        at = round((trace.stats.starttime - begin) * rate)
-        values = trace.data[max(0, -at) : max(0, length - at)]
-        here = slice(max(0, at), max(0, at) + len(values))
-        samples[here] = np.where(seen[here] & (samples[here] != values), np.nan, values)
-        seen[here] = True
-    return samples
-
-
-def read_seismic(path: Path, options: ReadOptions) -> Source:
-    obspy = require("obspy", "seismic", "reading miniSEED and SAC")
-    form = "SAC" if path.suffix.lower() == ".sac" else "MSEED"
-
-    def read(**settings: Any) -> list[Any]:
-        with reading_as("SAC" if form == "SAC" else "miniSEED"):
-            name = glob.escape(str(path.absolute()))
-            stream = obspy.read(name, form, check_compression=False, **settings)
-        return [trace for trace in stream if trace.stats.sampling_rate > 0 and trace.stats.npts]
-
-    channels: dict[str, list[Any]] = {}
-    for trace in read(headonly=True):
-        channels.setdefault(trace.id, []).append(trace.stats)
-    if not channels:
-        raise ValueError("the file holds no samples")
-    titles = [(name, name.rpartition(".")[2]) for name in channels]
-    chosen = {titles[k][0]: channels[titles[k][0]] for k in choose_named(titles, options)}
-    rate = common_rate([(name, s.sampling_rate) for name in chosen for s in chosen[name]])
-    firsts = [min(s.starttime for s in stats) for stats in chosen.values()]
-    lasts = [max(s.endtime for s in stats) for stats in chosen.values()]
-    if min(lasts) < max(firsts):
-        raise ValueError("the channels share no stretch of time; choose one with --column")
-    notes = []
-    if max(max(firsts) - min(firsts), max(lasts) - min(lasts)) * rate > 0.5:
-        notes.append("the channels start or end apart, so only the time that they share is taken")
-    length = round((min(lasts) - max(firsts)) * rate) + 1
-    clock = settle(options, length, [Stated(rate)], origin=max(firsts).timestamp)
-    begin, length = max(firsts) + clock.rows.start / rate, clock.rows.stop - clock.rows.start
-    traces = read(starttime=begin - 1 / rate, endtime=begin + length / rate)
-    if length > MOST_GROWTH * sum(trace.stats.npts for trace in traces):
-        raise ValueError("this is nearly all gaps; take a part with --start and --duration")
-    samples = np.stack(
-        [_on_clock([t for t in traces if t.id == name], begin, rate, length) for name in chosen]
+    tracks = [described(*group) for group in groups]
+    clock, pieces, chosen = line_up(tracks, options, Origin.since_1970(first / 1e9))
+    rates = sorted({each.samprate for track, _ in chosen for each in groups[track][1]})
+    measured = f"its measured rates, {rates[0]:.9g} to {rates[-1]:.9g} Hz, were taken as one"
+    notes = [measured] * (len(rates) > 1)
+    used = max(
+        p.fileoffset + p.record.reclen for trace in traces for s in trace for p in s.recordlist
     )
+    if (rest := path.stat().st_size - used) and not is_volume:
+        notes.append(f"its last {rest} bytes are not a whole record")
 
     def write(target: Path, values: np.ndarray) -> None:
-        stream = obspy.Stream()
-        for row, stats in zip(values, chosen.values(), strict=True):
-            header = {name: stats[0][name] for name in _NAMES}
-            header |= {"sampling_rate": clock.rate, "starttime": obspy.UTCDateTime(clock.start)}
-            stream += obspy.Trace(np.ascontiguousarray(row), header)
+        out, start = mseed.MS3TraceList(), round(clock.start.seconds * 1e6) * 1000
+        try:
+            for row, (track, _) in zip(values, chosen, strict=True):
+                out.add_data(
+                    groups[track][0],
+                    np.ascontiguousarray(row, np.float64),
+                    "d",
+                    clock.rate,
+                    starttime=start,
+                )
+            version = 3 if head.startswith(b"MS\x03") else 2
+            out.to_file(
+                target, overwrite=True, encoding=mseed.DataEncoding.FLOAT64, format_version=version
+            )
+        except mseed.PymseedError as error:
+            raise UnwritableError(f"miniSEED cannot hold these samples ({error})") from error
+
+    return Source(
+        clock, pieces, write, notes=notes, where=lambda row: f"a gap or overlap at sample {row + 1}"
+    )
+
+
+def read_sac(path: Path, options: ReadOptions) -> Source:
+    obspy = require("obspy", "seismic", "reading SAC")
+    with reading_as("SAC"), path.open("rb") as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sample spacing")  # ObsPy's rounding of it is not used.
+        (trace,) = obspy.read(file, "SAC")
+    stats = trace.stats
+    if stats.sac.get("leven", 1) == 0 or stats.sac.get("iftype", 1) in (2, 3):
+        raise ValueError("this SAC file holds a spectrum or uneven samples, which are not read")
+    track = Track(
+        [[trace.id, stats.channel]],
+        rate_of_step(float(stats.sac.delta), float(np.finfo(np.float32).eps)),
+        lambda: [Stretch(0, stats.npts)],
+        lambda rows, _: [trace.data[None, rows].astype(np.float64)],
+    )
+    clock, pieces, _ = line_up([track], options, Origin.since_1970(stats.starttime.timestamp))
+
+    def write(target: Path, values: np.ndarray) -> None:
+        header = {name: stats[name] for name in ("network", "station", "location", "channel")}
+        header |= {"sampling_rate": clock.rate, "starttime": obspy.UTCDateTime(clock.start.seconds)}
         with target.open("wb") as file:
-            stream.write(file, form)
+            obspy.Trace(np.ascontiguousarray(values[0]), header).write(file, "SAC")
 
-    def where(row: int) -> str:
-        return f"a gap or overlap at {row / rate:g} s"
-
-    return Source(clock, lambda: [samples], write, notes=notes, where=where)
+    return Source(clock, pieces, write)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from torch_hosst.io.clock import Clock
+from torch_hosst.io.gaps import bridged
 from torch_hosst.io.recording import ReadOptions, Recording
 
 BLOCK = 2**16  # samples that a reader takes from disk at a time
@@ -144,6 +145,9 @@ def as_recording(source: Source, options: ReadOptions) -> Recording:
         notes.append(f"filled {missing:,} missing values, from {first_missing}")
     if length == piece.shape[1]:  # A short recording need not be read twice.
         pieces = lambda: [piece]  # noqa: E731
+    if clock.gaps:
+        unfilled, length = pieces, length + sum(count for _, count in clock.gaps)
+        pieces = lambda: bridged(unfilled(), clock.gaps)  # noqa: E731
     if missing or clock.times is not None:
         mended = _mended(np.concatenate(list(pieces()), 1), clock)
         length, pieces = mended.shape[1], lambda: [mended]
@@ -151,7 +155,8 @@ def as_recording(source: Source, options: ReadOptions) -> Recording:
         notes.append(f"only {length / clock.rate:g} s of --duration {options.duration:g} are there")
     recording = Recording(
         sample_rate=float(clock.rate),
-        start=float(clock.start),
+        start=float(clock.start.seconds),
+        date=clock.start.date,
         channels=len(piece),
         length=length,
         dtype=piece.dtype,

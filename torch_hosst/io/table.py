@@ -1,23 +1,17 @@
 """Among columns, which holds the times and which the signal."""
 
+import functools
 import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_hosst.io.clock import TIME_UNITS, Times
+from torch_hosst.io.clock import Times
+from torch_hosst.io.part import Origin
 from torch_hosst.io.recording import ReadOptions
+from torch_hosst.io.units import has_word, seconds_in
 
-_UNIT_WORDS = {
-    "ns": "ns|nsec|nanoseconds?",
-    "us": "[u\u00b5\u03bc]s|usec|micros|microseconds?",
-    "ms": "ms|msec|millis|milliseconds?",
-    "s": "s|secs?|seconds?",
-    "min": "mins?|minutes?",
-    "h": "h|hrs?|hours?",
-    "d": "d|days?",
-}
 _TIME_WORDS = "t|times?|timestamps?|datetime|date|elapsed|epoch|gps|zeit|temps|tiempo|tempo|tijd"
 _INDEX_WORDS = (
     "|#|i|n|no|nr|id|idx|index|row|counter|(x )?sequence|sample ?(|#|no|number|index)|unnamed: 0"
@@ -32,29 +26,20 @@ class Column(NamedTuple):
         name: None if there is no header.
         load: returns the numbers in some rows, or raises for a cell that is none. NaN marks a
             missing value.
-        origin: for timestamps, the time from which the loaded seconds count; otherwise None.
+        origin: for timestamps, the time from which the loaded values count; otherwise None.
         is_label: the column holds words.
         unit: if it is given apart from the name.
     """
 
     name: str | None
     load: Callable[[slice], np.ndarray]
-    origin: Callable[[], float] | None = None
+    origin: Callable[[], Origin] | None = None
     is_label: bool = False
     unit: str = ""
 
     @property
     def title(self) -> str:
         return f"{self.name or ''} {self.unit}".strip()
-
-
-def _has_word(name: str, words: str) -> bool:
-    return any(re.fullmatch(words, word) for word in re.findall(r"[^\W\d_]+", name.lower()))
-
-
-def seconds_in(text: str) -> float | None:
-    """The unit of time that `text` names, if any."""
-    return next((TIME_UNITS[u] for u, words in _UNIT_WORDS.items() if _has_word(text, words)), None)
 
 
 def is_time_name(name: str | None) -> bool:
@@ -136,19 +121,32 @@ def choose_columns(
     clock = columns[clocks[0]]
     times = Times(
         clock.load(slice(None)).real.astype(np.float64),
-        1.0 if clock.origin else seconds_in(clock.unit) or seconds_in(clock.title),
-        clock.origin() if clock.origin else 0.0,
+        seconds_in(clock.unit) or (1.0 if clock.origin else seconds_in(clock.title)),
+        clock.origin() if clock.origin else Origin(),
         f"column {clock.name or clocks[0] + 1}",
         where,
-        _has_word(clock.title, "date|datetime|timestamps?"),
+        has_word(clock.title, "date|datetime|timestamps?"),
     )
     return [columns[k] for k in wanted], times
 
 
-def common_rate(channels: Sequence[tuple[str, float]]) -> float:
-    """The sample rate that these named channels share."""
-    rates = {rate: name for name, rate in channels}
-    if len(rates) > 1:
-        listed = ", ".join(f"{name} at {rate:g} Hz" for rate, name in rates.items())
-        raise ValueError(f"the sample rates differ ({listed}); choose one channel with --column")
-    return channels[0][1]
+def choose_key(names: Sequence[str], key: str | None, kind: str) -> str:
+    """The one of a file's sheets, groups or tracks that `--key` names, or numbers from 1."""
+    listed = ", ".join(names[:8]) + ", ..." * (len(names) > 8)
+    if key is None and len(names) > 1:
+        raise ValueError(f"the {kind} {listed} could each hold the signal; choose with --key")
+    found = [name for name in names if key is None or name.casefold() == key.casefold()]
+    found += [name for k, name in enumerate(names, 1) if key == str(k)]
+    if not found:
+        raise ValueError(f"--key {key} is not one of the {kind}: {listed}")
+    return found[0]
+
+
+def dates_column(name: str, load: Callable[[slice], np.ndarray]) -> Column:
+    """Of NumPy's datetime64. They count from a whole second, so that float64 keeps their digits."""
+    first = functools.cache(lambda: load(slice(0, 1)).astype("datetime64[s]")[0])
+
+    def seconds(rows: slice) -> np.ndarray:
+        return (load(rows) - first()) / np.timedelta64(1, "s")
+
+    return Column(name, seconds, lambda: Origin.since_1970(float(first().astype(np.int64))))

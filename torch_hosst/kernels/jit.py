@@ -69,7 +69,7 @@ def compile_cached(
 
 def loop(*, fast: bool = False, inline: bool = False) -> Callable[[Callable[..., Any]], Any]:
     """`compile_cached` as a decorator. A `fast` loop may reorder its sums and has no infinity."""
-    options = {"fastmath": fast or inline, "forceinline": inline}
+    options: dict[str, Any] = {"fastmath": fast or inline, "forceinline": inline}
     return functools.partial(compile_cached, signature=None, **options)
 
 

@@ -52,7 +52,7 @@ def _covered(x: Tensor, widths: list[int]) -> np.ndarray:
     for width in widths:
         window = torch.exp(-torch.pi * (torch.arange(-2 * width, 2 * width) / width) ** 2)
         options = {"window": window / window.norm(), "pad_mode": "constant", "return_complex": True}
-        stft = torch.stft(x, 4 * width, width // 2, **options)  # type: ignore[arg-type]
+        stft = torch.stft(x, 4 * width, width // 2, **options)
         planes.append(stft.real.square() + stft.imag.square())
     noise = min(float(plane.flatten()[::7].median()) for plane in planes)
     floor = max(_ABOVE_NOISE * noise, _BELOW_USUAL * float(_usual_power(x)), 1e-12)

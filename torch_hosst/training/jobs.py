@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_hosst.io import ReadOptions
+from torch_hosst.io.physionet import has_header
 from torch_hosst.io.read import SUFFIXES
 from torch_hosst.layers.analysis import Analysis
 from torch_hosst.layers.constant import Constant
@@ -55,7 +56,7 @@ def plan(inputs: list[Path], out: Path, output: str) -> list[Job]:
         if given.resolve() == (out / SUMMARY).resolve():
             raise ValueError(f"{given} would be overwritten; choose another --out")
         if given.is_dir():
-            files = files_under(given, SUFFIXES)
+            files = [path for path in files_under(given, SUFFIXES) if not has_header(path)]
             if out.resolve().is_relative_to(given.resolve()):
                 files = [file for file in files if not _real(file).is_relative_to(out.resolve())]
             base, depth = out / given.resolve().name if len(inputs) > 1 else out, len(given.parts)

@@ -32,13 +32,6 @@ _SMALLEST = 2**10  # samples; running out of memory on so few is no matter of si
 _WAITING = 2  # batches that may wait to be written
 
 
-def _is_out_of_memory(error: BaseException) -> bool:
-    words = ("out of memory", "can't allocate memory", "_ALLOC_FAILED")
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or (
-        isinstance(error, RuntimeError) and any(word in str(error) for word in words)
-    )
-
-
 class Predictor(lightning.LightningModule):
     """Runs `model` over files and folders, and writes `<name>.<output>.npz` for each file.
 
@@ -110,7 +103,7 @@ class Predictor(lightning.LightningModule):
             try:
                 return self._save(self._results(files, waves))
             except (ValueError, RuntimeError, MemoryError) as error:
-                if _is_out_of_memory(error):
+                if _checks.is_out_of_memory(error):
                     self.budget = max(1, min(self.budget, waves.numel() // 2))
                 elif isinstance(error, ValueError):
                     failure = str(error)
@@ -189,7 +182,7 @@ class Predictor(lightning.LightningModule):
                     self._write(job, out.float().cpu().numpy())
                 return None
             except (RuntimeError, MemoryError) as error:
-                if not _is_out_of_memory(error):
+                if not _checks.is_out_of_memory(error):
                     raise
                 if self.budget <= _SMALLEST:
                     return f"out of memory, even in small pieces: {error}"

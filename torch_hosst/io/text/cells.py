@@ -146,6 +146,14 @@ def parse_stamps(
     return float(seconds[0]), seconds - seconds[0] + fractions
 
 
+def zone_of(stamp: str) -> datetime.tzinfo:
+    match = re.search(
+        r":\d\d(?:[.,]\d+)?(?: ?[ap]m)? ?([-+])(\d\d):?(\d\d)?$", stamp, re.IGNORECASE
+    )
+    minutes = (60 * int(match[2]) + int(match[3] or 0)) * int(f"{match[1]}1") if match else 0
+    return datetime.timezone(datetime.timedelta(minutes=minutes))
+
+
 def _clock_seconds(text: str) -> float:
     return float(sum(int(part) * 60**k for k, part in enumerate(reversed(text.split(":")))))
 

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterator, Sequence
 
-from torch_hosst.io.clock import Stated, rate_of_step
-from torch_hosst.io.table import seconds_in
+from torch_hosst.io.clock import Stated
 from torch_hosst.io.text import cells
+from torch_hosst.io.units import hertz_in, rate_of_step, seconds_in
 
 _UNITS_ROW = r"(?i)[(\[]?(.?s|sec|seconds?|min|h|sequence)[)\]]?|[(\[].*[)\]]"
 _SETTING = re.compile(
@@ -14,7 +14,6 @@ _SETTING = re.compile(
     r"[ _]?[(\[]?(?P<unit>[kmg]?hz|[mnu\u00b5\u03bc]?s|sec)?[)\]]?[\s\"':=,;|]+"
     r"(?P<number>\d+(?:[.,']\d+| \d{3}\b)*(?:e[-+]?\d+)?)(?![\d:/-])[\s\",;]*(?P<after>[^\W\d]*)"
 )
-_PREFIXES = {"k": 1e3, "m": 1e6, "g": 1e9}
 
 
 def names_and_units(rows: Sequence[list[str]], width: int) -> tuple[list[str], list[str]] | None:
@@ -36,11 +35,9 @@ def stated_rates(
     for line in [*lines, *map(" ".join, below.items())]:
         for match in _SETTING.finditer(line):
             value = cells.number(match["number"], decimal) or 0.0
-            unit = (match["unit"] or match["after"]).lower()
+            unit = match["unit"] or match["after"]
             if match["rate"]:
-                rate = value * (
-                    _PREFIXES[unit[0]] if re.fullmatch("[kmg](hz|sa?|sps)", unit) else 1
-                )
+                rate = value * (hertz_in(unit) or 1)
             else:
                 rate = rate_of_step(value * (seconds_in(unit) or 1))
             quoted = match[0].strip(' \t",;')

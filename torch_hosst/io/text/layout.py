@@ -3,18 +3,27 @@
 import functools
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from torch_hosst.io.clock import settle
+from torch_hosst.io.clock import Clock, settle
+from torch_hosst.io.part import Origin
 from torch_hosst.io.recording import ReadOptions
 from torch_hosst.io.source import Source
 from torch_hosst.io.table import Column, choose_columns
 from torch_hosst.io.text import cells
 from torch_hosst.io.text.header import names_and_units, stated_rates
-from torch_hosst.io.text.rows import COMMENT, NONE, SPACES, Row, decode_lines, split_rows
+from torch_hosst.io.text.rows import (
+    COMMENT,
+    NONE,
+    SPACES,
+    NotTextError,
+    Row,
+    decode_lines,
+    split_rows,
+)
 
 SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".asc")
 
@@ -50,7 +59,7 @@ def _find_delimiter(lines: Sequence[str], options: ReadOptions) -> str:
     marked = [delimiter for delimiter in ("\t", ";", "|") if scores[delimiter][0] > 0.5]
     best = max(marked or scores, key=scores.__getitem__)
     if scores[best][0] < 0.5:
-        raise ValueError("no columns of numbers were found")
+        raise NotTextError
     probe = lines[len(lines) // 2 :][:_PROBE]
     pattern = r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*"
     if best != "," or options.decimal or not all(re.fullmatch(pattern, line) for line in probe):
@@ -73,8 +82,9 @@ def _find_delimiter(lines: Sequence[str], options: ReadOptions) -> str:
 class _Sheet:
     """The data rows of a text, the empty ones among them, and what stands above them."""
 
-    def __init__(self, lines: list[str], options: ReadOptions) -> None:
-        self.options, self.delimiter = options, _find_delimiter(lines, options)
+    def __init__(self, lines: list[str], options: ReadOptions, is_sheet: bool) -> None:
+        self.options, self.word = options, "row" if is_sheet else "line"
+        self.delimiter = "\t" if is_sheet else _find_delimiter(lines, options)
         everything = split_rows(lines, self.delimiter)
         rows = [row for row in everything if any(row.cells)]
         probe = [row.cells for row in _spread(rows)]
@@ -87,7 +97,7 @@ class _Sheet:
             self.numeric.append(np.mean([cells.is_value(cell) for cell in given]) > 0.5)
             self.units.append(Counter(cells.split_unit(c)[1] for c in given).most_common(1)[0][0])
         if not any(self.numeric):
-            raise ValueError("no columns of numbers were found")
+            raise NotTextError
         first = self._first_data_row([row.cells for row in rows])
         self.rows, self.preamble = rows[first:], lines[: rows[first].first - 1]
         self.above = [row.cells for row in rows[:first]]
@@ -152,7 +162,7 @@ class _Sheet:
         return names_and_units(rows, width) or (names, [""] * width)
 
     def where(self, row: int) -> str:
-        return f"line {self.rows[row].first}"
+        return f"{self.word} {self.rows[row].first}"
 
     def _numbers(self, column: Sequence[str], unit: str) -> np.ndarray:
         ratios = np.ones(len(column))
@@ -198,7 +208,11 @@ class _Sheet:
         parse = functools.cache(
             lambda: cells.parse_stamps(column, self.options.date_order, self.where)
         )
-        return Column(name, lambda rows: parse()[1][rows], lambda: parse()[0])
+        return Column(
+            name,
+            lambda rows: parse()[1][rows],
+            lambda: Origin.since_1970(parse()[0], cells.zone_of(column[0])),
+        )
 
     def lost_rows(self) -> tuple[list[int], list[str]]:
         """The empty lines that stand for samples, if there is no clock to tell; and a note."""
@@ -214,12 +228,33 @@ class _Sheet:
         ]
 
 
+def table_writer(
+    clock: Clock, delimiter: str = ",", decimal: str = "."
+) -> Callable[[Path, np.ndarray], None]:
+    def write(target: Path, values: np.ndarray) -> None:
+        names = ["value"] if len(values) == 1 else [f"value_{k + 1}" for k in range(len(values))]
+        times = clock.start.seconds + np.arange(values.shape[1]) / clock.rate
+        with target.open("w", encoding="utf-8") as file:
+            file.write(delimiter.join(["time_s", *names]) + "\n")
+            for row in zip(times.tolist(), *values.tolist(), strict=True):
+                file.write(delimiter.join(repr(v).replace(".", decimal) for v in row) + "\n")
+
+    return write
+
+
 def read_text(path: Path, options: ReadOptions) -> Source:
+    return read_lines(decode_lines(path.read_bytes(), options.encoding), options)
+
+
+def read_lines(
+    lines: list[str], options: ReadOptions, is_sheet: bool = False, notes: Sequence[str] = ()
+) -> Source:
+    """If `is_sheet`, they are the rows of a workbook, with tabs between the cells."""
     if options.decimal not in (None, ".", ","):
         raise ValueError(f"--decimal must be . or , and got {options.decimal!r}")
-    sheet = _Sheet(decode_lines(path.read_bytes(), options.encoding), options)
+    sheet = _Sheet(lines, options, is_sheet)
     wanted, times = choose_columns(sheet.columns(), options, sheet.where)
-    lost, notes = sheet.lost_rows() if times is None else ([], [])
+    lost, skipped = sheet.lost_rows() if times is None else ([], [])
     numbers = np.array([*(row.first for row in sheet.rows), *lost])
     samples = np.stack([column.load(slice(None)) for column in wanted])
     samples = np.pad(samples, ((0, 0), (0, len(lost))), constant_values=np.nan)[
@@ -230,16 +265,11 @@ def read_text(path: Path, options: ReadOptions) -> Source:
     clock = settle(options, len(numbers), list(stated), times=times)
     decimal = "." if sheet.delimiter == "," else sheet.decimal or "."
     delimiter = "\t" if sheet.delimiter == NONE else sheet.delimiter
-
-    def write(target: Path, values: np.ndarray) -> None:
-        names = ["value"] if len(values) == 1 else [f"value_{k + 1}" for k in range(len(values))]
-        times = clock.start + np.arange(values.shape[1]) / clock.rate
-        with target.open("w", encoding="utf-8") as file:
-            file.write(delimiter.join(["time_s", *names]) + "\n")
-            for row in zip(times.tolist(), *values.tolist(), strict=True):
-                file.write(delimiter.join(repr(v).replace(".", decimal) for v in row) + "\n")
-
-    def where(row: int) -> str:
-        return f"line {numbers[row]}"
-
-    return Source(clock, lambda: [samples[:, clock.rows]], write, notes=notes, where=where)
+    return Source(
+        clock,
+        lambda: [samples[:, clock.rows]],
+        table_writer(clock) if is_sheet else table_writer(clock, delimiter, decimal),
+        suffix=".csv" if is_sheet else None,
+        notes=[*notes, *skipped],
+        where=lambda row: f"{sheet.word} {numbers[row]}",
+    )

@@ -18,6 +18,14 @@ _MARKS = (
 _PLAIN = {0xFEFF: None} | {0xFEE0 + code: code for code in range(0x21, 0x7F)}  # full-width forms
 
 
+class NotTextError(ValueError):
+    """The file is binary, or is text that holds no table."""
+
+    def __init__(self, is_binary: bool = False) -> None:
+        super().__init__("no columns of numbers were found")
+        self.is_binary = is_binary
+
+
 class Row(NamedTuple):
     """A row, which quoted line breaks can spread from line `first` to `last`, counted from 1."""
 
@@ -44,7 +52,7 @@ def decode_lines(data: bytes, encoding: str | None) -> list[str]:
         text = data.decode("cp1252", errors="replace")
     text = text.translate(_PLAIN).rstrip("\0\x1a")
     if re.search("[\0-\x08]", text):
-        raise ValueError("not audio, text or another known format; if it is text, see --encoding")
+        raise NotTextError(is_binary=True)
     return re.split("\r*\n|[\r\x85\u2028]", text)
 
 

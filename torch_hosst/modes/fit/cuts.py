@@ -69,7 +69,7 @@ def lives(
     # A sweep twice as fast as any that is sought is a fit that has come loose.
     alive &= np.abs(np.diff(frequency, prepend=frequency[0])) * KNOTS * sigma < 2 * RATES[-1]
     alive[1:-1] |= alive[:-2] & alive[2:]
-    found = []
+    found: list[tuple[int, int]] = []
     for start, stop in runs(alive).tolist():
         cuts = [start + at for at in _changes(size[start:stop], frequency[start:stop], sigma)]
         edges = [start]

@@ -70,8 +70,8 @@ def _knocks(x: np.ndarray) -> list[slice]:
 def _filled(x: np.ndarray, holes: list[slice]) -> np.ndarray:
     """Each hole fades from what its past predicts into what its future does."""
     x, is_lost = x.copy(), np.zeros(len(x), bool)
-    for hole in holes:
-        is_lost[hole] = True
+    for each in holes:
+        is_lost[each] = True
     edges = [0, *runs(is_lost).ravel().tolist(), len(x)]
     for before, after in itertools.pairwise(zip(edges[::2], edges[1::2], strict=True)):
         count = after[0] - before[1]

@@ -68,7 +68,7 @@ def overlapping(pieces: Sequence[Mode], reach: int = 0) -> Iterator[tuple[Mode, 
     starts, stops = (np.array([getattr(p.span, end) for p in pieces]) for end in ("start", "stop"))
     for piece in pieces:
         near = (starts < piece.span.stop + reach) & (stops > piece.span.start - reach)
-        yield piece, [pieces[k] for k in np.flatnonzero(near) if pieces[k] is not piece]
+        yield piece, [pieces[k] for k in np.flatnonzero(near).tolist() if pieces[k] is not piece]
 
 
 def _tie(own: Curve, base: Mode, other: Curve) -> Tie | None:

@@ -1,0 +1,150 @@
+"""LabVIEW's TDMS files, through npTDMS."""
+
+import contextlib
+import functools
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_hosst._extras import require
+from torch_hosst.io.clock import Stated, settle
+from torch_hosst.io.part import Origin
+from torch_hosst.io.recording import ReadOptions
+from torch_hosst.io.source import Source, as_floats, reading_as
+from torch_hosst.io.table import Column, choose_columns, choose_key, dates_column, is_time_name
+from torch_hosst.io.tracks import Stretch, Track, line_up
+from torch_hosst.io.units import rate_of_step, seconds_in
+
+SUFFIXES = (".tdms",)
+_NO_DATE = np.datetime64("1904-01-02")  # LabVIEW's zero is the day before.
+
+
+@contextlib.contextmanager
+def _complaints(found: list[str]) -> Iterator[None]:
+    """npTDMS only logs that a file is cut short, or that it left values unscaled."""
+
+    def keep(record: logging.LogRecord) -> bool:
+        found.extend([record.getMessage()] * (record.levelno >= logging.WARNING))
+        return False
+
+    loggers = [
+        logging.getLogger(f"nptdms.{name}") for name in ("reader", "scaling", "tdms_segment")
+    ]
+    for logger in loggers:
+        logger.addFilter(keep)
+    try:
+        with reading_as("TDMS"):
+            yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(keep)
+
+
+def _rate(channel: Any) -> float:
+    """A step in another unit than one of time, as in a spectrum, gives none."""
+    unit = seconds_in(str(channel.properties.get("wf_xunit_string") or "s")) or 0
+    return rate_of_step(float(channel.properties.get("wf_increment", 0)) * unit)
+
+
+def _start(channel: Any) -> tuple[float, float]:
+    """Its date, in seconds since 1970 or 0, and the seconds from that to its first sample."""
+    date, unit = channel.properties.get("wf_start_time"), channel.properties.get("wf_xunit_string")
+    has_date = isinstance(date, np.datetime64) and date > _NO_DATE
+    seconds = float(np.datetime64(date, "us").astype(np.int64)) / 1e6 if has_date else 0.0
+    return seconds, float(channel.properties.get("wf_start_offset", 0)) * (
+        seconds_in(str(unit or "s")) or 0
+    )
+
+
+def read_tdms(path: Path, options: ReadOptions) -> Source:
+    nptdms, said = require("nptdms", "tdms", "reading TDMS"), list[str]()
+    with _complaints(said), path.open("rb") as raw:
+        groups = {g.name: g.channels() for g in nptdms.TdmsFile.read_metadata(raw).groups()}
+        groups = {
+            name: [c for c in own if len(c) and c.dtype.kind in "iufcM"]
+            for name, own in groups.items()
+        }
+    if not (groups := {name: own for name, own in groups.items() if own}):
+        raise ValueError("the file holds no channel of numbers")
+
+    def load(channel: Any, rows: slice) -> np.ndarray:
+        with _complaints(said), path.open("rb") as raw, nptdms.TdmsFile.open(raw) as file:
+            values = file[channel.group_name][channel.name][rows]
+        return values if values.dtype.kind == "M" else as_floats(values)
+
+    def is_clock(channel: Any) -> bool:
+        return (
+            channel.dtype.kind == "M"
+            or is_time_name(channel.name)
+            or channel.name == options.time_column
+        )
+
+    def described(channel: Any, first: float) -> Track:
+        date, offset = _start(channel)
+        return Track(
+            [
+                [
+                    f"{channel.group_name}/{channel.name}" if len(groups) > 1 else channel.name,
+                    channel.name,
+                ]
+            ],
+            _rate(channel),
+            lambda: [Stretch((date and date - first) + offset, len(channel))],
+            lambda rows, _: [load(channel, rows)[None]],
+            channel.group_name,
+        )
+
+    every = [channel for own in groups.values() for channel in own]
+    if options.time_column or any(map(is_clock, every)):  # a table, and not waveforms
+        every = groups[choose_key(list(groups), options.key, "groups")]
+    if options.time_column or any(map(is_clock, every)):
+        columns = [
+            dates_column(c.name, functools.partial(load, c))
+            if c.dtype.kind == "M"
+            else Column(
+                c.name, functools.partial(load, c), unit=str(c.properties.get("unit_string", ""))
+            )
+            for c in every
+        ]
+        wanted, times = choose_columns(columns, options, lambda row: f"sample {row + 1}")
+        chosen = [every[columns.index(column)] for column in wanted]
+        if len({*map(len, chosen), len(chosen[0] if times is None else times.values)}) > 1:
+            raise ValueError("its channels differ in length; see --column and --ignore-times")
+        clock = settle(
+            options, len(chosen[0]), [Stated(_rate(c), "wf_increment") for c in chosen], times=times
+        )
+        samples = np.stack([column.load(clock.rows) for column in wanted])
+    else:
+        first = min((date for date, _ in map(_start, every) if date), default=0.0)
+        lined = line_up([described(c, first) for c in every], options, Origin.since_1970(first))
+        clock, chosen = lined.clock, [every[track] for track, _ in lined.chosen]
+        samples = np.concatenate(list(lined.pieces()), 1)
+
+    def write(target: Path, values: np.ndarray) -> None:
+        timing: dict[str, Any] = {
+            "wf_increment": 1 / clock.rate,
+            "wf_start_offset": clock.start.seconds,
+        }
+        if clock.start.date:
+            date = np.datetime64(round(clock.start.seconds * 1e6), "us")
+            timing |= {"wf_start_time": date, "wf_start_offset": 0.0}
+        with target.open("wb") as file, nptdms.TdmsWriter(file) as writer:
+            for row, channel in zip(values, chosen, strict=True):
+                own = timing | {"unit_string": str(channel.properties.get("unit_string", ""))}
+                writer.write_segment(
+                    [
+                        nptdms.ChannelObject(
+                            channel.group_name, channel.name, np.ascontiguousarray(row), own
+                        )
+                    ]
+                )
+
+    return Source(
+        clock,
+        lambda: [samples],
+        write,
+        notes=[f"npTDMS warns: {each}" for each in dict.fromkeys(said)],
+    )
