@@ -141,9 +141,17 @@ class Network(nn.Module):
         summary = conv1d(summary, w["summary"], w["summary_bias"], padding=1).relu()
         return logits.mT, conv1d(summary, w["voiced"], w["voiced_bias"], padding=1)[:, 0]
 
+    def _is_far(self, logits: Tensor) -> tuple[Tensor, Tensor]:
+        steps = torch.arange(len(self.notes), dtype=logits.dtype, device=logits.device)
+        return (steps - logits.argmax(-1, keepdim=True)).abs() > _NEAR, steps
+
     def best_pitch(self, logits: Tensor) -> Tensor:
         """In Hz: the mean of the likeliest note and its neighbours."""
-        steps = torch.arange(len(self.notes), dtype=logits.dtype, device=logits.device)
-        is_far = (steps - logits.argmax(-1, keepdim=True)).abs() > _NEAR
+        is_far, steps = self._is_far(logits)
         shares = logits.masked_fill(is_far, -math.inf).softmax(-1)
         return to_hertz(self.notes.start + (shares * steps).sum(-1))
+
+    def clarity(self, logits: Tensor) -> Tensor:
+        """1 if those notes are at least as likely as all the others, and less otherwise."""
+        near = logits.softmax(-1).masked_fill(self._is_far(logits)[0], 0).sum(-1)
+        return (2 * near).clamp(max=1)

@@ -183,7 +183,7 @@ class Pitch(nn.Module):
         is_outside = (numbers < self.allowed[0]) | (numbers > self.allowed[1])
         inside = both[..., :-1].softmax(-1).masked_fill(is_outside, 0).sum(-1).clamp(max=1)
         hertz = self.network.best_pitch(both[..., :-1].masked_fill(is_outside, -math.inf))
-        return hertz, both[..., -1].sigmoid() * inside
+        return hertz, both[..., -1].sigmoid() * inside * self.network.clarity(both[..., :-1])
 
     def own_stream(self) -> PitchStream:
         return PitchStream(self)

@@ -15,6 +15,8 @@ HUMP = 10.0  # times the noise's usual power: a rise in its spectrum that may be
 QUIETEST = 1e-7  # of the signal's power: anything weaker is taken for the input's rounding
 FINE_ENOUGH = 3e-3  # of the signal's power, as white noise: windows are not judged by less
 UNEXPLAINED = 3.0  # times the least residual: a window that leaves more took modes for noise
+SIDEBANDS = 4  # modes, or more, that may be one whose frequency swings
+STEADY = 0.7  # of a mode's life: its effective duration if its amplitude does not beat
 ROUNDING = (
     30.0  # machine epsilons of the peak: a drift that leaves less than this was all there was
 )
@@ -64,4 +66,5 @@ WINDOWS = 2  # of the widest sigma must fit into the signal
 EXCERPT = 48  # sigmas of the stretch on which windows are compared
 CLOSER_LOOK = 16  # times the chosen sigma: the window under which the residual is checked
 TRIES = 3  # rounds of looking in the residual, sweeps in a step, and windows searched in full
+MEETINGS = 10  # of modes, that are fitted afresh in a round
 GLANCE = 12  # tracks through a whole excerpt, or more that are shorter, by which a window is judged

@@ -14,6 +14,15 @@ from torch_hosst.modes.fit.mode import Mode
 _CLEAR = 2 * KNOTS  # knots that a mode must have outside a meeting, to show its way
 
 
+class Meeting(NamedTuple):
+    """Roughly where modes meet, and their straight tracks. If `is_swap`, some plainly turn off."""
+
+    place: tuple[int, int]
+    modes: list[Mode]
+    tracks: list[Track]
+    is_swap: bool
+
+
 class _Arm(NamedTuple):
     """The part of a mode on one side of a meeting."""
 
@@ -58,28 +67,28 @@ def _carried(arm: _Arm, beside: _Arm) -> _Arm:
 
 def _straight_ways(
     heads: list[_Arm], tails: list[_Arm], start: int, stop: int, sigma: int
-) -> list[Track]:
-    """Each head with the tail that lies most in line; none if they are linked so already."""
+) -> tuple[list[Track], bool]:
+    """Each head with the tail that lies most in line, and whether that plainly undoes a swap."""
     few, many = sorted([heads, tails], key=len)
     if not few or not 2 <= len(many) <= min(3, len(few) + 1):
-        return []
+        return [], False
     ways = [list(zip(few, order, strict=False)) for order in itertools.permutations(many)]
     misses = [[a.line.apart(b.line, start, stop) * sigma for a, b in way] for way in ways]
     way = ways[best := int(np.sum(misses, 1).argmin())]
     for arm in many:
         if all(arm is not b for _, b in way) and len(arm.track.power) >= 3 * _CLEAR:
             way.append((_carried(arm, few[0]), arm))
-    if (
-        len(way) < len(many)
-        or max(misses[best]) > 3 * CLOSE
-        or all(a.mode is b.mode for a, b in way)
-    ):
-        return []
-    return [_linked(*sorted((a.track, b.track), key=lambda track: track.first)) for a, b in way]
+    if len(way) < len(many) or max(misses[best]) > 3 * CLOSE:
+        return [], False
+    now = [
+        a.line.apart(b.line, start, stop) * sigma for a in heads for b in tails if a.mode is b.mode
+    ]
+    linked = [_linked(*sorted((a.track, b.track), key=lambda track: track.first)) for a, b in way]
+    return linked, max(now, default=0) > 2 * max(misses[best]) + CLOSE / 2
 
 
-def straightened(modes: Sequence[Mode], sigma: int) -> Iterator[tuple[list[Mode], list[Track]]]:
-    """For each meeting at which a mode turns off or stops: its modes, and their straight tracks."""
+def straightened(modes: Sequence[Mode], sigma: int) -> Iterator[Meeting]:
+    """Each meeting at which some straight way can be made out."""
     tracks = {mode: track_of(mode) for mode in modes}
     for start, stop, low, high in _meetings(list(tracks.values()), sigma):
         met, heads, tails, reach = [], [], [], max(3 * KNOTS, stop - start)
@@ -92,8 +101,11 @@ def straightened(modes: Sequence[Mode], sigma: int) -> Iterator[tuple[list[Mode]
                 heads.append(_Arm(mode, head, Line.of(head, slice(-reach, None))))
             if len((tail := track.between(stop, track.stop)).power) >= _CLEAR:
                 tails.append(_Arm(mode, tail, Line.of(tail, slice(reach))))
-        if not (new := _straight_ways(heads, tails, start, stop, sigma)):
+        new, is_plain = _straight_ways(heads, tails, start, stop, sigma)
+        if not new:
             continue
         everyone = [*new, *(track for mode, track in tracks.items() if mode not in met)]
         seen = [np.sum([crowding(t, o, sigma) for o in everyone if o is not t], 0) for t in new]
-        yield met, [track._replace(others=others) for track, others in zip(new, seen, strict=True)]
+        new = [track._replace(others=others) for track, others in zip(new, seen, strict=True)]
+        place = (start + stop) // (16 * KNOTS), round((low + high) * sigma / 8)
+        yield Meeting(place, met, new, is_plain)

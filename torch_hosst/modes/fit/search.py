@@ -1,7 +1,6 @@
 """From a signal to its modes: track, fit together, drop what does not pay, and look again."""
 
 import copy
-import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -168,10 +167,13 @@ class Search:
 
     def straighten(self) -> None:
         """Take each mode straight through its crossings, where that does better."""
-        for _ in range(2 * TRIES):
-            tried = itertools.islice(crossings.straightened(self.modes, self.sigma), 2 * TRIES)
-            if not any(self.replace(old, tracks) for old, tracks in tried):
-                break
+        tried = set[tuple[int, int]]()
+        for _ in range(tuned.MEETINGS):
+            meetings = crossings.straightened(self.modes, self.sigma)
+            if (met := next((each for each in meetings if each.place not in tried), None)) is None:
+                return
+            tried.add(met.place)
+            self.replace(met.modes, met.tracks, met.is_swap)
 
     def join(self) -> None:
         """Try pieces as one mode, fitting afresh those that cross it. The work is bounded."""
@@ -203,8 +205,11 @@ class Search:
             if new := self.replace(old, [track, *(other for _, other in crossing)]):
                 heirs |= zip(old, [new[0], *new], strict=True)
 
-    def replace(self, old: list[Mode], tracks: list[Track]) -> list[Mode]:
-        """The modes along `tracks` if they do better than `old`, which then go; otherwise none."""
+    def replace(self, old: list[Mode], tracks: list[Track], is_sure: bool = False) -> list[Mode]:
+        """The modes along `tracks` if they do better than `old`, which then go; otherwise none.
+
+        If the tracks are sure, it is enough that they leave less than twice as much.
+        """
         span = slice(min(mode.span.start for mode in old), max(mode.span.stop for mode in old))
         saved = self.residual[span].copy()
         for mode in old:
@@ -213,8 +218,9 @@ class Search:
         for local in (False, True):
             self.sweep(new, local)
         loss = np.sum(np.abs(self.residual[span]) ** 2 - np.abs(saved) ** 2)
+        loss -= is_sure * np.sum(np.abs(saved) ** 2)
         loss *= np.median(self.weights(new[0])) * (1 + np.isrealobj(self.x))
-        if loss + self.price(new) < self.price(old):
+        if loss + self.price(new) < self.price(old) or (is_sure and loss < 0):
             self.modes = [mode for mode in self.modes if mode not in old] + new
             return new
         self.residual[span] = saved

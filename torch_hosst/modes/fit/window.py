@@ -11,12 +11,13 @@ from torch_hosst.functional.trend import SEGMENT
 from torch_hosst.kernels.threads import mapped
 from torch_hosst.modes.fit import constants as tuned
 from torch_hosst.modes.fit.constants import KNOTS, NARROWEST
+from torch_hosst.modes.fit.notes import duration, mean_frequency
 from torch_hosst.modes.fit.search import Search
 from torch_hosst.modes.survey import best_window
 
 _BELOW = 1 / 8  # of the window under which the plane is thinnest: where the ladder starts
 _MANY = 16  # sigmas in a signal
-_SHORT = 2**14  # samples, up to which several windows are searched in full
+_SHORT = 2**15  # samples, up to which several windows are searched in full
 _FEWEST = 6  # bins of a periodogram that share a level
 
 
@@ -58,17 +59,33 @@ class Score(NamedTuple):
     cost: float  # of the modes, and of all that they leave
     left: float  # the power of that
     taut_noise: bool
+    frequencies: np.ndarray  # of the modes, in order
+    are_steady: bool  # in amplitude
 
 
 def score(search: Search, x: np.ndarray, band: tuple[float, float]) -> Score:
     """`x` is the same for every window, whatever drift the search has set aside."""
     floor, left = tuned.FINE_ENOUGH * float(np.var(x)), x - search.model
     cost = _as_noise(left, band, floor) + search.price(search.modes)
-    return Score(
-        cost + tuned.TAUT_NOISE * search.taut_noise,
-        float(np.var(left)) + 10 * floor,
-        search.taut_noise,
-    )
+    cost += tuned.TAUT_NOISE * search.taut_noise
+    frequencies = np.sort([mean_frequency([mode]) for mode in search.modes])
+    are_steady = all(duration(mode) > tuned.STEADY * mode.length for mode in search.modes)
+    return Score(cost, float(np.var(left)) + 10 * floor, search.taut_noise, frequencies, are_steady)
+
+
+def _are_sidebands(many: Score, few: Score) -> bool:
+    """Under a long window a regular vibrato is a row of steady lines, which cost less than it."""
+    is_fewer = 0 < tuned.SIDEBANDS * len(few.frequencies) <= len(many.frequencies)
+    return is_fewer and few.are_steady and few.left < 1.2 * many.left
+
+
+def _for_vibrato(best: Score) -> list[float]:
+    """The windows that would show these modes as one, if they lie like sidebands."""
+    if len(best.frequencies) < tuned.SIDEBANDS:
+        return []
+    spacing = float(np.median(np.diff(best.frequencies)))
+    is_band = 0 < tuned.SIDEBANDS * spacing < np.quantile(np.abs(best.frequencies), 0.25)
+    return [0.1 / spacing, 0.2 / spacing] if is_band else []
 
 
 def _ranked(scores: dict[Key, Score]) -> list[Key]:
@@ -76,9 +93,16 @@ def _ranked(scores: dict[Key, Score]) -> list[Key]:
     cheap to describe. So one comes last if it leaves far more than another that measured the noise.
     """
     least = min((each.left for each in scores.values() if not each.taut_noise), default=np.inf)
-    return sorted(
-        scores, key=lambda k: (scores[k].left > tuned.UNEXPLAINED * least, scores[k].cost)
-    )
+
+    def rank(key: Key) -> tuple[bool, bool, float]:
+        own = scores[key]
+        return (
+            own.left > tuned.UNEXPLAINED * least,
+            any(_are_sidebands(own, o) for o in scores.values()),
+            own.cost,
+        )
+
+    return sorted(scores, key=rank)
 
 
 def _loudest(x: np.ndarray, size: int) -> np.ndarray:
@@ -100,7 +124,7 @@ def best_search(
     thinnest = best_window(
         torch.from_numpy(seen / np.abs(seen).max()), widest, low, high, False, True
     ).sigma
-    excerpt = _loudest(x, max(_SHORT, round(tuned.EXCERPT * thinnest)))
+    excerpt = _loudest(x, max(_SHORT // 2, round(tuned.EXCERPT * thinnest)))
     narrowest, scores = min(widest, 2 / (band[1] - band[0])), dict[Setting, Score]()
 
     def glance(sigma: int) -> dict[Setting, Score]:
@@ -118,8 +142,9 @@ def best_search(
     # A window that spans much of the signal hides its changes, and so can look thin.
     lowest = min(thinnest, len(x) / _MANY) * _BELOW
     rungs = round(math.log2(2 * thinnest / lowest)) + 1
-    first = ranked(2 * thinnest / 2**k for k in range(rungs))[0].sigma
-    best = ranked([first * 0.71, first * 1.41])
+    first = ranked(2 * thinnest / 2**k for k in range(rungs))[0]
+    first = ranked(_for_vibrato(scores[first]))[0]
+    best = ranked([first.sigma * 0.71, first.sigma * 1.41])
     if len(x) > _SHORT:
         return prepare(best[0]).run(progress)
     finals = mapped(lambda setting: prepare(setting).run(), best[: tuned.TRIES])
@@ -137,5 +162,5 @@ def search_at(
     plain, taut = Setting(sigma, False), Setting(sigma, True)
     if not (search := prepare(plain)).has_humps:
         return search.run(progress)
-    is_better = score(prepare(taut).glance(), x, band) < score(search.glance(), x, band)
+    is_better = score(prepare(taut).glance(), x, band).cost < score(search.glance(), x, band).cost
     return prepare(taut if is_better else plain).run(progress)

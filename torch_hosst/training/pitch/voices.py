@@ -16,6 +16,7 @@ from torch_hosst.training.pitch.curves import RATE, STEP, Dice, amplitude, at_sa
 
 _BAND = np.linspace(0, RATE / 2, 81)[:, None]  # Hz, at which an envelope is given
 _MOST_HARMONICS = 48
+_REGISTERS = (28, 40), (28, 40), (30, 70), (30, 2100), (30, 2100), (100, 700), (100, 700)  # Hz
 
 
 class Voice(NamedTuple):
@@ -168,10 +169,10 @@ def _mouth(dice: Dice, sings: bool) -> Voice:
 
 def _instrument(dice: Dice) -> Voice:
     lengths = dice.uniform(0.5, 1.5, 99) * dice.log_uniform(0.15, 3)
-    event, is_plain = _events(dice, lengths), dice.chance(0.25)
-    root = dice.log_uniform(
-        *((28, 70), (30, 2100), (30, 2100), (100, 700), (100, 700))[dice.index(5)]
-    )
+    event, (low, high) = _events(dice, lengths), _REGISTERS[dice.index(len(_REGISTERS))]
+    # The lowest notes are barely resolved, and hardest to tell when they have few harmonics.
+    root, sparse = dice.log_uniform(low, high), 1.7 if high < 100 else 1
+    is_plain = dice.chance(0.25 * sparse)
     log = blurred(_tune(dice, event), dice.log_uniform(0.002, 0.02))
     log += _vibrato(dice, dice.log_uniform(0.003, 0.07) * dice.chance(0.5))
     log += 0.4 * dice.chance(0.15) * dice.wander(dice.uniform(0.5, 4))
@@ -179,9 +180,10 @@ def _instrument(dice: Dice) -> Voice:
     starts = np.diff(event, prepend=event[0]) > 0
     gate = blurred((dice.uniform(size=99) < 0.87)[event], dice.log_uniform(0.002, 0.02))
 
-    numbers = _numbers(hertz)[: 1 + dice.index(6) if dice.chance(0.2) else None]
+    numbers = _numbers(hertz)[: 1 + dice.index(6) if dice.chance(0.2 * sparse) else None]
+    numbers = numbers[: 1 if high < 100 and dice.chance(0.12) else None]
     decibels = -dice.uniform(0, 12) * np.log2(numbers) + 0 * hertz
-    decibels -= (numbers % 2 == 0) * (numbers < 8) * dice.uniform(8, 35) * dice.chance(0.2)
+    decibels -= (numbers % 2 == 0) * (numbers < 8) * dice.uniform(8, 50) * dice.chance(0.2 * sparse)
     decibels -= (numbers == 1) * dice.log_uniform(5, 70) * dice.chance(0.3 * (len(numbers) > 2))
     if not is_plain:
         body = dice.uniform(2, 9) * dice.smooth(200, dice.uniform(5, 40))
@@ -202,4 +204,4 @@ def _instrument(dice: Dice) -> Voice:
 
 def generated_voice(dice: Dice) -> Voice:
     kind = dice.uniform()
-    return _instrument(dice) if kind < 0.28 else _mouth(dice, sings=kind < 0.55)
+    return _instrument(dice) if kind < 0.33 else _mouth(dice, sings=kind < 0.58)
