@@ -21,8 +21,8 @@ from torch_hosst.functional.coefficient import ESTIMATORS, KINDS, Estimator, Kin
 from torch_hosst.functional.context import Taps
 from torch_hosst.functional.hankel import power
 from torch_hosst.functional.pointwise import Estimate
-from torch_hosst.kernels import backends, jit, plain, threads
-from torch_hosst.kernels.cpu import driver, job, path
+from torch_hosst.kernels import backends, jit, machine, plain, threads
+from torch_hosst.kernels.cpu import driver, job, lanes, native, path
 from torch_hosst.metrics import output_snr
 from torch_hosst.signals import paper_signal
 
@@ -192,7 +192,7 @@ def test_processors_that_share_a_cache_share_no_file(monkeypatch):
         return jit.compile_cached(nothing, "void()").py_func.__qualname__
 
     first = names()
-    monkeypatch.setattr(jit, "processor", lambda: ("other", "+avx512f"))
+    monkeypatch.setattr(machine, "processor", lambda: ("other", "+avx512f"))
     second = names()
     monkeypatch.setattr(jit.numba, "__version__", "99")
     assert len({first, second, names()}) == 3
@@ -290,7 +290,7 @@ def test_the_kernels_pad_as_plain_torch_does_without_a_copy(name, length, pad_mo
 
 
 def test_a_terminal_hears_of_compiling_but_not_of_loading(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(jit.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(jit.numba.config, "CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     cost, came_from, found = np.ones((1, 1), "f"), np.ones((1, 1), "i"), np.ones(1, int)
     for is_said in (True, False):
@@ -301,12 +301,27 @@ def test_a_terminal_hears_of_compiling_but_not_of_loading(tmp_path, monkeypatch,
 
 @pytest.mark.parametrize("ending", ["nbi", "nbc"])
 def test_a_damaged_cache_is_written_again(ending, tmp_path, monkeypatch):
-    monkeypatch.setattr(jit.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(jit.numba.config, "CACHE_DIR", str(tmp_path))
     jit.compile_cached(nothing, "void()")
     [file] = tmp_path.rglob(f"*.{ending}")
     file.write_bytes(file.read_bytes()[:40])
     assert not jit.compile_cached(nothing, "void()").stats.cache_hits
     assert jit.compile_cached(nothing, "void()").stats.cache_hits
+
+
+def test_a_damaged_kernel_is_compiled_again_and_a_sound_one_is_not(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    emitted, value = [], np.array([20], np.int64)
+
+    def double(memory):
+        emitted.append(memory.write(0, memory.read(0) * 2))
+
+    for is_damaged in (True, False, False):
+        function = native.compile_native(double, (lanes.WHOLE,), "double")
+        job._ALONE(function.address)(value.ctypes.data)
+        [file] = tmp_path.rglob("*.bin")
+        file.write_bytes(file.read_bytes()[: -9 if is_damaged else None])
+    assert (len(emitted), value[0]) == (2, 160)
 
 
 def test_a_tile_beyond_32_bit_offsets_is_refused():

@@ -1,41 +1,42 @@
-"""What the loops over frames are called with. Each array's annotation gives its numba type."""
+"""What the loops over frames are called with, and how that is handed to compiled code.
 
+An array's field holds NumPy's array on the way in, and a `Table` while the loop is being emitted.
+"""
+
+import itertools
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from numba import types
 
-Row = Annotated[np.ndarray, "real", 1]
-Table = Annotated[np.ndarray, "real", 2]
-Indices = Annotated[np.ndarray, "whole", 1]
-IndexTable = Annotated[np.ndarray, "whole", 2]
+from torch_hosst.kernels.cpu.lanes import WHOLE, Memory, Table
+
+Reals, Indices = Annotated[Any, "real"], Annotated[Any, "whole"]
 
 
 class Frames(NamedTuple):
     """Where frames lie in `signal`, which is `(items, samples - 2 margin, parts)`, flattened."""
 
-    signal: Row
-    n: int  # samples in a frame
-    hop: int
-    per_item: int
-    samples: int  # of an item, with its padding
-    margin: int
-    parts: int  # 1 if real, 2 if complex
+    signal: Reals
+    n: Any  # samples in a frame
+    hop: Any
+    per_item: Any
+    samples: Any  # of an item, with its padding
+    margin: Any
+    parts: Any  # 1 if real, 2 if complex
     sources: Indices  # of the padding
 
 
 class Stage(NamedTuple):
     """A compiled stage and its settings. `planes` is the result, or backward its gradient."""
 
-    address: int
-    backward: int
-    planes: Table
-    rows: int
-    widths: IndexTable
-    slots: IndexTable
-    nodes: Row
+    address: Any
+    planes: Reals
+    rows: Any
+    widths: Indices
+    slots: Indices
+    nodes: Reals
     sizes: Indices
-    reals: Row
+    reals: Reals
 
 
 class Span(NamedTuple):
@@ -44,21 +45,21 @@ class Span(NamedTuple):
     `by_signal` begins at frame `first`, and counts the padding. An empty gradient is not wanted.
     """
 
-    first: int
-    last: int
-    by_signal: Row
-    by_windows: Table
+    first: Any
+    last: Any
+    by_signal: Reals
+    by_windows: Reals
 
 
 class FourierBank(NamedTuple):
-    windows: Table
-    pairs: int  # whether two windows share an FFT
-    size: int  # of the FFT
-    passes: IndexTable
-    twiddles: Row
-    chirps: Row
-    rooms: Table  # a row of scratch for each thread
-    shapes: IndexTable  # of the tables in such a row
+    windows: Reals
+    pairs: Any  # whether two windows share an FFT
+    size: Any  # of the FFT
+    passes: Indices
+    twiddles: Reals
+    chirps: Reals
+    rooms: Reals  # a row of scratch for each thread
+    shapes: Indices  # of the tables in such a row
 
 
 class FourierCall(NamedTuple):
@@ -68,30 +69,56 @@ class FourierCall(NamedTuple):
     stage: Stage
     bank: FourierBank
     span: Span
-    counters: IndexTable
+    counters: Indices
 
 
 class WaveletBank(NamedTuple):
     """The filters and their layout, and then one thread's scratch."""
 
-    windows: Table
-    levels: IndexTable
+    windows: Reals
+    levels: Indices
     shape: Indices
-    wide: Table
-    stretch: Row
-    smoothed: Table
-    by_smoothed: Table
-    work: Row
-    spectra: Table
-    tile: Table
-    kept: Row
+    wide: Reals
+    stretch: Reals
+    smoothed: Reals
+    by_smoothed: Reals
+    work: Reals
+    spectra: Reals
+    tile: Reals
+    kept: Reals
 
 
-def numba_type(kind: Any, real: Any) -> Any:
-    if kind is int:
-        return types.int64
-    if hasattr(kind, "_fields"):
-        fields = [numba_type(each, real) for each in kind.__annotations__.values()]
-        return types.NamedTuple(fields, kind)
-    element, axes = kind.__metadata__
-    return types.Array(real if element == "real" else types.int64, axes, "C")
+class WaveletCall(NamedTuple):
+    frames: Frames
+    stage: Stage
+    bank: WaveletBank
+    span: Span
+
+
+def packed(group: Any) -> list[int]:
+    """Its fields as integers. An array gives its address, its rows and their length."""
+    found: list[int] = []
+    for field in group:
+        if isinstance(field, np.ndarray):
+            rows = len(field)
+            found += field.ctypes.data, rows, field.size // (rows or 1)
+        elif isinstance(field, tuple):
+            found += packed(field)
+        else:
+            found.append(field)
+    return found
+
+
+def unpacked(group: Any, fields: Memory, real: Any) -> Any:
+    """The inverse, in the emitted code."""
+    places = itertools.count()
+
+    def taken(kind: Any) -> Any:
+        if kind is Any:
+            return fields.read(next(places))
+        if hasattr(kind, "_fields"):
+            return kind(*map(taken, kind.__annotations__.values()))
+        memory = fields.pointed_to(next(places), real if kind == Reals else WHOLE)
+        return Table(memory, taken(Any), taken(Any))
+
+    return taken(group)

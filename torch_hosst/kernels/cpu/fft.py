@@ -13,10 +13,11 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
 from torch_hosst.functional.pairs import Complex
-from torch_hosst.kernels.cpu.lanes import VECTOR_BYTES, Memory, Value, emitted, loop, when
+from torch_hosst.kernels.cpu.arguments import FourierBank
+from torch_hosst.kernels.cpu.flow import loop, subroutine, when
+from torch_hosst.kernels.cpu.lanes import VECTOR_BYTES, Memory, Value
 
 RADICES = (8, 4, 2, 3, 5, 7)
 _FIRST_RADIX = 8 if VECTOR_BYTES == 64 else 4
@@ -135,7 +136,7 @@ def _combine(
         work[at] = leg
 
 
-@emitted
+@subroutine
 def _pass(direction: str, work: Memory, passes: Memory, index: Value, twiddles: Memory) -> None:
     chosen, span, first, begin, end = (passes.read(5 * index + column) for column in range(5))
     adjoint = direction == "adjoint"
@@ -163,7 +164,7 @@ def _first_butterflies(
                 yield [j + span * r for r in range(radix)], factors
 
 
-@emitted
+@subroutine
 def windowed_pass(
     direction: str, work: Memory, frames: Memory, window: Memory, passes: Memory, table: Memory
 ) -> None:
@@ -183,41 +184,33 @@ def windowed_pass(
                 work[at] = leg
 
 
-@emitted
+@subroutine
 def _scale(work: Memory, count: Value, table: Memory, first: Value, sign: Value) -> None:
     for j in loop(count):
         factor = table.factor(first + j)
         work[j] = work[j] * Complex(factor.real, factor.imag * sign.to_real(table))
 
 
-@emitted
 def _clear(work: Memory, start: Value, stop: Value) -> None:
     for j in loop(stop, start):
         work[j] = Complex(0.0)
 
 
-@register_jitable
-def transform(
-    work: np.ndarray,
-    n: int,
-    size: int,
-    passes: np.ndarray,
-    twiddles: np.ndarray,
-    chirps: np.ndarray,
-    sign: int,
-) -> None:
-    """The DFT of `work` in place if `sign` is 1, and its adjoint if it is -1."""
-    convolve = size != n
-    if convolve:
-        _scale(work, n, chirps, 0, sign)
-        _clear(work, n, size)
-    if convolve or sign > 0:
-        for index in range(len(passes)):
-            _pass("forward", work, passes, index, twiddles)
-    if convolve:
-        _scale(work, size, chirps, n, sign)
-    if convolve or sign < 0:
-        for index in range(len(passes) - 1, -1, -1):
-            _pass("adjoint", work, passes, index, twiddles)
-    if convolve:
-        _scale(work, n, chirps, 0, sign)
+def transform(work: Memory, n: Value, bank: FourierBank, skipped: Value, adjoint: bool) -> None:
+    """The DFT of `work` in place, or its adjoint, without the first `skipped` passes."""
+    convolve, sign = bank.size > n, n.constant(-1 if adjoint else 1)
+
+    def passes(direction: str) -> None:
+        for k in loop(bank.passes.count, skipped):
+            index = k if direction == "forward" else bank.passes.count - 1 - k + skipped
+            _pass(direction, work, bank.passes, index, bank.twiddles)
+
+    with when(convolve):
+        _scale(work, n, bank.chirps, n.constant(0), sign)
+        _clear(work, n, bank.size)
+        passes("forward")
+        _scale(work, bank.size, bank.chirps, n, sign)
+        passes("adjoint")
+        _scale(work, n, bank.chirps, n.constant(0), sign)
+    with when(~convolve):
+        passes("adjoint" if adjoint else "forward")

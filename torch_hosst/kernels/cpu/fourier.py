@@ -9,7 +9,7 @@ import numpy as np
 from torch_hosst.kernels.cpu.arguments import FourierBank, FourierCall, Span
 from torch_hosst.kernels.cpu.build import build_sweep
 from torch_hosst.kernels.cpu.fft import plan_fft
-from torch_hosst.kernels.cpu.job import Job, Sweeper, aligned
+from torch_hosst.kernels.cpu.job import Job, Sweeper, aligned, launch
 from torch_hosst.kernels.cpu.lanes import CACHE_LINE
 from torch_hosst.kernels.threads import native_team
 
@@ -25,13 +25,13 @@ def _room(itemsize: int, *shapes: tuple[int, int]) -> tuple[np.ndarray, int]:
     *starts, size = itertools.accumulate(
         (math.ceil(math.prod(shape) / line) * line for shape in shapes), initial=0
     )
-    return np.column_stack([starts, shapes]).astype(np.int64), size
+    return np.column_stack([starts, shapes]).astype(np.int64, order="C"), size
 
 
 class FourierJob(Job):
     def prepare(self) -> None:
         n_fft, count = self.spec.framing.n_fft, len(self.windows)
-        self.launch, self.member = build_sweep(self.dtype)
+        self.sweep = build_sweep(FourierCall, self.dtype, self.task.backward)
         self.plan = plan_fft(n_fft, self.dtype)
         spectra = (count + 1) // 2 if self.spec.framing.onesided else count
         self.by_windows_shape = (spectra, n_fft * 2 * self.lanes)
@@ -82,6 +82,6 @@ class FourierJob(Job):
         def run(span: Span) -> None:
             counters = np.zeros((1 + workers, 2 * self.lanes), np.int64)
             call = FourierCall(self.where, stage, bank, span, counters)
-            self.launch(*team, self.member.address, call)
+            launch(self.sweep, call, team)
 
         return run, rooms[0, : self.lanes]

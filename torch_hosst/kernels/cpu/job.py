@@ -4,11 +4,12 @@ Only NumPy touches the data in this package: a torch operation would wake OpenMP
 then spin on the cores that the kernels need.
 """
 
+import array
 import ctypes
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -17,10 +18,11 @@ from torch import Tensor
 from torch_hosst.functional.context import POOL_REACH, fold_bins, pool_stride
 from torch_hosst.functional.planes import Spec, spec_from_key
 from torch_hosst.functional.squeeze import GUARD
-from torch_hosst.kernels.cpu.arguments import Frames, Span, Stage
+from torch_hosst.kernels.cpu.arguments import Frames, Span, Stage, packed
 from torch_hosst.kernels.cpu.build import build_stage
 from torch_hosst.kernels.cpu.fft import plan_fft
 from torch_hosst.kernels.cpu.lanes import CACHE_LINE, VECTOR_BYTES
+from torch_hosst.kernels.cpu.native import Native
 from torch_hosst.kernels.cpu.neighbour_sums import RUN
 from torch_hosst.kernels.cpu.padding import padding_sources
 from torch_hosst.kernels.cpu.stages import REALS, Sizes, kept_width, with_guide
@@ -29,6 +31,8 @@ from torch_hosst.kernels.trace import Task
 
 Sweeper: TypeAlias = Callable[[Span], None]
 
+_ALONE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_TEAM = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
 _NOTHING = np.zeros(0, np.int64)
 
 
@@ -36,6 +40,15 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     raw = np.empty(math.prod(shape) * dtype.itemsize + CACHE_LINE, np.uint8)
     address = ctypes.addressof(ctypes.c_char.from_buffer(raw))  # type: ignore[arg-type]
     return np.ndarray(shape, dtype, raw, -address % CACHE_LINE)
+
+
+def launch(sweep: Native, call: tuple[Any, ...], team: tuple[int, int] = (0, 1)) -> None:
+    """Run `sweep` on each thread of a `native_team`, with no Python in them, or else here."""
+    fields = array.array("q", packed(call))
+    if team[0]:
+        _TEAM(team[0])(sweep.address, fields.buffer_info()[0], team[1], 0)
+    else:
+        _ALONE(sweep.address)(fields.buffer_info()[0])
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
@@ -51,7 +64,9 @@ class _Layout:
         self.slots, size = np.stack([bins, bins], 1), len(bins)
         if not spec.octaves:
             plan = plan_fft(spec.framing.n_fft, dtype)
-            self.slots = plan.slots[np.stack([bins, -bins], 1) % spec.framing.n_fft]
+            self.slots = np.ascontiguousarray(
+                plan.slots[np.stack([bins, -bins], 1) % spec.framing.n_fft]
+            )
             size = plan.size
         widths = np.array([plane.width for plane in spec.planes], np.int64)
         self.widths = np.stack([widths.cumsum() - widths, widths], 1)
@@ -168,7 +183,6 @@ class Job:
     def stage_on(self, planes: np.ndarray) -> Stage:
         return Stage(
             address=self.stage.address,
-            backward=int(self.task.backward),
             planes=planes,
             rows=self.spec.rows.count,
             widths=self.layout.widths,

@@ -1,31 +1,41 @@
-"""Explicit SIMD for numba kernels.
+"""Explicit SIMD, as a small language that writes LLVM's instructions.
 
-A function marked `@emitted` runs while numba compiles its caller. It receives symbolic operands,
-and each operation on them appends one LLVM instruction. Python loops therefore unroll, `loop`
-and `when` make control flow for run time, and a vector holds the same quantity of several frames.
-Nothing depends on the auto-vectoriser.
+Code in it runs once, when a kernel is compiled. It receives symbolic operands, and each operation
+on them appends one instruction. Python loops therefore unroll, `loop` and `when` make control flow
+for run time, and a vector holds the same quantity of several frames.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
 from functools import partialmethod
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from torch_hosst.functional.pairs import Complex
-from torch_hosst.kernels.jit import processor
+from torch_hosst.kernels.machine import processor
 
 VECTOR_BYTES = 64 if "+avx512f" in processor()[1].split(",") else 32
 CACHE_LINE = 64
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+WHOLE = _INT64
 _FUSE = ("contract",)  # Allows fused multiply-add. Full fast-math would break the NaN guards.
+
+
+def real_type(itemsize: int) -> ir.Type:
+    return ir.FloatType() if itemsize == 4 else ir.DoubleType()
+
+
+def _declared(module: ir.Module, kind: ir.FunctionType, name: str) -> ir.Function:
+    return module.globals.get(name) or ir.Function(module, kind, name)
+
+
+def on_stack(builder: ir.IRBuilder, kind: ir.Type, count: int = 1) -> ir.Value:
+    """Set aside once, at the start of the function."""
+    with builder.goto_entry_block():
+        return builder.alloca(kind, count)
 
 
 def _is(operand: object, constant: float) -> bool:
@@ -122,6 +132,10 @@ class Value:
         """Of integers that are not negative."""
         return self._new(self.builder.udiv(*self._matched(other)))
 
+    def divided(self, other: Value) -> tuple[Value, Value]:
+        """The same, and the remainder."""
+        return (quotient := self // other), self - quotient * other
+
     def halved(self) -> Value:
         """An integer, rounded down."""
         return self._new(self.builder.ashr(*self._matched(1)))
@@ -144,7 +158,7 @@ class Value:
     def _call(self, name: str) -> Value:
         kind = self.value.type
         prefix = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
-        function = cgutils.get_or_insert_function(
+        function = _declared(
             self.builder.module,
             ir.FunctionType(kind, [kind]),
             f"llvm.{name}.{prefix}{_element(kind).intrinsic_name}",
@@ -156,6 +170,9 @@ class Value:
 
     def clamp_min(self, other: Value | float) -> Value:
         return self.where(self > other, other)
+
+    def clamp_max(self, other: Value | float) -> Value:
+        return self.where(self < other, other)
 
     def reciprocal(self) -> Value:
         return self._arithmetic("div", 1.0, swap=True)
@@ -234,7 +251,7 @@ def index_vector(indices: Sequence[Value]) -> Value:
 
 
 def _block(element: ir.Type) -> int:
-    """RuntimeParameters in 16 bytes, within which processors shuffle quickly."""
+    """Numbers in 16 bytes, within which processors shuffle quickly."""
     return 4 if element == ir.FloatType() else 2
 
 
@@ -299,6 +316,29 @@ class Memory:
     def add(self, index: Value | int, value: Value) -> None:
         self.write(index, self.read(index, value.lanes) + value)
 
+    def claim(self, index: int, amount: Value | int) -> Value:
+        """Add to an integer in one indivisible step, and return what it held."""
+        added = amount.value if isinstance(amount, Value) else _INT64(amount)
+        return Value(
+            self.builder,
+            self.builder.atomic_rmw("add", self._address(index, _INT64), added, "monotonic"),
+        )
+
+    def pointed_to(self, index: int, element: ir.Type) -> Memory:
+        """By the address that is held there as an integer."""
+        return Memory(
+            self.builder,
+            self.builder.inttoptr(self.read(index).value, element.as_pointer()),
+            element,
+        )
+
+    def where(self, condition: Value, other: Memory) -> Memory:
+        return Memory(
+            self.builder,
+            self.builder.select(condition.value, self.pointer, other.pointer),
+            self.element,
+        )
+
     def indices(self) -> Iterator[Value]:
         """The lanes of a vector of indices that was written here, each loaded when it is wanted."""
         whole = Memory(self.builder, self._address(0, _INT32), _INT32)
@@ -309,19 +349,20 @@ class Memory:
         """Ask for a line in the second-level cache. Any address is safe."""
         address = self._address(index, ir.IntType(8))
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
+        function = _declared(self.builder.module, kind, "llvm.prefetch.p0")
         self.builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])
 
     def temporary(self, vectors: int) -> Memory:
         """Room on the stack for some vectors like these."""
         kind = ir.VectorType(self.element, self.lanes)
-        room = cgutils.alloca_once(self.builder, kind, vectors)
+        room = on_stack(self.builder, kind, vectors)
         return Memory(self.builder, self.builder.bitcast(room, self.pointer.type), self.element)
 
     def table(self, numbers: Sequence[int]) -> Memory:
         """Constant integers, to be indexed at run time."""
         module, value = self.builder.module, ir.ArrayType(_INT64, len(numbers))(list(numbers))
-        table = cgutils.global_constant(module, module.get_unique_name("table"), value)
+        table = ir.GlobalVariable(module, value.type, module.get_unique_name("table"))
+        table.linkage, table.global_constant, table.initializer = "internal", True, value
         return Memory(self.builder, self.builder.bitcast(table, _INT64.as_pointer()), _INT64)
 
     def gather(self, indices: Value) -> Value:
@@ -347,59 +388,19 @@ class Memory:
         self.write(start + self.lanes, self.splat(value.imag))
 
 
-def loop(stop: Value, start: Value | int = 0, step: Value | int = 1) -> Iterator[Value]:
-    """A loop at run time. The body of `for i in loop(n)` is traced once."""
-    first, stride = (stop._as(_INT64, bound) for bound in (start, step))
-    with cgutils.for_range_slice(stop.builder, first, stop.value, stride, _INT64) as (index, _):
-        yield Value(stop.builder, index)
+class Table(Memory):
+    """An array of `count` rows of `width` numbers."""
 
+    def __init__(self, memory: Memory, count: Value, width: Value) -> None:
+        super().__init__(memory.builder, memory.pointer, memory.element)
+        self.count, self.width = count, width
 
-def when(condition: Value) -> AbstractContextManager[Any]:
-    """A branch at run time, on a scalar."""
-    return condition.builder.if_then(condition.value)
+    @property
+    def size(self) -> Value:
+        return self.count * self.width
 
+    def row(self, index: Value | int) -> Memory:
+        return self.after(self.width * index)
 
-class Variable:
-    """A value that `loop` and `when` bodies can change."""
-
-    def __init__(self, initial: Value) -> None:
-        self._builder = initial.builder
-        self._slot = cgutils.alloca_once_value(initial.builder, initial.value)
-
-    def get(self) -> Value:
-        return Value(self._builder, self._builder.load(self._slot))
-
-    def set(self, value: Value) -> None:
-        self._builder.store(value.value, self._slot)
-
-
-def _operand(context: Any, builder: ir.IRBuilder, kind: Any, value: ir.Value) -> Any:
-    if isinstance(kind, types.StringLiteral):
-        return kind.literal_value
-    if isinstance(kind, types.Array):
-        value = context.make_array(kind)(context, builder, value).data
-    if isinstance(kind, types.Array | types.CPointer):
-        return Memory(builder, value, context.get_data_type(kind.dtype))
-    return Value(builder, value)
-
-
-def emitted(emit: Callable[..., None]) -> Any:
-    """Make `emit` callable from numba. Arrays arrive as `Memory`, numbers as `Value`."""
-
-    def typer(_: Any, *kinds: Any) -> tuple[Any, Callable[..., Any]]:
-        def generate(context: Any, builder: ir.IRBuilder, _: Any, packed: Any) -> Any:
-            values = cgutils.unpack_tuple(builder, packed[0])
-            emit(*(_operand(context, builder, *pair) for pair in zip(kinds, values, strict=True)))
-            return context.get_dummy_value()
-
-        return types.void(types.StarArgTuple.from_types(kinds)), generate
-
-    return intrinsic(prefer_literal=True)(typer)
-
-
-@emitted
-def call_address(address: Value, *arrays: Memory) -> None:
-    """Call compiled code that takes one pointer for each array."""
-    pointers = [array.pointer for array in arrays]
-    kind = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
-    address.builder.call(address.builder.inttoptr(address.value, kind.as_pointer()), pointers)
+    def rows(self, first: Value, count: Value) -> Table:
+        return Table(self.row(first), count, self.width)

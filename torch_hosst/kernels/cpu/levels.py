@@ -4,7 +4,8 @@ import math
 from typing import Any, NamedTuple
 
 from torch_hosst.functional.octaves import HALF_BAND, HALF_BAND_TAPS, Octaves
-from torch_hosst.kernels.cpu.lanes import Memory, Value, Variable, emitted, loop, when
+from torch_hosst.kernels.cpu.flow import Variable, loop, when
+from torch_hosst.kernels.cpu.lanes import Memory, Value
 from torch_hosst.kernels.cpu.tiles import clear
 
 
@@ -78,7 +79,6 @@ def _sounding(x: Memory, count: Value) -> tuple[Variable, Variable]:
     return first, last
 
 
-@emitted
 def build_levels(
     kept: Memory, wide: Memory, x: Memory, parts: Value, table: Memory, count: Value, frames: Value
 ) -> None:
@@ -103,7 +103,6 @@ def build_levels(
             _gather(kept.after(level.start), middle, level.size(frames, level.reach))
 
 
-@emitted
 def add_levels(
     kept: Memory,
     wide: Memory,

@@ -8,11 +8,12 @@ vectors of frames, so that each tap that is loaded is used twice.
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from torch_hosst.kernels.cpu.arguments import Frames, Span, Stage, WaveletBank
-from torch_hosst.kernels.cpu.lanes import Memory, Value, Variable, emitted, loop, transpose, when
+from torch_hosst.kernels.cpu.arguments import WaveletCall
+from torch_hosst.kernels.cpu.flow import Variable, loop, when
+from torch_hosst.kernels.cpu.lanes import Memory, Value, transpose
 from torch_hosst.kernels.cpu.levels import add_levels, build_levels
 from torch_hosst.kernels.cpu.padding import read_padded
-from torch_hosst.kernels.cpu.tiles import clear, through_stage, zero
+from torch_hosst.kernels.cpu.tiles import clear, through_stage
 
 _AT_ONCE = 4  # rows of two vectors: enough sums in flight to keep two multipliers busy
 
@@ -216,44 +217,43 @@ class _Bank:
                     _add_product(out, count, by_bins, samples, lambda k: k.constant(lanes), sign)
 
 
-@emitted
-def _fill_bank(x: Memory, *operands: Any) -> None:
-    _Bank(*operands).forward(x)
-
-
-@emitted
-def _empty_bank(x: Memory, by_x: Memory, by_windows: Memory, size: Value, *operands: Any) -> None:
-    _Bank(*operands).backward(x, by_x, by_windows, size > 0)
-
-
-def octave_sweep(where: Frames, stage: Stage, bank: WaveletBank, span: Span) -> None:
+def octave_sweep(call: WaveletCall, backward: bool) -> None:
     """Do a span of frames, which are of one item."""
-    first, last, by_windows = span.first, span.last, span.by_windows
-    signal, n, hop, parts, margin = where.signal, where.n, where.hop, where.parts, where.margin
-    frames, samples, levels, shape = where.per_item, where.samples, bank.levels, bank.shape
-    windows, spectra, work, wide = bank.windows, bank.spectra, bank.work, bank.wide
-    kept, by_kept = bank.smoothed, bank.by_smoothed
-    length, count = (samples - 2 * margin) * parts, last - first
-    item, start = signal[first // frames * length :][:length], first % frames * hop - margin
-    stretch = bank.stretch[: ((count - 1) * hop + n) * parts]
-    read_padded(stretch, item, start, parts, margin, where.sources)
-    for part in range(parts):
-        build_levels(kept[part], wide[0], stretch[part:], parts, levels, len(levels), count)
-    zero(by_kept, by_kept.size)
-    lanes = len(bank.tile)
-    for frame in range(0, count, 2 * lanes):
-        active = min(2 * lanes, count - frame)
-        for half in range(2):
-            zero(spectra[half], windows.shape[0] * shape[_SPECTRUM])
-        for part in range(parts):
-            _fill_bank(kept[part], shape, spectra, windows, work, part, frame, active)
-        for half in range(2):
-            results = stage.planes[first + frame :][:active][half * lanes :][:lanes]
-            through_stage(stage, results, spectra[half], bank.tile, bank.kept)
-        for part in range(len(by_kept)):
-            gradients = (kept[part], by_kept[part], by_windows, by_windows.size)
-            operands = (shape, spectra, windows, work, part, frame, active)
-            _empty_bank(*(gradients + operands))
-    for part in range(len(by_kept)):
-        x = span.by_signal[part:]
-        add_levels(by_kept[part], wide[0], wide[1], x, parts, levels, len(levels), count)
+    where, stage, bank, span = call
+    parts, count, lanes = where.parts, span.last - span.first, bank.tile.lanes
+    levels, wide, kept, by_kept = (
+        (bank.levels, bank.levels.count, count),
+        bank.wide,
+        bank.smoothed,
+        bank.by_smoothed,
+    )
+    item, index = span.first.divided(where.per_item)
+    read_padded(
+        bank.stretch,
+        (count - 1) * where.hop + where.n,
+        where,
+        item,
+        index * where.hop - where.margin,
+    )
+    for part in loop(parts):
+        build_levels(kept.row(part), wide, bank.stretch.after(part), parts, *levels)
+    clear(by_kept, by_kept.size)
+    for frame in loop(count, step=2 * lanes):
+        active, arrays = (
+            (count - frame).clamp_max(2 * lanes),
+            (bank.shape, bank.spectra, bank.windows, bank.work),
+        )
+        for half in loop(count.constant(2)):
+            clear(bank.spectra.row(half), bank.windows.count * bank.shape.read(_SPECTRUM))
+        for part in loop(parts):
+            _Bank(*arrays, part, frame, active).forward(kept.row(part))
+        for half in loop(count.constant(2)):
+            results = stage.planes.rows(
+                span.first + frame + half * lanes, (active - half * lanes).clamp(0, lanes)
+            )
+            through_stage(stage, results, bank.spectra.row(half), bank.tile, bank.kept, backward)
+        for part in loop(parts) if backward else ():
+            gradients = by_kept.row(part), span.by_windows, span.by_windows.size > 0
+            _Bank(*arrays, part, frame, active).backward(kept.row(part), *gradients)
+    for part in loop(parts) if backward else ():
+        add_levels(by_kept.row(part), wide, wide.row(1), span.by_signal.after(part), parts, *levels)

@@ -4,9 +4,12 @@ import functools
 
 import numpy as np
 import torch
-from numba.extending import register_jitable
 
 from torch_hosst.functional.framing import Framing
+from torch_hosst.kernels.cpu.arguments import Frames
+from torch_hosst.kernels.cpu.flow import loop, when
+from torch_hosst.kernels.cpu.lanes import Memory, Value
+from torch_hosst.kernels.cpu.tiles import copy
 
 
 @functools.lru_cache(maxsize=8)
@@ -19,23 +22,21 @@ def padding_sources(framing: Framing, length: int) -> np.ndarray:
     return framing.source(places, torch.full_like(places, length)).numpy()
 
 
-@register_jitable
-def read_padded(
-    out: np.ndarray, item: np.ndarray, start: int, parts: int, margin: int, sources: np.ndarray
-) -> None:
-    """Fill `out` from sample `start` of an item, which may lie up to `margin` outside it."""
-    size, first = len(item), start * parts
-    low, high = min(max(-first, 0), len(out)), min(max(size - first, 0), len(out))
-    inside, to = item[first + low :], out[low:high]
-    for i in range(len(to)):
-        to[i] = inside[i]
-    for begin, end, base in ((0, low, margin), (high, len(out), margin - size // parts)):
-        to = out[begin:end]
-        for i in range(len(to)):
-            to[i] = 0
-        for i in range(begin // parts, end // parts if len(sources) else 0):
-            for part in range(parts):
-                out[i * parts + part] = item[sources[base + start + i] * parts + part]
+def read_padded(out: Memory, count: Value, where: Frames, item: Value, start: Value) -> None:
+    """`count` samples from `start` of an item, which may lie up to the margin outside it."""
+    parts, length = where.parts, where.samples - where.margin * 2
+    low, high = (-start).clamp(0, count), (length - start).clamp(0, count)
+    own = where.signal.after(item * length * parts)
+    copy(out.after(low * parts), own.after((start + low) * parts), (high - low) * parts)
+    for begin, end, base in ((0, low, where.margin), (high, count, where.margin - length)):
+        for i in loop(end, begin):
+            for part in loop(parts):
+                out.write(i * parts + part, out.splat(0.0).lane(0))
+                with when(where.sources.count > 0):
+                    out.write(
+                        i * parts + part,
+                        own.read(where.sources.read(base + start + i) * parts + part),
+                    )
 
 
 def without_padding(padded: np.ndarray, margin: int, sources: np.ndarray) -> np.ndarray:

@@ -16,25 +16,21 @@ from torch_hosst.functional.context import RuntimeParameters
 from torch_hosst.functional.pairs import Complex
 from torch_hosst.functional.squeeze import GUARD
 from torch_hosst.kernels.cpu.effects import effects_of
+from torch_hosst.kernels.cpu.flow import Variable, loop, when
 from torch_hosst.kernels.cpu.lanes import (
     CACHE_LINE,
     Memory,
     Value,
-    Variable,
-    emitted,
     index_vector,
     join,
-    loop,
     read_across,
     transpose,
-    when,
 )
 from torch_hosst.kernels.cpu.neighbour_sums import RUN, NeighbourSums
 from torch_hosst.kernels.cpu.segments import Segment, schedule
 from torch_hosst.kernels.trace import Task, trace
 from torch_hosst.kernels.trace.graph import Node
 
-TASKS: dict[str, Task] = {}  # by name, since numba can hand a stage only text
 REALS = (*RuntimeParameters._fields, "unit", "stride")  # The windows' relative norms follow them.
 _TRUTHS = ("lt", "le", "gt", "ge", "and", "invert")
 _CELLS = 4  # to a bin, in the guide; a power of two, so that a frequency's cell is found exactly
@@ -300,10 +296,8 @@ class _Stage:
                         self.tile.add(last, self.tile.read(at, plane.width))
 
 
-@emitted
-def run_stage(name: str, *memories: Memory) -> None:
-    """Emit the stage for `TASKS[name]`."""
-    stage = _Stage(TASKS[name], *memories)
+def run_stage(task: Task, *memories: Memory) -> None:
+    stage = _Stage(task, *memories)
     last = len(stage.program.passes) - 1
     if stage.task.backward and not stage.packed:
         stage.close_circle()

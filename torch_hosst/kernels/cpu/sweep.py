@@ -1,17 +1,14 @@
 """The loop over frames: window, transform and run a stage, one SIMD vector of frames at a time."""
 
-from typing import Any
-
-import numpy as np
-from numba import carray
-from numba.extending import register_jitable
+from collections.abc import Iterator
 
 from torch_hosst.functional.pairs import Complex
+from torch_hosst.kernels.cpu.arguments import FourierCall
 from torch_hosst.kernels.cpu.fft import transform, windowed_pass
-from torch_hosst.kernels.cpu.lanes import Memory, Value, emitted, loop, read_across, transpose, when
+from torch_hosst.kernels.cpu.flow import Variable, as_long_as, loop, subroutine, when
+from torch_hosst.kernels.cpu.lanes import Memory, Table, Value, read_across, transpose
 from torch_hosst.kernels.cpu.padding import read_padded
-from torch_hosst.kernels.cpu.team import claim, pointer_to
-from torch_hosst.kernels.cpu.tiles import through_stage, zero
+from torch_hosst.kernels.cpu.tiles import clear, through_stage
 
 # Frames are held as their real parts, then their imaginary parts, each as (n_fft, lanes), rotated
 # so that the centre comes first.
@@ -45,7 +42,7 @@ def _move_run(
                 row.add((start + j) * step, frames.read(j * lanes + lane, 1))
 
 
-@emitted
+@subroutine
 def _move_frames(
     direction: str,
     frames: Memory,
@@ -67,7 +64,7 @@ def _sample(frames: Memory, j: Value, n: Value, parts: int) -> Complex:
     return Complex(*(frames.read((j + n * p) * frames.lanes, frames.lanes) for p in range(parts)))
 
 
-@emitted
+@subroutine
 def _apply_window(work: Memory, frames: Memory, window: Memory, n: Value, parts: Value) -> None:
     for count in (1, 2):
         with when(parts.eq(count)):
@@ -75,7 +72,7 @@ def _apply_window(work: Memory, frames: Memory, window: Memory, n: Value, parts:
                 work[j] = _sample(frames, j, n, count) * window.factor(j)
 
 
-@emitted
+@subroutine
 def _add_by_frames(total: Memory, work: Memory, window: Memory, n: Value, parts: Value) -> None:
     for count in (1, 2):
         with when(parts.eq(count)):
@@ -85,7 +82,7 @@ def _add_by_frames(total: Memory, work: Memory, window: Memory, n: Value, parts:
                     total.add((j + n * p) * total.lanes, part)
 
 
-@emitted
+@subroutine
 def _add_by_window(total: Memory, work: Memory, frames: Memory, n: Value, parts: Value) -> None:
     for count in (1, 2):
         with when(parts.eq(count)):
@@ -93,97 +90,108 @@ def _add_by_window(total: Memory, work: Memory, frames: Memory, n: Value, parts:
                 total[j] = total[j] + work[j] * _sample(frames, j, n, count).conj()
 
 
-@register_jitable
-def _pack(packed: np.ndarray, windows: np.ndarray, pairs: int) -> None:
+def _pack(packed: Table, windows: Table, pairs: Value) -> None:
     """Complex windows, centre first. A real signal lets two share one FFT, as its two parts."""
-    count, n = windows.shape
-    zero(packed, packed.size)
-    for k in range(count):
-        to, gain = (packed[k // 2, k % 2 :], 0.5) if pairs else (packed[k, 0:], 1.0)
-        for j in range(n):
-            to[2 * j] = gain * windows[k, j + n // 2 - (n if j >= n - n // 2 else 0)]
+    n, gain = windows.width, (2 - pairs).to_real(packed) * 0.5
+    clear(packed, packed.size)
+    for k in loop(windows.count):
+        to = packed.row(k.halved().where(pairs > 0, k)).after(k & pairs)
+        for j in loop(n):
+            at = j + n.halved()
+            to.write(j * 2, windows.row(k).read(at.where(at < n, at - n)) * gain)
 
 
-@register_jitable
-def _table(room: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    return carray(pointer_to(room[shape[0] :]), (shape[1], shape[2]))
+class _Member:
+    """One thread of a team, with its scratch."""
+
+    def __init__(self, call: FourierCall, thread: Value) -> None:
+        self.call, self.where, self.bank = call, call.frames, call.bank
+        room, self.starts = self.bank.rooms.row(thread), call.counters.row(thread + 1)
+        shapes = ([self.bank.shapes.row(k).read(j) for j in range(3)] for k in range(5))
+        self.kept, self.spectra, self.tile, both, self.windows = (
+            Table(room.after(start), *shape) for start, *shape in shapes
+        )
+        self.frames, self.by_frames, self.frame_size = both.row(0), both.row(1), both.width
+        self.lanes = room.lanes
+        self.is_fused = self.where.parts.eq(1) & self.bank.size.eq(self.where.n)
+        _pack(self.windows, self.bank.windows, self.bank.pairs)
+
+    def groups(self) -> Iterator[tuple[Value, Value]]:
+        """Each one's first frame and size. Claims get ever shorter, so the threads end together."""
+        span, counters = self.call.span, self.call.counters
+        shares, stop = (self.bank.rooms.count * 2 - 1) * self.lanes, Variable(span.first)
+        for _ in as_long_as(shares.builder, lambda: stop.get() < span.last):
+            left = (span.last - span.first - counters.claim(1, 0)).clamp_min(0)
+            size = (left // shares).clamp_min(1) * self.lanes
+            first = span.first + counters.claim(1, size)
+            stop.set((first + size).clamp_max(span.last))
+            for group in loop(stop.get(), first, self.lanes):
+                yield group, (span.last - group).clamp_max(self.lanes)
+
+    def _lanes(self, group: Value, active: Value) -> Iterator[tuple[Value, Value, Value]]:
+        """Each lane, its item, and its frame's start in that. Spare lanes repeat the last frame."""
+        for lane in loop(group.constant(self.lanes)):
+            item, index = (group + lane.clamp_max(active - 1)).divided(self.where.per_item)
+            yield lane, item, index * self.where.hop
+
+    def load(self, group: Value, active: Value) -> None:
+        where, n, margin = self.where, self.where.n, self.where.margin
+        inside = Variable(group >= 0)
+        for lane, item, start in self._lanes(group, active):
+            self.starts.write(lane, item * (where.samples - margin * 2) + start - margin)
+            inside.set(inside.get() & (start >= margin) & (start <= where.samples - margin - n))
+        with when(~inside.get()):
+            for lane, item, start in self._lanes(group, active):
+                read_padded(
+                    self.by_frames.after(lane * n * where.parts), n, where, item, start - margin
+                )
+                self.starts.write(lane, lane * n)
+        source = where.signal.where(inside.get(), self.by_frames)
+        _move_frames("load", self.frames, source, self.starts, n, n.halved(), where.parts)
+
+    def analyse(self) -> None:
+        bank, n = self.bank, self.where.n
+        for k in loop(self.windows.count):
+            work, window = self.spectra.row(k), self.windows.row(k)
+            with when(self.is_fused):
+                windowed_pass("forward", work, self.frames, window, bank.passes, bank.twiddles)
+            with when(~self.is_fused):
+                _apply_window(work, self.frames, window, n, self.where.parts)
+            transform(work, n, bank, n.constant(1).where(self.is_fused, 0), False)
+
+    def pull_back(self, group: Value, active: Value) -> None:
+        """From the gradients by the spectra to those by the signal and the windows."""
+        bank, where, span, n = self.bank, self.where, self.call.span, self.where.n
+        second, by_windows = self.spectra.count - self.windows.count, span.by_windows.size > 0
+        at_once = self.is_fused & ((second > 0) | ~by_windows)
+        clear(self.by_frames, self.frame_size)
+        for k in loop(self.windows.count):
+            work, window = self.spectra.row(k), self.windows.row(k)
+            transform(work, n, bank, n.constant(1).where(at_once, 0), True)
+            with when(at_once):
+                windowed_pass("adjoint", work, self.by_frames, window, bank.passes, bank.twiddles)
+            with when(~at_once):
+                _add_by_frames(self.by_frames, work, window, n, where.parts)
+            with when(by_windows):
+                own = self.spectra.row(k + second)  # in the second set, if the stage wrote one
+                with when(second > 0):
+                    transform(own, n, bank, n.constant(0), True)
+                _add_by_window(span.by_windows.row(k), own, self.frames, n, where.parts)
+        first_item, index = span.first.divided(where.per_item)
+        for lane, item, start in self._lanes(group, active):
+            self.starts.write(lane, (item - first_item) * where.samples + start - index * where.hop)
+        _move_frames("add", self.by_frames, span.by_signal, self.starts, n, n.halved(), where.parts)
 
 
-@register_jitable
-def _groups(cursor: np.ndarray, last: int, lanes: int, shares: int) -> tuple[int, int]:
-    """Claim a range of frames. Ranges get ever shorter, so that the threads end together."""
-    size = max(1, (last - claim(cursor, 0)) // (shares * lanes)) * lanes
-    first = claim(cursor, size)
-    return first, min(first + size, last)
-
-
-def sweep(pointer: Any) -> None:
-    """A member of a team, given a `FourierCall`. Forward, several threads may share one."""
-    call = pointer[0]
-    where, stage, bank, counters = call.frames, call.stage, call.bank, call.counters
-    first, last, by_windows = call.span.first, call.span.last, call.span.by_windows
-    signal, n, hop, parts, margin = where.signal, where.n, where.hop, where.parts, where.margin
-    count, samples, rooms, shapes = where.per_item, where.samples, bank.rooms, bank.shapes
-    size, passes, twiddles, chirps = bank.size, bank.passes, bank.twiddles, bank.chirps
-    thread = claim(counters[0], 1)
-    if thread >= len(rooms):
-        return
-    room, starts = rooms[thread], counters[1 + thread]
-    kept, spectra, tile = _table(room, shapes[0]), _table(room, shapes[1]), _table(room, shapes[2])
-    both, windows = _table(room, shapes[3]), _table(room, shapes[4])
-    frames, by_frames = both[0], both[1]
-    _pack(windows, bank.windows, bank.pairs)
-    lanes, length = len(tile), samples - 2 * margin
-    is_fused = parts == 1 and size == n
-    origin = first // count * samples + first % count * hop
-    group = stop = 0
-    while True:
-        group += lanes
-        if group >= stop:
-            group, stop = _groups(counters[0, 1:], last - first, lanes, 2 * len(rooms) - 1)
-            group, stop = group + first, stop + first
-        if group >= last:
-            return
-        active = min(lanes, last - group)
-        is_inside = True
-        for lane in range(lanes):
-            # Spare lanes repeat the last frame. Their results are not stored.
-            item, index = divmod(group + min(lane, active - 1), count)
-            starts[lane] = item * length + index * hop - margin
-            is_inside &= margin <= index * hop <= samples - margin - n
-        for lane in range(0 if is_inside else lanes):
-            item, index = divmod(group + min(lane, active - 1), count)
-            samples_of = signal[item * length * parts :][: length * parts]
-            frame = by_frames[lane * n * parts :]
-            start = index * hop - margin
-            read_padded(frame[: n * parts], samples_of, start, parts, margin, where.sources)
-            starts[lane] = lane * n
-        _move_frames("load", frames, signal if is_inside else by_frames, starts, n, n // 2, parts)
-        for k in range(len(windows)):
-            if is_fused:
-                windowed_pass("forward", spectra[k], frames, windows[k], passes, twiddles)
-            else:
-                _apply_window(spectra[k], frames, windows[k], n, parts)
-            transform(spectra[k], n, size, passes[int(is_fused) :], twiddles, chirps, 1)
-
-        through_stage(stage, stage.planes[group : group + active], spectra, tile, kept[0])
-        if not stage.backward:
-            continue
-
-        zero(by_frames, by_frames.size)
-        for k in range(len(windows)):
-            own = k + len(spectra) - len(windows)  # in the second set, if the stage wrote one
-            at_once = is_fused and (own != k or not by_windows.size)
-            transform(spectra[k], n, size, passes[int(at_once) :], twiddles, chirps, -1)
-            if at_once:
-                windowed_pass("adjoint", spectra[k], by_frames, windows[k], passes, twiddles)
-            else:
-                _add_by_frames(by_frames, spectra[k], windows[k], n, parts)
-            if by_windows.size:
-                if own != k:
-                    transform(spectra[own], n, size, passes, twiddles, chirps, -1)
-                _add_by_window(by_windows[k], spectra[own], frames, n, parts)
-        for lane in range(lanes):
-            item, index = divmod(group + min(lane, active - 1), count)
-            starts[lane] = item * samples + index * hop - origin
-        _move_frames("add", by_frames, call.span.by_signal, starts, n, n // 2, parts)
+def sweep(call: FourierCall, backward: bool) -> None:
+    """A member of a team. Forward, several threads may share one call."""
+    thread = call.counters.claim(0, 1)
+    with when(thread < call.bank.rooms.count):
+        member = _Member(call, thread)
+        for group, active in member.groups():
+            member.load(group, active)
+            member.analyse()
+            frames = call.stage.planes.rows(group, active)
+            through_stage(call.stage, frames, member.spectra, member.tile, member.kept, backward)
+            if backward:
+                member.pull_back(group, active)

@@ -1,24 +1,9 @@
 """Between a stage's tile, which has guard rows, and the frames of the result."""
 
-import numpy as np
-from numba.extending import register_jitable
-
 from torch_hosst.functional.squeeze import GUARD
 from torch_hosst.kernels.cpu.arguments import Stage
-from torch_hosst.kernels.cpu.lanes import Memory, Value, call_address, emitted, loop
-
-
-@emitted
-def _move_planes(
-    direction: str, tile: Memory, row: Memory, widths: Memory, planes: Value, rows: Value
-) -> None:
-    for plane in loop(planes):
-        before, width = widths.read(2 * plane), widths.read(2 * plane + 1)
-        guarded = tile.after(before * (rows + 2 * GUARD) + width * GUARD)
-        plain = row.after(before * rows)
-        source, target = (plain, guarded) if direction == "load" else (guarded, plain)
-        for j in loop(rows * width):
-            target.write(j, source.read(j))
+from torch_hosst.kernels.cpu.flow import call_address, loop
+from torch_hosst.kernels.cpu.lanes import Memory, Table, Value
 
 
 def clear(array: Memory, count: Value) -> None:
@@ -27,21 +12,41 @@ def clear(array: Memory, count: Value) -> None:
         array.write(j, array.splat(0.0))
 
 
-zero = emitted(clear)  # for numba's own code
+def copy(target: Memory, source: Memory, count: Value) -> None:
+    whole = count & -target.lanes
+    for j in loop(whole, step=target.lanes):
+        target.write(j, source.read(j, target.lanes))
+    for j in loop(count, whole):
+        target.write(j, source.read(j))
 
 
-@register_jitable
+def move_planes(stage: Stage, frames: Table, tile: Table, backward: bool) -> None:
+    for lane in loop(frames.count):
+        for plane in loop(stage.widths.count):
+            before, width = (stage.widths.row(plane).read(k) for k in (0, 1))
+            guarded = tile.row(lane).after(before * (stage.rows + 2 * GUARD) + width * GUARD)
+            plain = frames.row(lane).after(before * stage.rows)
+            copy(*((guarded, plain) if backward else (plain, guarded)), stage.rows * width)
+
+
 def through_stage(
-    stage: Stage, frames: np.ndarray, spectra: np.ndarray, tile: np.ndarray, kept: np.ndarray
+    stage: Stage, frames: Table, spectra: Memory, tile: Table, kept: Memory, backward: bool
 ) -> None:
     """Run a stage on `spectra`. `frames` receive its result, or backward hold that's gradient."""
-    widths, slots, nodes = stage.widths, stage.slots, stage.nodes
-    zero(tile, tile.size)
-    if stage.backward:
-        for lane in range(len(frames)):
-            _move_planes("load", tile[lane], frames[lane], widths, len(widths), stage.rows)
-    ahead = frames[len(frames) * stage.backward :]
-    call_address(stage.address, spectra, slots, tile, nodes, kept, stage.sizes, stage.reals, ahead)
-    if not stage.backward:
-        for lane in range(len(frames)):
-            _move_planes("store", tile[lane], frames[lane], widths, len(widths), stage.rows)
+    clear(tile, tile.size)
+    if backward:
+        move_planes(stage, frames, tile, True)
+    ahead = frames.after(frames.size * backward)
+    call_address(
+        stage.address,
+        spectra,
+        stage.slots,
+        tile,
+        stage.nodes,
+        kept,
+        stage.sizes,
+        stage.reals,
+        ahead,
+    )
+    if not backward:
+        move_planes(stage, frames, tile, False)

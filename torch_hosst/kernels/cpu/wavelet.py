@@ -1,15 +1,14 @@
 """A call whose bank is wavelets: the arrays for `octave_sweep`."""
 
-import functools
 import math
 
 import numpy as np
 
 from torch_hosst.functional.octaves import HALF_BAND
 from torch_hosst.functional.wavelets import parities
-from torch_hosst.kernels.cpu.arguments import WaveletBank
-from torch_hosst.kernels.cpu.build import build_octave_sweep
-from torch_hosst.kernels.cpu.job import Job, Sweeper, aligned
+from torch_hosst.kernels.cpu.arguments import Span, WaveletBank, WaveletCall
+from torch_hosst.kernels.cpu.build import build_sweep
+from torch_hosst.kernels.cpu.job import Job, Sweeper, aligned, launch
 from torch_hosst.kernels.cpu.levels import plan_levels
 from torch_hosst.kernels.cpu.octave_sweep import Octave, Shape
 
@@ -24,7 +23,7 @@ class WaveletJob(Job):
         assert self.spec.octaves is not None
         self.octaves = octaves = self.spec.octaves
         hop, group = self.spec.framing.hop_length, 2 * self.lanes
-        self.sweep = build_octave_sweep(self.dtype)
+        self.sweep = build_sweep(WaveletCall, self.dtype, self.task.backward)
         self.by_windows_shape = self.windows.shape
         # Each task smooths its own margins, so it should be long beside them.
         levels = max(1, octaves.deepest + 1 - int(math.log2(math.gcd(hop, octaves.margin))))
@@ -95,5 +94,9 @@ class WaveletJob(Job):
             tile=aligned(tile, self.dtype),
             kept=aligned(kept[1:], self.dtype),
         )
-        run = functools.partial(self.sweep, self.where, self.stage_on(planes), bank)
+        stage = self.stage_on(planes)
+
+        def run(span: Span) -> None:
+            launch(self.sweep, WaveletCall(self.where, stage, bank, span))
+
         return run, bank.kept[: self.lanes]
