@@ -16,10 +16,20 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from tasks import data_folder
 from timing import side_by_side
 from torch import Tensor
 
-from torch_hosst import FSSTN, WSSTN, FSSTFeatures, Stream, decompose, extract_ridges
+from torch_hosst import (
+    FSSTN,
+    WSSTN,
+    FSSTFeatures,
+    STFTBank,
+    Stream,
+    decompose,
+    extract_ridges,
+    load,
+)
 
 FIRST_CALL = """
 import sys, time, torch
@@ -29,6 +39,11 @@ from torch_hosst import FSSTN
 FSSTN(int(sys.argv[2])).to(x.device)(x).cpu()
 print(time.perf_counter() - start)
 """
+
+
+class _Log(torch.nn.Module):
+    def forward(self, x: Tensor) -> Tensor:
+        return (x + 1e-6).log()
 
 
 def forward(device: str) -> None:
@@ -153,6 +168,49 @@ def backward(device: str) -> None:
         print(f"  {name}: {time:.1f} ms, {time / alone:.1f} forwards")
 
 
+def mel(device: str) -> None:
+    """Give --keep-memory, or torchaudio is charged for its page faults."""
+    from torchaudio.transforms import MelSpectrogram
+
+    x, options = torch.randn(32, 16000, device=device), {"hop_length": 128, "n_mels": 64}
+    layers = {
+        "log-mel": torch.nn.Sequential(MelSpectrogram(16000, 512, **options), _Log()),
+        "four pooled channels": FSSTFeatures(sample_rate=16000, estimator="pooled", **options),
+    }
+    calls = {
+        f"{name}, forward": functools.partial(each.to(device), x) for name, each in layers.items()
+    }
+    times = side_by_side(calls | {f"{name}, step": step(each, x) for name, each in layers.items()})
+    for kind in ("forward", "step"):
+        theirs, ours = (times[f"{name}, {kind}"] for name in layers)
+        print(
+            f"{kind}: {ours:.1f} ms, which is {ours / theirs:.2f} times the log-mel's {theirs:.1f}"
+        )
+
+
+def sounds(device: str) -> None:
+    """Also how much could be skipped: vectors of eight frames that are all below rounding."""
+    noise = torch.randn(32, 16000, device=device)
+    paths = sorted((data_folder() / "speech").glob("*.flac"))
+    speech = (
+        torch.cat([load(path)[0][0] for path in paths])[: noise.numel()].view_as(noise).to(device)
+    )
+    layers = {
+        "n_fft 512": FSSTN(),
+        "a narrow band": FSSTN(f_min=0.01, f_max=0.02),
+        "n_fft 4096, the same window and hop": FSSTN(n_fft=4096, hop_length=128, sigma=102.4),
+    }
+    for name, layer in layers.items():
+        pair = {"noise": noise, "speech": speech}
+        times = side_by_side(
+            {k: functools.partial(layer.to(device), x) for k, x in pair.items()}, 5
+        )
+        print(f"{name}: noise {times['noise']:.1f} ms, speech {times['speech']:.1f} ms")
+    size = STFTBank(1).to(device)(speech).moments[0].abs()[..., :120]
+    is_lost = size < size.amax(-2, keepdim=True) * torch.finfo(size.dtype).eps
+    print(f"below rounding in speech: {is_lost.unflatten(-1, (-1, 8)).all(-1).float().mean():.2%}")
+
+
 def ridges(device: str) -> None:
     from ssqueezepy import extract_ridges as theirs
 
@@ -200,7 +258,19 @@ def scaling(device: str) -> None:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (forward, sizes, stream, wavelets, backward, modes, ridges, start, scaling)
+        for part in (
+            forward,
+            sizes,
+            stream,
+            wavelets,
+            backward,
+            mel,
+            sounds,
+            modes,
+            ridges,
+            start,
+            scaling,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))

@@ -10,7 +10,8 @@ import numpy as np
 
 from torch_hosst.kernels.cpu.lanes import WHOLE, Memory, Table
 
-Reals, Indices = Annotated[Any, "real"], Annotated[Any, "whole"]
+Reals = Annotated[Any, "real"]
+Indices = Annotated[Any, "whole"]
 
 
 class Frames(NamedTuple):
@@ -32,6 +33,7 @@ class Stage(NamedTuple):
     address: Any
     planes: Reals
     rows: Any
+    span: Any  # the rows of a plane in the tile, with its guards and some to spare
     widths: Indices
     slots: Indices
     nodes: Reals
@@ -95,14 +97,29 @@ class WaveletCall(NamedTuple):
     span: Span
 
 
+class Held(list[int]):
+    """An array as compiled code gets it: its address, its rows and their length.
+
+    Those that serve many calls are made so once, which shows on a short clip.
+    """
+
+    def __init__(self, array: np.ndarray) -> None:
+        super().__init__((array.ctypes.data, len(array), array.size // (len(array) or 1)))
+        self.array = array
+
+
+NOTHING = Held(np.zeros(0))
+
+
 def packed(group: Any) -> list[int]:
-    """Its fields as integers. An array gives its address, its rows and their length."""
+    """Its fields as integers."""
     found: list[int] = []
     for field in group:
-        if isinstance(field, np.ndarray):
-            rows = len(field)
-            found += field.ctypes.data, rows, field.size // (rows or 1)
-        elif isinstance(field, tuple):
+        if (kind := type(field)) is Held:
+            found += field
+        elif kind is np.ndarray:
+            found += field.ctypes.data, len(field), field.size // (len(field) or 1)
+        elif hasattr(kind, "_fields"):
             found += packed(field)
         else:
             found.append(field)

@@ -6,6 +6,8 @@
 | "gather"  | cells              | as before  |                                                  |
 | "shares"  | n shares           | k          | all n of lane k, then of lane k + n, and so on   |
 | "scatter" | cells, n "shares"  |            | add them there                                   |
+| "put"     | a row, n shares    | plane      | the same, if the row is alike in every lane      |
+| "take"    | such a row         | plane, j   | "gather" for it                                  |
 | "keep"    | a value            | slot       | hold it for a later pass                         |
 | "total"   | a value            |            | add it to the gradient by `unit`                 |
 | "store"   | two parts, or four | a spectrum | write the gradients by the STFTs that it holds   |
@@ -13,8 +15,23 @@
 
 from typing import Any
 
-from torch_hosst.kernels.trace.graph import Graph, Node
+from torch_hosst.kernels.trace.graph import Graph, Node, ancestors
 from torch_hosst.kernels.trace.program import Program, run_steps
+
+_BY_LANE = frozenset(["stft", "level", "kept", "pool", "gather", "take"])
+
+
+def is_alike(node: Node) -> bool:
+    """Whether it is the same in every lane, as the row of a plane that does not move is."""
+    return _BY_LANE.isdisjoint(each.op for each in ancestors([node]))
+
+
+def still_planes(program: Program) -> set[int]:
+    rows = [*enumerate(row for row, _ in program.passes[-1].scatter)]
+    rows += [
+        (n.tag[0], n.args[0]) for each in program.passes for n in each.steps if n.op == "gather"
+    ]
+    return {plane for plane, row in rows if is_alike(row)}
 
 
 class _Copy(Graph):
@@ -31,6 +48,12 @@ class _Copy(Graph):
             if (signs[0] == signs[1]) == (op == "add"):
                 return (a + b) * signs[0]
             return a - b if signs[0] > 0 else b - a
+        if op in ("gather", "search", "node") and is_alike(args[0]):
+            return (
+                self.make("take", *args, tag=tag)
+                if op == "gather"
+                else self.make(op, *args, tag="alike")
+            )
         args = [self.make("cells", args[0], tag=tag[0])] if op == "gather" else args
         return self.make(op, *args, tag=tag)
 
@@ -42,6 +65,9 @@ def effects_of(program: Program, depth: int, spectra: int, packed: bool) -> list
     effects = [graph.make("keep", value(node), tag=program.slots[node]) for node in this.keep]
     effects += [graph.make("total", value(this.total))] if this.total != 0 else []
     for plane, (row, shares) in enumerate(this.scatter):
+        if is_alike(row):
+            effects.append(graph.make("put", value(row), *map(value, shares), tag=plane))
+            continue
         cells = graph.make("cells", value(row), tag=plane)
         by_lane = [graph.make("shares", *map(value, shares), tag=k) for k in range(len(shares))]
         effects.append(graph.make("scatter", cells, *by_lane))

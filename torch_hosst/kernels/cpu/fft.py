@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_hosst.functional.pairs import Complex
-from torch_hosst.kernels.cpu.arguments import FourierBank
+from torch_hosst.kernels.cpu.arguments import FourierBank, Held
 from torch_hosst.kernels.cpu.flow import loop, subroutine, when
 from torch_hosst.kernels.cpu.lanes import VECTOR_BYTES, Memory, Value
 
@@ -36,9 +36,9 @@ class Plan(NamedTuple):
         size: the length of the buffer.
     """
 
-    passes: np.ndarray
-    twiddles: np.ndarray
-    chirps: np.ndarray
+    passes: Held
+    twiddles: Held
+    chirps: Held
     slots: np.ndarray
     size: int
 
@@ -91,7 +91,7 @@ def plan_fft(n: int, dtype: np.dtype) -> Plan:
         slots = np.arange(n, dtype=np.int64)
     tables = (table.view(np.float64).astype(dtype) for table in (np.concatenate(twiddles), chirps))
     passes = np.array(_depth_first(levels, 0), np.int64)
-    return Plan(passes, next(tables), next(tables), slots, size)
+    return Plan(Held(passes), Held(next(tables)), Held(next(tables)), slots, size)
 
 
 def _root(turns: float) -> Complex:

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from torch_hosst.kernels.cpu.arguments import FourierBank, FourierCall, Span
+from torch_hosst.kernels.cpu.arguments import FourierBank, FourierCall, Held, Span
 from torch_hosst.kernels.cpu.build import build_sweep
 from torch_hosst.kernels.cpu.fft import plan_fft
 from torch_hosst.kernels.cpu.job import Job, Sweeper, aligned, launch
@@ -19,13 +19,13 @@ _SHARES = 16  # A task takes this part of the frames that are left, so the threa
 
 
 @functools.lru_cache(maxsize=64)
-def _room(itemsize: int, *shapes: tuple[int, int]) -> tuple[np.ndarray, int]:
+def _room(itemsize: int, *shapes: tuple[int, int]) -> tuple[Held, int]:
     """Lay tables end to end in whole cache lines. Returns each one's start and shape; the size."""
     line = CACHE_LINE // itemsize
     *starts, size = itertools.accumulate(
         (math.ceil(math.prod(shape) / line) * line for shape in shapes), initial=0
     )
-    return np.column_stack([starts, shapes]).astype(np.int64, order="C"), size
+    return Held(np.column_stack([starts, shapes]).astype(np.int64, order="C")), size
 
 
 class FourierJob(Job):

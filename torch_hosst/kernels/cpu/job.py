@@ -18,7 +18,7 @@ from torch import Tensor
 from torch_hosst.functional.context import POOL_REACH, fold_bins, pool_stride
 from torch_hosst.functional.planes import Spec, spec_from_key
 from torch_hosst.functional.squeeze import GUARD
-from torch_hosst.kernels.cpu.arguments import Frames, Span, Stage, packed
+from torch_hosst.kernels.cpu.arguments import NOTHING, Frames, Held, Span, Stage, packed
 from torch_hosst.kernels.cpu.build import build_stage
 from torch_hosst.kernels.cpu.fft import plan_fft
 from torch_hosst.kernels.cpu.lanes import CACHE_LINE, VECTOR_BYTES
@@ -33,7 +33,6 @@ Sweeper: TypeAlias = Callable[[Span], None]
 
 _ALONE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _TEAM = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
-_NOTHING = np.zeros(0, np.int64)
 
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -61,18 +60,20 @@ class _Layout:
     def __init__(self, spec: Spec, dtype: np.dtype) -> None:
         rows, bins = spec.rows, np.array(spec.bins, np.int64)
         self.parameters = spec.parameters(getattr(torch, dtype.name))
-        self.slots, size = np.stack([bins, bins], 1), len(bins)
+        slots, size = np.stack([bins, bins], 1), len(bins)
         if not spec.octaves:
             plan = plan_fft(spec.framing.n_fft, dtype)
-            self.slots = np.ascontiguousarray(
+            slots = np.ascontiguousarray(
                 plan.slots[np.stack([bins, -bins], 1) % spec.framing.n_fft]
             )
             size = plan.size
+        self.slots = Held(slots)
         widths = np.array([plane.width for plane in spec.planes], np.int64)
-        self.widths = np.stack([widths.cumsum() - widths, widths], 1)
+        self.widths = Held(np.stack([widths.cumsum() - widths, widths], 1))
         # Odd numbers of cache lines keep the spectra, and the tile's rows, in different cache sets.
         per_line = CACHE_LINE // dtype.itemsize
-        lines = math.ceil(int(widths.sum()) * (rows.count + 2 * GUARD) / per_line)
+        span = math.ceil((rows.count + 2 * GUARD) / per_line) * per_line
+        lines = int(widths.sum()) * span // per_line
         # A stage finds a row by a 32-bit offset, which it works out in floating point.
         most = min(
             2**31 * dtype.itemsize // VECTOR_BYTES // (widths.sum() + 1),
@@ -85,7 +86,7 @@ class _Layout:
             )
         extents = (len(bins), spec.bins.start, rows.count, self.parameters.n_fft)
         ahead = math.ceil(spec.columns * VECTOR_BYTES / dtype.itemsize / len(bins))
-        self.sizes = Sizes(*extents, size + 5, (lines | 1) * per_line, spec.circular, ahead)
+        self.sizes = Sizes(*extents, size + 5, (lines | 1) * per_line, spec.circular, ahead, span)
 
 
 @functools.lru_cache(maxsize=64)
@@ -107,8 +108,8 @@ def stride_of(key: str, dtype: torch.dtype, unit: float) -> int:
 class _Settings(NamedTuple):
     """What a stage reads; the norms are all 1, and `kept` counts numbers."""
 
-    sizes: np.ndarray
-    reals: np.ndarray
+    sizes: Held
+    reals: Held
     kept: int
 
 
@@ -117,7 +118,11 @@ def _settings(
     key: str, dtype: np.dtype, width: int, unit: float, stride: int, search_steps: int
 ) -> _Settings:
     spec, layout = spec_from_key(key), _layout(key, dtype)
-    sizes, halo, vectors = layout.sizes._replace(search_steps=search_steps), _NOTHING, 1
+    sizes, halo, vectors = (
+        layout.sizes._replace(search_steps=search_steps),
+        np.zeros(0, np.int64),
+        1,
+    )
     if width:
         sizes = sizes._replace(stride=stride, halo=POOL_REACH * stride)
         beyond = np.r_[-sizes.halo : 0, sizes.bins : sizes.bins + sizes.halo].astype(np.int64)
@@ -126,8 +131,8 @@ def _settings(
         # The last run overshoots.
         vectors = 2 + width * (sizes.bins + 2 * sizes.halo + RUN * stride)
     return _Settings(
-        np.concatenate([np.array(sizes, np.int64), halo]),
-        np.array([*layout.parameters, unit, sizes.stride, *[1.0] * sum(spec.counts)], dtype),
+        Held(np.concatenate([np.array(sizes, np.int64), halo])),
+        Held(np.array([*layout.parameters, unit, sizes.stride, *[1.0] * sum(spec.counts)], dtype)),
         vectors * VECTOR_BYTES // dtype.itemsize,
     )
 
@@ -164,7 +169,9 @@ class Job:
         if task.stable:
             squares = np.square(self.windows, dtype=np.float64).sum(1)
             norms = np.sqrt(squares / squares[0])
-            self.reals = np.concatenate([self.reals[: len(REALS)], norms], dtype=self.dtype)
+            self.reals = Held(
+                np.concatenate([self.reals.array[: len(REALS)], norms], dtype=self.dtype)
+            )
         self.batch, length, self.parts = self.signal.shape
         self.frames, self.samples = spec.frames_in(length), length + 2 * spec.margin
         self.where = Frames(
@@ -175,7 +182,7 @@ class Job:
             samples=self.samples,
             margin=spec.margin,
             parts=self.parts,
-            sources=padding_sources(spec.framing, length) if spec.pads else _NOTHING,
+            sources=padding_sources(spec.framing, length) if spec.pads else NOTHING.array,
         )
         self.total = self.batch * self.frames
         self.prepare()
@@ -185,6 +192,7 @@ class Job:
             address=self.stage.address,
             planes=planes,
             rows=self.spec.rows.count,
+            span=self.layout.sizes.span,
             widths=self.layout.widths,
             slots=self.layout.slots,
             nodes=self.nodes,
@@ -193,8 +201,7 @@ class Job:
         )
 
     def forward_span(self, first: int, last: int) -> Span:
-        unused = np.empty((0, 0), self.dtype)
-        return Span(first, last, by_signal=unused.ravel(), by_windows=unused)
+        return Span(first, last, by_signal=NOTHING, by_windows=NOTHING)
 
     def prepare(self) -> None:
         raise NotImplementedError

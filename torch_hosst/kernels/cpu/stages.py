@@ -15,7 +15,7 @@ import numpy as np
 from torch_hosst.functional.context import RuntimeParameters
 from torch_hosst.functional.pairs import Complex
 from torch_hosst.functional.squeeze import GUARD
-from torch_hosst.kernels.cpu.effects import effects_of
+from torch_hosst.kernels.cpu.effects import effects_of, still_planes
 from torch_hosst.kernels.cpu.flow import Variable, loop, when
 from torch_hosst.kernels.cpu.lanes import (
     CACHE_LINE,
@@ -51,6 +51,7 @@ class Sizes(NamedTuple):
     tile_stride: Any
     circular: Any
     ahead: Any
+    span: Any
     search_steps: Any = 0
     stride: Any = 0
     halo: Any = 0
@@ -79,6 +80,11 @@ def with_guide(nodes: np.ndarray, sizes: Sizes) -> tuple[np.ndarray, int]:
     guide = np.searchsorted(nodes[1:-1], edges, "right")
     steps = int(np.diff(guide).max()).bit_length()
     return np.concatenate([nodes, guide.astype(nodes.dtype)]), steps
+
+
+def _looked_up(table: Memory, index: Value, is_alike: bool) -> Value:
+    whole = index.to_index()
+    return table.splat(table.read(whole.lane(0))) if is_alike else table.gather(whole)
 
 
 class _Stage:
@@ -113,11 +119,38 @@ class _Stage:
             ((index + self.sizes.halo) * kept_width(self.task) + slot + 1) * self.lanes
         )
 
+    def _start(self, plane: int) -> tuple[Value, int]:
+        """Where a plane's first guard row lies in each lane's row of the tile, and its width."""
+        planes = self.task.key.planes
+        return self.sizes.span * sum(
+            each.width for each in planes[:plane]
+        ) + self.sizes.span.constant(0), planes[plane].width
+
+    def _still_cell(self, plane: int, lower: Value, share: int) -> Memory:
+        """The vector that holds a cell of every lane; see `turn_blocks`."""
+        start, width = self._start(plane)
+        cell = (lower.to_index().lane(0) + GUARD) * width + share
+        return self.tile.after(
+            (cell & self.lanes - 1) * self.sizes.tile_stride + (cell & -self.lanes) + start
+        )
+
+    def turn_blocks(self) -> None:
+        """Transpose each square block of the planes that do not move.
+
+        All lanes add to the same row of those, so while the stage runs, a vector holds one cell.
+        """
+        for plane in sorted(still_planes(self.program)):
+            start, width = self._start(plane)
+            for block in loop(start + self.sizes.span * width, start, self.lanes):
+                places = [self.sizes.tile_stride * k + block for k in range(self.lanes)]
+                turned = transpose([self.tile.read(at, self.lanes) for at in places])
+                for at, vector in zip(places, turned, strict=True):
+                    self.tile.write(at, vector)
+
     def _cells(self, plane: int, lower: Value) -> Value:
         """For each lane, where its two rows begin in the tile."""
-        planes = self.task.key.planes
-        before, width = sum(each.width for each in planes[:plane]), planes[plane].width
-        start = self.sizes.rows.constant(GUARD * width) + (self.sizes.rows + 2 * GUARD) * before
+        start, width = self._start(plane)
+        start = start + GUARD * width
         starts = index_vector(
             [start.constant(k) * self.sizes.tile_stride + start for k in range(self.lanes)]
         )
@@ -217,9 +250,9 @@ class _Stage:
             case "level":
                 return self.level
             case "search":
-                return self._search(args[0])
+                return self._search(args[0], tag is not None)
             case "node":
-                return self.nodes.gather(args[0].to_index())
+                return _looked_up(self.nodes, args[0], tag is not None)
             case "kept":
                 return self._kept(self.index, tag).read(0, self.lanes)
             case "cells":
@@ -229,6 +262,12 @@ class _Stage:
                     size = 2 * self.task.key.planes[tag[0]].width
                     self.values[tag[0]] = self._gathered(args[0], size)
                 return self.values[tag[0]][tag[1]]
+            case "take":
+                return self._still_cell(tag[0], args[0], tag[1]).read(0, self.lanes)
+            case "put":
+                for k, share in enumerate(args[1:]):
+                    self._still_cell(tag, args[0], k).add(0, share)
+                return None
             case "keep":
                 return self._kept(self.index, tag).write(0, args[0])
             case "total":
@@ -251,15 +290,17 @@ class _Stage:
             return read_across([self.tile.after(at) for at in cells.indices()])
         return transpose([self.tile.read(at, size) for at in cells.indices()])
 
-    def _search(self, frequency: Value) -> Value:
+    def _search(self, frequency: Value, is_alike: bool) -> Value:
         sizes, guide = self.sizes, self.nodes.after(self.sizes.rows + 2)
         first, last, rows = (end.to_real(guide) for end in (*_guide_extent(sizes), sizes.rows))
         cell = ((frequency * _CELLS).floor() - first).clamp(0.0, last)
-        below = Variable(guide.gather(cell.to_index()))
+        below = Variable(_looked_up(guide, cell, is_alike))
         for done in loop(sizes.search_steps):
             step = (sizes.search_steps - done - 1).power_of_two().to_real(guide)
             trial = (below.get() + step).clamp(0.0, rows)
-            below.set(trial.where(self.nodes.gather(trial.to_index()) <= frequency, below.get()))
+            below.set(
+                trial.where(_looked_up(self.nodes, trial, is_alike) <= frequency, below.get())
+            )
         return below.get()
 
     def extend(self, depth: int) -> None:
@@ -301,9 +342,13 @@ def run_stage(task: Task, *memories: Memory) -> None:
     last = len(stage.program.passes) - 1
     if stage.task.backward and not stage.packed:
         stage.close_circle()
+    if stage.task.backward:
+        stage.turn_blocks()
     for depth in range(last):
         stage.run(depth)
         stage.extend(depth)
     stage.run(last)
+    if not stage.task.backward:
+        stage.turn_blocks()
     if not stage.task.backward and not stage.packed:
         stage.close_circle()

@@ -24,7 +24,7 @@ def move_planes(stage: Stage, frames: Table, tile: Table, backward: bool) -> Non
     for lane in loop(frames.count):
         for plane in loop(stage.widths.count):
             before, width = (stage.widths.row(plane).read(k) for k in (0, 1))
-            guarded = tile.row(lane).after(before * (stage.rows + 2 * GUARD) + width * GUARD)
+            guarded = tile.row(lane).after(before * stage.span + width * GUARD)
             plain = frames.row(lane).after(before * stage.rows)
             copy(*((guarded, plain) if backward else (plain, guarded)), stage.rows * width)
 
