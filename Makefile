@@ -8,6 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 demo: .venv/.core
 	$(BIN)/torch-hosst demo --out out
+	@echo "The command is $(BIN)/torch-hosst, and the manual begins at docs/first-steps.md."
 
 # Two workers with a thread each: the tests are many and small.
 WORKERS := -q -n 2 --dist worksteal
@@ -32,9 +33,9 @@ triton-oldest triton-newest: .venv/.dev
 	$(BIN)/pip install -q --no-compile --no-deps --upgrade --target .venv/$@ triton$(RELEASE)
 	PYTHONPATH=.venv/$@ $(BIN)/pytest -q tests/test_triton.py -k sm_80
 
-# The API reference, from the docstrings.
+# The manual and the API reference, as a site in build/docs.
 docs: .venv/.dev
-	$(BIN)/python docs/reference.py build/docs
+	$(BIN)/sphinx-build -q -E -W --keep-going docs build/docs
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

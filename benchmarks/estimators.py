@@ -6,14 +6,13 @@ The last two read vocadito/, bengalese_finch/ and mandarin_tones/ under TORCH_HO
 """
 
 import math
-import os
 import sys
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import soundfile
 import torch
+from tasks import data_path
 from torch import Tensor
 
 from torch_hosst import FSSTN, STFTBank
@@ -65,14 +64,15 @@ def errors() -> None:
 
 def recordings() -> dict[str, tuple[list[Tensor], dict[str, Any]]]:
     """Clips, and a window of about the least STFT entropy for them."""
-    data = Path(os.environ["TORCH_HOSST_DATA"])
 
     def clips(name: str) -> list[Tensor]:
-        file = np.load(data / name / f"{name}.npz")
+        file = np.load(data_path(f"{name}/{name}.npz"))
         audio, ends = torch.from_numpy(file["audio"]) / 2**15, file["offsets"]
         return [audio[ends[k] : ends[k + 1]] for k in range(0, len(ends) - 1, len(ends) // 100)]
 
-    song = torch.from_numpy(soundfile.read(data / "vocadito/vocadito_1.wav", dtype="float32")[0])
+    song = torch.from_numpy(
+        soundfile.read(data_path("vocadito/vocadito_1.wav"), dtype="float32")[0]
+    )
     return {
         name: (found, {"sample_rate": rate, "sigma": sigma, "n_fft": n_fft, "hop_length": hop})
         for name, found, rate, sigma, n_fft, hop in (

@@ -1,4 +1,4 @@
-"""Draw the pictures of docs/gallery.md from the recordings under TORCH_HOSST_DATA.
+"""Draw the manual's pictures from the recordings under TORCH_HOSST_DATA.
 
 python benchmarks/gallery.py docs/gallery
 """
@@ -12,7 +12,7 @@ import soundfile
 import torch
 from PIL import Image
 from scipy.signal import resample_poly
-from tasks import data_folder
+from tasks import data_path
 from torch import Tensor
 
 from torch_hosst import FSSTN, WSSTN, FSSTSpectrogram, detrend, separate
@@ -36,7 +36,7 @@ def beside_unsqueezed(x: Tensor, layer: FSSTN | WSSTN, title: str, **options: An
 
 
 def tones() -> Any:
-    with np.load(data_folder() / "mandarin_tones/mandarin_tones.npz") as file:
+    with np.load(data_path("mandarin_tones/mandarin_tones.npz")) as file:
         clips, names = np.split(file["audio"], file["offsets"][1:-1]), file["pinyin"].tolist()
     x = torch.tensor(np.concatenate([clips[names.index(f"ma{k}")] for k in (1, 2, 3, 4)])).float()
     layer = FSSTN(
@@ -46,7 +46,7 @@ def tones() -> Any:
 
 
 def black_holes() -> Any:
-    x = torch.tensor(np.loadtxt(data_folder() / "gw150914/fig1-observed-Hanford.txt")[:, 1])
+    x = torch.tensor(np.loadtxt(data_path("gw150914/fig1-observed-Hanford.txt"))[:, 1])
     layer = WSSTN(
         4, sample_rate=16384, f_min=25, f_max=450, hop_length=8, cycles=2.5, estimator="pooled"
     )
@@ -54,14 +54,14 @@ def black_holes() -> Any:
 
 
 def pulse() -> Any:
-    with np.load(data_folder() / "bidmc/bidmc.npz") as file:
+    with np.load(data_path("bidmc/bidmc.npz")) as file:
         x = detrend(torch.tensor(file["ppg"][22, : 125 * 150]), sigma=30, sample_rate=125)
     layer = WSSTN(sample_rate=125, f_min=0.1, f_max=6, hop_length=32, estimator="pooled")
     return beside_unsqueezed(x, layer, "A finger's pulse")
 
 
 def singer() -> Any:
-    voice, rate = soundfile.read(data_folder() / "vocadito/vocadito_1.wav")
+    voice, rate = soundfile.read(data_path("vocadito/vocadito_1.wav"))
     x = torch.tensor(resample_poly(voice[int(6.7 * rate) : int(9.5 * rate)], 1, 21)).float()
     layer = FSSTN(
         n_fft=1024, hop_length=8, sample_rate=2100, sigma=0.03, f_max=750, estimator="pooled"

@@ -21,7 +21,7 @@ import soundfile
 import torch
 from exact_sounds import pitch_of, sound
 from scipy.signal import resample_poly
-from tasks import data_folder
+from tasks import data_path
 from timing import side_by_side
 
 from torch_hosst import Pitch
@@ -117,8 +117,9 @@ def read(path: Path) -> np.ndarray:
 @functools.cache
 def cases(split: str, group: str, is_noisy: bool) -> list[tuple[np.ndarray, np.ndarray]]:
     """Waveforms and their labels. In noise, each comes twice, with the noises taken in turn."""
-    folder, found = data_folder(), []
-    noises = [read(next(folder.glob(f"noise/{name}*"))) for name in NOISES[split]]
+    folder, found = data_path("pitch").parent, []
+    data_path("vocadito")
+    noises = [read(next(data_path("noise").glob(f"{name}*"))) for name in NOISES[split]]
     for path in (p for pattern in RECORDINGS[split][group] for p in sorted(folder.glob(pattern))):
         x, table = read(path), next(path.parent.glob(f"{path.stem}*.csv"))
         for _ in range(1 + is_noisy):

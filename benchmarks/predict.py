@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 import torch
-from tasks import data_folder
+from tasks import data_path
 
 from torch_hosst.cli import main
 from torch_hosst.training.cli import Command
@@ -54,7 +54,7 @@ if __name__ == "__main__":
     logging.disable(logging.INFO)
     layer, times = Command(CONFIG, run=False).model.front_end, {bare_loop: [], predict: []}
     with tempfile.TemporaryDirectory() as root:
-        with tarfile.open(data_folder() / "fsdd/recordings.tar.gz") as archive:
+        with tarfile.open(data_path("fsdd/recordings.tar.gz")) as archive:
             archive.extractall(Path(root, "digits"), filter="data")
         for _ in range(4):
             for run, taken in times.items():

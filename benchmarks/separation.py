@@ -21,6 +21,7 @@ import soundfile
 import torch
 from mixtures import KINDS, decibels, five_modes, mixture, noisy, worst_mode
 from ordinary import judge, recording
+from tasks import data_path
 
 from torch_hosst import FSSTN, decompose, extract_ridges, separate
 from torch_hosst.modes.fit.find import find_modes
@@ -32,10 +33,6 @@ RELEASE = "ee8ef3d"
 COUNTED = ("McCrossingChirps", "McOnOffTones", "McDampedCos")
 
 
-def data(name: str) -> Path:
-    return Path(os.environ["TORCH_HOSST_DATA"]) / name
-
-
 def modes_of(x: np.ndarray) -> np.ndarray:
     return separate(torch.from_numpy(x)).modes.numpy()
 
@@ -45,8 +42,8 @@ def row(*cells: object) -> None:
 
 
 def published() -> None:
-    signals, best = np.load(data("mcsm/signals.npz")), dict[str, np.ndarray]()
-    with data("mcsm/published.csv").open() as file:
+    signals, best = np.load(data_path("mcsm/signals.npz")), dict[str, np.ndarray]()
+    with data_path("mcsm/published.csv").open() as file:
         for name, _, *scores in list(csv.reader(file))[1:]:
             best[name] = np.maximum(best.get(name, -np.inf), np.array(scores, float))
     generator, ours = np.random.default_rng(0), {}
@@ -62,7 +59,7 @@ def published() -> None:
 
 
 def counts() -> None:
-    signals, generator = np.load(data("mcsm/signals.npz")), np.random.default_rng(1000)
+    signals, generator = np.load(data_path("mcsm/signals.npz")), np.random.default_rng(1000)
     cases = {name: [signals[f"{name}_comps"]] * 2 * DRAWS for name in COUNTED}
     for kind in KINDS:
         cases[kind] = [mixture(kind, n, generator) for n in (900, 1300, 2000, 3500, 6000) * 4]
@@ -204,7 +201,7 @@ def instruments() -> None:
         "seconds",
     )
     for name in ("flute_C4", "contrabass_A2", "trumpet"):
-        x = soundfile.read(data(f"music/{name}.flac"), always_2d=True)[0][:, 0]
+        x = soundfile.read(data_path(f"music/{name}.flac"), always_2d=True)[0][:, 0]
         start, found = time.perf_counter(), find_modes(x, (0, 0.5), None, None)
         took, model, count = time.perf_counter() - start, np.zeros_like(x), len(found.modes)
         for mode in map(found.sampled, range(count)):
@@ -214,7 +211,7 @@ def instruments() -> None:
 
 
 def pulse() -> None:
-    file = np.load(data("bidmc/bidmc.npz"))
+    file = np.load(data_path("bidmc/bidmc.npz"))
     row("mean error a minute, over recordings", "mean", "median", "worst")
     for name, signal, monitor, sigma, band, harmonics in (
         ("pulse", "ppg", "heart_rate", 4, (0.6, 3), 1),
@@ -235,8 +232,8 @@ def pulse() -> None:
 
 
 def voice() -> None:
-    samples, rate = soundfile.read(data("vocadito/vocadito_1.wav"), dtype="float32")
-    truth = np.loadtxt(data("vocadito/vocadito_1_f0.csv"), delimiter=",")[:, 1]
+    samples, rate = soundfile.read(data_path("vocadito/vocadito_1.wav"), dtype="float32")
+    truth = np.loadtxt(data_path("vocadito/vocadito_1_f0.csv"), delimiter=",")[:, 1]
     parts = separate(torch.from_numpy(samples), sample_rate=rate, f_min=80, f_max=215)
     sizes, hertz = (v[:, ::256][:, : len(truth)] for v in (parts.amplitude, parts.frequency))
     pitch = hertz.gather(0, sizes.argmax(0, keepdim=True))[0].numpy()

@@ -16,7 +16,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from tasks import data_folder
+from tasks import data_path
 from timing import side_by_side
 from torch import Tensor
 
@@ -191,7 +191,7 @@ def mel(device: str) -> None:
 def sounds(device: str) -> None:
     """Also how much could be skipped: vectors of eight frames that are all below rounding."""
     noise = torch.randn(32, 16000, device=device)
-    paths = sorted((data_folder() / "speech").glob("*.flac"))
+    paths = sorted(data_path("speech").glob("*.flac"))
     speech = (
         torch.cat([load(path)[0][0] for path in paths])[: noise.numel()].view_as(noise).to(device)
     )

@@ -21,7 +21,7 @@ import torch
 import torchaudio
 from exact_sounds import KINDS, clicks, share_near, sound, spectral_snr
 from memory import status
-from tasks import data_folder
+from tasks import data_path
 from timing import side_by_side
 from torch import Tensor
 from torchaudio import transforms
@@ -112,8 +112,8 @@ def recordings() -> None:
     def near(y: Tensor, x: Tensor, rate: int) -> float:
         return spectral_snr(y, x, 2048 if rate > 30000 else 1024)
 
-    speech = [read(path) for path in sorted(data_folder().glob("speech/*.flac"))]
-    music = {path.stem: [read(path)] for path in sorted(data_folder().glob("music/*.flac"))}
+    speech = [read(path) for path in sorted(data_path("speech").glob("*.flac"))]
+    music = {path.stem: [read(path)] for path in sorted(data_path("music").glob("*.flac"))}
     for name, amounts in (("stretch", [(0.8, 0), (1.25, 0)]), ("shift", [(1, 3), (1, -3)])):
         means = []
         for title, files in {"speech": speech, **music}.items():
@@ -144,9 +144,9 @@ def words() -> None:
 
     processor = WhisperProcessor.from_pretrained("openai/whisper-tiny")
     model = WhisperForConditionalGeneration.from_pretrained("openai/whisper-tiny")
-    lines = (data_folder() / "speech/transcripts.txt").read_text("utf-8").splitlines()
+    lines = data_path("speech/transcripts.txt").read_text("utf-8").splitlines()
     said = dict(re.split(r"[|\t ]", line, maxsplit=1) for line in lines)
-    files = [read(data_folder() / f"speech/{name}.flac") for name in said]
+    files = [read(data_path(f"speech/{name}.flac")) for name in said]
 
     def errors(method: Method, *amounts: float) -> list[float]:
         resample = torchaudio.functional.resample
@@ -162,7 +162,7 @@ def words() -> None:
 
 
 def speed() -> None:
-    paths = sorted(data_folder().glob("speech/libri*.flac"))
+    paths = sorted(data_path("speech").glob("libri*.flac"))
     x = torch.cat([read(path)[0] for path in 2 * paths])[: 32 * 16000].view(32, -1)
     stft = transforms.Spectrogram(512, hop_length=128, power=None)
     vocoder, inverse = (
@@ -184,7 +184,7 @@ def speed() -> None:
 
 def song() -> None:
     """Stereo at 48 kHz. Memory is read from Linux."""
-    x, rate = read(data_folder() / "music/mix_jazz.flac")
+    x, rate = read(data_path("music/mix_jazz.flac"))
     x = torchaudio.functional.resample(x, rate, 48000)
     x, options = torch.stack([x, x.roll(40)]), {"sample_rate": 48000, "link_channels": True}
     for change, amount in ((time_stretch, 0.8), (pitch_shift, 3)):

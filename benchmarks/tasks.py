@@ -32,10 +32,14 @@ class Examples(NamedTuple):
         return Examples(*(field[index] for field in self))
 
 
-def data_folder() -> Path:
-    if not (folder := os.environ.get("TORCH_HOSST_DATA")):
-        raise SystemExit("set TORCH_HOSST_DATA to the recordings; see docs/architecture.md")
-    return Path(folder)
+def data_path(name: str) -> Path:
+    """A file or folder among the public recordings."""
+    folder = os.environ.get("TORCH_HOSST_DATA")
+    if not folder or not Path(folder, name).exists():
+        raise SystemExit(
+            f"this needs {name} in the folder TORCH_HOSST_DATA; docs/data.md says where to get it"
+        )
+    return Path(folder, name)
 
 
 def _clips(clips: list[np.ndarray], labels: np.ndarray, longest: int) -> Examples:
@@ -51,7 +55,7 @@ def _by_split(examples: Examples, splits: list[str]) -> dict[str, Examples]:
 
 
 def digits(fold: int | None = None) -> dict[str, Examples]:
-    with tarfile.open(data_folder() / "fsdd/recordings.tar.gz") as archive:
+    with tarfile.open(data_path("fsdd/recordings.tar.gz")) as archive:
         files = {Path(m.name).stem: archive.extractfile(m).read() for m in archive if m.isfile()}
     clips = [soundfile.read(io.BytesIO(content))[0] for content in files.values()]
     held_out = {"nicolas": "val", "theo": "test", "yweweler": "test"}
@@ -63,7 +67,7 @@ def digits(fold: int | None = None) -> dict[str, Examples]:
 
 
 def _stored(name: str, longest: int) -> tuple[Examples, np.ndarray]:
-    with np.load(data_folder() / name / f"{name}.npz") as file:
+    with np.load(data_path(f"{name}/{name}.npz")) as file:
         clips = np.split(file["audio"], file["offsets"][1:-1])
         return _clips(clips, file["label"], longest), file["group"]
 
@@ -88,7 +92,7 @@ def _rates(kind: str, seconds: int, decimation: int, usual: float) -> dict[str, 
 
     A dozen patients have few different rates, so training windows are played at other speeds too.
     """
-    file, generator = dict(np.load(data_folder() / "bidmc/bidmc.npz")), np.random.default_rng(0)
+    file, generator = dict(np.load(data_path("bidmc/bidmc.npz"))), np.random.default_rng(0)
     patients, found = file["group"].tolist(), {name: ([], []) for name in SPLITS}
     for k, (ppg, patient) in enumerate(zip(file["ppg"], patients, strict=True)):
         turn = sorted(set(patients)).index(patient) % 4

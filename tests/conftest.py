@@ -54,12 +54,19 @@ def device(request):
         yield request.param
 
 
+class Recordings:
+    """`data / name` is a path among the public recordings, or skips the test if it is missing."""
+
+    def __truediv__(self, name):
+        folder = os.environ.get("TORCH_HOSST_DATA")
+        if not folder or not Path(folder, name).exists():
+            pytest.skip(f"needs {name} in the folder TORCH_HOSST_DATA; see docs/data.md")
+        return Path(folder, name)
+
+
 @pytest.fixture
 def data():
-    folder = os.environ.get("TORCH_HOSST_DATA")
-    if not folder or not Path(folder).is_dir():
-        pytest.skip("needs real recordings: set TORCH_HOSST_DATA (see docs/architecture.md)")
-    return Path(folder)
+    return Recordings()
 
 
 @pytest.fixture

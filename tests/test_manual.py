@@ -1,15 +1,18 @@
 """The code in the README, the docs and the notebooks runs."""
 
+import itertools
 import json
+import os
 import re
 import shlex
+from pathlib import Path
 
 import pytest
 from helpers import ROOT
 
 from torch_hosst.cli.main import _parser
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, language):
@@ -38,13 +41,19 @@ def test_commands_and_links_in_the_manual(page):
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
 @pytest.mark.slow
-def test_notebooks(path, tmp_path, monkeypatch, request):
+def test_notebooks(path, tmp_path, monkeypatch):
     import nbclient
     import nbformat
 
-    if "TORCH_HOSST_DATA" in path.read_text("utf-8"):
-        request.getfixturevalue("data")
+    notebook, folder = nbformat.read(path, 4), os.environ.get("TORCH_HOSST_DATA", "")
     monkeypatch.setenv("TORCH_HOSST_SMALL", "1")
     monkeypatch.delenv("MPLBACKEND")
-    notebook = nbclient.execute(nbformat.read(path, 4), cwd=tmp_path, timeout=400)
-    assert "image/png" in json.dumps(notebook)
+    try:
+        nbclient.NotebookClient(notebook, timeout=400).execute(cwd=tmp_path)
+    except nbclient.exceptions.CellExecutionError as error:
+        missing = re.fullmatch(r"(\S+) is missing; docs/data.md says where to get it", error.evalue)
+        if not missing or (folder and Path(missing[1]).exists()):
+            raise
+    # The first part needs no download, and draws a picture.
+    first = itertools.takewhile(lambda cell: "TORCH_HOSST_DATA" not in cell.source, notebook.cells)
+    assert "image/png" in json.dumps(list(first))

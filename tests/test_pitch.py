@@ -246,6 +246,7 @@ def fit(folder, *flags):
 
 @pytest.mark.slow
 def test_a_resumed_fit_ends_where_a_whole_one_does(tmp_path, data):
+    assert all((data / name).exists() for name in ("music", "noise"))
     flags = ["--data.unlabelled", "[music/trumpet.flac]", "--data.unlabelled_from", 1]
     flags += ["--trainer.callbacks=ModelCheckpoint", "--trainer.callbacks.save_top_k=-1"]
     assert fit(tmp_path / "a", *flags) == 0

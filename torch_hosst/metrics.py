@@ -157,7 +157,7 @@ def earth_movers_distance(
 
 
 def output_snr(reference: Tensor, estimate: Tensor) -> Tensor:
-    """20 log10(|reference| / |estimate - reference|) in dB, over the last axis.
+    """`20 log10(|reference| / |estimate - reference|)` in dB, over the last axis.
 
     >>> round(float(output_snr(torch.ones(8), 1.1 * torch.ones(8))), 2)
     20.0

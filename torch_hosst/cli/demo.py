@@ -9,6 +9,12 @@ from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.plot import new_figure, plot_plane
 from torch_hosst.signals import paper_signal
 
+_NEXT = """Next, try a recording of your own:
+  torch-hosst transform FILE   draws its squeezed plane
+  torch-hosst decompose FILE   writes its modes
+  torch-hosst pitch FILE       follows the pitch of a voice
+In Python, torch_hosst.presets.speech(16000) is a feature layer for a network."""
+
 
 def run(arguments: argparse.Namespace) -> None:
     x = paper_signal().signal.real
@@ -26,4 +32,4 @@ def run(arguments: argparse.Namespace) -> None:
     target = arguments.out / "demo.png"
     with atomic_files() as scratch:
         figure.savefig(scratch(target), format="png")
-    print(f"wrote {target}")
+    print(f"wrote {target}\n{_NEXT}")
