@@ -17,6 +17,7 @@ default_role = "code"
 
 _FOREIGN = "Module, tuple, LightningModule, LightningDataModule"  # whose members are not shown
 _FOREIGN += ", DataHooks, CheckpointHooks, ModelHooks, HyperparametersMixin"
+_FOREIGN += ", _DeviceDtypeModuleMixin, Sequential"
 autodoc_default_options = {"members": True, "inherited-members": _FOREIGN}
 autoclass_content, autodoc_member_order, autodoc_typehints = "both", "bysource", "none"
 autodoc_inherit_docstrings, add_module_names, napoleon_use_ivar = False, False, True
@@ -27,7 +28,7 @@ _PLUMBING = {
     *("addition", "analyse", "change", "check_size", "check_streams", "extra_repr", "finish"),
     *("from_padded", "moved_back", "parts", "planes", "resynthesise", "retuned", "weighted"),
     *("windows", "without_padding", "configure_optimizers", "setup", "training_step"),
-    *("amounts", "items", "labels", "needs", "part"),
+    *("amounts", "items", "labels", "needs", "part", "draws", "layer", "energy", "samples"),
 }
 
 

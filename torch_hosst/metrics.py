@@ -94,7 +94,7 @@ def optimal_sigma(
 
     Args:
         x: the signals.
-        n_fft, sample_rate, **settings: as for `stft_entropy`.
+        n_fft, sample_rate, settings: as for `stft_entropy`.
         hop_length: by default the narrowest candidate, so that no window skips samples.
         sigmas: the candidates. By default six an octave, down four octaves from `n_fft / 5`
             samples, the widest that the frame holds well.
