@@ -105,7 +105,7 @@ class _Examples(Dataset[tuple[Tensor, ...]]):
         dice = Dice([*self.seed, index], _LENGTH)
         real = self.draw(dice)
         wave, hertz, voiced = real or generated_voice(dice)
-        if dice.chance(0.07) or not wave.any():
+        if dice.chance(0.15) or not wave.any():
             x, voiced = without_voice(dice, self.noises), 0 * voiced
         else:
             if dice.chance(0.15):  # a long pause

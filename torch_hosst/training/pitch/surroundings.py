@@ -82,7 +82,13 @@ def _hum(dice: Dice, hertz: float) -> Tensor:
 
 
 def without_voice(dice: Dice, noises: Sequence[Tensor]) -> Tensor:
-    """A background, perhaps with the mains, a faint whine or an offset in it."""
+    """A plain hiss; or a background, perhaps with the mains, a faint whine or an offset in it."""
+    if dice.chance(0.55):  # Were it rare, a hiss alone would suggest a voice buried in it.
+        return dice.coloured(
+            dice.noise(),
+            dice.uniform(0, 6) * dice.chance(0.5),
+            -abs(dice.normal(0, 2)) * dice.chance(0.5),
+        )
     x = _background(dice, noises) + dice.chance(0.2) * dice.log_uniform(0.1, 1000)
     x = x + _hum(dice, _MAINS[dice.index(2)]) * dice.chance(0.3) * dice.log_uniform(0.3, 4)
     return x + _hum(dice, dice.log_uniform(90, 2000)) * dice.chance(0.3) * dice.log_uniform(
