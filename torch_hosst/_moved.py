@@ -13,6 +13,7 @@ from torch_hosst.functional import coefficient, context, planes
 _MODULES = {
     "cli.separate": "cli.tracks",
     "cli.steady": "cli.drift",
+    "cli.survey": "modes.survey",
     "features.features": "features.fourier",
     "functional.site": "functional.context",
     "io.cells": "io.text.cells",
@@ -24,6 +25,7 @@ _MODULES = {
     "learning": "features",
     "paper": "cli.paper",
     "separation.item": "modes.fit.find",
+    "separation.loops": "modes.fit.waves",
     "separation.separate": "modes.separate",
     "separation.tracks": "modes.fit.tracking",
     "separation": "modes.fit",

@@ -1,4 +1,4 @@
-"""Bringing a waveform of any loudness to a size at which float32 can square it."""
+"""Keeping a waveform of any loudness within what float32 can square, and marking bad values."""
 
 import torch
 from torch import Tensor
@@ -14,3 +14,8 @@ def unit_peak(x: Tensor, lengths: Tensor | None) -> Tensor:
 
 def unit_gain(peak: Tensor) -> Tensor:
     return torch.where(peak > 0, peak, 1).clamp(min=1e-30).log2().floor().neg().exp2()
+
+
+def nan_where(x: Tensor, is_bad: Tensor) -> Tensor:
+    """By dividing 0 by 0, since torch 2.8 cannot save a program that holds a NaN."""
+    return x.where(~is_bad, x.new_zeros(()) / x.new_zeros(()))

@@ -1,5 +1,7 @@
 """The base of the layers whose bank is STFTs."""
 
+from __future__ import annotations  # torch 2.8 cannot compile a nested function's `|`.
+
 from typing import Any
 
 from torch import Tensor

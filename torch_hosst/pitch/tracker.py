@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst._signatures import Options, option, takes
-from torch_hosst.functional.levels import unit_peak
+from torch_hosst.functional.levels import nan_where, unit_peak
 from torch_hosst.layers.constant import Constant
 from torch_hosst.pitch.decimate import LEAST_RATE, Decimator
 from torch_hosst.pitch.network import NOTES, REACH, USUAL, Network, Weights, to_notes
@@ -166,7 +166,7 @@ class Pitch(nn.Module):
         bad = nn.functional.pad((span * 0 != 0).cumsum(-1, dtype=torch.int32), (1, 0))
         is_bad = bad[:, centres + (after - low)] > bad[:, centres - (before + low)]
         hertz = hertz.clamp(self.f_min, self.f_max)
-        hertz, confidence = (each.masked_fill(is_bad, math.nan) for each in (hertz, confidence))
+        hertz, confidence = (nan_where(each, is_bad) for each in (hertz, confidence))
         return PitchTrack(hertz, confidence, confidence > 0.5)
 
     def _chosen(

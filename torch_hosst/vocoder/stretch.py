@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.functional.levels import nan_where
 from torch_hosst.vocoder.sounds import Resampled, Sound, places
 from torch_hosst.vocoder.synthesis import Vocoder
 from torch_hosst.vocoder.window import frame_sizes
@@ -131,7 +132,7 @@ def _changed(
     if not sound.is_finite:
         speed = torch.ones_like(amounts) if shifts else amounts
         reach = math.ceil(_BAD_REACH * sample_rate) + 4
-        y = y.masked_fill(_near_bad(sound, speed, length, reach) & ~beyond(), math.nan)
+        y = nan_where(y, _near_bad(sound, speed, length, reach) & ~beyond())
     if is_same.any():
         own = torch.nn.functional.pad(x, (0, length - x.shape[-1])).masked_fill(beyond(), 0)
         y = torch.where(same, own + (y - y.detach()).nan_to_num(0) if learns else own, y)
