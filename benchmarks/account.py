@@ -37,7 +37,7 @@ STEPS = {
 
 def least(call: Callable[[], object]) -> float:
     times = []
-    for _ in range(40):
+    for _ in range(12):
         start = time.perf_counter()
         call()
         times.append(time.perf_counter() - start)
@@ -50,9 +50,9 @@ def _kept_alive(stage: stages._Stage, cells: lanes.Memory, shares: list[lanes.Me
         stage.tile.write(k * LANES, each.read(0, LANES))
 
 
-def seconds_without(layer: FSSTN, x: torch.Tensor, steps: list[str]) -> float:
+def seconds_without(layer: FSSTN, x: torch.Tensor, steps: list[str], folder: str) -> float:
     with contextlib.ExitStack() as stack:
-        cache = stack.enter_context(tempfile.TemporaryDirectory())
+        cache = str(Path(folder, str(len(steps))))
         stack.enter_context(mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache))
         for step in steps:
             instead = _kept_alive if step == "scatter" else lambda *_: None
@@ -83,7 +83,12 @@ def main() -> None:
     ):
         result = layer(x).mT.numpy()
         scale = hertz / result.size
-        totals = [scale * seconds_without(layer, x, list(STEPS)[k:]) for k in range(len(STEPS) + 1)]
+        with tempfile.TemporaryDirectory() as folder:  # In turns, since a machine's speed drifts.
+            kernels = [list(STEPS)[k:] for k in range(len(STEPS) + 1)]
+            rounds = [
+                [seconds_without(layer, x, each, folder) for each in kernels] for _ in range(6)
+            ]
+        totals = scale * np.min(rounds, 0)
         bounds = limits(layer, scale * least(result.copy))
         cells = (
             f"{took:.1f} ({bound:.1f})" for took, bound in zip(np.diff(totals), bounds, strict=True)
