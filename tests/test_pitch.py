@@ -81,8 +81,15 @@ def test_the_whole_range(harmonics):
     hertz = hertz[hertz < 1000] if 1 not in harmonics else hertz
     x = torch.stack([note(float(each), harmonics=harmonics) for each in hertz])
     track = Pitch(RATE, f_min=30, f_max=2000)(x)
-    assert track.voiced[hertz > 40, INNER].all()  # Lower, a steady note may pass for an engine.
+    assert track.voiced[(hertz > 60) | (1 in harmonics), INNER].all()  # The rest is the next test.
     assert cents(track.frequency, hertz[:, None])[:, INNER].median(1).values.max() < 3
+
+
+@pytest.mark.xfail(strict=True, reason="a limit in docs/pitch.md: they pass for mains or an engine")
+@pytest.mark.parametrize("hertz", [31, 55])
+def test_low_steady_notes_without_a_fundamental_are_voiced(hertz):
+    track = Pitch(RATE, f_min=30, f_max=2000)(note(hertz, harmonics=range(2, 9)))
+    assert track.voiced[INNER].all()
 
 
 def test_a_pitch_outside_the_range_is_not_voiced():
