@@ -14,13 +14,15 @@ from released.b2cfd64.make import layers
 from released.ee8ef3d.make import layers as later_layers
 from released.surface import X, interface
 
-from torch_hosst import FSSTN, WSSTN, FSSTSpectrogram, Separation, load_transform
+from torch_hosst import FSSTN, WSSTN, FSSTSpectrogram, Pitch, Separation, load_transform
 from torch_hosst.cli import main
 from torch_hosst.training import Model
 
-FIRST, SECOND = ROOT / "tests/released/b2cfd64", ROOT / "tests/released/ee8ef3d"
-OUTPUTS = torch.load(FIRST / "outputs.pt") | torch.load(SECOND / "outputs.pt")
-each_release = pytest.mark.parametrize("folder", [FIRST, SECOND], ids=lambda path: path.name)
+RELEASES = [ROOT / "tests/released" / commit for commit in ("b2cfd64", "ee8ef3d", "97bf2f7")]
+FIRST, SECOND, THIRD = RELEASES
+OUTPUTS = {k: v for folder in RELEASES for k, v in torch.load(folder / "outputs.pt").items()}
+each_release = pytest.mark.parametrize("folder", RELEASES, ids=lambda path: path.name)
+third = importlib.import_module("released.97bf2f7.make")
 
 
 def alike(actual, expected):
@@ -111,6 +113,23 @@ def test_state_dicts_with_learnt_gains_and_cycles():
         alike(layer(X), OUTPUTS[name])
 
 
+def test_pickled_presets_a_chain_and_a_tracker():
+    stored = io.BytesIO(lzma.decompress((THIRD / "layers.pt.xz").read_bytes()))
+    for name, layer in torch.load(stored, weights_only=False).items():
+        alike(third.first_field(layer(third.VOICE)), OUTPUTS[name])
+        assert repr(layer)
+
+
+@pytest.mark.parametrize("name", ["speech", "harmonic", "biosignal", "fine rows", "chain"])
+def test_presets_and_seeded_draws_keep_their_numbers(name):
+    alike(third.first_field(third.layers()[name](third.VOICE)), OUTPUTS[name])
+
+
+def test_a_file_of_the_trackers_weights():
+    pitch = Pitch(2 * third.RATE, f_max=600, weights=THIRD / "pitch.npz")
+    alike(pitch(third.VOICE).frequency, OUTPUTS["pitch"])
+
+
 def test_a_pickled_separation():
     parts = torch.load(SECOND / "separation.pt", weights_only=False)
     assert isinstance(parts, Separation)
@@ -120,7 +139,7 @@ def test_a_pickled_separation():
 @pytest.mark.skipif(torch.__version__ < "2.14", reason="torch does not load a later one's programs")
 @pytest.mark.parametrize(
     "path",
-    [FIRST / "features.pt2", SECOND / "gains.pt2", SECOND / "wavelets.pt2"],
+    [FIRST / "features.pt2", SECOND / "gains.pt2", SECOND / "wavelets.pt2", THIRD / "preset.pt2"],
     ids=lambda path: path.stem,
 )
 def test_an_exported_program(path):

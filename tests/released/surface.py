@@ -1,13 +1,16 @@
 """What a release offers: its names, their arguments, and the command's flags."""
 
+import functools
 import importlib
 import inspect
 import json
+import runpy
 from pathlib import Path
 
 import torch
 
 MODULES = ["", ".functional", ".augment", ".metrics", ".signals", ".plot", ".io", ".training"]
+MODULES += [".presets"]
 X = torch.cos(0.9 * torch.arange(400.0) + 5e-4 * torch.arange(400.0) ** 2) * torch.hann_window(400)
 
 
@@ -19,8 +22,21 @@ def parameters(function):
     ]
 
 
-def interface():
-    """Each public name's parameters, each public method's, and each command's flags."""
+def is_documented(owner, name, member):
+    """Whether the manual calls this member public: a call, a field, or what the reference shows."""
+    if name in ("forward", *getattr(owner, "_fields", getattr(owner, "__dataclass_fields__", ()))):
+        return True
+    is_code = isinstance(member, property | staticmethod | classmethod) or callable(member)
+    return is_code and bool(member.__doc__) and name not in plumbing()
+
+
+@functools.cache
+def plumbing():
+    return runpy.run_path(str(Path(__file__).parents[2] / "docs/conf.py"))["_PLUMBING"]
+
+
+def interface(documented=False):
+    """Each public name's parameters, each of its methods', and each command's flags."""
     from torch_hosst.cli.main import _parser
 
     found = {}
@@ -31,7 +47,8 @@ def interface():
             found[f"{module.__name__}.{name}"] = parameters(item)
             for base in getattr(item, "__mro__", ()):
                 for key, member in vars(base).items():
-                    if base.__module__.startswith("torch_hosst") and key[0] != "_":
+                    is_ours = base.__module__.startswith("torch_hosst") and key[0] != "_"
+                    if is_ours and (not documented or is_documented(item, key, member)):
                         listed = parameters(member) if inspect.isfunction(member) else []
                         found.setdefault(f"{module.__name__}.{name}.{key}", listed)
     for name, command in _parser()._subparsers._group_actions[0].choices.items():
@@ -39,8 +56,9 @@ def interface():
     return found
 
 
-def write_interface():
-    lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in interface().items())
+def write_interface(documented=False):
+    found = interface(documented)
+    lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in found.items())
     Path("interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
