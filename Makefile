@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Modules are byte-compiled as they are first used, which is quicker than all of them at install.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-oldest test-slow test-triton triton-oldest triton-newest lint
+.PHONY: demo docs test stubs test-oldest test-recordings test-slow test-triton triton-oldest triton-newest lint
 
 demo: .venv/.core
 	$(BIN)/torch-hosst demo --out out
@@ -14,12 +14,16 @@ demo: .venv/.core
 WORKERS := -q -n 2 --dist worksteal
 
 test: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest $(WORKERS) -m "not slow"
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(WORKERS) -m "not slow and not recordings"
 
-# Notebooks, graph compilers, training, many draws and fresh processes.
+# Graph compilers, training, many draws and fresh processes.
 # Triton's compiler has its own target.
 test-slow: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest $(WORKERS) -m slow -k "not sm_80"
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(WORKERS) -m "slow and not recordings" -k "not sm_80"
+
+# The notebooks, and the tests on the recordings under TORCH_HOSST_DATA; see docs/data.md.
+test-recordings: .venv/.dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(WORKERS) -m recordings
 
 # The whole suite, with every dependency at its lower bound.
 test-oldest: .venv-oldest/.dev
@@ -31,7 +35,7 @@ test-triton: triton-oldest triton-newest
 triton-oldest: RELEASE := ==3.4.0
 triton-oldest triton-newest: .venv/.dev
 	$(BIN)/pip install -q --no-compile --no-deps --upgrade --target .venv/$@ triton$(RELEASE)
-	PYTHONPATH=.venv/$@ $(BIN)/pytest -q tests/test_triton.py -k sm_80
+	PYTHONPATH=.venv/$@ $(BIN)/pytest -q tests/kernels/test_triton.py -k sm_80
 
 # The manual and the API reference, as a site in build/docs.
 docs: .venv/.dev
@@ -41,6 +45,13 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy torch_hosst/presets.py  # Its stub hides it from the first run.
+
+# After a change to an option or to a public name.
+stubs: .venv/.dev
+	$(BIN)/python -m tools.stubs
+	$(BIN)/ruff check -q --fix --select I torch_hosst
+	$(BIN)/ruff format -q torch_hosst
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -1,6 +1,6 @@
 """Where the CPU kernels' time goes: cycles for each coefficient on one core, beside a limit.
 
-    python benchmarks/account.py
+    python -m benchmarks.account
 
 The loop over frames is compiled with ever more of its steps, and each step is charged the
 difference. The limits take two fused multiply-adds and two additions a cycle, for as many frames as
@@ -67,7 +67,7 @@ def limits(layer: FSSTN, copying: float) -> list[float]:
     ops = [node.op for each in trace(task).passes for node in each.steps]
     products = ops.count("mul") + 5 * ops.count("pool")
     others = len(ops) - ops.count("mul") - ops.count("neg") - ops.count("number")
-    ffts = math.ceil(sum(task.key.counts) / 2) * 4 * n * math.log2(n) / (n // 2 + 1)
+    ffts = math.ceil(task.key.layout.size / 2) * 4 * n * math.log2(n) / (n // 2 + 1)
     return [2 / LANES, ffts / 4 / LANES, max(products / 2, others / 4) / LANES, 1.0, copying]
 
 

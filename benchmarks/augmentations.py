@@ -1,6 +1,6 @@
 """Stretching and shifting in training, under the protocol of configs/augmentations.yaml.
 
-    python benchmarks/augmentations.py [TASK ...]
+    python -m benchmarks.augmentations [TASK ...]
 
 It needs TORCH_HOSST_DATA, and resumes as experiments.py does.
 """
@@ -9,11 +9,12 @@ import argparse
 from concurrent.futures import Executor
 from pathlib import Path
 
-import experiments
 import numpy as np
 import yaml
-from fitting import Settings
 from scipy import stats
+
+from benchmarks import experiments
+from benchmarks.fitting import Settings
 
 PROTOCOL = yaml.safe_load((Path(__file__).parents[1] / "configs/augmentations.yaml").read_text())
 

@@ -1,6 +1,6 @@
 """Front ends and augmentations under the protocol of configs/experiments.yaml, as tables.
 
-    python benchmarks/experiments.py [TASK ...]
+    python -m benchmarks.experiments [TASK ...]
 
 It needs TORCH_HOSST_DATA, and takes about an hour on two cores. Results are kept in
 runs/experiments, so a stopped run goes on where it was; delete that folder to start afresh.
@@ -19,8 +19,8 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from fitting import Settings, fit_and_score
 
+from benchmarks.fitting import Settings, fit_and_score
 from torch_hosst.io.outputs import atomic_files
 
 PROTOCOL = yaml.safe_load((Path(__file__).parents[1] / "configs/experiments.yaml").read_text())

@@ -4,10 +4,10 @@ from typing import Any
 
 import torch
 import torchaudio.functional as audio
-from tasks import Examples, examples, few
 from torch import Tensor, nn
 from torchaudio.transforms import FrequencyMasking, TimeMasking
 
+from benchmarks.tasks import Examples, examples, few
 from torch_hosst import FSSTN, FSSTFeatures, WSSTFeatures, augment, presets
 from torch_hosst.training.model import Network, parameter_groups, rate_factor
 

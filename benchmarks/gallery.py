@@ -1,6 +1,6 @@
 """Draw the manual's pictures from the recordings under TORCH_HOSST_DATA.
 
-python benchmarks/gallery.py docs/gallery
+python -m benchmarks.gallery docs/gallery
 """
 
 import sys
@@ -12,9 +12,9 @@ import soundfile
 import torch
 from PIL import Image
 from scipy.signal import resample_poly
-from tasks import data_path
 from torch import Tensor
 
+from benchmarks.tasks import data_path
 from torch_hosst import FSSTN, WSSTN, FSSTSpectrogram, detrend, separate
 from torch_hosst.plot import new_figure, plot_plane
 

@@ -1,6 +1,6 @@
 """Counts for the GPU path that need no GPU: registers, spills, launches and bytes moved.
 
-    python benchmarks/gpu_counts.py [--json] [--quick]
+    python -m benchmarks.gpu_counts [--json] [--quick]
 
 These are counts, not timings. Kernels go through Triton's own specialisation and compiler, for a
 target that is named here instead of being read from a device.
@@ -21,7 +21,7 @@ from torch.utils._pytree import tree_leaves
 from triton.backends.compiler import GPUTarget
 
 from torch_hosst import FSSTN, WSSTN, FSSTFeatures
-from torch_hosst.functional.planes import compute_planes
+from torch_hosst.functional.statement.planes import compute_planes
 from torch_hosst.kernels.gaussian import Gaussian
 from torch_hosst.kernels.gpu import driver, launching, path, windows
 from torch_hosst.layers.analysis import Analysis
@@ -35,7 +35,7 @@ def inputs(layer: Analysis, batch: int, dtype: torch.dtype = torch.float32) -> l
     signal = torch.randn(batch, 16000 + layer.framing.n_fft, 1, dtype=dtype)
     return [
         signal,
-        layer.windows(signal, layer.spec.counts, 1.0)[0],
+        layer.windows(signal, layer.spec.layout.counts, 1.0)[0],
         signal.new_tensor(2.0),
         layer.nodes(signal),
         layer.spec,

@@ -1,6 +1,6 @@
 """Peak memory, each case in a fresh process. On the CPU this needs Linux.
 
-python benchmarks/memory.py [--device cuda] [--hour]
+python -m benchmarks.memory [--device cuda] [--hour]
 """
 
 import argparse

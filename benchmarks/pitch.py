@@ -1,7 +1,7 @@
 """`Pitch` beside SwiftF0, torchcrepe and Praat, scored with mir_eval.
 
     pip install -e ".[benchmarks]"
-    python benchmarks/pitch.py [real] [fine] [calibration] [speed] [--weights FILE ...]
+    python -m benchmarks.pitch [real] [fine] [calibration] [speed] [--weights FILE ...]
 
 It needs TORCH_HOSST_DATA. Settings were chosen with `--split choose`, whose singers, pieces,
 sentences, noises and seeds the default split does not have. With `--weights`, those files take the
@@ -19,11 +19,11 @@ import mir_eval
 import numpy as np
 import soundfile
 import torch
-from exact_sounds import pitch_of, sound
 from scipy.signal import resample_poly
-from tasks import data_path
-from timing import side_by_side
 
+from benchmarks.tasks import data_path
+from benchmarks.timing import side_by_side
+from tests.support.exact_sounds import pitch_of, sound
 from torch_hosst import Pitch
 
 RATE = 16000

@@ -1,6 +1,6 @@
 """`torch-hosst predict` on the 3,000 spoken digits, beside a bare loop that does the same work.
 
-    python benchmarks/predict.py
+    python -m benchmarks.predict
 
 The loop reads with soundfile, runs sorted batches of 64 and writes with NumPy; it checks nothing,
 and cannot resume. Imports are not timed. It needs TORCH_HOSST_DATA.
@@ -19,8 +19,8 @@ from pathlib import Path
 import numpy as np
 import soundfile
 import torch
-from tasks import data_path
 
+from benchmarks.tasks import data_path
 from torch_hosst.cli import main
 from torch_hosst.training.cli import Command
 

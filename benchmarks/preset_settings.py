@@ -1,6 +1,6 @@
 """Each preset beside its neighbours, as validation error; the test splits are not used.
 
-    python benchmarks/preset_settings.py [TASK ...]
+    python -m benchmarks.preset_settings [TASK ...]
 
 It needs TORCH_HOSST_DATA, takes about a quarter of an hour on two cores, and resumes.
 """
@@ -8,7 +8,7 @@ It needs TORCH_HOSST_DATA, takes about a quarter of an hour on two cores, and re
 import statistics
 import sys
 
-from experiments import conditions, run, workers
+from benchmarks.experiments import conditions, run, workers
 
 SIGMAS = {"speech": (0.008, 0.012, 0.016), "harmonic": (0.008, 0.016, 0.024)}
 PRESETS = {"digits": "speech", "tones": "speech", "finch": "harmonic", "pulse": "biosignal"}

@@ -1,6 +1,6 @@
 """`separate` with its defaults, and harmonic ridges, on signals whose answers are known.
 
-    python benchmarks/separation.py [PART ...]
+    python -m benchmarks.separation [PART ...]
 
 The parts are published, counts, noise, ordinary, windows, peers, scaling, speed, pulse, voice and
 instruments. Data are read under TORCH_HOSST_DATA.
@@ -8,28 +8,23 @@ instruments. Data are read under TORCH_HOSST_DATA.
 """
 
 import csv
-import os
 import resource
-import subprocess
 import sys
-import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 import soundfile
 import torch
-from mixtures import KINDS, decibels, five_modes, mixture, noisy, worst_mode
-from ordinary import judge, recording
-from tasks import data_path
 
+from benchmarks.tasks import data_path
+from tests.support.mixtures import KINDS, decibels, five_modes, mixture, noisy, worst_mode
+from tests.support.ordinary import judge, recording
 from torch_hosst import FSSTN, decompose, extract_ridges, separate
 from torch_hosst.modes.fit.find import find_modes
 from torch_hosst.modes.fit.notes import overtones
 
 DRAWS = 10
 UNSEEN = range(10_000, 10_200)  # seeds of `ordinary`; the constants were tuned on 0 to 399
-RELEASE = "ee8ef3d"
 COUNTED = ("McCrossingChirps", "McOnOffTones", "McDampedCos")
 
 
@@ -156,38 +151,13 @@ def scaling() -> None:
         )
 
 
-_TIMED = """
-import time, numpy, torch, mixtures, torch_hosst
-x = mixtures.noisy(mixtures.five_modes(60).sum(0), 20, numpy.random.default_rng(4))
-x = torch.from_numpy(x).float()
-torch_hosst.separate(x[:20000])
-for y in (x, x[:640000].view(8, -1)):
-    start = time.perf_counter()
-    torch_hosst.separate(y)
-    print(time.perf_counter() - start)
-"""
-
-
 def speed() -> None:
-    """Beside the last release, which is taken from the repository's history."""
-    here = Path(__file__).resolve().parent
-    with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.check_output(
-            ["git", "archive", RELEASE, "torch_hosst"], cwd=here.parent
-        )
-        subprocess.run(["tar", "-x"], input=archive, cwd=old, check=True)
-        settings = os.environ | {"PYTHONPATH": str(here)}
-        then, now = (
-            np.array(
-                subprocess.check_output(
-                    [sys.executable, "-c", _TIMED], cwd=at, env=settings
-                ).split(),
-                float,
-            )
-            for at in (old, here.parent)
-        )
-    for name, before, after in zip(("a minute", "8 items of 5 s"), then, now, strict=True):
-        row(name, f"{before:.1f} s at {RELEASE}", f"{after:.1f} s", f"{before / after:.1f} times")
+    x = torch.from_numpy(noisy(five_modes(60).sum(0), 20, np.random.default_rng(4))).float()
+    separate(x[:20000])
+    for name, y in (("a minute", x), ("8 items of 5 s", x[:640000].view(8, -1))):
+        start = time.perf_counter()
+        separate(y)
+        row(name, f"{time.perf_counter() - start:.1f} s")
 
 
 def instruments() -> None:

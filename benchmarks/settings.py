@@ -1,6 +1,6 @@
 """What order, sigma, hop, window and precision cost and give, on signals with known laws.
 
-python benchmarks/settings.py
+python -m benchmarks.settings
 """
 
 import math

@@ -1,6 +1,6 @@
 """The fundamental of real singing, in cents from its annotation.
 
-    python benchmarks/singing.py FOLDER
+    python -m benchmarks.singing FOLDER
 
 FOLDER holds vocadito_1.wav and vocadito_1_f0.csv, from vocadito (Bittner, Pasalo, Bosch,
 Meseguer-Brocal and Rubinstein, 2021; CC BY 4.0): https://zenodo.org/record/5578807

@@ -1,6 +1,6 @@
 """Speed beside the peers, in float32 with n_fft 512, every library using all cores.
 
-python benchmarks/speed.py [--device cuda] [--keep-memory] [PART ...]
+python -m benchmarks.speed [--device cuda] [--keep-memory] [PART ...]
 """
 
 import argparse
@@ -16,10 +16,10 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from tasks import data_path
-from timing import side_by_side
 from torch import Tensor
 
+from benchmarks.tasks import data_path
+from benchmarks.timing import side_by_side
 from torch_hosst import (
     FSSTN,
     WSSTN,

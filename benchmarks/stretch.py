@@ -1,7 +1,7 @@
 """`time_stretch` and `pitch_shift` beside torchaudio, Rubber Band and Signalsmith Stretch.
 
     pip install -e ".[benchmarks]"
-    python benchmarks/stretch.py [exact] [recordings] [words] [speed] [song]
+    python -m benchmarks.stretch [exact] [recordings] [words] [speed] [song]
 
 All but `exact` need TORCH_HOSST_DATA, and `words` downloads Whisper tiny. The vocoder was tuned on
 other recordings, and on seeds from 100 to 999.
@@ -19,13 +19,13 @@ import python_stretch
 import soundfile
 import torch
 import torchaudio
-from exact_sounds import KINDS, clicks, share_near, sound, spectral_snr
-from memory import status
-from tasks import data_path
-from timing import side_by_side
 from torch import Tensor
 from torchaudio import transforms
 
+from benchmarks.memory import status
+from benchmarks.tasks import data_path
+from benchmarks.timing import side_by_side
+from tests.support.exact_sounds import KINDS, clicks, share_near, sound, spectral_snr
 from torch_hosst import pitch_shift, time_stretch
 
 RATES, SHIFTS, SEEDS = (0.7, 0.85, 1.2, 1.5), (-5, -2, 3, 7), range(6)

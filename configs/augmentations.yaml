@@ -1,4 +1,4 @@
-# What stretching and shifting are worth in training:  python benchmarks/augmentations.py [TASK ...]
+# What stretching and shifting are worth in training:  python -m benchmarks.augmentations [TASK ...]
 #
 # Tasks, network and budget are those of experiments.yaml with few, clean examples. The front end is
 # its pooled arm with the task's second window. Who is held out rotates from fold to fold, and a

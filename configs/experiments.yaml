@@ -1,4 +1,4 @@
-# The protocol of docs/results.md:  python benchmarks/experiments.py [TASK ...]
+# The protocol of docs/results.md:  python -m benchmarks.experiments [TASK ...]
 #
 # For each task, size and level of noise, every candidate of an arm is trained and scored on the
 # validation split. The best is then trained from each of `seeds`, and only those runs see the test

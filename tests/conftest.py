@@ -7,6 +7,8 @@ import hypothesis
 import pytest
 import torch
 
+from tests.support.helpers import SEED, on
+
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
     with contextlib.suppress(ImportError, AttributeError):
@@ -32,13 +34,9 @@ if torch.cuda.is_available():
     PATHS += [("cuda", "torch"), ("cuda", "triton")]
 
 
-def on(device):
-    return contextlib.nullcontext() if device == "cpu" else torch.device(device)
-
-
 @pytest.fixture(autouse=True)
 def seeded():
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)
 
 
 @pytest.fixture(params=PATHS, ids="-".join)
@@ -62,6 +60,16 @@ class Recordings:
         if not folder or not Path(folder, name).exists():
             pytest.skip(f"needs {name} in the folder TORCH_HOSST_DATA; see docs/data.md")
         return Path(folder, name)
+
+    def require(self, *names):
+        return [self / name for name in names]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "data" in getattr(item, "fixturenames", ()):
+            item.add_marker("recordings")
 
 
 @pytest.fixture

@@ -5,9 +5,9 @@ import inspect
 import re
 
 import pytest
-from helpers import ROOT
 
 import torch_hosst
+from tests.support.helpers import ROOT
 from torch_hosst import augment, presets
 
 PACKAGE = ROOT / "torch_hosst"
@@ -51,3 +51,16 @@ def test_a_mistyped_option_names_the_layer():
     assert len(TAKERS) >= 20
     with pytest.raises(TypeError, match=r"FSSTN.* unexpected keyword argument 'hop'"):
         torch_hosst.FSSTN(hop=3)
+
+
+def test_no_two_public_classes_share_a_name():
+    trees = (ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py"))
+    classes = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert not {name for name in classes if name[0] != "_" and classes.count(name) > 1}
+
+
+def test_the_tests_mirror_the_package():
+    folders = [
+        {p.parent.name for p in top.glob("*/__init__.py")} for top in (PACKAGE, ROOT / "tests")
+    ]
+    assert folders[1] - folders[0] == {"benchmarks", "support"} and folders[0] <= folders[1]

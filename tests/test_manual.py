@@ -1,5 +1,6 @@
 """The code in the README, the docs and the notebooks runs."""
 
+import importlib.util
 import itertools
 import json
 import os
@@ -8,11 +9,11 @@ import shlex
 from pathlib import Path
 
 import pytest
-from helpers import ROOT
 
+from tests.support.helpers import ROOT
 from torch_hosst.cli.main import _parser
 
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), ROOT / "benchmarks/README.md"]
 
 
 def blocks(page, language):
@@ -35,12 +36,20 @@ def test_commands_and_links_in_the_manual(page):
             _parser().parse_args(words[1:])
         for word in words:
             assert not word.startswith(("benchmarks/", "configs/")) or (ROOT / word).exists()
+            assert not word.startswith("benchmarks.") or importlib.util.find_spec(word)
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists()
 
 
+def test_every_benchmark_is_in_the_index():
+    index = (ROOT / "benchmarks/README.md").read_text("utf-8")
+    for path in ROOT.glob("benchmarks/[a-z]*.py"):
+        assert f"`{path.stem}`" in index
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
 @pytest.mark.slow
+@pytest.mark.recordings
 def test_notebooks(path, tmp_path, monkeypatch):
     import nbclient
     import nbformat

@@ -4,8 +4,8 @@ import pytest
 import scipy.signal
 import scipy.stats
 import torch
-from helpers import clock, close, noise, wave
 
+from tests.support.helpers import clock, close, noise, wave
 from torch_hosst import metrics, signals
 
 

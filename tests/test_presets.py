@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from helpers import ROOT, clock, close, wave
 from scipy.signal import resample_poly
 
+from tests.support.helpers import ROOT, clock, close, wave
 from torch_hosst import FSSTN, WSSTN, FSSTFeatures, WSSTFeatures, presets
 from torch_hosst.kernels import plain
 from torch_hosst.training.cli import Command

@@ -9,11 +9,11 @@ from unittest import mock
 
 import pytest
 import torch
-from helpers import ROOT, close
-from released.b2cfd64.make import layers
-from released.ee8ef3d.make import layers as later_layers
-from released.surface import X, interface
 
+from tests.released.b2cfd64.make import layers
+from tests.released.ee8ef3d.make import layers as later_layers
+from tests.released.surface import X, interface
+from tests.support.helpers import ROOT, close
 from torch_hosst import FSSTN, WSSTN, FSSTSpectrogram, Pitch, Separation, load_transform
 from torch_hosst.cli import main
 from torch_hosst.training import Model
@@ -22,7 +22,7 @@ RELEASES = [ROOT / "tests/released" / commit for commit in ("b2cfd64", "ee8ef3d"
 FIRST, SECOND, THIRD = RELEASES
 OUTPUTS = {k: v for folder in RELEASES for k, v in torch.load(folder / "outputs.pt").items()}
 each_release = pytest.mark.parametrize("folder", RELEASES, ids=lambda path: path.name)
-third = importlib.import_module("released.97bf2f7.make")
+third = importlib.import_module("tests.released.97bf2f7.make")
 
 
 def alike(actual, expected):
@@ -36,11 +36,19 @@ def test_every_name_argument_default_and_flag_is_still_there(folder):
     today = interface()
     for name, released in json.loads((folder / "interface.json").read_text()).items():
         ours = today[name]
+        if name == "torch_hosst.Pitch.times":  # The next test calls it in the released ways.
+            continue
         positional = [p for p in released if p[1].startswith("POSITIONAL")]
         assert ours[: len(positional)] == positional, name
         assert all(p in ours for p in released), name
         added = [p for p in ours if p not in released]
         assert all(default is not None or "VAR" in kind for _, kind, default in added), name
+
+
+def test_the_trackers_times_take_either_name():
+    pitch = Pitch(8000)
+    for times in (pitch.times(800), pitch.times(length=800), pitch.times(n_samples=800)):
+        close(times, torch.arange(11) / 100, 1e-6)
 
 
 @pytest.mark.parametrize("name", ["learning.features", "learning.loss", "paper", "paper.report"])
@@ -74,13 +82,13 @@ def test_every_module_still_imports():
 
 
 def test_what_the_manual_told_people_to_import():
+    from torch_hosst.functional.coefficient import ESTIMATORS, KINDS, Kind, Plane, Recipe, squash
+    from torch_hosst.functional.hankel import power, stable_sensitivity
+    from torch_hosst.functional.planes import Spec, compute_planes
     from torch_hosst.functional.site import Numbers, Site, Taps
 
     from torch_hosst.cli.paper.report import load_config
     from torch_hosst.cli.paper.synthetic import Synthetic
-    from torch_hosst.functional.coefficient import ESTIMATORS, KINDS, Kind, Plane, Recipe, squash
-    from torch_hosst.functional.hankel import power, stable_sensitivity
-    from torch_hosst.functional.planes import Spec, compute_planes
 
     assert all(map(callable, (load_config, Synthetic, stable_sensitivity, compute_planes, Taps)))
     assert {"pointwise", "pooled"} <= set(ESTIMATORS)

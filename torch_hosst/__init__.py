@@ -5,7 +5,7 @@ from torch_hosst.features.fourier import FSSTFeatures
 from torch_hosst.features.loss import FSSTLoss
 from torch_hosst.features.spectrogram import FSSTSpectrogram, MelFSST
 from torch_hosst.features.wavelet import WSSTFeatures
-from torch_hosst.functional.trend import detrend
+from torch_hosst.functional.filters.trend import detrend
 from torch_hosst.io import load, load_transform
 from torch_hosst.layers.bank import STFTBank
 from torch_hosst.layers.fsstn import FSSTN

@@ -83,15 +83,23 @@ def tensor(name: str, value: Tensor, axes: tuple[str, ...]) -> Tensor:
     return value.to(torch.complex64 if value.is_complex() else torch.float32)
 
 
-def item_lengths(lengths: Tensor, x: Tensor) -> Tensor:
-    """Return the valid samples of each item as `(..., 1)`, ready to broadcast against `x`."""
+def _counts(lengths: Tensor, batch: torch.Size, what: str) -> Tensor:
     lengths = torch.as_tensor(lengths)
-    batch = x.shape[:-1]
     if lengths.is_floating_point() or lengths.shape != batch[: lengths.ndim]:
         raise ValueError(
-            f"lengths must hold an integer count of samples for each item of the batch "
+            f"lengths must hold an integer count of {what} for each item of the batch "
             f"{tuple(batch)}, got {lengths.dtype} of shape {tuple(lengths.shape)}"
         )
+    return lengths
+
+
+def frame_counts(lengths: Tensor, plane: Tensor) -> Tensor:
+    return _counts(lengths, plane.shape[:-2], "frames")
+
+
+def item_lengths(lengths: Tensor, x: Tensor) -> Tensor:
+    """Return the valid samples of each item as `(..., 1)`, ready to broadcast against `x`."""
+    lengths = _counts(lengths, x.shape[:-1], "samples")
     # Reading the values would stall a GPU and break a compiled graph; those are clamped.
     readable = lengths.device.type == "cpu" and not torch.compiler.is_compiling()
     if readable and bool(((lengths < 1) | (lengths > x.shape[-1])).any()):

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.functional.bank import stft_bank
-from torch_hosst.functional.framing import Framing
-from torch_hosst.functional.windows import (
+from torch_hosst.functional.banks.fourier import stft_bank
+from torch_hosst.functional.banks.framing import Framing
+from torch_hosst.functional.banks.windows import (
     SPAN,
     WindowLike,
     sigma_in_samples,

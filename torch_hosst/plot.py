@@ -56,7 +56,7 @@ def _group_starts(edges: np.ndarray, most: float) -> np.ndarray:
     return np.array(starts)
 
 
-class Peaks:
+class MaxPooledPlane:
     """A plane of any length, shrunk piece by piece to the largest magnitude in each cell."""
 
     def __init__(

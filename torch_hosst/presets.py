@@ -12,8 +12,8 @@ from torch_hosst import _checks
 from torch_hosst._signatures import made_from, option
 from torch_hosst.features.fourier import FourierFeatureOptions, FSSTFeatures
 from torch_hosst.features.wavelet import WaveletFeatureOptions, WSSTFeatures
-from torch_hosst.functional.framing import quick_size
-from torch_hosst.functional.windows import SPAN
+from torch_hosst.functional.banks.framing import next_fast_len
+from torch_hosst.functional.banks.windows import SPAN
 
 __all__ = ["biosignal", "harmonic", "speech"]
 
@@ -40,7 +40,7 @@ class _Sound(FourierFeatureOptions):
         sigma = self.sigma or min(sigma, (self.n_fft or math.inf) / SPAN / rate)
         # A learnt sigma needs room to grow.
         wanted = round(SPAN * sigma * rate * (1.2 if self.learn_sigma else 1), 6)
-        n_fft = min(quick_size(wanted), _checks.MAX_N_FFT)
+        n_fft = min(next_fast_len(wanted), _checks.MAX_N_FFT)
         chosen = {"n_fft": n_fft, "sigma": sigma, "hop_length": round(hop * rate)}
         if self.grid is None:
             return FSSTFeatures(**_filled(self, f_max=min(f_max, rate / 2), **chosen))

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_hosst import _checks
+from torch_hosst.functional.lengths import mask_padding
 
 
 class Compose(nn.Sequential):
@@ -62,7 +62,7 @@ def carried(module: nn.Module, x: Tensor, lengths: Tensor | None) -> tuple[Tenso
 def followed(
     module: nn.Module, x: Tensor, out: Any, lengths: Tensor | None
 ) -> tuple[Tensor, Tensor | None]:
-    """What a module made of `x`, as its output with zeros for padding, and that's lengths."""
+    """A module's output for `x`, with zeros for padding, and the output's lengths."""
     if isinstance(out, tuple):
         out, lengths = out
         if lengths is not None and lengths.is_floating_point():  # as torchaudio's `Speed` gives
@@ -71,10 +71,7 @@ def followed(
         lengths = _new_lengths(module, lengths, x.shape[-1], out.shape[-1])
         if hasattr(module, "frame_lengths"):
             return out, lengths
-    if lengths is None:
-        return out, None
-    steps = torch.arange(out.shape[-1], device=out.device)
-    return torch.where(steps < _checks.per_item(lengths.to(out.device), out), out, 0), lengths
+    return mask_padding(out, lengths), lengths
 
 
 def _new_lengths(module: Any, lengths: Tensor, before: int, after: int) -> Tensor:

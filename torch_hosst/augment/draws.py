@@ -1,7 +1,9 @@
 """The randomness that all augmentations share."""
 
 import math
-from multiprocessing.reduction import ForkingPickler
+import weakref
+from multiprocessing.context import get_spawning_popen
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -20,10 +22,19 @@ def _restored(state: bytes, device: torch.device) -> torch.Generator:
     return torch.Generator(device).set_state(values)
 
 
-# torch's own way sends a spawned worker the state in shared memory, which is freed too soon.
-ForkingPickler.register(
-    torch.Generator, lambda g: (_restored, (g.get_state().numpy().tobytes(), g.device))
-)
+class _ByValue:
+    """Unpickles as the generator. torch's own way sends a spawned worker the state in shared
+    memory, which is freed too soon."""
+
+    def __init__(self, generator: torch.Generator) -> None:
+        self.generator = generator
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (self.generator.get_state().numpy().tobytes(), self.generator.device)
+
+
+# One for each generator, so that modules which share it still do in the worker.
+_in_transit = weakref.WeakValueDictionary[int, _ByValue]()
 
 
 def checked_range(name: str, bounds: Range, positive: bool = False) -> Range:
@@ -60,6 +71,14 @@ class Random(nn.Module):
         super().__init__()
         for name, value in vars(options).items():
             setattr(self, name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if self.generator is not None and get_spawning_popen() is not None:
+            state["generator"] = _in_transit.setdefault(
+                id(self.generator), _ByValue(self.generator)
+            )
+        return state
 
     def draws(self, *shape: int, device: torch.device | str = "cpu") -> Tensor:
         """Uniform in [0, 1). They are made on `device`, unless the generator lives elsewhere."""

@@ -82,7 +82,7 @@ class TimeStretch(_Vocoding):
         return f"sample_rate={self.sample_rate:g}, rate={self.rate}, p={self.p:g}"
 
 
-class _Shift(_Vocoded):
+class _PitchShift(_Vocoded):
     semitones: Range = option((-2.0, 2.0), _within, SEMITONES)
     """The range of the shift."""
     keep_formants: bool = False
@@ -100,8 +100,8 @@ class PitchShift(_Vocoding):
     semitones: Range
     keep_formants: bool
 
-    @takes(_Shift)
-    def __init__(self, options: _Shift) -> None:
+    @takes(_PitchShift)
+    def __init__(self, options: _PitchShift) -> None:
         super().__init__(options)
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:

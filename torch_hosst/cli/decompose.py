@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_hosst import _checks
 from torch_hosst.cli.files import (
     Analysed,
-    Line,
+    Overlay,
     analyse_each_file,
     own_endings,
     say_notes,
@@ -46,7 +46,7 @@ def _save(
     labels: Sequence[str],
     parts: Iterable[np.ndarray],
     table: tuple[str, Callable[[Path], None]],
-    lines: Sequence[Line],
+    lines: Sequence[Overlay],
 ) -> list[Path]:
     """Write each labelled part, then the residual, the table and the picture; all or none."""
     path, recording = analysed.path, analysed.recording
@@ -78,14 +78,12 @@ def _along_ridges(
     x = torch.from_numpy(choice.steady.recording.samples()).to(choice.device)
     options = {"harmonics": arguments.harmonics, "f_min": arguments.f_min, "f_max": arguments.f_max}
     parts = decompose(x, choice.layer, count, arguments.half_width, detrend=False, **options)
-    analysed, ridges = (
-        Analysed(path, recording, _showing(choice, parts.ridges.abs().median(-1).values)),
-        parts.ridges.cpu().numpy(),
-    )
+    analysed = Analysed(path, recording, _showing(choice, parts.ridges.abs().median(-1).values))
+    ridges = parts.ridges.cpu().numpy()
     table = functools.partial(
         _write_ridges, times=analysed.times + recording.start, ridges=parts.ridges
     )
-    lines = [Line(c, k, analysed.times, ridges[c, k]) for c, k in np.ndindex(ridges.shape[:2])]
+    lines = [Overlay(c, k, analysed.times, ridges[c, k]) for c, k in np.ndindex(ridges.shape[:2])]
     labels = [f"_mode{k + 1}" for k in range(count)]
     modes = parts.modes.cpu().numpy().swapaxes(0, 1)
     return _save(analysed, names, labels, modes, ("_ridges.csv", table), lines)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torch_hosst.functional.trend import SEGMENT, Trend, find_trends
+from torch_hosst.functional.filters.trend import SEGMENT, Trend, find_trends
 from torch_hosst.io import Recording
 from torch_hosst.io.source import in_blocks
 

@@ -19,7 +19,7 @@ from torch_hosst.io.audio import write_float_wav
 from torch_hosst.io.outputs import Names, printable
 from torch_hosst.layers.stream import Stream
 from torch_hosst.layers.wsstn import WSSTN
-from torch_hosst.plot import Peaks, new_figure, plot_plane
+from torch_hosst.plot import MaxPooledPlane, new_figure, plot_plane
 
 USER_ERRORS = (ValueError, OSError, MemoryError, ImportError)
 MOST_PANELS = 8
@@ -117,7 +117,7 @@ def write_like(
     return target
 
 
-class Line(NamedTuple):
+class Overlay(NamedTuple):
     """A mode's course, in seconds from the first sample and in Hz."""
 
     channel: int
@@ -137,7 +137,7 @@ class Analysed:
         shown = np.flatnonzero(np.abs(self.frequencies) <= choice.busy_band)
         rows = slice(shown[0], shown[-1] + 1) if len(shown) > 1 else slice(None)
         cells = 2**23 // (recording.channels * len(self.frequencies[rows]))
-        self.peaks = Peaks(self.frequencies, self.times, rows, min(4096, max(256, cells)))
+        self.peaks = MaxPooledPlane(self.frequencies, self.times, rows, min(4096, max(256, cells)))
 
     def pieces(self) -> Iterator[Tensor]:
         """`(channels, freq, frames)`, with a progress bar if it takes a while."""
@@ -157,7 +157,7 @@ class Analysed:
                 bar.update(block.shape[1])
         yield stream.flush()
 
-    def save_picture(self, target: Path, lines: Sequence[Line] = ()) -> None:
+    def save_picture(self, target: Path, lines: Sequence[Overlay] = ()) -> None:
         """Call after `pieces` has been run through."""
         assert self.peaks.values is not None
         layer = self.choice.layer
@@ -182,10 +182,8 @@ class Analysed:
             own = [line for line in lines if line.channel == channel]
             ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())  # A line may leave the zoom.
             for line in own:
-                colour, label = (
-                    _COLOURS[line.mode % len(_COLOURS)],
-                    line.name or f"mode {line.mode + 1}",
-                )
+                colour = _COLOURS[line.mode % len(_COLOURS)]
+                label = line.name or f"mode {line.mode + 1}"
                 ax.plot(axis.at(line.times), line.hertz, colour, linewidth=0.8, label=label)
             if 0 < len(own) <= 2 * len(_COLOURS):
                 ax.legend(loc="upper right", facecolor="0.3", labelcolor="white")

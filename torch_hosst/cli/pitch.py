@@ -12,12 +12,13 @@ import numpy as np
 import torch
 
 from torch_hosst.cli.drift import Steady
-from torch_hosst.cli.files import Analysed, Line, check_real, for_each_file, say_notes
+from torch_hosst.cli.files import Analysed, Overlay, check_real, for_each_file, say_notes
 from torch_hosst.cli.settings import Choice, checked_device
-from torch_hosst.functional.framing import quick_size
+from torch_hosst.functional.banks.framing import next_fast_len
 from torch_hosst.io import Recording
 from torch_hosst.io.outputs import Names, atomic_files
 from torch_hosst.layers.fsstn import FSSTN
+from torch_hosst.layers.stream import Stream
 from torch_hosst.pitch.decimate import LEAST_RATE
 from torch_hosst.pitch.track import joined
 from torch_hosst.pitch.tracker import Pitch
@@ -68,7 +69,7 @@ def _backdrop(voice: Recording, sung: np.ndarray, device: torch.device) -> Choic
     low, high = np.percentile(sung, (10, 99)) if len(sung) else (100, 300)
     rate, sigma, top = voice.sample_rate, float(np.clip(3 / low, 0.02, 0.08)), min(3.5 * high, 3900)
     settings: dict[str, Any] = {"sample_rate": rate, "sigma": sigma, "f_max": top}
-    settings["n_fft"] = quick_size(rate * max(5 * sigma, 250 / top))
+    settings["n_fft"] = next_fast_len(rate * max(5 * sigma, 250 / top))
     settings["hop_length"] = max(round(sigma * rate / 5), voice.length // _MOST_FRAMES)
     layer = FSSTN(4, estimator="pooled", **settings).to(device)
     return Choice(settings, layer, device, top, Steady(voice), None)
@@ -79,7 +80,7 @@ def _track(
 ) -> list[Path]:
     voice, device = _one_voice(recording, arguments.f_min), torch.device(arguments.device)
     pitch = _tracker(arguments, voice.sample_rate, voice.length // recording.length)
-    stream, blocks = pitch.own_stream(), voice.blocks(round(_CHUNK * voice.sample_rate))
+    stream, blocks = Stream(pitch), voice.blocks(round(_CHUNK * voice.sample_rate))
     parts = [stream.push(torch.from_numpy(block[0]).to(device)) for block in blocks]
     hertz, confidence, voiced = (each.cpu().numpy() for each in joined([*parts, stream.flush()]))
     times = np.arange(len(hertz)) * pitch.hop_length / voice.sample_rate
@@ -95,7 +96,7 @@ def _track(
         columns = np.column_stack([times + voice.start, hertz, confidence, voiced])
         header = "time_s,frequency_hz,confidence,voiced"
         np.savetxt(scratch(table), columns, "%.15g,%.7g,%.4f,%d", header=header, comments="")
-        line = Line(0, 0, times, np.where(voiced, hertz, np.nan), "pitch")
+        line = Overlay(0, 0, times, np.where(voiced, hertz, np.nan), "pitch")
         analysed.save_picture(scratch(picture), [line])
     return [table, picture]
 

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst.cli.drift import Steady, without_trends
-from torch_hosst.functional.coefficient import ESTIMATORS
-from torch_hosst.functional.framing import PAD_MODES
-from torch_hosst.functional.squeeze import BINNINGS
-from torch_hosst.functional.trend import SEGMENT
-from torch_hosst.functional.wavelets import WAVELET_NAMES
-from torch_hosst.functional.windows import SPAN, WINDOW_NAMES
+from torch_hosst.functional.banks.framing import PAD_MODES
+from torch_hosst.functional.banks.wavelets import WAVELET_NAMES
+from torch_hosst.functional.banks.windows import SPAN, WINDOW_NAMES
+from torch_hosst.functional.filters.trend import SEGMENT
+from torch_hosst.functional.scatter.squeeze import BINNINGS
+from torch_hosst.functional.statement.coefficient import ESTIMATORS
 from torch_hosst.io import Recording
 from torch_hosst.kernels.backends import BACKENDS, choose
 from torch_hosst.layers.fsstn import FSSTN

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from torch_hosst.cli.files import Line
+from torch_hosst.cli.files import Overlay
 from torch_hosst.io import Recording
 
 if TYPE_CHECKING:
-    from torch_hosst.modes.fit.found import Found
+    from torch_hosst.modes.fit.result import FitResult
 
 
 _COLUMNS = (
@@ -24,7 +24,7 @@ class Separated(NamedTuple):
     """What was `found` in each channel of a recording."""
 
     recording: Recording
-    found: "list[Found]"
+    found: "list[FitResult]"
 
     def waves(self, modes: slice) -> np.ndarray:
         """The sum of those modes, `(channels, time)`."""
@@ -40,15 +40,15 @@ class Separated(NamedTuple):
         for channel, each in enumerate(self.found):
             for k, pieces in enumerate(each.modes):
                 mode = each.sampled(k)
-                first, last = np.flatnonzero(mode.alive)[[0, -1]]
+                first, last = np.flatnonzero(mode.active)[[0, -1]]
                 at = np.r_[first : last : pieces[0].step, last]
                 times = (mode.span.start + at) / rate
                 yield channel, k, times, mode.frequency[at] * rate, mode.amplitude[at]
 
-    def lines(self) -> list[Line]:
+    def lines(self) -> list[Overlay]:
         """Without the faint ends of each mode, where its frequency means little."""
         return [
-            Line(channel, k, times, np.where(size > 0.05 * size.max(), hertz, np.nan))
+            Overlay(channel, k, times, np.where(size > 0.05 * size.max(), hertz, np.nan))
             for channel, k, times, hertz, size in self._tracks()
         ]
 

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torch_hosst import _checks
 from torch_hosst._signatures import option
 from torch_hosst.features.floor import checked_floor, compressed, noise_floor
-from torch_hosst.functional.coefficient import Plane
 from torch_hosst.functional.levels import unit_peak
+from torch_hosst.functional.statement.coefficient import Plane
 from torch_hosst.layers.analysis import Analysis, Variation
 from torch_hosst.layers.options import Fused
 
@@ -92,7 +92,7 @@ class Channels(Analysis):
         if self.floor != "noise":
             return super().analyse(x, lengths, variation)
         x, lengths = self.checked_input(x, lengths)
-        planes = self.planes(self.framing.pad(unit_peak(x, lengths), lengths), self.spec, variation)
+        planes = self.planes_of(unit_peak(x, lengths), self.spec, lengths, variation)
         return self.finish(self.without_padding(planes.mT, lengths).mT)
 
     def energy(self, planes: Tensor) -> Tensor:

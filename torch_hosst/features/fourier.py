@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from torch_hosst import _checks
 from torch_hosst._signatures import takes
 from torch_hosst.features.channels import CHANNELS, ChannelOptions, Channels
-from torch_hosst.functional.grids import mel_rows
+from torch_hosst.functional.scatter.grids import mel_rows
 from torch_hosst.layers.fourier import FourierAnalysis
 from torch_hosst.layers.options import Fourier
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch_hosst import _checks
 from torch_hosst._signatures import option, takes
 from torch_hosst.features.spectrogram import EnergyOptions, FSSTSpectrogram
+from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.layers.options import Fused
 
 _FLOOR = 1e-6  # Energy, for a target whose peak is 1.
@@ -62,8 +63,7 @@ class FSSTLoss(nn.Module):
             )
         size = target.abs()
         if lengths is not None:
-            steps = torch.arange(size.shape[-1], device=size.device)
-            size = torch.where(steps < _checks.item_lengths(lengths, size), size, 0)
+            size = mask_padding(size, _checks.item_lengths(lengths, size))
         peak = size.amax(-1, keepdim=True)
         peak = torch.where(peak > 0, peak, 1)
         compare = _transport if self.distance == "transport" else _pointwise

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst._signatures import option, takes
-from torch_hosst.functional.coefficient import Plane
-from torch_hosst.functional.grids import mel_rows
-from torch_hosst.functional.windows import SPAN, Sampled, window_family, window_shape
+from torch_hosst.functional.banks.windows import SPAN, SampledWindow, window_family, window_shape
+from torch_hosst.functional.levels import peak_gain
+from torch_hosst.functional.scatter.grids import mel_rows
+from torch_hosst.functional.statement.coefficient import Plane
 from torch_hosst.layers.analysis import Variation, rewrap
 from torch_hosst.layers.constant import Constant
 from torch_hosst.layers.fourier import FourierAnalysis
@@ -85,7 +86,7 @@ class FSSTSpectrogram(FourierAnalysis):
         if win_length is not None and (length < n_fft or not options.learn_sigma):
             sigma = length / SPAN / rate
         if options.window_fn is not None:
-            window = Sampled(options.window_fn(length, **(options.wkwargs or {})), n_fft)
+            window = SampledWindow(options.window_fn(length, **(options.wkwargs or {})), n_fft)
         hop = length // 2 if options.hop_length is None else options.hop_length
         options = dataclasses.replace(options, sigma=sigma, window=window, hop_length=hop)
         gain = _gain(options, length / SPAN if sigma is None else sigma * rate)
@@ -119,17 +120,20 @@ class FSSTSpectrogram(FourierAnalysis):
         theirs = torch.nn.functional.pad(window.to(ours), (spare // 2, spare - spare // 2))
         return torch.allclose(ours, theirs, atol=1e-4)
 
-    def from_padded(
-        self, padded: Tensor, variation: Variation | None = None, *, bare: bool = False
+    def output_of(
+        self,
+        x: Tensor,
+        lengths: Tensor | None = None,
+        variation: Variation | None = None,
+        *,
+        is_padded: bool = False,
     ) -> Tensor:
         if self.squeeze == "complex" or self.power >= 2:
-            return super().from_padded(padded, variation, bare=bare)
-        # The energy of a faint signal underflows where its magnitude would not. Dividing by a
-        # power of two avoids that and changes no digit.
-        peak = padded.detach().abs().nan_to_num(0, 0).amax(-1, keepdim=True).clamp(min=1e-30)
-        scale = peak.log2().floor().exp2()
-        planes = self.planes(padded / scale, self.spec, variation, bare=bare)
-        return self._scaled(_raised(planes, self.power / 2) * scale[..., None] ** self.power)
+            return super().output_of(x, lengths, variation, is_padded=is_padded)
+        # The energy of a faint signal underflows where its magnitude would not.
+        gain = peak_gain(x, lengths)
+        planes = self.planes_of(x * gain, self.spec, lengths, variation, is_padded=is_padded)
+        return self._scaled(_raised(planes, self.power / 2) * (1 / gain[..., None]) ** self.power)
 
     def finish(self, planes: Tensor) -> Tensor:
         if self.squeeze == "energy":

@@ -1,11 +1,15 @@
 """The mathematics, once, in plain torch. The layers are thin modules over these functions."""
 
-from torch_hosst.functional.bank import Bank, stft_bank
-from torch_hosst.functional.framing import Framing
-from torch_hosst.functional.grids import log_grid, mel_grid
-from torch_hosst.functional.operators import Modulation, PooledModulation, modulation_operators
-from torch_hosst.functional.reassign import reassign
-from torch_hosst.functional.squeeze import synchrosqueeze
+from torch_hosst.functional.banks.fourier import Bank, stft_bank
+from torch_hosst.functional.banks.framing import Framing
+from torch_hosst.functional.estimators.operators import (
+    Modulation,
+    PooledModulation,
+    modulation_operators,
+)
+from torch_hosst.functional.scatter.grids import log_grid, mel_grid
+from torch_hosst.functional.scatter.reassign import reassign
+from torch_hosst.functional.scatter.squeeze import synchrosqueeze
 
 __all__ = [
     "Bank",

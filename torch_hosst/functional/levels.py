@@ -3,13 +3,17 @@
 import torch
 from torch import Tensor
 
+from torch_hosst.functional.lengths import mask_padding
+
+
+def peak_gain(x: Tensor, lengths: Tensor | None) -> Tensor:
+    """A power of two for each item, under which its energy neither underflows nor overflows."""
+    size = mask_padding(x.detach().abs().nan_to_num(0, 0), lengths)
+    return unit_gain(size.amax(-1, keepdim=True))
+
 
 def unit_peak(x: Tensor, lengths: Tensor | None) -> Tensor:
-    """Each item times a power of two, so that its energy neither underflows nor overflows."""
-    size = x.detach().abs().nan_to_num(0, 0)
-    if lengths is not None:
-        size = torch.where(torch.arange(x.shape[-1], device=x.device) < lengths, size, 0)
-    return x * unit_gain(size.amax(-1, keepdim=True))
+    return x * peak_gain(x, lengths)
 
 
 def unit_gain(peak: Tensor) -> Tensor:

@@ -95,10 +95,8 @@ def _stated(entries: dict[str, Entry], key: str) -> list[Stated]:
     claims = []
     for name, value, own, distance in found:
         bare, number, unit = _setting(name, value, own, attributes)
-        doubt, source = (
-            distance + 100 * (bare.lower() in _VAGUE_NAMES),
-            f"{name}, in {unit}" if unit else name,
-        )
+        doubt = distance + 100 * (bare.lower() in _VAGUE_NAMES)
+        source = f"{name}, in {unit}" if unit else name
         # Another unit than one of time, such as metres, gives no rate.
         if re.fullmatch(_RATE_NAMES, bare.lower()):
             claims.append(Stated(number * (hertz_in(unit) or 0), source, start, doubt))

@@ -51,10 +51,8 @@ def read_media(
         found, due, longest, rows = list[Stretch](), 0.0, 0.0, 0
         begin = options.start if isinstance(options.start, int | float) else 0
         for frame in frames(track):
-            time, seconds = (
-                due if frame.time is None else frame.time,
-                frame.samples / frame.sample_rate,
-            )
+            time = due if frame.time is None else frame.time
+            seconds = frame.samples / frame.sample_rate
             longest = max(longest, seconds)
             if not found or abs(time - due) > max(_JITTER[0], _JITTER[1] * longest):
                 found.append(Stretch(time, 0))

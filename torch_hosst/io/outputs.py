@@ -9,48 +9,41 @@ from pathlib import Path
 
 
 @contextlib.contextmanager
-def atomic_files() -> Iterator[Callable[[Path], Path]]:
+def atomic_files(*, keep_names: bool = True) -> Iterator[Callable[[Path], Path]]:
     """Yield a function from a path to a scratch path to write instead.
 
-    If the block ends well, all the files take their places. If not, none does. A scratch file
-    has its final name, in a hidden folder, since some formats store their name.
+    If the block ends well, all the files take their places. If not, none does. Some formats store
+    their name, so a scratch file has its final one, in a hidden folder. Without `keep_names` it
+    lies beside its target, which takes a quarter of the time.
     """
-    scratch, folder = dict[Path, Path](), _scratch_name()
+    scratch, hidden = dict[Path, Path](), f".{secrets.token_hex(8)}.part"
 
     def reserve(path: Path) -> Path:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        if path.is_dir():
+        if os.path.isdir(path):
             raise ValueError(f"cannot write {path}: it is a folder")
-        (path.parent / folder).mkdir(exist_ok=True)
-        return scratch.setdefault(path, path.parent / folder / path.name)
+        name = f"{hidden}/{path.name}" if keep_names else f"{hidden}{len(scratch)}"
+        written = scratch.setdefault(path, path.parent / name)
+        if not os.path.isdir(written.parent):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            written.parent.mkdir(exist_ok=True)
+        return written
 
     try:
         yield reserve
         for path, written in scratch.items():
-            if written.exists():
+            if os.path.exists(written):
                 os.replace(written, path)
     finally:
-        for each in {written.parent for written in scratch.values()}:
-            shutil.rmtree(each, ignore_errors=True)
+        for written in scratch.values():
+            if keep_names:
+                shutil.rmtree(written.parent, ignore_errors=True)
+            elif os.path.exists(written):
+                os.unlink(written)
 
 
-def write_whole(path: str, contents: bytes) -> None:
-    """`atomic_files` for one file whose bytes are at hand, in a quarter of the time."""
-    scratch = os.path.join(os.path.dirname(path), _scratch_name())
-    try:
-        with open(scratch, "xb") as file:
-            file.write(contents)
-        os.replace(scratch, path)
-    except BaseException as error:
-        Path(scratch).unlink(missing_ok=True)
-        if not isinstance(error, OSError):
-            raise
-        with atomic_files() as reserve:  # It makes the folder, or says what is wrong.
-            reserve(Path(path)).write_bytes(contents)
-
-
-def _scratch_name() -> str:
-    return f".{secrets.token_hex(8)}.part"
+def write_whole(path: Path, contents: bytes) -> None:
+    with atomic_files(keep_names=False) as scratch:
+        scratch(path).write_bytes(contents)
 
 
 class Names:

@@ -45,10 +45,8 @@ class Origin(NamedTuple):
 
 def _on_the_clock(start: str | datetime.datetime, origin: Origin) -> float:
     """A time of day is the first such from the origin on."""
-    zone, first = (
-        origin.zone or datetime.UTC,
-        origin._replace(zone=origin.zone or datetime.UTC).date,
-    )
+    zone = origin.zone or datetime.UTC
+    first = origin._replace(zone=origin.zone or datetime.UTC).date
     if isinstance(start, str):
         try:
             if ":" in start[:3] and first:

@@ -85,10 +85,8 @@ def read_sigmf(path: Path, options: ReadOptions) -> Source:
             if path.suffix.lower() == ".sigmf" and raw.read(5).startswith(_SQUEEZED):
                 raise ValueError("the archive is compressed; unpack it first")
         file = sigmf.fromfile(path, skip_checksum=True)
-        captures, rate = (
-            file.get_captures() or [{}],
-            float(file.get_global_field("core:sample_rate") or 0),
-        )
+        captures = file.get_captures() or [{}]
+        rate = float(file.get_global_field("core:sample_rate") or 0)
         if any(capture.get("core:header_bytes") for capture in captures[1:]):
             raise ValueError("there are headers between its captures")
         origin, stretches = _captures(captures, file.sample_count, rate or options.sample_rate or 1)

@@ -102,10 +102,8 @@ def _placed(
         raise ValueError(f"{track.titles[0][0]} has no samples there; choose with --column")
     low, high = min(row for _, row in found), max(row + at.stop - at.start for at, row in found)
     values = np.concatenate(list(track.read(slice(int(low), int(high)), channels)), 1)
-    out, seen = (
-        np.full((len(values), len(wanted)), np.nan, values.dtype),
-        np.zeros(len(wanted), bool),
-    )
+    out = np.full((len(values), len(wanted)), np.nan, values.dtype)
+    seen = np.zeros(len(wanted), bool)
     for at, row in found:
         some = values[:, row - low :][:, : at.stop - at.start]
         out[:, at], seen[at] = np.where(seen[at] & (out[:, at] != some), np.nan, some), True

@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from torch_hosst.functional.planes import Spec
+from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels import plain
 
 BACKENDS = ("auto", "torch", "numba", "triton")

@@ -57,7 +57,7 @@ def gaussian_windows(
     backend: str,
     plain: Callable[[Any], tuple[Tensor, Tensor]],
 ) -> tuple[Tensor, Tensor]:
-    """`windows` and `unit` of `compute_planes`, which `plain` gives from the logit."""
+    """`windows` and `bins_per_radian` of `compute_planes`, which `plain` gives from the logit."""
     own = stretch if isinstance(stretch, Tensor) else None
     suits = (own is not None or stretch == 1) and is_plain_autograd()
     if not suits or backends.choose(backend, like.device) != "triton":
@@ -67,5 +67,5 @@ def gaussian_windows(
     if made is None:
         return plain(logit)
     sizes = (*(() if own is None else own.shape), sum(shape.counts), shape.n_fft)
-    windows, unit = _Windows.apply(logit, *made, sizes, plain)
-    return windows, unit if shape.hermite else unit.detach()
+    windows, bins_per_radian = _Windows.apply(logit, *made, sizes, plain)
+    return windows, bins_per_radian if shape.hermite else bins_per_radian.detach()

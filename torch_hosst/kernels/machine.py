@@ -25,7 +25,7 @@ def processor() -> tuple[str, str]:
 @functools.cache
 def _sources() -> bytes:
     package = Path(__file__).parents[1]
-    files = [*package.glob("functional/*.py"), *package.glob("kernels/**/*.py")]
+    files = [*package.glob("functional/**/*.py"), *package.glob("kernels/**/*.py")]
     return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).digest()
 
 

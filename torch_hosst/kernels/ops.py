@@ -12,11 +12,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.framing import Framing
-from torch_hosst.functional.planes import Spec, in_forward_mode, is_per_item, spec_from_key
+from torch_hosst.functional.banks.framing import Framing
+from torch_hosst.functional.statement.planes import (
+    Spec,
+    in_forward_mode,
+    is_per_item,
+    spec_from_key,
+    with_padding,
+)
 from torch_hosst.kernels import backends, plain
 
 _library = torch.library.Library("torch_hosst", "DEF")
+# Exported programs store these names. `unit` is the `bins_per_radian` of `compute_planes`.
 _SHARED = "Tensor signal, Tensor windows, Tensor unit, Tensor nodes, str spec, str backend"
 _library.define(f"planes({_SHARED}) -> Tensor")
 _library.define(
@@ -28,12 +35,14 @@ _library.define(
 def _shapes(key: str) -> tuple[int, tuple[int, ...], tuple[tuple[int, ...], ...]]:
     """The fewest samples, the signal's possible parts, and the shapes of the other tensors."""
     spec = spec_from_key(key)
-    others = ((sum(spec.counts), spec.window_size), (), (spec.rows.count + 2,))
+    others = ((spec.layout.size, spec.axis.window_size), (), (spec.rows.count + 2,))
     fewest = max(1, spec.framing.n_fft - 2 * spec.margin)
     return fewest, (1,) if spec.framing.onesided else (1, 2), others
 
 
-def _check(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec) -> None:
+def _check(
+    signal: Tensor, windows: Tensor, bins_per_radian: Tensor, nodes: Tensor, spec: Spec
+) -> None:
     """The kernels index by the spec without bounds checks, so the tensors must match it."""
     fewest, parts, shapes = _shapes(spec.key)
     if is_per_item(windows, nodes):
@@ -43,23 +52,38 @@ def _check(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: S
         signal.ndim != 3
         or signal.shape[1] < fewest
         or signal.shape[2] not in parts
-        or (windows.shape, unit.shape, nodes.shape) != shapes
-        or {(t.dtype, t.device) for t in (windows, unit, nodes)} != {(signal.dtype, signal.device)}
-        or (spec.pads and not can_pad(spec.framing, signal.device))
+        or (windows.shape, bins_per_radian.shape, nodes.shape) != shapes
+        or {(t.dtype, t.device) for t in (windows, bins_per_radian, nodes)}
+        != {(signal.dtype, signal.device)}
+        or (spec.pads and not _can_pad(spec.framing, signal.device))
     ):
         raise ValueError("the tensors given to torch_hosst::planes do not match its spec")
 
 
-def can_pad(framing: Framing, device: torch.device) -> bool:
+def _can_pad(framing: Framing, device: torch.device) -> bool:
     """Whether a back end can take the signal without its padding, which saves a copy."""
     repeats = framing.pad_mode != "predict" and not framing.zeros
     return device.type == "cpu" and (framing.pad_mode == "constant" or repeats)
 
 
+def pad_or_defer(
+    x: Tensor, lengths: Tensor | None, spec: Spec, backend: str
+) -> tuple[Tensor, Spec]:
+    """Pad `(..., time)`, or ask the kernels in the spec to read beyond its ends themselves."""
+    is_eager = lengths is None and not torch.compiler.is_compiling()
+    if (
+        is_eager
+        and backends.choose(backend, x.device) == "numba"
+        and _can_pad(spec.framing, x.device)
+    ):
+        return x, with_padding(spec.key, True)
+    return spec.framing.pad(x, lengths), spec
+
+
 def _planes(
-    signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, key: str, backend: str
+    signal: Tensor, windows: Tensor, bins_per_radian: Tensor, nodes: Tensor, key: str, backend: str
 ) -> Tensor:
-    arguments = (signal, windows, unit, nodes, spec_from_key(key))
+    arguments = (signal, windows, bins_per_radian, nodes, spec_from_key(key))
     _check(*arguments)
     return backends.call(backend, "forward", *arguments)
 
@@ -83,7 +107,9 @@ _library.impl("planes_backward", _planes_backward, "CompositeExplicitAutograd")
 
 
 @torch.library.register_fake("torch_hosst::planes", lib=_library)
-def _(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, key: str, _: str) -> Tensor:
+def _(
+    signal: Tensor, windows: Tensor, bins_per_radian: Tensor, nodes: Tensor, key: str, _: str
+) -> Tensor:
     return signal.new_empty(_planes_shape(signal, key))
 
 
@@ -210,12 +236,19 @@ def is_plain_autograd() -> bool:
 
 
 def run_planes(
-    signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec, backend: str
+    signal: Tensor,
+    windows: Tensor,
+    bins_per_radian: Tensor,
+    nodes: Tensor,
+    spec: Spec,
+    backend: str,
 ) -> Tensor:
     """`compute_planes` on the chosen back end."""
     if backends.choose(backend, signal.device) == "torch":
-        return plain.forward(signal, windows, unit, nodes, spec)
+        return plain.forward(signal, windows, bins_per_radian, nodes, spec)
     # On a short clip, a Function's own Python costs a fifth of the time.
     if torch.compiler.is_compiling() or is_plain_autograd():
-        return torch.ops.torch_hosst.planes.default(signal, windows, unit, nodes, spec.key, backend)
-    return _Planes.apply(signal, windows, unit, nodes, spec.key, backend)
+        return torch.ops.torch_hosst.planes.default(
+            signal, windows, bins_per_radian, nodes, spec.key, backend
+        )
+    return _Planes.apply(signal, windows, bins_per_radian, nodes, spec.key, backend)

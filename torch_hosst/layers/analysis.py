@@ -9,12 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
-from torch_hosst.functional.coefficient import KINDS
-from torch_hosst.functional.framing import Framing
-from torch_hosst.functional.planes import Spec, with_padding
-from torch_hosst.kernels import can_pad, choose, run_planes
+from torch_hosst.functional.banks.framing import Framing
+from torch_hosst.functional.lengths import mask_padding
+from torch_hosst.functional.statement.coefficient import KINDS
+from torch_hosst.functional.statement.planes import Spec
+from torch_hosst.kernels import pad_or_defer, run_planes
 from torch_hosst.layers.constant import Constant
 from torch_hosst.layers.fine_rows import FineRows
+from torch_hosst.layers.stream import FrameSource, LayerFrames
 
 
 def rewrap(state: dict[str, Any], prefix: str, depth: int = 0) -> None:
@@ -60,6 +62,14 @@ class Framed(nn.Module):
         """`(frames,)`: the frame centres in seconds, for a signal of `length` samples."""
         return self.framing.times(_checks.whole_number("length", length, 0)).to(self.axis.value)
 
+    def frame_lengths(self, lengths: Tensor) -> Tensor:
+        """How many frames are valid for items of `lengths` samples."""
+        return self.framing.valid_frames(torch.as_tensor(lengths))
+
+    def without_padding(self, out: Tensor, lengths: Tensor | None) -> Tensor:
+        """`(..., frames)` with zeros beyond each item's end."""
+        return out if lengths is None else mask_padding(out, self.frame_lengths(lengths))
+
 
 class Analysis(Framed):
     """Base of the layers that turn a waveform into planes.
@@ -93,10 +103,6 @@ class Analysis(Framed):
     def sample_rate(self) -> float:
         return self.framing.sample_rate
 
-    def frame_lengths(self, lengths: Tensor) -> Tensor:
-        """How many frames are valid for items of `lengths` samples."""
-        return self.framing.valid_frames(torch.as_tensor(lengths))
-
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Analyse `x` of shape `(..., time)`.
 
@@ -108,10 +114,7 @@ class Analysis(Framed):
     def analyse(self, x: Tensor, lengths: Tensor | None, variation: Variation | None) -> Tensor:
         """`forward`, with the settings varied for this call."""
         x, lengths = self.checked_input(x, lengths)
-        if lengths is None:
-            return self.from_padded(x, variation, bare=True)
-        out = self.from_padded(self.framing.pad(x, lengths), variation)
-        return self.without_padding(out, lengths)
+        return self.without_padding(self.output_of(x, lengths, variation), lengths)
 
     def checked_input(self, x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
         x = self.framing.waveform(x)
@@ -120,20 +123,16 @@ class Analysis(Framed):
         self.check_size(x, self.spec)
         return x, lengths
 
-    def without_padding(self, out: Tensor, lengths: Tensor | None) -> Tensor:
-        """`(..., frames)` with zeros beyond each item's end."""
-        if lengths is None:
-            return out
-        valid = torch.arange(out.shape[-1], device=out.device) < self.frame_lengths(lengths)
-        for _ in range(out.ndim - valid.ndim):
-            valid = valid.unsqueeze(-2)
-        return torch.where(valid, out, 0)
-
-    def from_padded(
-        self, padded: Tensor, variation: Variation | None = None, *, bare: bool = False
+    def output_of(
+        self,
+        x: Tensor,
+        lengths: Tensor | None = None,
+        variation: Variation | None = None,
+        *,
+        is_padded: bool = False,
     ) -> Tensor:
-        """The output for every whole frame of `(..., samples)`, yet to be padded if `bare`."""
-        return self.finish(self.planes(padded, self.spec, variation, bare=bare))
+        """The output for every whole frame of `(..., samples)`."""
+        return self.finish(self.planes_of(x, self.spec, lengths, variation, is_padded=is_padded))
 
     def finish(self, planes: Tensor) -> Tensor:
         """From `(..., frames, columns)` to the layer's output, each frame on its own."""
@@ -142,45 +141,48 @@ class Analysis(Framed):
     def check_streams(self) -> None:
         """Raise if a frame depends on samples outside it."""
 
+    def frame_source(self) -> FrameSource:
+        self.check_streams()
+        return LayerFrames(self)
+
     def check_size(self, x: Tensor, spec: Spec) -> None:
         self.framing.check_size(x, spec.columns, "the result", "lower f_max, or use Stream")
 
-    def planes(
-        self, padded: Tensor, spec: Spec, variation: Variation | None = None, *, bare: bool = False
+    def planes_of(
+        self,
+        x: Tensor,
+        spec: Spec,
+        lengths: Tensor | None = None,
+        variation: Variation | None = None,
+        *,
+        is_padded: bool = False,
     ) -> Tensor:
-        """Run the back end: `(..., samples)`, padded unless `bare`, to `(..., frames, columns)`."""
-        nodes = self.nodes.forward(padded)  # A module's own call shows on a short clip.
-        counts, fine = None if spec is self.spec else spec.counts, self.fine
+        """Run the back end: `(..., samples)` to `(..., frames, columns)`."""
+        nodes, fine = self.nodes.forward(x), self.fine  # A module's own call shows on a short clip.
         stretch: Tensor | float = 1.0
         if spec.rows != self.spec.rows:  # the bank's bins, which need no nodes
             nodes, fine = nodes.new_zeros(spec.rows.count + 2), None
         if variation is not None:
             # Moving the rows the opposite way is the same as moving the estimates.
             spec, nodes = self._varied(spec, variation), self.moved_back(nodes, variation)
-            counts, stretch = spec.counts, variation.stretch
+            stretch = variation.stretch
         if fine is not None:
             fine = fine.suited_to(spec, (variation or Variation()).bounds)
             spec = fine.paged
-        if bare and self._leaves_padding(padded):
-            spec = with_padding(spec.key, True)
-        elif bare:
-            padded = self.framing.pad(padded)
-        *batch, samples = padded.shape
-        parts = torch.view_as_real(padded.resolve_conj()) if padded.is_complex() else padded
-        signal = parts.reshape(math.prod(batch), samples, 2 if padded.is_complex() else 1)
-        out = run_planes(signal, *self.windows(padded, counts, stretch), nodes, spec, self.backend)
+        if not is_padded:
+            x, spec = pad_or_defer(x, lengths, spec, self.backend)
+        *batch, samples = x.shape
+        parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
+        signal = parts.reshape(math.prod(batch), samples, 2 if x.is_complex() else 1)
+        windows = self.windows(x, spec.layout.counts, stretch)
+        out = run_planes(signal, *windows, nodes, spec, self.backend)
         out = out if fine is None else fine.filled(out, nodes)
         return out if len(batch) == 1 else out.reshape(*batch, *out.shape[1:])
-
-    def _leaves_padding(self, x: Tensor) -> bool:
-        if torch.compiler.is_compiling() or choose(self.backend, x.device) != "numba":
-            return False
-        return can_pad(self.framing, x.device)
 
     def windows(
         self, like: Tensor, counts: tuple[int, int] | None, stretch: Tensor | float
     ) -> tuple[Tensor, Tensor]:
-        """`windows` and `unit` of `compute_planes`, in the precision of `like`."""
+        """`windows` and `bins_per_radian` of `compute_planes`, in the precision of `like`."""
         raise NotImplementedError
 
     def moved_back(self, nodes: Tensor, variation: Variation) -> Tensor:

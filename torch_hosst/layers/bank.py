@@ -4,10 +4,12 @@ from dataclasses import field
 
 from torch import Tensor
 
+from torch_hosst import _checks
 from torch_hosst._signatures import takes
-from torch_hosst.functional.bank import Bank, mirror_weights, stft_bank
-from torch_hosst.functional.coefficient import ESTIMATORS
-from torch_hosst.functional.windows import ROOT_2PI, relative_norms, window_shape
+from torch_hosst.functional.banks.axes import axis_of
+from torch_hosst.functional.banks.fourier import Bank, mirror_weights, stft_bank
+from torch_hosst.functional.banks.windows import ROOT_2PI, relative_norms, window_shape
+from torch_hosst.functional.statement.coefficient import ESTIMATORS
 from torch_hosst.layers.analysis import Framed
 from torch_hosst.layers.constant import Constant
 from torch_hosst.layers.options import Order, Windows
@@ -41,14 +43,17 @@ class STFTBank(Framed):
         super().__init__()
         self.order, self.framing = options.order, options.framing(options.n_fft)
         gaussian = window_shape(options.window) is None
-        moments, derivatives = ESTIMATORS[options.estimator].counts([self.order], gaussian)
-        counts = (max(2, moments), 0 if gaussian else derivatives, int(options.curvature))
+        axis = type(axis_of(self.framing))
+        layout = ESTIMATORS[options.estimator].layout([self.order], 2, axis, gaussian)
+        counts = (layout.moments, 0 if gaussian else layout.derivatives, int(options.curvature))
         self.window = Window(self.framing, options, counts, 1 / self.framing.n_fft)
         self.framing = self.framing.suited_to(self.window.initial)
         self.axis = Constant(self.framing.bin_frequencies())
 
-    def forward(self, x: Tensor) -> Bank:
+    def forward(self, x: Tensor, lengths: Tensor | None = None) -> Bank:
+        """With `lengths`, each item comes out as it would alone, followed by frames of zeros."""
         x = self.framing.waveform(x)
+        lengths = None if lengths is None else _checks.item_lengths(lengths, x)
         windows, width = self.window(x)
         # The windowed frames, their spectra and the scaled spectra are all held at once.
         self.framing.check_size(x, 6 * len(windows) * self.framing.bins, "the bank", "or use FSSTN")
@@ -56,11 +61,12 @@ class STFTBank(Framed):
         used = sum(self.window.counts[:2])
 
         def analyse(signal: Tensor) -> Tensor:
-            return (stft_bank(self.framing.pad(signal), windows, self.framing) * weights).mT
+            stfts = stft_bank(self.framing.pad(signal, lengths), windows, self.framing)
+            return self.without_padding((stfts * weights).mT, lengths)
 
         moments, derivatives, curvature = analyse(x).split(list(self.window.counts), -3)
         sigma = width / self.framing.sample_rate
-        return Bank(
+        bank = Bank(
             moments,
             derivatives if self.window.counts[1] else None,
             curvature.squeeze(-3) if self.window.counts[2] else None,
@@ -70,6 +76,8 @@ class STFTBank(Framed):
             relative_norms(windows)[:used],
             analyse(x.detach())[..., :used, :, :] if windows.requires_grad else None,
         )
+        bank.framing = self.framing
+        return bank
 
     def extra_repr(self) -> str:
         return f"order={self.order}, {self.framing}"

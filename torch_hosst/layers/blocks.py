@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 
-class Stretches:
+class BlockSlicer:
     """A plain slice's gradient is as large as the whole. Here it is as large as a few pieces."""
 
     def __init__(self, whole: Tensor, dim: int, size: int) -> None:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst.layers.analysis import Analysis
-from torch_hosst.layers.blocks import Stretches
+from torch_hosst.layers.blocks import BlockSlicer
 
 _PIECE = 256  # frames
 
@@ -31,7 +31,7 @@ def summed_columns(layer: Analysis, tfr: Tensor, length: int | None) -> Tensor:
     return total.real if framing.onesided else total
 
 
-def mask_columns(layer: Analysis, x: Tensor, mask: Tensor) -> Stretches:
+def mask_columns(layer: Analysis, x: Tensor, mask: Tensor) -> BlockSlicer:
     """`mask`, broadcast with the layer's plane of `x`, as `(..., frames, freq)`."""
     shape = (*x.shape[:-1], len(layer.axis.original), layer.framing.frame_count(x.shape[-1]))
     if not isinstance(mask, Tensor) or mask.is_complex():
@@ -42,4 +42,4 @@ def mask_columns(layer: Analysis, x: Tensor, mask: Tensor) -> Stretches:
         raise ValueError(
             f"mask must broadcast with the plane's shape {shape}, got {tuple(mask.shape)}"
         ) from None
-    return Stretches(full.mT, -2, _PIECE)
+    return BlockSlicer(full.mT, -2, _PIECE)

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
-from torch_hosst.functional.wavelets import (
+from torch_hosst.functional.banks.axes import WaveletAxis
+from torch_hosst.functional.banks.layout import Layout
+from torch_hosst.functional.banks.wavelets import (
     MOST_GUARD,
     Wavelet,
     WaveletLike,
@@ -44,17 +46,16 @@ class Filters(nn.Module):
         wavelet: Wavelet,
         cycles: float,
         limits: tuple[float, float],
-        counts: tuple[int, ...],
+        layout: Layout,
         gain: float,
-        follows: bool,
     ) -> None:
         super().__init__()
         self.wavelet, self.initial, self.limits = wavelet, float(cycles), limits
-        self.counts, self.gain, self.follows = counts, gain, follows
+        self.counts, self.gain, self.follows = layout.counts, gain, layout.follows_width
         start = torch.tensor(self.initial, dtype=torch.float64, device="cpu")
         self.start, self.cycles_logit = Constant(start), None
         with torch.inference_mode(False):
-            self.family = Constant(gain * wavelet_family(wavelet, start, counts, follows))
+            self.family = Constant(gain * wavelet_family(wavelet, start, layout))
         if limits[0] < limits[1]:
             logit = math.log(math.log(cycles / limits[0]) / math.log(limits[1] / cycles))
             self.cycles_logit = nn.Parameter(torch.tensor(logit))
@@ -78,7 +79,7 @@ class Filters(nn.Module):
         return float(self.cycles)
 
     def forward(
-        self, like: Tensor, counts: tuple[int, ...], stretch: Tensor | float
+        self, like: Tensor, counts: tuple[int, int], stretch: Tensor | float
     ) -> tuple[Tensor, Tensor]:
         """The taps, and the cycles. `stretch` scales those, as far as the filters have room."""
         is_stretched = isinstance(stretch, Tensor) or stretch != 1
@@ -91,7 +92,8 @@ class Filters(nn.Module):
             cycles = (cycles * stretch).clamp(low / _MOST_STRETCH, high * _MOST_STRETCH)
 
         def family(cycles: Tensor) -> Tensor:
-            return wavelet_family(self.wavelet, cycles, counts, self.follows)
+            layout = Layout(*counts, WaveletAxis, follows_width=self.follows)
+            return wavelet_family(self.wavelet, cycles, layout)
 
         taps = self.gain * (torch.vmap(family) if cycles.ndim else family)(cycles)
         return taps.to(dtype), cycles.to(dtype)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.planes import Spec
+from torch_hosst.functional.statement.planes import Spec
 
 _FINE = 1.999  # bins between a row's two neighbours, below which it may miss every bin
 
@@ -33,8 +33,8 @@ class FineRows(NamedTuple):
 
     @staticmethod
     def between(spec: Spec, low: float, high: float) -> "FineRows":
-        first = min(max(math.floor(low), spec.bins[0]), spec.bins[-1])
-        count = max(min(math.floor(high) + 1, spec.bins[-1]) - first, 1) + 1
+        first = min(max(math.floor(low), spec.axis.bins[0]), spec.axis.bins[-1])
+        count = max(min(math.floor(high) + 1, spec.axis.bins[-1]) - first, 1) + 1
         pages = range(math.ceil(count / spec.rows.count))
         extra = [plane._replace(page=k) for plane in spec.planes if not plane.moves for k in pages]
         rows = spec.rows._replace(first_paged=first)
@@ -62,7 +62,7 @@ class FineRows(NamedTuple):
         ]
         pieces, nodes = list(out.split(sizes, -1)), nodes.reshape(-1, 1, rows.count + 2, 1)
         places = nodes[:, :, 1:-1] - rows.first_paged
-        last = min(pages * rows.count, self.spec.bins.stop - rows.first_paged) - 1
+        last = min(pages * rows.count, self.spec.axis.bins.stop - rows.first_paged) - 1
         is_fine = (nodes[:, :, 2:] - nodes[:, :, :-2] < _FINE) & (places >= 0) & (places <= last)
         below = places.floor().clamp(0, last)
         share = (places - below).round() if self.spec.hard else places - below

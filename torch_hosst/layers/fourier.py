@@ -6,10 +6,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_hosst.functional.coefficient import ESTIMATORS, Plane
-from torch_hosst.functional.grids import plan_rows
-from torch_hosst.functional.planes import Spec
-from torch_hosst.functional.windows import ROOT_2PI, window_shape
+from torch_hosst.functional.banks.axes import axis_of
+from torch_hosst.functional.banks.windows import ROOT_2PI, window_shape
+from torch_hosst.functional.scatter.grids import plan_rows
+from torch_hosst.functional.statement.coefficient import Plane, layout_for
+from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels.gaussian import Gaussian, gaussian_windows
 from torch_hosst.layers.analysis import Analysis, Variation
 from torch_hosst.layers.constant import Constant
@@ -24,10 +25,12 @@ class FourierAnalysis(Analysis):
     ) -> None:
         """With no `gain`, a ridge is as high as its mode's amplitude."""
         super().__init__(options.backend)
-        framing, method = options.framing(options.n_fft, pad), ESTIMATORS[options.estimator]
+        framing = options.framing(options.n_fft, pad)
         gaussian = window_shape(options.window) is None
-        counts = method.counts([plane.order for plane in planes], gaussian)
-        self.window = Window(framing, options, counts, gain or 1 / framing.n_fft, method.hermite)
+        layout = layout_for(planes, options.estimator, type(axis_of(framing)), gaussian)
+        self.window = Window(
+            framing, options, layout.counts, gain or 1 / framing.n_fft, layout.hermite
+        )
         self.framing = framing = framing.suited_to(self.window.initial)
         rows, nodes = plan_rows(framing, options.grid, options.f_min, options.f_max)
         self.nodes = Constant(nodes)
@@ -36,16 +39,19 @@ class FourierAnalysis(Analysis):
         fields = options.spec_fields()
         self.spec = Spec(framing, rows, planes, gaussian, gain is None, reach=reach, **fields)
         self.fine = None if rows.first_bin is not None else FineRows.of(self.spec, nodes)
-        self._hold_unit()
+        self._hold_bins_per_radian()
 
-    def _hold_unit(self) -> None:
+    def _hold_bins_per_radian(self) -> None:
         width = self.window.width
-        self.unit = Constant(self.n_fft / ROOT_2PI / width.original).to(width.value)
+        self.bins_per_radian = Constant(self.n_fft / ROOT_2PI / width.original).to(width.value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "unit" not in self._modules:  # Format version 1 had none.
-            self._hold_unit()
+        if (
+            "bins_per_radian" not in self._modules
+        ):  # Earlier releases had none, or called it "unit".
+            self._modules.pop("unit", None)
+            self._hold_bins_per_radian()
 
     @property
     def n_fft(self) -> int:
@@ -61,7 +67,7 @@ class FourierAnalysis(Analysis):
     ) -> tuple[Tensor, Tensor]:
         window = self.window
         if window.is_held(counts, stretch):
-            return window.family.forward(like), self.unit.forward(like)
+            return window.family.forward(like), self.bins_per_radian.forward(like)
         wanted = counts or window.counts
 
         def plain(logit: Tensor | None) -> tuple[Tensor, Tensor]:

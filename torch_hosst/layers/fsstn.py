@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torch_hosst._signatures import takes
-from torch_hosst.functional.coefficient import Plane, place
-from torch_hosst.functional.grids import plan_rows
-from torch_hosst.functional.planes import tensor_context
-from torch_hosst.functional.squeeze import gather
+from torch_hosst.functional.scatter.grids import plan_rows
+from torch_hosst.functional.scatter.squeeze import gather
+from torch_hosst.functional.statement.coefficient import Plane, place
+from torch_hosst.functional.statement.planes import tensor_context
 from torch_hosst.layers.columns import mask_columns, summed_columns
 from torch_hosst.layers.fourier import FourierAnalysis
 from torch_hosst.layers.options import Fourier, Threshold
@@ -59,9 +59,9 @@ class FSSTN(FourierAnalysis):
         """
         x = self.framing.waveform(x)
         self.check_size(x, self.shift_spec)
-        shift = self.planes(x, self.shift_spec, bare=True)
-        own = self.framing.bin_indices(shift.dtype, shift.device)
-        return ((own + shift) * self.framing.bin_width).mT
+        shift = self.planes_of(x, self.shift_spec)
+        bin_index = self.framing.bin_indices(shift.dtype, shift.device)
+        return ((bin_index + shift) * self.framing.bin_width).mT
 
     def inverse(self, tfr: Tensor, length: int | None = None) -> Tensor:
         """The paper's sum over frequency: `(..., freq, frames)` to `(..., length)`.

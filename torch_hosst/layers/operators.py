@@ -3,12 +3,17 @@
 from dataclasses import field
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst._signatures import option, takes
-from torch_hosst.functional.bank import Bank
-from torch_hosst.functional.operators import Modulation, PooledModulation, modulation_operators
+from torch_hosst.functional.banks.fourier import Bank
+from torch_hosst.functional.estimators.operators import (
+    Modulation,
+    PooledModulation,
+    modulation_operators,
+)
+from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.layers.options import Estimation
 
 
@@ -47,10 +52,15 @@ class ModulationOperators(nn.Module):
         if options.derivative == "time" and settings != (2, "exact", "pointwise"):
             raise ValueError("derivative='time' needs order=2 and gradient='exact', and no pooling")
 
-    def forward(self, bank: Bank) -> Modulation | PooledModulation:
+    def forward(self, bank: Bank, lengths: Tensor | None = None) -> Modulation | PooledModulation:
+        """`lengths` counts each item's valid frames. Beyond them, every field is zero."""
         if not isinstance(bank, Bank):
             raise TypeError(f"expected the result of an STFTBank, got {type(bank).__name__}")
-        return modulation_operators(bank, **self._settings())
+        found = modulation_operators(bank, **self._settings())
+        if lengths is None:
+            return found
+        frames = _checks.frame_counts(lengths, found.frequency)
+        return type(found)(*[mask_padding(each, frames) for each in found])
 
     def _settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _Options.__dataclass_fields__}

@@ -8,12 +8,12 @@ from typing import Any
 
 from torch_hosst._checks import MAX_ORDER, between, one_of, whole_number
 from torch_hosst._signatures import Options, option
-from torch_hosst.functional.coefficient import ESTIMATORS
-from torch_hosst.functional.framing import Framing
-from torch_hosst.functional.operators import GRADIENTS
-from torch_hosst.functional.squeeze import BINNINGS
-from torch_hosst.functional.wavelets import FEWEST_CYCLES, MOST_CYCLES, WaveletLike
-from torch_hosst.functional.windows import WindowLike
+from torch_hosst.functional.banks.framing import Framing
+from torch_hosst.functional.banks.wavelets import FEWEST_CYCLES, MOST_CYCLES, WaveletLike
+from torch_hosst.functional.banks.windows import WindowLike
+from torch_hosst.functional.estimators.operators import GRADIENTS
+from torch_hosst.functional.scatter.squeeze import BINNINGS
+from torch_hosst.functional.statement.coefficient import ESTIMATORS
 from torch_hosst.kernels import BACKENDS
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_hosst.functional.hankel import power
-from torch_hosst.functional.operators import modulation_operators
-from torch_hosst.functional.reassign import reassign
-from torch_hosst.functional.squeeze import is_stray, wrap
+from torch_hosst.functional.estimators.hankel import power
+from torch_hosst.functional.estimators.operators import modulation_operators
+from torch_hosst.functional.scatter.reassign import reassign
+from torch_hosst.functional.scatter.squeeze import is_stray, wrap
 from torch_hosst.layers.bank import STFTBank
 from torch_hosst.layers.options import Binning
 
@@ -43,15 +43,23 @@ class ReassignedSpectrogram(nn.Module):
         """`(frames,)`: the frame centres in seconds, for a signal of `length` samples."""
         return self.bank.times(length)
 
-    def forward(self, x: Tensor) -> Tensor:
-        bank, framing = self.bank(x), self.bank.framing
+    def frame_lengths(self, lengths: Tensor) -> Tensor:
+        """How many frames are valid for items of `lengths` samples."""
+        return self.bank.frame_lengths(lengths)
+
+    def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """With `lengths`, each item comes out as it would alone, followed by frames of zeros."""
+        bank, framing = self.bank(x, lengths), self.bank.framing
         modulation = modulation_operators(bank, 1)
         stft = bank.moments[..., 0, :, :]
-        own, n_fft = bank.frequencies[:, None] / framing.bin_width, framing.n_fft
+        bin_index, n_fft = bank.frequencies[:, None] / framing.bin_width, framing.n_fft
         row = modulation.frequency / framing.bin_width
-        row = torch.where(is_stray(own, row - own, n_fft, framing.onesided), own, row)
+        row = torch.where(
+            is_stray(bin_index, row - bin_index, n_fft, framing.onesided), bin_index, row
+        )
         row = wrap(row, n_fft, -n_fft / 2 if framing.onesided else framing.first_bin - 0.5)
         row = row.abs() if framing.onesided else row - framing.first_bin
         delay = modulation.group_delay.nan_to_num() * (framing.sample_rate / framing.hop_length)
         frame = torch.arange(stft.shape[-1], device=x.device) + delay.clamp(-1e9, 1e9)
-        return reassign(power(stft), row.clamp(0, framing.bins - 1), frame, binning=self.binning)
+        out = reassign(power(stft), row.clamp(0, framing.bins - 1), frame, binning=self.binning)
+        return self.bank.without_padding(out, lengths)

@@ -6,11 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.bank import mirror_weights
-from torch_hosst.functional.coefficient import destination
-from torch_hosst.functional.framing import Framing, overlap_add
-from torch_hosst.functional.planes import Spec, tensor_context
-from torch_hosst.layers.blocks import Stretches
+from torch_hosst.functional.banks.fourier import mirror_weights
+from torch_hosst.functional.banks.framing import Framing, overlap_add
+from torch_hosst.functional.statement.planes import Spec, tensor_context
+from torch_hosst.layers.blocks import BlockSlicer
 from torch_hosst.layers.fourier import FourierAnalysis
 
 _BLOCKS = {"cpu": 2**18}  # STFT coefficients at a time
@@ -89,14 +88,15 @@ def resynthesise(
     real = framing.onesided and not analytic
     step = max(1, _BLOCKS.get(x.device.type, _LARGE_BLOCK) // (bins * x.numel() // length))
     pieces: list[Tensor] = []
-    tail, samples = None, Stretches(padded, -1, step * hop + n_fft)
-    turn = _centring(framing, real, x)
+    tail, samples = None, BlockSlicer(padded, -1, step * hop + n_fft)
+    centring = _centring(framing, real, x)
     for start in range(0, total, step):
         count = min(step, total - start)
-        planes = layer.planes(samples(start * hop, (start + count - 1) * hop + n_fft), spec)
+        block = samples(start * hop, (start + count - 1) * hop + n_fft)
+        planes = layer.planes_of(block, spec, is_padded=True)
         pairs, shift = planes.split(2 * bins, -1)
-        stft = torch.view_as_complex(pairs.unflatten(-1, (-1, 2)).contiguous()) * turn
-        frequency = destination(context, layer.spec.kernel_key, shift)[0]
+        stft = torch.view_as_complex(pairs.unflatten(-1, (-1, 2)).contiguous()) * centring
+        frequency = spec.axis.destination(context.bin_index, shift, context.parameters)[0]
         stft = stft * weigh(frequency, start - before, start - before + count).to(frequency.dtype)
         if real:
             waves = torch.fft.irfft(stft, n_fft)
@@ -104,12 +104,12 @@ def resynthesise(
             waves = torch.fft.ifft(
                 stft if framing.onesided else torch.fft.ifftshift(stft, -1), n_fft
             )
-        piece = overlap_add(waves * window, hop)
+        piece = overlap_add(waves, hop, window)
         if tail is not None:
             piece = piece + torch.nn.functional.pad(tail, (0, piece.shape[-1] - tail.shape[-1]))
         pieces.append(piece[..., : count * hop])
         tail = piece[..., count * hop :]
     assert tail is not None
     keep = slice(before * hop + framing.margin, before * hop + framing.margin + length)
-    cover = overlap_add(window.square().expand(total, -1), hop)
+    cover = overlap_add(window.expand(total, -1), hop, window)
     return torch.cat([*pieces, tail], -1)[..., keep] / cover[keep]

@@ -4,8 +4,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
-from torch_hosst.functional.grids import checked_grid
-from torch_hosst.functional.squeeze import is_stray, synchrosqueeze, wrap
+from torch_hosst.functional.banks.fourier import Bank
+from torch_hosst.functional.lengths import mask_padding
+from torch_hosst.functional.scatter.grids import checked_grid
+from torch_hosst.functional.scatter.squeeze import is_stray, synchrosqueeze, wrap
 from torch_hosst.layers.constant import Constant
 from torch_hosst.layers.options import Binning
 
@@ -16,8 +18,8 @@ class SynchroSqueeze(nn.Module):
     Args:
         grid: ascending frequencies in Hz.
         binning: as for `FSSTN`.
-        sample_rate: tells `forward` where a one-sided band ends. It is needed only for an odd
-            `n_fft`, whose last bin lies below half the sample rate.
+        sample_rate: needed only if `forward` is given the bare frequencies of a one-sided STFT
+            with an odd `n_fft`, whose last bin lies below half the sample rate.
 
     Example:
         >>> squeeze = SynchroSqueeze([0.0, 10.0, 20.0])
@@ -41,28 +43,44 @@ class SynchroSqueeze(nn.Module):
         """`(freq,)`: the rows in Hz."""
         return self.grid.value.clone()
 
-    def forward(self, values: Tensor, frequency: Tensor, own: Tensor | None = None) -> Tensor:
+    def forward(
+        self,
+        values: Tensor,
+        frequency: Tensor,
+        own: Bank | Tensor | None = None,
+        lengths: Tensor | None = None,
+    ) -> Tensor:
         """`(..., bins, frames)`, real or complex, to `(..., freq, frames)`.
 
         Args:
             values: what to move.
             frequency: where to, in Hz. What is not finite or falls off the grid is dropped.
-            own: the `(bins,)` frequencies that the values come from. If given, a value whose
-                destination is not finite stays put. If they are all the bins of an STFT, one that
-                leaves the band is reflected or wraps round as in `FSSTN`; otherwise it stays put.
+            own: the `Bank` that the values come from. A value whose destination is not finite then
+                stays put, and one that leaves the band is reflected or wraps round, as in `FSSTN`.
+                The `(bins,)` frequencies alone will do too. They stand for a one-sided STFT if they
+                begin at 0 Hz, and for a two-sided one if that is their middle. With any others, a
+                value that leaves their range stays put.
+            lengths: each item's valid frames. Beyond them the result is zero.
         """
         values = _checks.tensor("values", values, ("bins", "frames"))
         frequency = _checks.tensor("frequency", frequency, ("bins", "frames"))
         frequency = frequency.to(values.real.dtype)
+        if lengths is not None:
+            values = mask_padding(values, _checks.frame_counts(lengths, values))
         grid = self.grid(values)
         if own is None:
             return synchrosqueeze(values, frequency, grid, binning=self.binning)
-        own = own.to(frequency)
+        framing = own.framing if isinstance(own, Bank) else None
+        own = (own.frequencies if isinstance(own, Bank) else own).to(frequency)
         step = (own[-1] - own[0]) / (len(own) - 1)
-        is_real = own[0] == 0
-        is_circle = ~is_real & (own[len(own) // 2] == 0)
+        if framing is None:
+            is_real = own[0] == 0
+            is_circle = ~is_real & (own[len(own) // 2] == 0)
+            period = torch.where(is_real, self.sample_rate or 2 * own[-1], len(own) * step)
+        else:
+            is_real = torch.full_like(step, framing.onesided, dtype=torch.bool)
+            is_circle, period = ~is_real, torch.full_like(step, framing.sample_rate)
         inside = (frequency >= own[0]) & (frequency <= own[-1])
-        period = torch.where(is_real, self.sample_rate or 2 * own[-1], len(own) * step)
         bins = (own[:, None] / step, (frequency - own[:, None]) / step, period / step)
         strays = torch.where(is_real, is_stray(*bins, True), is_stray(*bins, False))
         moves = torch.where(is_real | is_circle, frequency.isfinite() & ~strays, inside)

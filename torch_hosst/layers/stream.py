@@ -1,34 +1,82 @@
 """A transform fed piece by piece."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from torch_hosst.layers.analysis import Analysis
+if TYPE_CHECKING:
+    from torch_hosst.layers.analysis import Analysis
 
 
-def appended(held: Tensor | None, chunk: Tensor) -> Tensor:
-    if held is not None and chunk.shape[:-1] != held.shape[:-1]:
-        raise ValueError(
-            f"every chunk must have the leading shape {tuple(held.shape[:-1])} of the "
-            f"first, got {tuple(chunk.shape[:-1])}"
-        )
-    return chunk if held is None else torch.cat([held, chunk], -1)
+class FrameSource:
+    """What a `Stream` needs to know of a layer. Samples count from the signal's start."""
+
+    latency: float
+
+    def waveform(self, chunk: Tensor) -> Tensor:
+        """Check a chunk that is not empty."""
+        raise NotImplementedError
+
+    def complete(self, samples: int, has_ended: bool) -> int:
+        """How many frames can be given once so many samples have arrived."""
+        raise NotImplementedError
+
+    def earliest(self, frame: int, samples: int) -> int:
+        """The first sample on which this frame or a later one may depend."""
+        raise NotImplementedError
+
+    def frames(self, x: Tensor, origin: int, first: int, stop: int) -> Any:
+        """From the signal so far, which `x` holds from sample `origin` on."""
+        raise NotImplementedError
 
 
-class _OrItsOwn:
-    """A layer whose frames depend on each other brings a stream of its own."""
+class LayerFrames(FrameSource):
+    """The output of an `Analysis`; or if `raw` its planes, as `(..., columns, frames)`."""
 
-    def __new__(cls, layer: Any = None) -> Any:
-        return layer.own_stream() if hasattr(layer, "own_stream") else super().__new__(cls)
+    def __init__(self, layer: "Analysis", *, raw: bool = False) -> None:
+        self.layer, self.framing, self.raw = layer, layer.framing, raw
+        if self.framing.pad_mode == "circular" and self.framing.center:
+            raise ValueError("pad_mode='circular' needs the signal's end first, so cannot stream")
+        if self.framing.zeros:
+            raise ValueError("a stream needs pad=0; push the zeros yourself")
+        self.latency = (self.framing.n_fft - 1) // 2 / self.framing.sample_rate
+
+    def waveform(self, chunk: Tensor) -> Tensor:
+        return self.framing.waveform(chunk, whole=False)
+
+    def complete(self, samples: int, has_ended: bool) -> int:
+        framing = self.framing
+        if has_ended:
+            return samples and framing.frame_count(samples)
+        can_pad = framing.pad_mode == "constant" or samples > framing.margin
+        return framing.frame_count(samples - framing.margin) if can_pad else 0
+
+    def earliest(self, frame: int, samples: int) -> int:
+        # A frame's worth is kept even if it has been used, since padding at the end may mirror it.
+        framing = self.framing
+        return min(frame * framing.hop_length - framing.margin, samples - framing.n_fft)
+
+    def frames(self, x: Tensor, origin: int, first: int, stop: int) -> Tensor:
+        layer, framing = self.layer, self.framing
+        if first == stop:
+            columns = layer.spec.columns // layer.spec.rows.count * len(layer.axis.original)
+            planes = x.real.new_zeros(*x.shape[:-1], 0, columns)
+            return planes.mT if self.raw else layer.finish(planes)
+        low = first * framing.hop_length - framing.margin - origin
+        size = (stop - first - 1) * framing.hop_length + framing.n_fft
+        if low < 0 or low + size > x.shape[-1]:
+            x, low = framing.pad(x), low + framing.margin
+        if self.raw:
+            return layer.planes_of(x[..., low : low + size], layer.spec, is_padded=True).mT
+        return layer.output_of(x[..., low : low + size], is_padded=True)
 
 
-class Stream(_OrItsOwn):
+class Stream:
     """Takes chunks of any size and returns the frames that the layer would give offline.
 
     A frame is returned as soon as its last sample has arrived, `latency` seconds after its centre.
-    Memory holds one frame of input besides the chunk.
+    Memory holds what one frame depends on, besides the chunk.
 
     Args:
         layer: an `FSSTN`, a `WSSTN` or a feature layer, with any `pad_mode` but "circular".
@@ -44,65 +92,52 @@ class Stream(_OrItsOwn):
     """
 
     def __init__(self, layer: Any) -> None:
-        if not isinstance(layer, Analysis):
+        if not isinstance(layer, FrameSource) and not hasattr(layer, "frame_source"):
             raise TypeError(
                 f"expected an FSSTN, a WSSTN or a feature layer, or Pitch; "
                 f"got {type(layer).__name__}"
             )
-        if layer.framing.pad_mode == "circular" and layer.framing.center:
-            raise ValueError("pad_mode='circular' needs the signal's end first, so cannot stream")
-        if layer.framing.zeros:
-            raise ValueError("a stream needs pad=0; push the zeros yourself")
-        layer.check_streams()
         self.layer = layer
+        self._source = layer if isinstance(layer, FrameSource) else layer.frame_source()
         self._restart()
 
     def _restart(self) -> None:
         self._held: Tensor | None = None
-        self._next = 0  # where the next frame begins in `_held`, perhaps beyond its end
-        self._started = False
+        self._origin = self._next = 0  # the first sample held, and the first frame not returned
 
     @property
     def latency(self) -> float:
-        """Seconds from a frame's centre to the last sample that it needs.
+        """The most seconds from a frame's centre to the last sample that it needs.
 
         With an even `n_fft`, padding other than "constant" delays frame 0 by one more sample.
         """
-        return (self.layer.framing.n_fft - 1) // 2 / self.layer.sample_rate
+        return self._source.latency
 
-    def push(self, chunk: Tensor) -> Tensor:
+    def push(self, chunk: Tensor) -> Any:
         """Add `(..., time)`, and return the frames that it completes, which may be none."""
-        framing = self.layer.framing
         if not (isinstance(chunk, Tensor) and chunk.ndim and chunk.shape[-1] == 0):
-            chunk = framing.waveform(chunk, whole=False)
-        held = appended(self._held, chunk)
-        enough = 1 if framing.pad_mode == "constant" else framing.margin + 1
-        if not self._started and held.shape[-1] >= enough:
-            held = framing.pad(held)[..., : framing.margin + held.shape[-1]]
-            self._started = True
-        out = self._frames(held)
-        # A frame's worth is kept even if it has been used, since padding at the end may mirror it.
-        used = min(self._next, max(0, held.shape[-1] - framing.n_fft))
-        self._held, self._next = held[..., used:].clone(), self._next - used
-        return out
+            chunk = self._source.waveform(chunk)
+        if self._held is None:
+            return self._advance(chunk, False)
+        if chunk.shape[:-1] != self._held.shape[:-1]:
+            raise ValueError(
+                f"every chunk must have the leading shape {tuple(self._held.shape[:-1])} of the "
+                f"first, got {tuple(chunk.shape[:-1])}"
+            )
+        return self._advance(torch.cat([self._held, chunk], -1), False)
 
-    def flush(self) -> Tensor:
+    def flush(self) -> Any:
         """End the signal and return its last frames. The stream is then ready for another."""
         if self._held is None:
             raise ValueError("nothing has been pushed to this stream")
-        held, framing = self._held, self.layer.framing
-        if held.shape[-1]:
-            held = framing.pad(held)[..., framing.margin if self._started else 0 :]
-        out = self._frames(held)
+        out = self._advance(self._held, True)
         self._restart()
         return out
 
-    def _frames(self, held: Tensor) -> Tensor:
-        layer, ready = self.layer, held[..., self._next :]
-        if ready.shape[-1] < layer.framing.n_fft:
-            rows = len(layer.axis.original)
-            shape = (*held.shape[:-1], 0, layer.spec.columns // layer.spec.rows.count * rows)
-            return layer.finish(held.real.new_zeros(shape))
-        out = layer.from_padded(ready)
-        self._next += out.shape[-1] * layer.hop_length
+    def _advance(self, held: Tensor, has_ended: bool) -> Any:
+        source, samples = self._source, self._origin + held.shape[-1]
+        stop = max(source.complete(samples, has_ended), self._next)
+        out = source.frames(held, self._origin, self._next, stop)
+        used = min(max(source.earliest(stop, samples) - self._origin, 0), held.shape[-1])
+        self._held, self._origin, self._next = held[..., used:].clone(), self._origin + used, stop
         return out

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.functional.coefficient import ESTIMATORS, KINDS, Plane
+from torch_hosst.functional.banks.axes import WaveletAxis
+from torch_hosst.functional.banks.wavelets import bins_an_octave, morse_gamma, plan_wavelet
+from torch_hosst.functional.banks.windows import ROOT_2PI
 from torch_hosst.functional.devices import on_device
-from torch_hosst.functional.grids import Rows
-from torch_hosst.functional.planes import Spec
-from torch_hosst.functional.wavelets import bins_an_octave, morse_gamma, plan_wavelet
-from torch_hosst.functional.windows import ROOT_2PI
+from torch_hosst.functional.scatter.grids import Rows
+from torch_hosst.functional.statement.coefficient import ESTIMATORS, KINDS, Plane, layout_for
+from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.layers.analysis import Analysis, Variation
 from torch_hosst.layers.constant import Constant
 from torch_hosst.layers.filters import Filters, cycles_range
@@ -54,15 +55,15 @@ class WaveletAnalysis(Analysis):
         super().__init__(options.backend)
         framing, cycles = options.framing(4), options.cycles  # The frame's length comes below.
         rate, onesided, gamma = framing.sample_rate, framing.onesided, morse_gamma(options.wavelet)
-        self.voices, method = options.voices, ESTIMATORS[options.estimator]
+        self.voices = options.voices
         low, count = _rows(rate, options.f_min, options.f_max, self.voices)
         limits = cycles_range(options.wavelet, cycles, options.learn_cycles)
         # Between rows of different widths, the Gaussian's g' no longer drops out of the pooled fit.
-        gaussian = gamma is None and not method.hermite
-        counts = method.counts([plane.order for plane in planes], gaussian)
+        gaussian = gamma is None and not ESTIMATORS[options.estimator].follows_width
+        layout = layout_for(planes, options.estimator, WaveletAxis, gaussian)
         density = bins_an_octave(self.voices, limits[1])
         fine = density // self.voices
-        plan = plan_wavelet(gamma, limits, counts, low / rate, fine * (count - 1), density)
+        plan = plan_wavelet(gamma, limits, layout.counts, low / rate, fine * (count - 1), density)
         if plan.octaves.margin > _LONGEST_MARGIN:
             raise ValueError(
                 f"f_min is in Hz: {low:g} Hz is a cycle in {rate / low:,.0f} samples at "
@@ -71,7 +72,7 @@ class WaveletAnalysis(Analysis):
         framing = dataclasses.replace(framing, n_fft=2 * plan.octaves.margin)
         self.framing = framing.suited_to(cycles * rate / low)
         gain = 2.0 if onesided else 1.0
-        self.filters = Filters(plan, cycles, limits, counts, gain, method.hermite)
+        self.filters = Filters(plan, cycles, limits, layout, gain)
 
         steps = torch.arange(-1, count + 1, dtype=torch.float64, device="cpu")
         hertz = low * 2 ** (steps[1:-1] / self.voices)
@@ -113,15 +114,13 @@ class WaveletAnalysis(Analysis):
         steps = scale.log()[:, None] if isinstance(scale, Tensor) else math.log(scale)
         return nodes - steps / self.filters.wavelet.octaves.growth
 
-    def planes(
-        self, padded: Tensor, spec: Spec, variation: Variation | None = None, *, bare: bool = False
-    ) -> Tensor:
-        positive = super().planes(padded, spec, variation, bare=bare)
+    def planes_of(self, x: Tensor, spec: Spec, *arguments: Any, **options: Any) -> Tensor:
+        positive = super().planes_of(x, spec, *arguments, **options)
         if self.framing.onesided:
             return positive
         mirror = positive
-        if padded.is_complex():
-            mirror = super().planes(padded.conj(), spec, variation, bare=bare)
+        if x.is_complex():
+            mirror = super().planes_of(x.conj(), spec, *arguments, **options)
         sides, sizes = [], [spec.rows.count * plane.width for plane in spec.planes]
         pieces = (mirror.split(sizes, -1), positive.split(sizes, -1))
         for plane, below, above in zip(spec.planes, *pieces, strict=True):

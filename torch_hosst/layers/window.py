@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torch_hosst.functional.framing import Framing
-from torch_hosst.functional.windows import (
+from torch_hosst.functional.banks.framing import Framing
+from torch_hosst.functional.banks.windows import (
     NARROWEST,
     SPAN,
     sigma_in_samples,

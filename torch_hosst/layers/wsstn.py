@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_hosst._signatures import takes
-from torch_hosst.functional.coefficient import Plane
-from torch_hosst.functional.grids import Rows
-from torch_hosst.functional.planes import Spec
-from torch_hosst.functional.wavelets import total_response
-from torch_hosst.layers.blocks import Stretches
+from torch_hosst.functional.banks.wavelets import total_response
+from torch_hosst.functional.scatter.grids import Rows
+from torch_hosst.functional.statement.coefficient import Plane
+from torch_hosst.functional.statement.planes import Spec
+from torch_hosst.layers.blocks import BlockSlicer
 from torch_hosst.layers.columns import mask_columns, summed_columns
 from torch_hosst.layers.options import Threshold, Wavelets
 from torch_hosst.layers.wavelet import WaveletAnalysis
@@ -46,10 +46,10 @@ class WSSTN(WaveletAnalysis):
     @takes(_Options)
     def __init__(self, options: _Options) -> None:
         super().__init__((Plane("complex", options.order),), options)
-        bins = len(self.spec.bins)
-        own = dataclasses.replace(self.spec, rows=Rows(bins, 0, 0.0, bins - 1.0))
-        self.shift_spec = dataclasses.replace(own, planes=(Plane("shift", self.order),))
-        self.cwt_spec = dataclasses.replace(own, planes=(Plane("complex", 0),), threshold=0.0)
+        bins = len(self.spec.axis.bins)
+        on_bins = dataclasses.replace(self.spec, rows=Rows(bins, 0, 0.0, bins - 1.0))
+        self.shift_spec = dataclasses.replace(on_bins, planes=(Plane("shift", self.order),))
+        self.cwt_spec = dataclasses.replace(on_bins, planes=(Plane("complex", 0),), threshold=0.0)
         dense = dataclasses.replace(self.framing, hop_length=1, center=True)
         self.dense_spec = dataclasses.replace(self.spec, framing=dense)
 
@@ -60,7 +60,7 @@ class WSSTN(WaveletAnalysis):
         """A plane on the bank's bins, at the rows alone: `(..., frames, freq, width)`."""
         x = self.framing.waveform(x)
         self.check_size(x, spec)
-        plane = self.planes(x, spec, bare=True).unflatten(-1, (-1, spec.planes[0].width))
+        plane = self.planes_of(x, spec).unflatten(-1, (-1, spec.planes[0].width))
         index = self.nodes(x)[1:-1].long()
         if not self.framing.onesided:
             index = torch.cat([spec.rows.count - 1 - index.flip(0), spec.rows.count + index])
@@ -146,9 +146,10 @@ class WSSTN(WaveletAnalysis):
         dataclasses.replace(framing, center=False).check_size(
             padded[..., : framing.n_fft + step], 4 * self.spec.columns, "a block", "or raise f_min"
         )
-        pieces, samples = [], Stretches(padded, -1, step + framing.n_fft)
+        pieces, samples = [], BlockSlicer(padded, -1, step + framing.n_fft)
         for start in range(0, length, step):
             stop = min(start + step, length)
-            plane = self.planes(samples(start, stop + framing.n_fft - 1), self.dense_spec)
+            block = samples(start, stop + framing.n_fft - 1)
+            plane = self.planes_of(block, self.dense_spec, is_padded=True)
             pieces.append((self.finish(plane).mT * weigh(start, stop)).sum(-1))
         return torch.cat(pieces, -1)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.functional import trend
-from torch_hosst.layers.blocks import Stretches
+from torch_hosst.functional.filters import trend
+from torch_hosst.layers.blocks import BlockSlicer
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.resynthesis import check_invertible, resynthesise
 from torch_hosst.layers.stream import Stream
@@ -109,7 +109,7 @@ def decompose(
     ridges = ridges.expand(*x.shape[:-1], -1, -1)
 
     frequency = _at_samples(ridges, framing.first_centre, framing.hop_length, x.shape[-1])
-    near = Stretches(ridges, -1, frames)
+    near = BlockSlicer(ridges, -1, frames)
     period = None if framing.onesided else framing.sample_rate
 
     def weigh(frequency: Tensor, start: int, stop: int) -> Tensor:

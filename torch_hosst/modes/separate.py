@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.kernels.threads import mapped
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.modes.decompose import check_transform
 
 if TYPE_CHECKING:
-    from torch_hosst.modes.fit.found import Found
+    from torch_hosst.modes.fit.result import FitResult
 
 _BYTES_A_SAMPLE = 600  # of working memory
 
@@ -28,7 +29,7 @@ class Separation(NamedTuple):
         modes: `(..., most modes, time)`, real if the input is.
         amplitude: each mode's envelope, of that shape.
         frequency: in Hz, of that shape.
-        active: where each mode lives. Elsewhere the three above are zero.
+        active: where each mode is present. Elsewhere the three above are zero.
         residual: `(..., time)`, the input less the modes.
         count: `(...)`, how many modes each item has.
     """
@@ -55,14 +56,14 @@ def search_band(
 
 
 def fit_each(
-    signals: np.ndarray,
+    signals: Sequence[np.ndarray] | np.ndarray,
     band: tuple[float, float],
     window: float | WSSTN | None,
     n_modes: int | None = None,
     *,
     detrend: bool = True,
     progress: Callable[[float], object] = lambda _: None,
-) -> "list[Found]":
+) -> "list[FitResult]":
     """The one way into the fit, for `(items, time)`. `progress` is told how many items are done.
 
     `window` is a sigma in samples, wavelets by which to cut the band, or None to choose a sigma.
@@ -70,11 +71,11 @@ def fit_each(
     from torch_hosst.modes.fit.find import find_modes  # This loads numba.
     from torch_hosst.modes.fit.octaves import find_by_octaves
 
-    if not np.isfinite(signals).all():
+    if not all(np.isfinite(each).all() for each in signals):
         raise ValueError("x holds a NaN or infinity; fill or cut out such samples first")
     shares = [0.0] * len(signals)
 
-    def fit(item: int) -> "Found":
+    def fit(item: int) -> "FitResult":
         def tell(share: float) -> object:
             shares[item] = share
             return progress(sum(shares))
@@ -94,15 +95,15 @@ def check_separable(length: int, cure: str) -> None:
 
 
 def _laid_out(
-    found: "list[Found]", most: int, length: int, dtype: Any, rate: float
+    found: "list[FitResult]", most: int, length: int, dtype: Any, rate: float
 ) -> list[np.ndarray]:
-    """Waves, envelopes, frequencies and lives, each `(items, most, length)`."""
+    """Waveforms, amplitudes, frequencies and where each mode is active."""
     real = np.empty(0, dtype).real.dtype
     out = [np.zeros((len(found), most, length), kind) for kind in (dtype, real, real, bool)]
     for item, each in enumerate(found):
         for k in range(len(each.modes)):
-            span, wave, size, frequency, alive = each.sampled(k)
-            for array, values in zip(out, (wave, size, frequency * rate, alive), strict=True):
+            span, wave, size, frequency, active = each.sampled(k)
+            for array, values in zip(out, (wave, size, frequency * rate, active), strict=True):
                 array[item, k, span] = values
     return out
 
@@ -143,6 +144,7 @@ def separate(
     transform: FSSTN | WSSTN | None = None,
     f_min: float | None = None,
     f_max: float | None = None,
+    lengths: Tensor | None = None,
 ) -> Separation:
     """Split `(..., time)` into modes that may cross, start and stop, and a residual.
 
@@ -158,6 +160,8 @@ def separate(
             a `WSSTN`, the range is cut where that plane stays empty, and each part gets a window
             of its own, which suits modes that lie many octaves apart.
         f_min, f_max: seek modes only in this band, in Hz.
+        lengths: the valid samples of each item in a padded batch. Each is then separated as it
+            would be alone, and every field is zero beyond its end.
 
     Example:
         >>> t = torch.arange(2000) / 1000
@@ -185,10 +189,14 @@ def separate(
     band = search_band(f_min, f_max, rate, x.is_complex())
     if n_modes is not None:
         n_modes = _checks.whole_number("n_modes", n_modes, 1)
-    items = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
+    ends = [x.shape[-1]] * math.prod(x.shape[:-1])
+    if lengths is not None:
+        lengths = _checks.item_lengths(lengths, x)
+        x, ends = mask_padding(x, lengths), lengths.expand(*x.shape[:-1], 1).flatten().tolist()
+    items = x.reshape(len(ends), x.shape[-1])
     check_separable(x.shape[-1], "take a shorter piece, or use decompose")
     signals = items.detach().cpu().resolve_conj().numpy()
-    found = fit_each(signals, band, window, n_modes)
+    found = fit_each([v[:end] for v, end in zip(signals, ends, strict=True)], band, window, n_modes)
     counts = [len(each.modes) for each in found]
     most = n_modes or max(counts, default=0)
     cure = "give n_modes, f_min and f_max, or a shorter piece"

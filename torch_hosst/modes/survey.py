@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.trend import find_trends
+from torch_hosst.functional.filters.trend import find_trends
 from torch_hosst.layers.bank import STFTBank
 from torch_hosst.signals import analytic_signal
 
@@ -31,7 +31,7 @@ def _in_band(x: Tensor, low: float | None, high: float | None) -> Tensor:
     return kept if x.is_complex() else kept.real
 
 
-class Window(NamedTuple):
+class WindowChoice(NamedTuple):
     """A sigma, and another that is far from it and about as good."""
 
     sigma: float
@@ -46,7 +46,7 @@ def _covered(x: Tensor, widths: list[int]) -> np.ndarray:
     """How much of the plane the signal covers under each sigma, counting each cell by its dB.
 
     Frame and hop grow with sigma, so cells keep their area. Noise and silence count alike under
-    every window, and a knock counts by its area and not by its energy.
+    every window, and an impulse counts by its area and not by its energy.
     """
     planes = []
     for width in widths:
@@ -83,7 +83,7 @@ def best_window(
     high: float | None,
     detrend: bool,
     rough: bool = False,
-) -> Window:
+) -> WindowChoice:
     """The one under which what lies from `low` to `high` cycles a sample is thinnest.
 
     With `detrend`, all below the slowest oscillation is left out, if it is a drift. If `rough`,
@@ -99,16 +99,16 @@ def best_window(
     widths = [4, 6, *(size << k for k in range(16) for size in ((8,) if rough else (8, 10, 12)))]
     widths = [width for width in widths if narrowest <= width <= widest]
     if not widths or not x.any():
-        return Window(widest)
+        return WindowChoice(widest)
     areas = _covered(x, widths)
     best = widths[int(areas.argmin())]
     if (swing := _swing_time(x)) < best / 2:
-        return Window(max(swing, widths[0]))
+        return WindowChoice(max(swing, widths[0]))
     padded = np.pad(areas, 1, constant_values=np.inf)
     is_low = (areas < padded[:-2]) & (areas < padded[2:]) & (areas < _AS_GOOD * areas.min())
     rivals = [w for w in np.array(widths)[is_low].tolist() if not best / 4 < w < 4 * best]
     stands_out = areas.max() > _AS_GOOD**2 * areas.min()  # In plain noise, all are as good.
-    return Window(best, rivals[0] if rivals and stands_out else None)
+    return WindowChoice(best, rivals[0] if rivals and stands_out else None)
 
 
 def slow_oscillation(x: Tensor, cutoff: float) -> float | None:
@@ -133,7 +133,7 @@ def busy_band(x: Tensor) -> float:
     # White noise reaches every frequency, and this far above its median in one cell of a million.
     loud = cells > 20 * cells.median()
     cells = cells * loud if cells[loud].sum() > 0.05 * cells.sum() else cells
-    if (totals := cells.sum(0)).any():  # One knock must not outweigh all the rest.
+    if (totals := cells.sum(0)).any():  # One impulse must not outweigh all the rest.
         cells = cells / (totals / totals[totals > 0].quantile(_USUAL)).clamp(min=1)
     energy = cells.sum(-1)[order].cumsum(0)
     if energy[-1] == 0:

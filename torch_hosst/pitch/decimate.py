@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosst.functional.devices import in_full
+from torch_hosst.functional.filters.kaiser import kaiser_sinc
 from torch_hosst.layers.constant import Constant
 
 LEAST_RATE = 8000
@@ -20,8 +21,7 @@ class Decimator(nn.Module):
         self.margin = _REACH * self.factor * (self.factor > 1)
         inputs = torch.arange(_RUN * self.factor + 2 * self.margin, device="cpu")[:, None]
         apart = (inputs - self.margin).double() / self.factor - torch.arange(_RUN, device="cpu")
-        window = torch.i0(_BETA * (1 - (apart / _REACH).square()).clamp(min=0).sqrt())
-        taps = torch.sinc(apart) * window * (apart.abs() < _REACH)
+        taps = kaiser_sinc(apart, 0.5, _REACH, _BETA)
         self.taps = Constant(taps / taps.sum(0))
 
     def forward(self, x: Tensor) -> Tensor:

@@ -67,7 +67,7 @@ def _combs(hertz: Tensor) -> Tensor:
     return (6 * shares * (waves - (shares * waves).sum(-1, keepdim=True))).flatten(0, 1)
 
 
-class Network(nn.Module):
+class PitchNetwork(nn.Module):
     """For a range of notes with even ends. It holds tables; the weights are given to each call."""
 
     def __init__(self, notes: range) -> None:

@@ -12,11 +12,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
-from torch_hosst.functional import hankel
+from torch_hosst.functional.banks.windows import ROOT_2PI, window_family
 from torch_hosst.functional.devices import in_full, on_device
-from torch_hosst.functional.pairs import Complex
-from torch_hosst.functional.pointwise import tone_moment
-from torch_hosst.functional.windows import ROOT_2PI, window_family
+from torch_hosst.functional.estimators import hankel
+from torch_hosst.functional.statement.pairs import Complex
 from torch_hosst.layers.constant import Constant
 from torch_hosst.pitch.network import Weights
 from torch_hosst.pitch.rows import SILENT
@@ -84,14 +83,13 @@ class Refiner(nn.Module):
         power = hankel.power(bank[0])
         is_heard = power > _FAINT
         inverse = bank[0].where(is_heard, 1.0).reciprocal()
-        ratios = [stft * inverse for stft in bank]
+        ratios = [Complex(1.0), *(stft * inverse for stft in bank[1:])]
         system = hankel.Hankel([each.detach() for each in ratios], ORDERS[-1])
-        for size in map(hankel.power, system.pivots[1:]):  # A click has no frequency.
-            is_heard = is_heard & (size > 1 / _SOUND_PIVOT) & (size < _SOUND_PIVOT)
-        if power.requires_grad:  # Autograd would multiply the mask's zeros by infinities.
-            ratios = [each.where(is_heard, tone_moment(k)) for k, each in enumerate(ratios)]
+        is_heard = system.is_regular(1 / _SOUND_PIVOT, _SOUND_PIVOT, is_heard)  # unlike a click
+        if power.requires_grad:
+            ratios = hankel.or_tone(ratios, is_heard)
             system = hankel.Hankel(ratios, ORDERS[-1])
-        slopes = [system.solve(hankel.right_side(ratios, [], order))[0] for order in ORDERS[1:]]
+        slopes = [system.coefficients(order)[0] for order in ORDERS[1:]]
         shifts = torch.stack([ratios[1].imag, *(-z.imag for z in slopes)], -1)
         misfit = hankel.power(system.pivots[1] - 1.0).where(is_heard, 1).clamp(max=1e3)
         shifts = shifts.where(is_heard[..., None], 0) / self.units(frames)[:, None]

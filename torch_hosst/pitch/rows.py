@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torch_hosst.functional.coefficient import Plane
+from torch_hosst.functional.statement.coefficient import Plane
 from torch_hosst.layers.fourier import FourierAnalysis
 from torch_hosst.layers.options import Fourier
 
@@ -57,7 +57,7 @@ def _shares(energies: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
     return (energies * ((1 - floor / top) / top)[..., None]).add_(_RANGE), top
 
 
-class Rows(nn.Module):
+class PitchFeatures(nn.Module):
     """From `(items, samples)` to planes `(items, frames, planes, ROWS)` and each frame's level.
 
     Frame 0 is centred on sample `margin`, and their count must be even.
@@ -78,9 +78,10 @@ class Rows(nn.Module):
         after = self.size - self.short.n_fft - before
         floor = x.square().unfold(-1, self.size, self.hop).amax(-1, keepdim=True)
         floor = _FAINT * floor + SILENT
-        short, top = _shares(self.short.from_padded(x[:, before:-after]), floor)
+        short, top = _shares(self.short.output_of(x[:, before:-after], is_padded=True), floor)
         long = _shares(
-            self.long.from_padded(x[:, self.hop // 2 :]), floor[:, ::2] + floor[:, 1::2]
+            self.long.output_of(x[:, self.hop // 2 :], is_padded=True),
+            floor[:, ::2] + floor[:, 1::2],
         )[0]
 
         # A mean of fourth roots is led neither by the loudest frames nor by silent ones.

@@ -1,53 +1,33 @@
-"""The tracker, fed piece by piece."""
+"""The tracker's frames, for a `Stream`."""
 
 from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from torch_hosst.layers.stream import appended
+from torch_hosst.layers.stream import FrameSource
 from torch_hosst.pitch.track import PitchTrack
 
 if TYPE_CHECKING:
     from torch_hosst.pitch.tracker import Pitch
 
 
-class PitchStream:
-    """What `Stream` makes of a `Pitch`. It holds the samples that later frames still depend on."""
-
+class PitchFrames(FrameSource):
     def __init__(self, layer: "Pitch") -> None:
-        self.layer = layer
-        self._restart()
+        self.layer, self.lookahead = layer, layer.samples(0, 1)[1]
+        self.latency = self.lookahead / layer.sample_rate
 
-    def _restart(self) -> None:
-        self._held: Tensor | None = None
-        self._origin = self._next = 0  # the first sample held, and the first frame not returned
+    def waveform(self, chunk: Tensor) -> Tensor:
+        return self.layer.waveform(chunk)
 
-    @property
-    def latency(self) -> float:
-        """The most seconds from a frame's centre to the last sample that it needs."""
-        return self.layer.samples(0, 1)[1] / self.layer.sample_rate
+    def complete(self, samples: int, has_ended: bool) -> int:
+        if has_ended:
+            return samples // self.layer.hop_length + 1
+        pair = 2 * self.layer.hop  # The network takes its frames two at a time.
+        return -(-((samples - self.lookahead) // pair + 1) * pair // self.layer.hop_length)
 
-    def push(self, chunk: Tensor) -> PitchTrack:
-        """Add `(..., time)`, and return the frames that it completes, which may be none."""
-        layer = self.layer
-        if not (isinstance(chunk, Tensor) and chunk.ndim and chunk.shape[-1] == 0):
-            chunk = layer.waveform(chunk)
-        self._held = held = appended(self._held, chunk)
-        room = self._origin + held.shape[-1] - layer.samples(0, 1)[1]
-        pairs = room // (2 * layer.hop) + 1  # The network takes its frames two at a time.
-        return self._until(held, -(-pairs * 2 * layer.hop // layer.hop_length))
+    def earliest(self, frame: int, samples: int) -> int:
+        return self.layer.samples(frame, frame + 1)[0]
 
-    def flush(self) -> PitchTrack:
-        """End the signal and return its last frames. The stream is then ready for another."""
-        if (held := self._held) is None:
-            raise ValueError("nothing has been pushed to this stream")
-        track = self._until(held, (self._origin + held.shape[-1]) // self.layer.hop_length + 1)
-        self._restart()
-        return track
-
-    def _until(self, held: Tensor, stop: int) -> PitchTrack:
-        stop, items = max(stop, self._next), held.reshape(held.shape[:-1].numel(), held.shape[-1])
-        track = self.layer.part(items, self._origin, self._next, stop)
-        used = min(max(self.layer.samples(stop, stop + 1)[0] - self._origin, 0), held.shape[-1])
-        self._held, self._origin, self._next = held[..., used:].clone(), self._origin + used, stop
-        return PitchTrack(*(each.view(*held.shape[:-1], each.shape[-1]) for each in track))
+    def frames(self, x: Tensor, origin: int, first: int, stop: int) -> PitchTrack:
+        track = self.layer.part(x.reshape(x.shape[:-1].numel(), x.shape[-1]), origin, first, stop)
+        return PitchTrack(*(each.view(*x.shape[:-1], stop - first) for each in track))

@@ -11,13 +11,14 @@ from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst._signatures import Options, option, takes
+from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.levels import nan_where, unit_peak
 from torch_hosst.layers.constant import Constant
 from torch_hosst.pitch.decimate import LEAST_RATE, Decimator
-from torch_hosst.pitch.network import NOTES, REACH, USUAL, Network, Weights, to_notes
+from torch_hosst.pitch.network import NOTES, REACH, USUAL, PitchNetwork, Weights, to_notes
 from torch_hosst.pitch.refine import ORDERS, Refiner
-from torch_hosst.pitch.rows import FRAME_RATE, HISTORY, Rows
-from torch_hosst.pitch.stream import PitchStream
+from torch_hosst.pitch.rows import FRAME_RATE, HISTORY, PitchFeatures
+from torch_hosst.pitch.stream import PitchFrames
 from torch_hosst.pitch.track import PitchTrack, joined
 from torch_hosst.pitch.weights import SHIPPED, has_squeezed_rows, load_weights
 
@@ -77,18 +78,22 @@ class Pitch(nn.Module):
         low, high = to_notes(torch.tensor([self.f_min, self.f_max], device="cpu")).tolist()
         self.allowed = math.floor(low) - 1, math.ceil(high) + 1
         start, stop = min(self.allowed[0], USUAL.start), max(self.allowed[1] + 1, USUAL.stop)
-        self.network = Network(range(start - start % 2, min(stop + stop % 2, NOTES)))
+        self.network = PitchNetwork(range(start - start % 2, min(stop + stop % 2, NOTES)))
         self.hop_length = options.hop_length or round(self.sample_rate / 100)
         self.decimator = Decimator(self.sample_rate, self.hop_length)
         rate = self.sample_rate / self.decimator.factor
         hop = round(rate / FRAME_RATE)
         self.hop = hop * self.decimator.factor  # the network's own
-        self.rows = Rows(rate, hop, has_squeezed_rows(weights))
+        self.rows = PitchFeatures(rate, hop, has_squeezed_rows(weights))
         self.refiner = Refiner(rate, self.rows.size)
 
-    def times(self, n_samples: int) -> Tensor:
-        """`(frames,)`: the frame centres in seconds, for a signal of `n_samples`."""
-        count = _checks.whole_number("n_samples", n_samples, 0) // self.hop_length + 1
+    def times(self, length: int | None = None, *, n_samples: int | None = None) -> Tensor:
+        """`(frames,)`: the frame centres in seconds, for a signal of `length` samples.
+
+        `n_samples` is another name for `length`.
+        """
+        length = _checks.whole_number("length", n_samples if length is None else length, 0)
+        count = length // self.hop_length + 1
         frames = torch.arange(count, dtype=torch.float64, device="cpu")
         return (frames * self.hop_length / self.sample_rate).to(self.weights.value)
 
@@ -99,14 +104,11 @@ class Pitch(nn.Module):
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> PitchTrack:
         """With `lengths`, each item comes out as it would alone, followed by zeros."""
         x = self.waveform(x)
-        shape, count = x.shape[:-1], x.shape[-1] // self.hop_length + 1
-        if lengths is None:
-            track = self.part(x.reshape(-1, x.shape[-1]), 0, 0, count)
-            return PitchTrack(*(each.view(*shape, count) for each in track))
-        lengths = _checks.item_lengths(lengths, x)
-        track = self.forward(x.where(torch.arange(x.shape[-1], device=x.device) < lengths, 0))
-        is_beyond = torch.arange(count, device=x.device) >= self.frame_lengths(lengths)
-        return PitchTrack(*(each.masked_fill(is_beyond, 0) for each in track))
+        lengths = None if lengths is None else _checks.item_lengths(lengths, x)
+        count = x.shape[-1] // self.hop_length + 1
+        track = self.part(mask_padding(x, lengths).reshape(-1, x.shape[-1]), 0, 0, count)
+        frames = None if lengths is None else self.frame_lengths(lengths)
+        return PitchTrack(*(mask_padding(v.view(*x.shape[:-1], count), frames) for v in track))
 
     @staticmethod
     def waveform(x: Tensor) -> Tensor:
@@ -185,8 +187,8 @@ class Pitch(nn.Module):
         hertz = self.network.best_pitch(both[..., :-1].masked_fill(is_outside, -math.inf))
         return hertz, both[..., -1].sigmoid() * inside * self.network.clarity(both[..., :-1])
 
-    def own_stream(self) -> PitchStream:
-        return PitchStream(self)
+    def frame_source(self) -> PitchFrames:
+        return PitchFrames(self)
 
     def __repr__(self) -> str:
         names = ("sample_rate", "f_min", "f_max", "hop_length", "order")

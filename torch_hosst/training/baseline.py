@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch_hosst import _checks
 from torch_hosst._extras import require
 from torch_hosst.features.floor import checked_floor, compressed, noise_floor
+from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.levels import unit_peak
 
 
@@ -64,7 +65,6 @@ class TorchaudioFrontEnd(nn.Module):
             lengths = _checks.item_lengths(lengths, x)
         energy = self.transform(unit_peak(x, lengths) if self.floor == "noise" else x) / self.scale
         if lengths is not None:
-            frames = torch.arange(energy.shape[-1], device=x.device)
-            energy = energy * (frames < self.frame_lengths(lengths)[..., None])
+            energy = mask_padding(energy, self.frame_lengths(lengths))
         floor = noise_floor(energy.mT) if isinstance(self.floor, str) else self.floor
         return compressed(energy, floor)

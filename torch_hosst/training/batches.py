@@ -11,7 +11,7 @@ from torch.utils.data import IterableDataset, get_worker_info
 
 from torch_hosst.io import ReadOptions, read_recording
 from torch_hosst.io.outputs import printable
-from torch_hosst.training.jobs import Job, is_done
+from torch_hosst.training.jobs import FileJob, is_done
 from torch_hosst.training.resampling import model_input
 
 _AHEAD = 4  # budgets of sound that are held at a time, and sorted by length
@@ -28,14 +28,14 @@ class Batch:
     """
 
     def __init__(self) -> None:
-        self.files: list[tuple[Job, int, int]] = []
+        self.files: list[tuple[FileJob, int, int]] = []
         self.waves = torch.empty(0, 0, device="cpu")
-        self.done: list[Job] = []
-        self.long: list[Job] = []
-        self.failed: list[tuple[Job, str]] = []
+        self.done: list[FileJob] = []
+        self.long: list[FileJob] = []
+        self.failed: list[tuple[FileJob, str]] = []
 
 
-def _size(job: Job) -> int:
+def _size(job: FileJob) -> int:
     try:
         return os.path.getsize(job.source)
     except OSError:
@@ -50,14 +50,19 @@ class Batches(IterableDataset[Batch]):
     """
 
     def __init__(
-        self, jobs: list[Job], options: ReadOptions, sample_rate: int, fingerprint: str, budget: int
+        self,
+        jobs: list[FileJob],
+        options: ReadOptions,
+        sample_rate: int,
+        fingerprint: str,
+        budget: int,
     ) -> None:
         self.jobs, self.options = sorted(jobs, key=_size), options
         self.sample_rate, self.fingerprint, self.budget = sample_rate, fingerprint, budget
 
     def __iter__(self) -> Iterator[Batch]:
         worker: Any = get_worker_info()
-        others, held, size = Batch(), list[tuple[Job, Tensor]](), 0
+        others, held, size = Batch(), list[tuple[FileJob, Tensor]](), 0
         for job in self.jobs if worker is None else self.jobs[worker.id :: worker.num_workers]:
             if os.path.exists(job.target) and is_done(job, self.fingerprint):
                 others.done.append(job)
@@ -73,7 +78,7 @@ class Batches(IterableDataset[Batch]):
         yield others
         yield from self._sorted(held)
 
-    def _read(self, job: Job, others: Batch) -> Tensor | None:
+    def _read(self, job: FileJob, others: Batch) -> Tensor | None:
         try:
             recording = read_recording(job.source, self.options)
             for note in recording.notes:
@@ -86,7 +91,7 @@ class Batches(IterableDataset[Batch]):
             others.failed.append((job, str(error)))
         return None
 
-    def _sorted(self, held: list[tuple[Job, Tensor]]) -> Iterator[Batch]:
+    def _sorted(self, held: list[tuple[FileJob, Tensor]]) -> Iterator[Batch]:
         held.sort(key=lambda pair: pair[1].shape[1])
         while held:
             batch, rows, longest = Batch(), list[Tensor](), held[-1][1].shape[1]

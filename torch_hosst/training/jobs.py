@@ -19,7 +19,7 @@ from torch_hosst.training.model import Model
 SUMMARY = "predictions.csv"
 
 
-class Job(NamedTuple):
+class FileJob(NamedTuple):
     source: str
     target: str
 
@@ -36,7 +36,7 @@ def fingerprint_of(model: Model, output: str, options: ReadOptions) -> str:
     return digest.hexdigest()
 
 
-def is_done(job: Job, fingerprint: str) -> bool:
+def is_done(job: FileJob, fingerprint: str) -> bool:
     try:
         with np.load(job.target, allow_pickle=False) as saved:
             same = str(saved["fingerprint"]) == fingerprint
@@ -45,7 +45,7 @@ def is_done(job: Job, fingerprint: str) -> bool:
         return False
 
 
-def plan(inputs: list[Path], out: Path, output: str) -> list[Job]:
+def plan(inputs: list[Path], out: Path, output: str) -> list[FileJob]:
     """Pair each file with its result. The names do not depend on which other files there are."""
     jobs: dict[str, str] = {}
     for given in inputs:
@@ -74,7 +74,7 @@ def plan(inputs: list[Path], out: Path, output: str) -> list[Job]:
     present = {_real(target) for target in jobs if os.path.lexists(target)}
     if present and (clash := present & set(map(_real, jobs.values()))):
         raise ValueError(f"{min(clash)} would be overwritten; choose another --out")
-    return [Job(source, target) for target, source in jobs.items()]
+    return [FileJob(source, target) for target, source in jobs.items()]
 
 
 def _real(path: str | Path) -> Path:

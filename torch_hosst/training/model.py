@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst.augment.compose import Compose, followed
+from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.layers.analysis import rewrap
 from torch_hosst.layers.filters import Filters
 from torch_hosst.layers.window import Window
@@ -43,9 +44,9 @@ class Network(nn.Module):
         hidden = features.contiguous(memory_format=torch.channels_last)
         for at in range(0, len(self.body), 4):
             convolution, pooling, *rest = (self.body[at + k] for k in range(4))
-            hidden = pooling(_until(convolution(hidden), frames, -torch.inf))
+            hidden = pooling(mask_padding(convolution(hidden), frames, -torch.inf))
             frames = None if frames is None else (frames + 1) // 2
-            hidden = _until(rest[1](rest[0](_until(hidden, frames, 0))), frames, 0)
+            hidden = mask_padding(rest[1](rest[0](mask_padding(hidden, frames))), frames)
         return torch.stack([band.amax(-2) for band in hidden.tensor_split(self.bands, -2)], -2)
 
     def forward(
@@ -57,19 +58,10 @@ class Network(nn.Module):
         if frames is not None:
             count = (-(-frames // self.step)).clamp(min=1)[:, None, None]
         elif filled is not None:
-            hidden, count = (
-                _until(hidden, filled * count, 0),
-                (filled * count).ceil()[:, None, None],
-            )
+            hidden = mask_padding(hidden, filled * count)
+            count = (filled * count).ceil()[:, None, None]
         pooled = torch.cat([(hidden.sum(-1) / count).to(hidden.dtype), hidden.amax(-1)], 1)
         return self.head(pooled.flatten(1))
-
-
-def _until(hidden: Tensor, frames: Tensor | None, beyond: float) -> Tensor:
-    if frames is None:
-        return hidden
-    steps = torch.arange(hidden.shape[-1], device=hidden.device)
-    return hidden.where(steps < frames[:, None, None, None], beyond)
 
 
 def parameter_groups(

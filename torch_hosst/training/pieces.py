@@ -1,6 +1,5 @@
 """A model's output for a recording of any length, in bounded memory."""
 
-import copy
 import functools
 import itertools
 import tempfile
@@ -17,7 +16,7 @@ from torch_hosst.augment.draws import Random
 from torch_hosst.features.channels import Channels
 from torch_hosst.features.floor import noise_floor_in_pieces
 from torch_hosst.functional.levels import unit_gain
-from torch_hosst.layers.stream import Stream
+from torch_hosst.layers.stream import LayerFrames, Stream
 from torch_hosst.training.model import Model, Network
 
 Pieces = Callable[[], Iterable[Tensor]]
@@ -31,25 +30,25 @@ def bare_layer(front_end: Any) -> Any:
     return front_end.layer if isinstance(front_end, Random) else front_end
 
 
-def _streamed(layer: Any) -> Any:
-    """The layer; or if its floor needs the whole recording, one that stops short of that."""
-    if getattr(layer, "floor", None) != "noise" or not isinstance(layer, Channels):
-        return layer
-    raw: Any = copy.copy(layer)
-    raw.floor, raw.finish = 1.0, lambda planes: planes.mT
-    return raw
+def _has_noise_floor(layer: Any) -> bool:
+    """If so its planes are streamed, and finished once the whole recording's floor is known."""
+    return isinstance(layer, Channels) and layer.floor == "noise"
+
+
+def _stream(layer: Any) -> Stream:
+    return Stream(LayerFrames(layer, raw=True) if _has_noise_floor(layer) else layer)
 
 
 def why_not_in_pieces(model: Model) -> str | None:
     try:
-        Stream(_streamed(bare_layer(model.front_end)))
+        _stream(bare_layer(model.front_end))
     except (TypeError, ValueError) as error:
         return str(error)
     return None
 
 
 def _frames(layer: Any, waves: Iterable[Tensor]) -> Iterator[Tensor]:
-    stream = Stream(layer)
+    stream = _stream(layer)
     yield from filter(Tensor.numel, map(stream.push, waves))
     yield from filter(Tensor.numel, [stream.flush()])
 
@@ -57,21 +56,20 @@ def _frames(layer: Any, waves: Iterable[Tensor]) -> Iterator[Tensor]:
 def feature_pieces(model: Model, waves: Pieces, scratch: Path) -> Iterator[Tensor]:
     """`model.features`, some frames at a time. A floor of "noise" keeps planes under `scratch`."""
     layer: Any = bare_layer(model.front_end)
-    streamed = _streamed(layer)
     peak = torch.ones(1, 1, device=model.device)
-    if model.normalize or streamed is not layer:
+    if model.normalize or _has_noise_floor(layer):
         peak = functools.reduce(torch.maximum, (w.abs().amax(-1, keepdim=True) for w in waves()))
     if model.normalize:
         scaled = (wave / peak.clamp(min=torch.finfo(peak.dtype).tiny) for wave in waves())
     else:
         scaled = (wave * unit_gain(peak) for wave in waves())
-    if streamed is layer:
+    if not _has_noise_floor(layer):
         yield from (each[:, None] if each.ndim == 3 else each for each in _frames(layer, scaled))
         return
     scratch.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryFile(dir=scratch) as file:
         count = 0
-        for piece in _frames(streamed, scaled):
+        for piece in _frames(layer, scaled):
             np.save(file, piece.mT.cpu().numpy())
             count += 1
 

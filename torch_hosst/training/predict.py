@@ -22,7 +22,7 @@ from torch_hosst.io.archives import with_array, write_frames
 from torch_hosst.io.outputs import atomic_files, csv_text, printable, write_whole
 from torch_hosst.training import pieces
 from torch_hosst.training.batches import Batch, Batches
-from torch_hosst.training.jobs import SUMMARY, Job, fingerprint_of, is_done, plan
+from torch_hosst.training.jobs import SUMMARY, FileJob, fingerprint_of, is_done, plan
 from torch_hosst.training.model import Model
 from torch_hosst.training.resampling import model_input, model_length, model_pieces
 
@@ -67,7 +67,7 @@ class Predictor(lightning.LightningModule):
         self.jobs = plan(inputs, out, output)
         self.fingerprint = fingerprint_of(model, output, options)
         self.counts = {"written": 0, "already done": 0, "unreadable": 0}
-        self.rows: dict[Job, np.ndarray] = {}  # for the summary
+        self.rows: dict[FileJob, np.ndarray] = {}  # for the summary
         labels = {"classes": model.classes} if output == "predictions" and model.classes else {}
         shared: Any = {"sample_rate": model.sample_rate, "format_version": FORMAT_VERSION, **labels}
         np.savez(content := io.BytesIO(), fingerprint=self.fingerprint, **shared)
@@ -80,7 +80,7 @@ class Predictor(lightning.LightningModule):
 
     def on_predict_start(self) -> None:
         self.writer = ThreadPoolExecutor(1, "torch_hosst_writer")
-        self.waiting = collections.deque[Future[list[tuple[Job, str | None]]]]()
+        self.waiting = collections.deque[Future[list[tuple[FileJob, str | None]]]]()
 
     def predict_step(self, batch: Batch) -> None:
         self.counts["already done"] += len(batch.done)
@@ -91,12 +91,12 @@ class Predictor(lightning.LightningModule):
         if batch.files:
             self._do(batch.files, batch.waves)
 
-    def _note(self, job: Job, failure: str | None) -> None:
+    def _note(self, job: FileJob, failure: str | None) -> None:
         if failure is not None:
             print(printable(f"torch-hosst: {job.source}: {failure}"), file=sys.stderr)
         self.counts["written" if failure is None else "unreadable"] += 1
 
-    def _do(self, files: list[tuple[Job, int, int]], waves: Tensor) -> None:
+    def _do(self, files: list[tuple[FileJob, int, int]], waves: Tensor) -> None:
         """A batch that is too large, or holds a file that the model refuses, is halved."""
         waves, failure = waves[:, : max(length for _, _, length in files)], None
         if len(files) == 1 or (self.can_batch and waves.numel() <= self.budget):
@@ -120,8 +120,8 @@ class Predictor(lightning.LightningModule):
             self._do_long(files[0][0], may_go_whole=False)
 
     def _results(
-        self, files: list[tuple[Job, int, int]], waves: Tensor
-    ) -> list[tuple[Job, np.ndarray]]:
+        self, files: list[tuple[FileJob, int, int]], waves: Tensor
+    ) -> list[tuple[FileJob, np.ndarray]]:
         x, lengths = waves.to(self.device), None
         if len(files) > 1:
             lengths = torch.tensor([n for _, rows, n in files for _ in range(rows)], device="cpu")
@@ -145,7 +145,7 @@ class Predictor(lightning.LightningModule):
     def _scores(self, out: Tensor) -> Tensor:
         return out.softmax(-1) if self.model.task == "classification" else out
 
-    def _do_long(self, job: Job, may_go_whole: bool = True) -> None:
+    def _do_long(self, job: FileJob, may_go_whole: bool = True) -> None:
         reason, rate = pieces.why_not_in_pieces(self.model), self.model.sample_rate
         if reason is not None and (self.is_strict or not may_go_whole):
             cause = "longer than --batch-seconds" if may_go_whole else "too long for the memory"
@@ -161,7 +161,7 @@ class Predictor(lightning.LightningModule):
             return self._note(job, str(error))
         self._do([(job, len(wave), wave.shape[1])], wave)
 
-    def _in_pieces(self, job: Job, recording: Any) -> str | None:
+    def _in_pieces(self, job: FileJob, recording: Any) -> str | None:
         """Returns why it failed, if it did."""
         model, rate = self.model, self.model.sample_rate
 
@@ -188,8 +188,8 @@ class Predictor(lightning.LightningModule):
                     return f"out of memory, even in small pieces: {error}"
                 self.budget //= 2
 
-    def _save(self, results: list[tuple[Job, np.ndarray]]) -> None:
-        def write(job: Job, result: np.ndarray) -> tuple[Job, str | None]:
+    def _save(self, results: list[tuple[FileJob, np.ndarray]]) -> None:
+        def write(job: FileJob, result: np.ndarray) -> tuple[FileJob, str | None]:
             try:
                 self._write(job, result)
             except (ValueError, MemoryError) as error:
@@ -204,7 +204,7 @@ class Predictor(lightning.LightningModule):
             for outcome in self.waiting.popleft().result():
                 self._note(*outcome)
 
-    def _write(self, job: Job, result: np.ndarray | tuple[Iterable[np.ndarray], int]) -> None:
+    def _write(self, job: FileJob, result: np.ndarray | tuple[Iterable[np.ndarray], int]) -> None:
         """The result is whole, or pieces and the frames that they come to."""
         if not isinstance(result, tuple) and result.nbytes > 2**30:
             result = [result], result.shape[-1]
@@ -214,7 +214,7 @@ class Predictor(lightning.LightningModule):
                 with zipfile.ZipFile(target, "a") as archive:
                     write_frames(archive, self.output, *result)
             return
-        write_whole(job.target, with_array(self.shared, self.output, result))
+        write_whole(Path(job.target), with_array(self.shared, self.output, result))
         if self.output == "predictions":
             self.rows[job] = result
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.hankel import power
+from torch_hosst.functional.estimators.hankel import power
 from torch_hosst.vocoder.peaks import SILENT, frame_windows, over_channels
 from torch_hosst.vocoder.window import frame_size
 

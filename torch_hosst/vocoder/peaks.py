@@ -10,14 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.bank import stft_bank
-from torch_hosst.functional.framing import Framing
-from torch_hosst.functional.hankel import power
-from torch_hosst.functional.windows import ROOT_2PI, window_family
+from torch_hosst.functional.banks.fourier import stft_bank
+from torch_hosst.functional.banks.framing import Framing
+from torch_hosst.functional.banks.windows import ROOT_2PI, window_family
+from torch_hosst.functional.estimators.hankel import power
+from torch_hosst.functional.estimators.peaks import peak_model
 
 SILENT = 1e-18  # power, for a waveform whose peak is 1
-BRIEF = 0.15  # A peak is a click if its variance in time is below this; a steady tone's is 1.
-MOST_SWELL, MOST_CHIRP = 0.7, 6.0  # Beyond these, a peak is no single chirp.
 
 
 def frame_windows(size: int, count: int, like: Tensor) -> Tensor:
@@ -37,7 +36,7 @@ def over_channels(values: Tensor) -> Tensor:
     return values[:, 0] if values.shape[1] == 1 else values.sum(1)
 
 
-class Peaks(NamedTuple):
+class SpectralPeaks(NamedTuple):
     """All but the first two are `(items, frames, peaks)`, filled up with copies of bin 0."""
 
     owner: Tensor  # (items, frames, bins): the peak that each bin climbs to
@@ -67,11 +66,8 @@ def _regions(energy: Tensor) -> tuple[Tensor, Tensor]:
     return owner, owner.new_zeros(*owner.shape[:-1], most).scatter_add_(-1, owner, numbers)
 
 
-def find_peaks(bank: Tensor) -> Peaks:
-    """From `(items, channels, frames, 3, bins)`. The channels share their peaks.
-
-    Frequency and chirp are the order-2 operators, whose system has the variance as its one pivot.
-    """
+def find_peaks(bank: Tensor) -> SpectralPeaks:
+    """From `(items, channels, frames, 3, bins)`. The channels share their peaks."""
     owner, bins = _regions(over_channels(power(bank[..., 0, :].detach())))
     index = bins[:, None, :, None].expand(*bank.shape[:-1], -1)
     plain, first, second = bank.gather(-1, index).unbind(-2)
@@ -80,15 +76,10 @@ def find_peaks(bank: Tensor) -> Peaks:
     value = plain * scale
     inverse = value.conj() * scale
     mean, square = (over_channels(each * inverse) for each in (first, second))
-    variance = square - mean * mean
     delay, offset = mean.real.contiguous(), mean.imag.contiguous()
-
-    size = power(variance)
-    is_click = size < BRIEF**2
-    size = size.clamp(min=BRIEF**2)
-    swell, chirp = variance.real.detach() / size.detach() - 1, variance.imag / size
-    chirp = chirp * ((swell.abs() < MOST_SWELL) & (chirp.abs() < MOST_CHIRP) & ~is_click)
-    growth, shift = delay.addcmul(chirp, offset), offset - chirp * delay
+    shift, chirp, growth, is_click = peak_model(mean.new_ones(()), mean, square)
     lead = (chirp.atan().addcmul(growth, offset).addcmul(shift, delay)) / 2
     is_click = is_click & (energy > SILENT)
-    return Peaks(owner, value, bins, energy, bins + shift, chirp, growth, lead, delay, is_click)
+    return SpectralPeaks(
+        owner, value, bins, energy, bins + shift, chirp, growth, lead, delay, is_click
+    )

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.levels import nan_where
-from torch_hosst.vocoder.sounds import Resampled, Sound, places
+from torch_hosst.vocoder.batch import PaddedBatch, Resampled, places
 from torch_hosst.vocoder.synthesis import Vocoder
 from torch_hosst.vocoder.window import frame_sizes
 
@@ -20,7 +21,7 @@ _MOST_GAIN = 6.5  # dB: what white noise loses two octaves up. A sound that has 
 _BAD_REACH = 0.01  # seconds round a NaN or infinity
 
 
-class _Batch(NamedTuple):
+class _Request(NamedTuple):
     """`x` is `(items, channels, time)`. The host knows the amounts as `values`."""
 
     x: Tensor
@@ -31,9 +32,9 @@ class _Batch(NamedTuple):
     depth: int  # how many of those axes have amounts or lengths of their own
 
 
-def _batch(
+def _request(
     x: Tensor, name: str, amount: Any, limits: tuple[float, float], lengths: Any, linked: bool
-) -> _Batch:
+) -> _Request:
     x = _checks.tensor("x", x, ("channels", "time") if linked else ("time",))
     if x.is_complex():
         raise TypeError(f"x must be a real waveform, got {x.dtype}")
@@ -62,23 +63,25 @@ def _batch(
         counts = _checks.item_lengths(lengths, stand_in).expand(*shape, 1).flatten().numpy()
         depth = max(depth, lengths.ndim)
     items = x.reshape(-1, *x.shape[-2:])
-    return _Batch(items, given.to(x.dtype).to(x.device), values, counts, shape, depth or len(shape))
+    return _Request(
+        items, given.to(x.dtype).to(x.device), values, counts, shape, depth or len(shape)
+    )
 
 
-def _loudness_gain(sound: Sound, y: Tensor, lengths: np.ndarray, slack: float) -> Tensor:
-    before = sum(torch.linalg.vector_norm(each, dim=(1, 2)).square() for each in sound.chunks())
+def _loudness_gain(batch: PaddedBatch, y: Tensor, lengths: np.ndarray, slack: float) -> Tensor:
+    before = sum(torch.linalg.vector_norm(each, dim=(1, 2)).square() for each in batch.chunks())
     pieces = [y] if y.requires_grad else y.split(2**18, -1)
     after = sum(torch.linalg.vector_norm(each, dim=(1, 2)).square() for each in pieces)
-    longer = sound.on_device((lengths / sound.lengths).astype(np.float32))
+    longer = batch.on_device((lengths / batch.lengths).astype(np.float32))
     decibels = 10 * torch.log10((before * longer + 1e-12) / (after + 1e-12))
     decibels = torch.nn.functional.softshrink(decibels, slack).clamp(max=_MOST_GAIN)
     return 10 ** (decibels[:, None, None] / 20)
 
 
-def _near_bad(sound: Sound, speed: Tensor, length: int, reach: int) -> Tensor:
+def _near_bad(batch: PaddedBatch, speed: Tensor, length: int, reach: int) -> Tensor:
     """Where the output comes from within `reach` samples of a NaN or infinity."""
-    x, steps = sound.x, torch.arange(max(length, sound.x.shape[-1]), device=sound.x.device)
-    is_bad = ~x.isfinite() & (steps[: x.shape[-1]] < sound.on_device(sound.lengths)[:, None, None])
+    x, steps = batch.x, torch.arange(max(length, batch.x.shape[-1]), device=batch.x.device)
+    is_bad = mask_padding(~x.isfinite(), batch.on_device(batch.lengths))
     seen = torch.nn.functional.pad(is_bad.cumsum(-1), (1, 0))
     source = places(steps[:length], speed.detach()[:, None, None])[0].expand(*x.shape[:2], -1)
     early, late = (seen.gather(-1, (source + k).clamp(0, x.shape[-1])) for k in (-reach, reach))
@@ -86,7 +89,7 @@ def _near_bad(sound: Sound, speed: Tensor, length: int, reach: int) -> Tensor:
 
 
 def _changed(
-    batch: _Batch,
+    request: _Request,
     lengths: np.ndarray,
     sample_rate: float,
     sigma: float | None,
@@ -99,7 +102,7 @@ def _changed(
     if sigma is not None:
         widest = _checks.MAX_N_FFT / 4 / sample_rate
         sigma = _checks.between("sigma, in seconds,", sigma, 8 / sample_rate, min(widest, 1e9))
-    x, amounts, values = batch[:3]
+    x, amounts, values = request[:3]
     length = int(lengths.max()) if len(x) else x.shape[-1]
     if not len(x) or x.is_meta:
         return x[..., :1].expand(-1, -1, length).clone()
@@ -110,31 +113,27 @@ def _changed(
     is_same = values == (0 if shifts else 1)
     learns = amounts.requires_grad and torch.is_grad_enabled()
     same = torch.as_tensor(is_same, device=x.device)[:, None, None]
-    sound = Sound(torch.where(same, x.detach(), x) if learns else x, batch.lengths)
-    source: Sound | Resampled
-    factors, source = np.ones(len(x)), sound
+    batch = PaddedBatch(torch.where(same, x.detach(), x) if learns else x, request.lengths)
+    source: PaddedBatch | Resampled
+    factors, source = np.ones(len(x)), batch
     if shifts:
         factors, factor = 2 ** (values / 12), torch.exp2(amounts / 12)
-        source, amounts, values = Resampled(sound, factor, factors), 1 / factor, 1 / factors
-    vocoder = Vocoder(sound, source, amounts, values, sample_rate if keep_formants else None)
+        source, amounts, values = Resampled(batch, factor, factors), 1 / factor, 1 / factors
+    vocoder = Vocoder(batch, source, amounts, values, sample_rate if keep_formants else None)
     items = np.flatnonzero(~is_same | learns)
-    y = vocoder.render(items, frame_sizes(sound, sample_rate, sigma, factors), lengths)
-
-    def beyond() -> Tensor:
-        return torch.arange(length, device=x.device) >= sound.on_device(lengths)[:, None, None]
-
-    is_padded = lengths.min() < length
-    y = y.masked_fill_(beyond(), 0) if is_padded else y
+    y = vocoder.render(items, frame_sizes(batch, sample_rate, sigma, factors), lengths)
+    ends = batch.on_device(lengths) if lengths.min() < length else None
+    y = mask_padding(y, ends)
     gain = (
-        _loudness_gain(sound, y, lengths, _SHIFT_SLACK if shifts else _STRETCH_SLACK) / sound.gain
+        _loudness_gain(batch, y, lengths, _SHIFT_SLACK if shifts else _STRETCH_SLACK) / batch.gain
     )
     y = y * gain if gain.requires_grad else y.mul_(gain)
-    if not sound.is_finite:
+    if not batch.is_finite:
         speed = torch.ones_like(amounts) if shifts else amounts
         reach = math.ceil(_BAD_REACH * sample_rate) + 4
-        y = nan_where(y, _near_bad(sound, speed, length, reach) & ~beyond())
+        y = nan_where(y, mask_padding(_near_bad(batch, speed, length, reach), ends))
     if is_same.any():
-        own = torch.nn.functional.pad(x, (0, length - x.shape[-1])).masked_fill(beyond(), 0)
+        own = mask_padding(torch.nn.functional.pad(x, (0, length - x.shape[-1])), ends)
         y = torch.where(same, own + (y - y.detach()).nan_to_num(0) if learns else own, y)
     return y
 
@@ -170,12 +169,14 @@ def time_stretch(
         >>> y.shape, lengths.tolist()
         (torch.Size([2, 10000]), [10000, 4000])
     """
-    batch = _batch(x, "rate", rate, RATES, lengths, link_channels)
-    counts = np.rint(batch.lengths / batch.values).astype(np.int64).clip(1)
-    y = _changed(batch, counts, sample_rate, sigma)
-    kept = counts.reshape(batch.shape[: batch.depth].numel(), -1)[:, 0] if len(counts) else counts
+    request = _request(x, "rate", rate, RATES, lengths, link_channels)
+    counts = np.rint(request.lengths / request.values).astype(np.int64).clip(1)
+    y = _changed(request, counts, sample_rate, sigma)
+    kept = (
+        counts.reshape(request.shape[: request.depth].numel(), -1)[:, 0] if len(counts) else counts
+    )
     device = lengths.device if isinstance(lengths, Tensor) else x.device
-    shape = batch.shape[: batch.depth] if len(counts) else batch.shape
+    shape = request.shape[: request.depth] if len(counts) else request.shape
     return y.view(*x.shape[:-1], y.shape[-1]), torch.as_tensor(kept, device=device).reshape(shape)
 
 
@@ -208,7 +209,9 @@ def pitch_shift(
         >>> int(torch.fft.rfft(pitch_shift(tone, 12, sample_rate=8000)).abs().argmax())
         880
     """
-    batch = _batch(x, "semitones", semitones, SEMITONES, lengths, link_channels)
-    y = _changed(batch, batch.lengths, sample_rate, sigma, shifts=True, keep_formants=keep_formants)
+    request = _request(x, "semitones", semitones, SEMITONES, lengths, link_channels)
+    y = _changed(
+        request, request.lengths, sample_rate, sigma, shifts=True, keep_formants=keep_formants
+    )
     missing = x.shape[-1] - y.shape[-1]
     return (torch.nn.functional.pad(y, (0, missing)) if missing else y).view(x.shape)

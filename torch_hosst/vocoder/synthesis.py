@@ -1,4 +1,4 @@
-"""Frames in, turned and added up, a block at a time. Items that share a window go together."""
+"""Analysis, phase rotation and overlap-add, a block at a time."""
 
 import dataclasses
 import math
@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hosst.functional.banks.framing import overlap_add
+from torch_hosst.vocoder.batch import PaddedBatch, Resampled, cut, places
 from torch_hosst.vocoder.formants import envelope_size, formant_gains
 from torch_hosst.vocoder.peaks import frame_windows, spectra
-from torch_hosst.vocoder.sounds import Resampled, Sound, cut, places
-from torch_hosst.vocoder.turns import turned_frames
+from torch_hosst.vocoder.phase_propagation import rotate_phases
 
 _BLOCK, _DEVICE_BLOCK = 2**19, 2**24  # samples in all the frames of a block
 _OVERLAP = 5  # frames over each sample, and twice as many from each of these rates on:
@@ -21,15 +22,15 @@ _DENSER = (1.45, 2.85)
 class Vocoder:
     """Plays each item of `source` at its `rate`, whose `values` the host knows."""
 
-    sound: Sound
-    source: Sound | Resampled
+    batch: PaddedBatch
+    source: PaddedBatch | Resampled
     rate: Tensor
     values: np.ndarray
     formant_rate: float | None  # the sample rate, if formants are kept
 
     def render(self, items: np.ndarray, sizes: np.ndarray, lengths: np.ndarray) -> Tensor:
         """These items have frames of `sizes` and become `lengths` long; the others are zero."""
-        x = self.sound.x
+        x = self.batch.x
         out = x.new_zeros(*x.shape[:2], lengths.max())
         budget: float = _BLOCK if x.is_cpu else _DEVICE_BLOCK
         if torch.is_grad_enabled() and (x.requires_grad or self.rate.requires_grad):
@@ -46,7 +47,12 @@ class Vocoder:
         return out
 
     def _frames(
-        self, source: Sound | Resampled, items: np.ndarray, centres: Tensor, ends: range, size: int
+        self,
+        source: PaddedBatch | Resampled,
+        items: np.ndarray,
+        centres: Tensor,
+        ends: range,
+        size: int,
     ) -> Tensor:
         """The `centres` all lie within `ends`. Frames beyond the sound are silent wherever."""
         stop = min(ends.stop, int(source.lengths[items].max()) + size // 2)
@@ -57,7 +63,7 @@ class Vocoder:
     def _add(
         self, out: Tensor, items: np.ndarray, size: int, hop: int, length: int, block: int
     ) -> None:
-        rows, values = self.sound.on_device(items), self.values[items]
+        rows, values = self.batch.on_device(items), self.values[items]
         rate, unit, overlap = self.rate[rows, None, None], size / math.tau, size // hop
         windows = frame_windows(size, 3, out)
         dual = windows[0] / windows[0].square().view(overlap, hop).sum(0).repeat(overlap)
@@ -72,22 +78,13 @@ class Vocoder:
             ends = range(int(reach.min()) - slack, int(reach.max()) + slack)
             bank = spectra(self._frames(self.source, items, centres, ends, size), windows)
             late = late[..., None] / unit
-            stft, carried = turned_frames(bank, rate, hop / unit, first, late, carried)
+            stft, carried = rotate_phases(bank, rate, hop / unit, first, late, carried)
             if self.formant_rate is not None:
                 ends, wide = range(first * hop, stop * hop), envelope_size(self.formant_rate)
-                frames = self._frames(self.sound, items, steps.expand_as(centres), ends, wide)
+                frames = self._frames(self.batch, items, steps.expand_as(centres), ends, wide)
                 gains = formant_gains(frames, bank[..., 0, :], 1 / rate, self.formant_rate)
                 stft = stft * gains[:, None]
-            added = _overlapped(torch.fft.irfft(stft, size)[:, :, 1:], dual, hop)
+            added = overlap_add(torch.fft.irfft(stft, size)[:, :, 1:], hop, dual)
             start = (first + 1) * hop - size // 2
             low, high = max(start, 0), min(start + added.shape[-1], length)
             out[..., low:high].index_add_(0, rows, added[..., low - start : high - start])
-
-
-def _overlapped(frames: Tensor, window: Tensor, hop: int) -> Tensor:
-    """`(..., frames, size)` under a window, each one `hop` after the last, added up."""
-    count, overlap = frames.shape[-2], len(window) // hop
-    total = frames.new_zeros(*frames.shape[:-2], count + overlap - 1, hop)
-    for k, parts in enumerate(zip(frames.split(hop, -1), window.split(hop), strict=True)):
-        total[..., k : k + count, :].addcmul_(*parts)
-    return total.flatten(-2)

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.framing import quick_size
+from torch_hosst.functional.banks.framing import next_fast_len
+from torch_hosst.vocoder.batch import PaddedBatch, cut
 from torch_hosst.vocoder.peaks import SILENT, frame_windows, over_channels
-from torch_hosst.vocoder.sounds import Sound, cut
 
 HOPS = 20  # A frame's size is a multiple of this, which every hop divides.
 _SHORTEST = 0.02  # seconds in a frame, which is a sigma of 8 ms
@@ -27,17 +27,17 @@ def _shortest(sample_rate: float) -> float:
 
 def frame_size(samples: float) -> int:
     count = max(samples / HOPS, 1)
-    return HOPS * (round(count) if count < 8 else quick_size(0.95 * count))
+    return HOPS * (round(count) if count < 8 else next_fast_len(0.95 * count))
 
 
-def _costs(sound: Sound, size: int, counts: np.ndarray) -> Tensor:
+def _costs(batch: PaddedBatch, size: int, counts: np.ndarray) -> Tensor:
     """For each item in dB, from `counts` frames that are spread evenly over it."""
-    counts = np.minimum(counts, 2 * sound.lengths // size).clip(1)[:, None]
+    counts = np.minimum(counts, 2 * batch.lengths // size).clip(1)[:, None]
     order = np.arange(counts.max())
-    room = (sound.lengths[:, None] - size).clip(0)
+    room = (batch.lengths[:, None] - size).clip(0)
     starts = ((np.minimum(order, counts - 1) + 0.5) / counts * room).astype(np.int64)
-    frames = sound.cleaned(cut(sound.x.detach(), sound.on_device(starts), size))
-    frames.mul_((sound.gain * sound.on_device(order < counts)[:, None])[..., None])
+    frames = batch.cleaned(cut(batch.x.detach(), batch.on_device(starts), size))
+    frames.mul_((batch.gain * batch.on_device(order < counts)[:, None])[..., None])
     frames.sub_(frames.mean(-1, keepdim=True)).mul_(frame_windows(size, 1, frames))
     stft = torch.fft.rfft(frames)
     magnitude = over_channels(stft.real.square().addcmul_(stft.imag, stft.imag)).sqrt_()
@@ -69,14 +69,14 @@ def _finer() -> np.ndarray:
 
 
 @torch.no_grad()
-def best_octaves(sound: Sound, sample_rate: float) -> np.ndarray:
+def best_octaves(batch: PaddedBatch, sample_rate: float) -> np.ndarray:
     """Each item's frame, in octaves above the shortest. A frame must fit into its item."""
     sizes = np.array([frame_size(_shortest(sample_rate) * 2**k) for k in range(_OCTAVES)])
-    last = (sizes <= 0.6 * sound.lengths[:, None]).sum(1, keepdims=True) - 1
+    last = (sizes <= 0.6 * batch.lengths[:, None]).sum(1, keepdims=True) - 1
     if last.max() < 1:
         return np.zeros(len(last))
-    counts = (sound.lengths / (_PROBE_EVERY * sample_rate)).astype(np.int64).clip(_FEWEST, _MOST)
-    tried = [_costs(sound, int(size), counts) for size in sizes[: last.max() + 1]]
+    counts = (batch.lengths / (_PROBE_EVERY * sample_rate)).astype(np.int64).clip(_FEWEST, _MOST)
+    tried = [_costs(batch, int(size), counts) for size in sizes[: last.max() + 1]]
     costs = torch.stack(tried, 1).cpu().numpy()
     costs = np.take_along_axis(costs, np.arange(-1, _OCTAVES + 1).clip(0, last.clip(0)), 1)
     octaves = np.arange(_finer().shape[1]) / _FINE
@@ -87,12 +87,12 @@ def best_octaves(sound: Sound, sample_rate: float) -> np.ndarray:
 
 
 def frame_sizes(
-    sound: Sound, sample_rate: float, sigma: float | None, factors: np.ndarray
+    batch: PaddedBatch, sample_rate: float, sigma: float | None, factors: np.ndarray
 ) -> np.ndarray:
     """For the sound as it is after resampling by `factors`. Sizes lie half an octave apart."""
     base, octaves = _shortest(sample_rate), -np.log2(factors)
     if sigma is None:
-        octaves = octaves + best_octaves(sound, sample_rate)
+        octaves = octaves + best_octaves(batch, sample_rate)
     else:
         base = math.sqrt(math.tau) * sigma * sample_rate
     steps, which = np.unique(np.floor(2 * octaves + 0.5), return_inverse=True)

@@ -9,8 +9,8 @@ import shutil
 from pathlib import Path
 
 import torch
-from released.surface import X, export, train, write_interface
 
+from tests.released.surface import X, export, train, write_interface
 from torch_hosst import FSSTFeatures, Pitch, augment, presets
 from torch_hosst.functional import log_grid
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from released.surface import X, export, train, write_interface
 
 import torch_hosst
+from tests.released.surface import X, export, train, write_interface
 
 
 def layers():

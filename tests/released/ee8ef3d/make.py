@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from released.surface import X, export, train, write_interface
 
 import torch_hosst
+from tests.released.surface import X, export, train, write_interface
 from torch_hosst import FSSTN, WSSTN, FSSTFeatures, WSSTFeatures, augment
 
 ROWS = {"f_min": 0.1, "f_max": 0.2, "cycles": 2, "voices": 4, "hop_length": 16}

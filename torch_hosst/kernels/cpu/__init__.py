@@ -1,4 +1,4 @@
-"""The fused CPU back end: `forward` and `backward` of `functional.planes.compute_planes`."""
+"""The fused CPU back end: `forward` and `backward` of `compute_planes`."""
 
 from typing import Any
 
@@ -6,10 +6,10 @@ from torch_hosst.kernels.backends import building
 from torch_hosst.kernels.cpu.driver import backward, forward
 
 
-def turned_frames(*arguments: Any) -> Any:
+def rotate_phases(*arguments: Any) -> Any:
     with building():  # The transform needs no numba, which is slow to import.
-        from torch_hosst.kernels.cpu import turns
-    return turns.turned_frames(*arguments)
+        from torch_hosst.kernels.cpu import phase_propagation
+    return phase_propagation.rotate_phases(*arguments)
 
 
-__all__ = ["backward", "forward", "turned_frames"]
+__all__ = ["backward", "forward", "rotate_phases"]

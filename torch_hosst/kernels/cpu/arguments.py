@@ -14,7 +14,7 @@ Reals = Annotated[Any, "real"]
 Indices = Annotated[Any, "whole"]
 
 
-class Frames(NamedTuple):
+class FrameLocations(NamedTuple):
     """Where frames lie in `signal`, which is `(items, samples - 2 margin, parts)`, flattened."""
 
     signal: Reals
@@ -53,7 +53,7 @@ class Span(NamedTuple):
     by_windows: Reals
 
 
-class FourierBank(NamedTuple):
+class FourierTables(NamedTuple):
     windows: Reals
     pairs: Any  # whether two windows share an FFT
     size: Any  # of the FFT
@@ -67,14 +67,14 @@ class FourierBank(NamedTuple):
 class FourierCall(NamedTuple):
     """Row 0 of `counters` counts threads, and the frames claimed. Each thread has a further row."""
 
-    frames: Frames
+    frames: FrameLocations
     stage: Stage
-    bank: FourierBank
+    bank: FourierTables
     span: Span
     counters: Indices
 
 
-class WaveletBank(NamedTuple):
+class WaveletTables(NamedTuple):
     """The filters and their layout, and then one thread's scratch."""
 
     windows: Reals
@@ -91,13 +91,13 @@ class WaveletBank(NamedTuple):
 
 
 class WaveletCall(NamedTuple):
-    frames: Frames
+    frames: FrameLocations
     stage: Stage
-    bank: WaveletBank
+    bank: WaveletTables
     span: Span
 
 
-class Held(list[int]):
+class PackedArray(list[int]):
     """An array as compiled code gets it: its address, its rows and their length.
 
     Those that serve many calls are made so once, which shows on a short clip.
@@ -108,14 +108,14 @@ class Held(list[int]):
         self.array = array
 
 
-NOTHING = Held(np.zeros(0))
+NOTHING = PackedArray(np.zeros(0))
 
 
 def packed(group: Any) -> list[int]:
     """Its fields as integers."""
     found: list[int] = []
     for field in group:
-        if (kind := type(field)) is Held:
+        if (kind := type(field)) is PackedArray:
             found += field
         elif kind is np.ndarray:
             found += field.ctypes.data, len(field), field.size // (len(field) or 1)

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.context import pool_stride
-from torch_hosst.functional.planes import Spec, is_per_item
+from torch_hosst.functional.statement.context import pool_stride
+from torch_hosst.functional.statement.planes import Spec, is_per_item
 from torch_hosst.kernels.cpu.arguments import Span
 from torch_hosst.kernels.cpu.fourier import FourierJob
 from torch_hosst.kernels.cpu.job import Job, aligned, as_array, stride_of, task_of
@@ -22,16 +22,18 @@ from torch_hosst.kernels.trace import Task
 
 def _run_jobs(work: Callable[[Job, slice], None], task: Task, spec: Spec, *inputs: Tensor) -> None:
     """One job for the batch; or one for each item, if they have windows or rows of their own."""
-    make = WaveletJob if spec.octaves else FourierJob
-    signal, windows, unit, nodes = map(as_array, inputs)
+    make = FourierJob if task.key.layout.axis.is_uniform else WaveletJob
+    signal, windows, bins_per_radian, nodes = map(as_array, inputs)
     if not is_per_item(inputs[1], inputs[3]):
-        stride = stride_of(spec.key, task.dtype, unit.item())
-        return work(make(signal, windows, unit.item(), stride, nodes, spec, task), slice(None))
+        stride = stride_of(spec.key, task.dtype, bins_per_radian.item())
+        return work(
+            make(signal, windows, bins_per_radian.item(), stride, nodes, spec, task), slice(None)
+        )
     strides = as_array(pool_stride(inputs[2], spec.parameters(task.dtype)).nan_to_num(1))
 
     def one(item: int) -> None:
         own, items = item if windows.ndim == 3 else ..., slice(item, item + 1)
-        bank = windows[own], unit[own].item(), int(strides[own].item())
+        bank = windows[own], bins_per_radian[own].item(), int(strides[own].item())
         rows = nodes[item] if nodes.ndim == 2 else nodes
         work(make(signal[items], *bank, rows, spec, task), items)
 
@@ -39,7 +41,9 @@ def _run_jobs(work: Callable[[Job, slice], None], task: Task, spec: Spec, *input
     run_tasks(lambda: one, range(1, len(signal)))
 
 
-def forward(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: Spec) -> Tensor:
+def forward(
+    signal: Tensor, windows: Tensor, bins_per_radian: Tensor, nodes: Tensor, spec: Spec
+) -> Tensor:
     shape = (len(signal), spec.frames_in(signal.shape[1]), spec.columns)
     # NumPy asks the system for huge pages, which torch does not; filling them is much faster.
     out = np.empty(shape, np.float32 if signal.dtype == torch.float32 else np.float64)
@@ -48,7 +52,13 @@ def forward(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, spec: 
         job.fill(out[items].reshape(job.total, shape[2]))
 
     _run_jobs(
-        fill, task_of(spec.key, signal.dtype, False, False), spec, signal, windows, unit, nodes
+        fill,
+        task_of(spec.key, signal.dtype, False, False),
+        spec,
+        signal,
+        windows,
+        bins_per_radian,
+        nodes,
     )
     return torch.from_numpy(out)
 
@@ -57,7 +67,7 @@ def backward(
     gradient: Tensor,
     signal: Tensor,
     windows: Tensor,
-    unit: Tensor,
+    bins_per_radian: Tensor,
     nodes: Tensor,
     spec: Spec,
     by_windows: bool,
@@ -70,13 +80,13 @@ def backward(
         )
 
     task = task_of(spec.key, signal.dtype, True, by_windows)
-    _run_jobs(pull, task, spec, signal, windows, unit, nodes)
+    _run_jobs(pull, task, spec, signal, windows, bins_per_radian, nodes)
     by_signal, by_window, by_unit = zip(*(found[k] for k in sorted(found)), strict=True)
     join: Any = np.stack if windows.ndim == 3 else sum
     return (
         torch.from_numpy(np.concatenate(by_signal) if len(found) > 1 else by_signal[0]),
         torch.from_numpy(join(by_window)),
-        unit.new_tensor(join(by_unit)),
+        bins_per_radian.new_tensor(join(by_unit)),
     )
 
 

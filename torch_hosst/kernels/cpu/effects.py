@@ -9,7 +9,7 @@
 | "put"     | a row, n shares    | plane      | the same, if the row is alike in every lane      |
 | "take"    | such a row         | plane, j   | "gather" for it                                  |
 | "keep"    | a value            | slot       | hold it for a later pass                         |
-| "total"   | a value            |            | add it to the gradient by `unit`                 |
+| "total"   | a value            |            | add it to the gradient by `bins_per_radian`      |
 | "store"   | two parts, or four | a spectrum | write the gradients by the STFTs that it holds   |
 """
 

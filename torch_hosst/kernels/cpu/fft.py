@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_hosst.functional.pairs import Complex
-from torch_hosst.kernels.cpu.arguments import FourierBank, Held
+from torch_hosst.functional.statement.pairs import Complex
+from torch_hosst.kernels.cpu.arguments import FourierTables, PackedArray
 from torch_hosst.kernels.cpu.flow import loop, subroutine, when
 from torch_hosst.kernels.cpu.lanes import VECTOR_BYTES, Memory, Value
 
@@ -36,9 +36,9 @@ class Plan(NamedTuple):
         size: the length of the buffer.
     """
 
-    passes: Held
-    twiddles: Held
-    chirps: Held
+    passes: PackedArray
+    twiddles: PackedArray
+    chirps: PackedArray
     slots: np.ndarray
     size: int
 
@@ -91,7 +91,9 @@ def plan_fft(n: int, dtype: np.dtype) -> Plan:
         slots = np.arange(n, dtype=np.int64)
     tables = (table.view(np.float64).astype(dtype) for table in (np.concatenate(twiddles), chirps))
     passes = np.array(_depth_first(levels, 0), np.int64)
-    return Plan(Held(passes), Held(next(tables)), Held(next(tables)), slots, size)
+    return Plan(
+        PackedArray(passes), PackedArray(next(tables)), PackedArray(next(tables)), slots, size
+    )
 
 
 def _root(turns: float) -> Complex:
@@ -196,7 +198,7 @@ def _clear(work: Memory, start: Value, stop: Value) -> None:
         work[j] = Complex(0.0)
 
 
-def transform(work: Memory, n: Value, bank: FourierBank, skipped: Value, adjoint: bool) -> None:
+def transform(work: Memory, n: Value, bank: FourierTables, skipped: Value, adjoint: bool) -> None:
     """The DFT of `work` in place, or its adjoint, without the first `skipped` passes."""
     convolve, sign = bank.size > n, n.constant(-1 if adjoint else 1)
 

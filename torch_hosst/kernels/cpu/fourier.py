@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from torch_hosst.kernels.cpu.arguments import FourierBank, FourierCall, Held, Span
+from torch_hosst.kernels.cpu.arguments import FourierCall, FourierTables, PackedArray, Span
 from torch_hosst.kernels.cpu.build import build_sweep
 from torch_hosst.kernels.cpu.fft import plan_fft
 from torch_hosst.kernels.cpu.job import Job, Sweeper, aligned, launch
@@ -19,13 +19,13 @@ _SHARES = 16  # A task takes this part of the frames that are left, so the threa
 
 
 @functools.lru_cache(maxsize=64)
-def _room(itemsize: int, *shapes: tuple[int, int]) -> tuple[Held, int]:
+def _room(itemsize: int, *shapes: tuple[int, int]) -> tuple[PackedArray, int]:
     """Lay tables end to end in whole cache lines. Returns each one's start and shape; the size."""
     line = CACHE_LINE // itemsize
     *starts, size = itertools.accumulate(
         (math.ceil(math.prod(shape) / line) * line for shape in shapes), initial=0
     )
-    return Held(np.column_stack([starts, shapes]).astype(np.int64, order="C")), size
+    return PackedArray(np.column_stack([starts, shapes]).astype(np.int64, order="C")), size
 
 
 class FourierJob(Job):
@@ -68,7 +68,7 @@ class FourierJob(Job):
     ) -> tuple[Sweeper, np.ndarray]:
         workers = max(1, min(team[1], math.ceil(self.total / self.lanes)))
         rooms, stage = aligned((workers, self.room), self.dtype), self.stage_on(planes)
-        bank = FourierBank(
+        bank = FourierTables(
             windows=self.windows,
             pairs=int(self.spec.framing.onesided),
             size=self.plan.size,

@@ -15,10 +15,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.context import POOL_REACH, fold_bins, pool_stride
-from torch_hosst.functional.planes import Spec, spec_from_key
-from torch_hosst.functional.squeeze import GUARD
-from torch_hosst.kernels.cpu.arguments import NOTHING, Frames, Held, Span, Stage, packed
+from torch_hosst.functional.scatter.squeeze import GUARD
+from torch_hosst.functional.statement.context import POOL_REACH, fold_bins, pool_stride
+from torch_hosst.functional.statement.planes import Spec, spec_from_key
+from torch_hosst.kernels.cpu.arguments import (
+    NOTHING,
+    FrameLocations,
+    PackedArray,
+    Span,
+    Stage,
+    packed,
+)
 from torch_hosst.kernels.cpu.build import build_stage
 from torch_hosst.kernels.cpu.fft import plan_fft
 from torch_hosst.kernels.cpu.lanes import CACHE_LINE, VECTOR_BYTES
@@ -54,22 +61,22 @@ def as_array(tensor: Tensor) -> np.ndarray:
     return np.ascontiguousarray(tensor.numpy(force=True))
 
 
-class _Layout:
+class _Geometry:
     """All that depends on the spec and the precision alone."""
 
     def __init__(self, spec: Spec, dtype: np.dtype) -> None:
-        rows, bins = spec.rows, np.array(spec.bins, np.int64)
+        rows, bins = spec.rows, np.array(spec.axis.bins, np.int64)
         self.parameters = spec.parameters(getattr(torch, dtype.name))
         slots, size = np.stack([bins, bins], 1), len(bins)
-        if not spec.octaves:
+        if spec.axis.is_uniform:
             plan = plan_fft(spec.framing.n_fft, dtype)
             slots = np.ascontiguousarray(
                 plan.slots[np.stack([bins, -bins], 1) % spec.framing.n_fft]
             )
             size = plan.size
-        self.slots = Held(slots)
+        self.slots = PackedArray(slots)
         widths = np.array([plane.width for plane in spec.planes], np.int64)
-        self.widths = Held(np.stack([widths.cumsum() - widths, widths], 1))
+        self.widths = PackedArray(np.stack([widths.cumsum() - widths, widths], 1))
         # Odd numbers of cache lines keep the spectra, and the tile's rows, in different cache sets.
         per_line = CACHE_LINE // dtype.itemsize
         span = math.ceil((rows.count + 2 * GUARD) / per_line) * per_line
@@ -84,14 +91,14 @@ class _Layout:
                 f"the CPU kernels hold under {most:,} rows, got {rows.count:,}; use fewer, or "
                 "backend='torch'"
             )
-        extents = (len(bins), spec.bins.start, rows.count, self.parameters.n_fft)
+        extents = (len(bins), spec.axis.bins.start, rows.count, self.parameters.n_fft)
         ahead = math.ceil(spec.columns * VECTOR_BYTES / dtype.itemsize / len(bins))
         self.sizes = Sizes(*extents, size + 5, (lines | 1) * per_line, spec.circular, ahead, span)
 
 
 @functools.lru_cache(maxsize=64)
-def _layout(key: str, dtype: np.dtype) -> _Layout:
-    return _Layout(spec_from_key(key), dtype)
+def _geometry(key: str, dtype: np.dtype) -> _Geometry:
+    return _Geometry(spec_from_key(key), dtype)
 
 
 @functools.lru_cache(maxsize=64)
@@ -100,39 +107,42 @@ def task_of(key: str, dtype: torch.dtype, backward: bool, by_windows: bool) -> T
 
 
 @functools.lru_cache(maxsize=64)
-def stride_of(key: str, dtype: torch.dtype, unit: float) -> int:
-    like = torch.tensor(unit, dtype=dtype, device="cpu")
+def stride_of(key: str, dtype: torch.dtype, bins_per_radian: float) -> int:
+    like = torch.tensor(bins_per_radian, dtype=dtype, device="cpu")
     return int(pool_stride(like, spec_from_key(key).parameters(dtype)).nan_to_num(1))
 
 
 class _Settings(NamedTuple):
     """What a stage reads; the norms are all 1, and `kept` counts numbers."""
 
-    sizes: Held
-    reals: Held
+    sizes: PackedArray
+    reals: PackedArray
     kept: int
 
 
 @functools.lru_cache(maxsize=64)
 def _settings(
-    key: str, dtype: np.dtype, width: int, unit: float, stride: int, search_steps: int
+    key: str, dtype: np.dtype, width: int, bins_per_radian: float, stride: int, search_steps: int
 ) -> _Settings:
-    spec, layout = spec_from_key(key), _layout(key, dtype)
-    sizes, halo, vectors = (
-        layout.sizes._replace(search_steps=search_steps),
-        np.zeros(0, np.int64),
-        1,
-    )
+    spec, geometry = spec_from_key(key), _geometry(key, dtype)
+    sizes = geometry.sizes._replace(search_steps=search_steps)
+    halo = np.zeros(0, np.int64)
+    vectors = 1
     if width:
         sizes = sizes._replace(stride=stride, halo=POOL_REACH * stride)
         beyond = np.r_[-sizes.halo : 0, sizes.bins : sizes.bins + sizes.halo].astype(np.int64)
-        sources, mirrored = fold_bins(beyond, sizes.n_fft, spec.kernel_key.onesided)
+        sources, mirrored = fold_bins(beyond, sizes.n_fft, spec.kernel_key.layout.axis.has_twins)
         halo = np.stack([sources, 1 - 2 * mirrored], 1).ravel()
         # The last run overshoots.
         vectors = 2 + width * (sizes.bins + 2 * sizes.halo + RUN * stride)
     return _Settings(
-        Held(np.concatenate([np.array(sizes, np.int64), halo])),
-        Held(np.array([*layout.parameters, unit, sizes.stride, *[1.0] * sum(spec.counts)], dtype)),
+        PackedArray(np.concatenate([np.array(sizes, np.int64), halo])),
+        PackedArray(
+            np.array(
+                [*geometry.parameters, bins_per_radian, sizes.stride, *[1.0] * spec.layout.size],
+                dtype,
+            )
+        ),
         vectors * VECTOR_BYTES // dtype.itemsize,
     )
 
@@ -150,7 +160,7 @@ class Job:
         self,
         signal: np.ndarray,
         windows: np.ndarray,
-        unit: float,
+        bins_per_radian: float,
         stride: int,
         nodes: np.ndarray,
         spec: Spec,
@@ -159,22 +169,22 @@ class Job:
         self.signal, self.windows = signal, windows
         self.spec, self.task, self.dtype = spec, task, self.signal.dtype
         self.lanes = VECTOR_BYTES // self.dtype.itemsize
-        self.layout = layout = _layout(spec.key, self.dtype)
+        self.geometry = geometry = _geometry(spec.key, self.dtype)
         self.stage = build_stage(task, self.dtype)
         self.nodes, steps = nodes, 0
         if task.key.searched:
-            self.nodes, steps = with_guide(self.nodes, layout.sizes)
-        settings = _settings(spec.key, self.dtype, kept_width(task), unit, stride, steps)
+            self.nodes, steps = with_guide(self.nodes, geometry.sizes)
+        settings = _settings(spec.key, self.dtype, kept_width(task), bins_per_radian, stride, steps)
         self.sizes, self.reals, self.kept_size = settings
         if task.stable:
             squares = np.square(self.windows, dtype=np.float64).sum(1)
             norms = np.sqrt(squares / squares[0])
-            self.reals = Held(
+            self.reals = PackedArray(
                 np.concatenate([self.reals.array[: len(REALS)], norms], dtype=self.dtype)
             )
         self.batch, length, self.parts = self.signal.shape
         self.frames, self.samples = spec.frames_in(length), length + 2 * spec.margin
-        self.where = Frames(
+        self.where = FrameLocations(
             signal=self.signal.ravel(),
             n=spec.framing.n_fft,
             hop=spec.framing.hop_length,
@@ -192,9 +202,9 @@ class Job:
             address=self.stage.address,
             planes=planes,
             rows=self.spec.rows.count,
-            span=self.layout.sizes.span,
-            widths=self.layout.widths,
-            slots=self.layout.slots,
+            span=self.geometry.sizes.span,
+            widths=self.geometry.widths,
+            slots=self.geometry.slots,
             nodes=self.nodes,
             sizes=self.sizes,
             reals=self.reals,
@@ -212,7 +222,7 @@ class Job:
     def sweeper(self, planes: np.ndarray) -> tuple[Sweeper, np.ndarray]:
         """A function that does a span, with memory of its own.
 
-        Also the vector in which that sums the gradient by `unit`.
+        Also the vector in which that sums the gradient by `bins_per_radian`.
         """
         raise NotImplementedError
 
@@ -235,7 +245,7 @@ class Job:
         return (item * self.samples + index * self.spec.framing.hop_length) * self.parts
 
     def stage_shapes(self, spectra: int) -> tuple[tuple[int, int], ...]:
-        """Of what is kept, which begins with the gradient by `unit`, the spectra and the tile."""
-        sizes, sets = self.layout.sizes, 1 + (self.task.stable and self.task.by_windows)
+        """The shapes of the values kept between passes, of the spectra and of the tile."""
+        sizes, sets = self.geometry.sizes, 1 + (self.task.stable and self.task.by_windows)
         spectrum = sizes.spectrum_stride * 2 * self.lanes
         return (1, self.kept_size), (spectra * sets, spectrum), (self.lanes, sizes.tile_stride)

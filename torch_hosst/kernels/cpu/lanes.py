@@ -14,7 +14,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from torch_hosst.functional.pairs import Complex
+from torch_hosst.functional.statement.pairs import Complex
 from torch_hosst.kernels.machine import processor
 
 VECTOR_BYTES = 64 if "+avx512f" in processor()[1].split(",") else 32

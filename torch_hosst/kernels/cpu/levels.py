@@ -1,9 +1,9 @@
-"""The levels of `functional.octaves` for a stretch of signal, and the adjoint."""
+"""The levels of `functional.banks.octaves` for a stretch of signal, and the adjoint."""
 
 import math
 from typing import Any, NamedTuple
 
-from torch_hosst.functional.octaves import HALF_BAND, HALF_BAND_TAPS, Octaves
+from torch_hosst.functional.banks.octaves import HALF_BAND, HALF_BAND_TAPS, Octaves
 from torch_hosst.kernels.cpu.flow import Variable, loop, when
 from torch_hosst.kernels.cpu.lanes import Memory, Value
 from torch_hosst.kernels.cpu.tiles import clear

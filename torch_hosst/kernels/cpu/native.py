@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import llvmlite
 from llvmlite import binding, ir
 
+from torch_hosst.io.outputs import write_whole
 from torch_hosst.kernels import machine
 from torch_hosst.kernels.cpu.lanes import Memory
 from torch_hosst.kernels.notice import say_compiling
@@ -35,10 +36,8 @@ class Native(NamedTuple):
 def _target() -> Any:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    target, (name, features) = (
-        binding.Target.from_triple(binding.get_process_triple()),
-        machine.processor(),
-    )
+    target = binding.Target.from_triple(binding.get_process_triple())
+    (name, features) = machine.processor()
     reloc = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")
     return target.create_target_machine(name, features, 3, reloc, "jitdefault", jit=True)
 
@@ -81,11 +80,7 @@ def _cached(name: str, make: Callable[[], bytes]) -> bytes:
     code = make()
     for folder in cache_folders():
         with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            (scratch := folder / f"{name}.{os.getpid()}").write_bytes(
-                hashlib.sha256(code).digest() + code
-            )
-            scratch.replace(folder / name)
+            write_whole(folder / name, hashlib.sha256(code).digest() + code)
             break
     return code
 

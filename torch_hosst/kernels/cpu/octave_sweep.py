@@ -1,4 +1,4 @@
-"""`functional.octaves.wavelet_bank` and its adjoint, around a stage, for a group of frames.
+"""`functional.banks.octaves.wavelet_bank` and its adjoint, around a stage, for a group of frames.
 
 A task first smooths its stretch of the signal into levels. Then, for each group and each octave, it
 folds the samples about the centres, and multiplies them by the filters' table. A group is two
@@ -221,12 +221,10 @@ def octave_sweep(call: WaveletCall, backward: bool) -> None:
     """Do a span of frames, which are of one item."""
     where, stage, bank, span = call
     parts, count, lanes = where.parts, span.last - span.first, bank.tile.lanes
-    levels, wide, kept, by_kept = (
-        (bank.levels, bank.levels.count, count),
-        bank.wide,
-        bank.smoothed,
-        bank.by_smoothed,
-    )
+    levels = (bank.levels, bank.levels.count, count)
+    wide = bank.wide
+    kept = bank.smoothed
+    by_kept = bank.by_smoothed
     item, index = span.first.divided(where.per_item)
     read_padded(
         bank.stretch,
@@ -239,10 +237,8 @@ def octave_sweep(call: WaveletCall, backward: bool) -> None:
         build_levels(kept.row(part), wide, bank.stretch.after(part), parts, *levels)
     clear(by_kept, by_kept.size)
     for frame in loop(count, step=2 * lanes):
-        active, arrays = (
-            (count - frame).clamp_max(2 * lanes),
-            (bank.shape, bank.spectra, bank.windows, bank.work),
-        )
+        active = (count - frame).clamp_max(2 * lanes)
+        arrays = (bank.shape, bank.spectra, bank.windows, bank.work)
         for half in loop(count.constant(2)):
             clear(bank.spectra.row(half), bank.windows.count * bank.shape.read(_SPECTRUM))
         for part in loop(parts):

@@ -5,8 +5,8 @@ import functools
 import numpy as np
 import torch
 
-from torch_hosst.functional.framing import Framing
-from torch_hosst.kernels.cpu.arguments import Frames
+from torch_hosst.functional.banks.framing import Framing
+from torch_hosst.kernels.cpu.arguments import FrameLocations
 from torch_hosst.kernels.cpu.flow import loop, when
 from torch_hosst.kernels.cpu.lanes import Memory, Value
 from torch_hosst.kernels.cpu.tiles import copy
@@ -22,7 +22,9 @@ def padding_sources(framing: Framing, length: int) -> np.ndarray:
     return framing.source(places, torch.full_like(places, length)).numpy()
 
 
-def read_padded(out: Memory, count: Value, where: Frames, item: Value, start: Value) -> None:
+def read_padded(
+    out: Memory, count: Value, where: FrameLocations, item: Value, start: Value
+) -> None:
     """`count` samples from `start` of an item, which may lie up to the margin outside it."""
     parts, length = where.parts, where.samples - where.margin * 2
     low, high = (-start).clamp(0, count), (length - start).clamp(0, count)

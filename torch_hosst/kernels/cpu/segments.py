@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from torch_hosst.kernels.trace.graph import Node, ancestors
 
-_VARYING = ("stft", "own", "kept", "pool", "cells", "shares")
-_MADE_ANEW = ("stft", "own", "kept", "neg")  # Holding these would cost as much.
+_VARYING = ("stft", "bin_index", "kept", "pool", "cells", "shares")
+_MADE_ANEW = ("stft", "bin_index", "kept", "neg")  # Holding these would cost as much.
 _TOGETHER = ("gather", "shares")  # Such steps share their shuffles.
 
 # Roughly, in cycles: how long an operation takes up the processor, and when its result is ready.

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_hosst.functional.context import RuntimeParameters
-from torch_hosst.functional.pairs import Complex
-from torch_hosst.functional.squeeze import GUARD
+from torch_hosst.functional.scatter.squeeze import GUARD
+from torch_hosst.functional.statement.context import RuntimeParameters
+from torch_hosst.functional.statement.pairs import Complex
 from torch_hosst.kernels.cpu.effects import effects_of, still_planes
 from torch_hosst.kernels.cpu.flow import Variable, loop, when
 from torch_hosst.kernels.cpu.lanes import (
@@ -31,7 +31,11 @@ from torch_hosst.kernels.cpu.segments import Segment, schedule
 from torch_hosst.kernels.trace import Task, trace
 from torch_hosst.kernels.trace.graph import Node
 
-REALS = (*RuntimeParameters._fields, "unit", "stride")  # The windows' relative norms follow them.
+REALS = (
+    *RuntimeParameters._fields,
+    "bins_per_radian",
+    "stride",
+)  # The windows' relative norms follow them.
 _TRUTHS = ("lt", "le", "gt", "ge", "and", "invert")
 _CELLS = 4  # to a bin, in the guide; a power of two, so that a frequency's cell is found exactly
 _MARGIN = 2  # bins that the guide reaches beyond the outermost
@@ -97,7 +101,7 @@ class _Stage:
         self.task, self.program, self.lanes = task, trace(task), self.tile.lanes
         self.sizes = Sizes(*(whole.read(k) for k in range(len(Sizes._fields))))
         self.halo = whole.after(len(Sizes._fields))
-        count, self.packed = sum(task.key.counts), task.key.onesided
+        count, self.packed = task.key.layout.size, task.key.layout.axis.has_twins
         self.reals = [reals.splat(reals.read(k)) for k in range(len(REALS) + count)]
         self.count = (count + 1) // 2 if self.packed else count  # Two real windows share an FFT.
         self.constant, self.held = self.tile.splat, dict[Node, Memory]()
@@ -245,7 +249,7 @@ class _Stage:
                 return self._stft(tag[0]).imag if tag[1] else self._stft(tag[0]).real
             case "number" | "norm":
                 return self.reals[REALS.index(tag) if op == "number" else len(REALS) + tag]
-            case "own":
+            case "bin_index":
                 return self.constant((self.index + self.sizes.first_bin).to_real(self.tile))
             case "level":
                 return self.level
@@ -312,7 +316,7 @@ class _Stage:
             for node in nodes:
                 held = self._kept(source, slots[node]).read(0, self.lanes)
                 held = held * sign if node in self.program.odd else held
-                held = self.constant(0.0) if self.task.key.logarithmic else held
+                held = held if self.task.key.layout.axis.is_uniform else self.constant(0.0)
                 self._kept(index, slots[node]).write(0, held)
 
     def _store(self, spectrum: Memory, parts: list[Any]) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from torch_hosst.functional.pairs import Complex
+from torch_hosst.functional.statement.pairs import Complex
 from torch_hosst.kernels.cpu.arguments import FourierCall
 from torch_hosst.kernels.cpu.fft import transform, windowed_pass
 from torch_hosst.kernels.cpu.flow import Variable, as_long_as, loop, subroutine, when

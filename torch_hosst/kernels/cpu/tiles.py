@@ -1,6 +1,6 @@
 """Between a stage's tile, which has guard rows, and the frames of the result."""
 
-from torch_hosst.functional.squeeze import GUARD
+from torch_hosst.functional.scatter.squeeze import GUARD
 from torch_hosst.kernels.cpu.arguments import Stage
 from torch_hosst.kernels.cpu.flow import call_address, loop
 from torch_hosst.kernels.cpu.lanes import Memory, Table, Value
@@ -32,7 +32,7 @@ def move_planes(stage: Stage, frames: Table, tile: Table, backward: bool) -> Non
 def through_stage(
     stage: Stage, frames: Table, spectra: Memory, tile: Table, kept: Memory, backward: bool
 ) -> None:
-    """Run a stage on `spectra`. `frames` receive its result, or backward hold that's gradient."""
+    """Run a stage on `spectra`. `frames` receive its result, or backward hold the gradient."""
     clear(tile, tile.size)
     if backward:
         move_planes(stage, frames, tile, True)

@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from torch_hosst.functional.octaves import HALF_BAND
-from torch_hosst.functional.wavelets import parities
-from torch_hosst.kernels.cpu.arguments import Span, WaveletBank, WaveletCall
+from torch_hosst.functional.banks.octaves import HALF_BAND
+from torch_hosst.kernels.cpu.arguments import Span, WaveletCall, WaveletTables
 from torch_hosst.kernels.cpu.build import build_sweep
 from torch_hosst.kernels.cpu.job import Job, Sweeper, aligned, launch
 from torch_hosst.kernels.cpu.levels import plan_levels
@@ -52,7 +51,7 @@ class WaveletJob(Job):
         is_lost = size <= size.max(-1, keepdims=True) * np.finfo(self.dtype).eps
         longest = width - is_lost[..., ::-1].argmin(-1)
         rows: list[int] = []
-        lists = [np.array(parities(self.spec.counts))]
+        lists = [np.array(self.spec.layout.parities)]
         start = len(Shape._fields) + len(Octave._fields) * len(octaves.levels)
         for index, depth in enumerate(octaves.levels):
             level, first = self.levels[max(depth, 0)], index * density - octaves.skipped
@@ -66,9 +65,9 @@ class WaveletJob(Job):
             rows += Octave(
                 *filters, lengths.max(), at, level.start + level.reach, level.hop, spacing
             )
-        spectrum = self.layout.sizes.spectrum_stride * 2 * self.lanes
+        spectrum = self.geometry.sizes.spectrum_stride * 2 * self.lanes
         second = spectrum * count * (self.task.stable and self.task.by_windows)
-        sizes = (density, width, count, len(octaves.levels), self.spec.window_size, spectrum)
+        sizes = (density, width, count, len(octaves.levels), self.spec.axis.window_size, spectrum)
         shape = Shape(*sizes, second, spectrum * count + second, self.side, start)
         return np.concatenate([shape, rows, *lists], dtype=np.int64)
 
@@ -81,7 +80,7 @@ class WaveletJob(Job):
         wide = (self.longest - 1) * hop + 2 * octaves.margin + around + _SLACK
         room = -(-self.room // self.lanes) * self.lanes
         kept, spectra, tile = self.stage_shapes(len(self.windows))
-        bank = WaveletBank(
+        bank = WaveletTables(
             windows=self.windows,
             levels=np.array(self.levels, np.int64),
             shape=self.shape,

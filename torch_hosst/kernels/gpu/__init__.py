@@ -1,5 +1,5 @@
-"""The fused GPU back end: `forward` and `backward` of `functional.planes.compute_planes`."""
+"""The fused GPU back end: `forward` and `backward` of `compute_planes`."""
 
-from torch_hosst.kernels.gpu.checked import backward, cheapest_paths, forward, gaussian
+from torch_hosst.kernels.gpu.self_test.cases import backward, cheapest_paths, forward, gaussian
 
 __all__ = ["backward", "cheapest_paths", "forward", "gaussian"]

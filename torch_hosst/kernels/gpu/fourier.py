@@ -9,10 +9,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torch_hosst.functional.planes import Spec
+from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels.gpu.launching import launch_threads
 
-_SIZES = ["total", "count", "frames", "n_fft", "hop", "parts", "item_step", "own"]
+_SIZES = ["total", "count", "frames", "n_fft", "hop", "parts", "item_step", "per_item"]
 _CHUNK = 32  # frames that a thread sums over for the windows' gradient
 
 
@@ -28,7 +28,7 @@ def _cut(
     hop: tl.tensor,
     parts: tl.tensor,
     item_step: tl.tensor,
-    own: tl.tensor,
+    per_item: tl.tensor,
     block: tl.constexpr,
 ) -> None:
     """A thread for each number of each frame. `waves` is `(items, count, frames, n_fft, parts)`."""
@@ -40,7 +40,7 @@ def _cut(
     value = tl.load(signal + (item * item_step + sample * parts + within % parts), at < total, 0)
     k = count * 0
     while k < count:
-        factor = tl.load(windows + ((item * own * count + k) * n_fft + tap), at < total, 0)
+        factor = tl.load(windows + ((item * per_item * count + k) * n_fft + tap), at < total, 0)
         tl.store(waves + ((item * count + k) * size + within), value * factor, at < total)
         k += 1
 
@@ -57,7 +57,7 @@ def _join(
     hop: tl.tensor,
     parts: tl.tensor,
     item_step: tl.tensor,
-    own: tl.tensor,
+    per_item: tl.tensor,
     width: tl.tensor,
     samples: tl.tensor,
     block: tl.constexpr,
@@ -75,7 +75,7 @@ def _join(
         while k < count:
             cell = (((item * count + k) * frames + frame) * n_fft + turned) * width + within % parts
             value += tl.load(waves + cell, valid, 0) * tl.load(
-                windows + ((item * own * count + k) * n_fft + tap), valid, 0
+                windows + ((item * per_item * count + k) * n_fft + tap), valid, 0
             )
             k += 1
         back += 1
@@ -100,12 +100,10 @@ def _correlate(
 ) -> None:
     """The other adjoint of `_cut`. `sums` is `(items, chunks of frames, count, n_fft)`."""
     at = tl.program_id(0) * block + tl.arange(0, block)
-    tap, k, rest, chunks = (
-        at % n_fft,
-        at // n_fft % count,
-        at // (n_fft * count),
-        tl.cdiv(frames, chunk),
-    )
+    tap = at % n_fft
+    k = at // n_fft % count
+    rest = at // (n_fft * count)
+    chunks = tl.cdiv(frames, chunk)
     item, turned = (rest // chunks).to(tl.int64), (tap + n_fft - n_fft // 2) % n_fft
     value, step = tl.full((block,), 0, sums.dtype.element_ty), count * 0
     while step < tl.minimum(chunk, frames) * parts:
@@ -122,26 +120,30 @@ class FourierBank:
     """For contiguous `(items, samples, parts)`, with the methods of `WaveletBank`."""
 
     @staticmethod
-    def stretch_cost(spec: Spec) -> tuple[int, int]:
+    def room(result: int, usual: int) -> int:
+        return usual
+
+    @staticmethod
+    def segment_cost(spec: Spec) -> tuple[int, int]:
         return 0, 0
 
     @staticmethod
     def block_cost(spec: Spec, backward: bool, by_windows: bool) -> tuple[int, int]:
         framing = spec.framing
-        return sum(spec.counts) * framing.n_fft * (2 - framing.onesided) + framing.hop_length, 0
+        return spec.layout.size * framing.n_fft * (2 - framing.onesided) + framing.hop_length, 0
 
     def __init__(self, x: Tensor, windows: Tensor, spec: Spec) -> None:
         self.x, self.windows, self.framing = x, windows, spec.framing
 
     def _block(self, items: slice, frames: slice) -> tuple[slice, Tensor, tuple[int, ...]]:
         """Its samples, its windows, and the sizes that the kernels take."""
-        n_fft, hop, own = self.framing.n_fft, self.framing.hop_length, self.windows.ndim == 3
+        n_fft, hop, per_item = self.framing.n_fft, self.framing.hop_length, self.windows.ndim == 3
         sizes = (self.windows.shape[-2], frames.stop - frames.start, n_fft, hop, self.x.shape[2])
         samples = slice(frames.start * hop, (frames.stop - 1) * hop + n_fft)
         return (
             samples,
-            self.windows[items] if own else self.windows,
-            (*sizes, self.x.stride(0), int(own)),
+            self.windows[items] if per_item else self.windows,
+            (*sizes, self.x.stride(0), int(per_item)),
         )
 
     def block(self, items: slice, frames: slice) -> Tensor:

@@ -14,12 +14,22 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torch_hosst.functional.context import POOL_REACH, RuntimeParameters, Taps
-from torch_hosst.io.outputs import atomic_files
+from torch_hosst.functional.statement.context import POOL_REACH, RuntimeParameters, Taps
+from torch_hosst.io.outputs import write_whole
 from torch_hosst.kernels.notice import say_compiling
 from torch_hosst.kernels.trace import Task, run_steps, trace
 
-POINTERS = ("bank", "second", "planes", "kept", "nodes", "unit", "stride", "norms", "levels")
+POINTERS = (
+    "bank",
+    "second",
+    "planes",
+    "kept",
+    "nodes",
+    "bins_per_radian",
+    "stride",
+    "norms",
+    "levels",
+)
 SIZES = ("per_item", "total", "bins", "first_bin", "n_fft", "rows", "circular", "first_step")
 # As their bits: Triton's interpreter, and older releases, would round a float argument to 32.
 _BITS = tuple(f"{name}_bits" for name in RuntimeParameters._fields)
@@ -38,7 +48,8 @@ frame = coefficient // bins
 index = coefficient - frame * bins
 first = 2 * (coefficient + (coefficient // per_item * per_item).to(tl.int64) * {0})
 item = (tl.minimum(coefficient, total - 1) // per_item).to(tl.int64)
-own_unit, own_stride, own_norms, own_nodes = unit{1}, stride{1}, norms{1}{2}, nodes{3}
+item_bins_per_radian, item_stride = bins_per_radian{1}, stride{1}
+item_norms, item_nodes = norms{1}{2}, nodes{3}
 """
 # A thread takes a whole frame, so that its sums are made in a fixed order.
 _IN_ORDER = "coefficient *= bins\nk = 0\nwhile k < bins:\n{}    coefficient += 1\n    k += 1\n"
@@ -54,11 +65,11 @@ _FORMS = {
     "clamp": "tl.minimum(tl.maximum({0}, {1}), {2})",
     "clamp_min": "tl.maximum({0}, {1})",
     "where": "tl.where({1}, {0}, {2})",
-    "own": "(index + first_bin).to(real)",
+    "bin_index": "(index + first_bin).to(real)",
     "level": "tl.load(levels + frame.to(tl.int64), valid, 0)",
-    "norm": "tl.load(own_norms + {tag})",
-    "search": "search(own_nodes, {0}, rows, first_step)",
-    "node": "tl.load(own_nodes + {0}.to(tl.int64))",
+    "norm": "tl.load(item_norms + {tag})",
+    "search": "search(item_nodes, {0}, rows, first_step)",
+    "node": "tl.load(item_nodes + {0}.to(tl.int64))",
 }
 
 
@@ -66,8 +77,8 @@ class Variant(NamedTuple):
     """Whether sums are made in a fixed order, and what each item has of its own."""
 
     ordered: bool
-    own_windows: bool
-    own_nodes: bool
+    windows_per_item: bool
+    nodes_per_item: bool
 
 
 def _printed(op: str) -> Any:
@@ -127,8 +138,9 @@ class _Kernel:
     def cell(self, plane: int, row: str, share: int) -> tuple[str, str]:
         widths = [each.width for each in self.task.key.planes]
         (up, part), width = divmod(share, widths[plane]), widths[plane]
+        is_circle = self.task.key.layout.axis.is_circle
         start = f"(frame.to(tl.int64) * {sum(widths)} + {sum(widths[:plane])}) * rows"
-        where = f"{row}.to(tl.int32) + {up}, rows, {0 if self.task.key.onesided else 'circular'}"
+        where = f"{row}.to(tl.int32) + {up}, rows, {'circular' if is_circle else 0}"
         at, inside = self.let(f"cell(planes + {start}, {where}, {width})", 2)
         return f"{at} + {part}", f"valid & {inside}"
 
@@ -137,7 +149,7 @@ class _Kernel:
             case "stft":
                 return self.let(f"tl.load({self.stft('bank', *tag)}, valid, 0)")
             case "number" if tag in POINTERS:
-                return self.let(f"tl.load(own_{tag})")
+                return self.let(f"tl.load(item_{tag})")
             case "number":
                 whole = f"tl.int{torch.finfo(self.task.dtype).bits}"
                 return self.let(f"{tag}_bits.to({whole}).to(real, bitcast=True)")
@@ -156,11 +168,11 @@ class _Kernel:
             growth = self.step("number", "growth", [])
             self.lines.append("{loop}")
             self.loop = [
-                "spacing = tl.load(own_stride)",
+                "spacing = tl.load(item_stride)",
                 f"for m in range(-{POOL_REACH}, {POOL_REACH + 1}):",
                 "    far = m * spacing.to(tl.int32)",
-                f"    apart, mirrored = neighbour(index, far, n_fft, {key.onesided})",
-                f"    there = valid{' & (apart == far)' * key.logarithmic}",
+                f"    apart, mirrored = neighbour(index, far, n_fft, {key.layout.axis.has_twins})",
+                "    there = valid" + ("" if key.layout.axis.is_uniform else " & (apart == far)"),
             ]
             self.spacing = _Text(f"(spacing * {growth})")
         if not any(line.startswith(f"    near{slot} ") for line in self.loop):
@@ -177,18 +189,24 @@ class _Kernel:
 
     def store(self, target: str, k: int, *parts: Any) -> None:
         for part, name in enumerate(map(self.value, parts)):
-            if self.task.key.onesided:  # irfft counts a bin with a twin twice; others are real.
+            if (
+                self.task.key.layout.axis.has_twins
+            ):  # irfft counts a bin with a twin twice; others are real.
                 twinned = self.let("(index > 0) & (2 * index < n_fft)")
                 name = f"tl.where({twinned}, 0.5 * {name}, {'0' if part else name})"
             self.lines.append(f"tl.store({self.stft(target, k, part)}, {name}, valid)")
 
     def text(self, name: str) -> str:
-        bits, count = torch.finfo(self.task.dtype).bits, sum(self.task.key.counts)
+        bits, count = torch.finfo(self.task.dtype).bits, self.task.key.layout.size
         typed = [*(f"{n}: tl.int32" for n in SIZES), *(f"{n}: tl.int{bits}" for n in _BITS)]
         lines = "\n".join([*self.lines, ""]).replace("{loop}", "\n".join(self.loop))
-        own = (" + item" * self.variant.own_windows, f" * {count}" * self.variant.own_windows)
+        own = (
+            " + item" * self.variant.windows_per_item,
+            f" * {count}" * self.variant.windows_per_item,
+        )
         body = (
-            _START.format(count - 1, *own, " + item * (rows + 2)" * self.variant.own_nodes) + lines
+            _START.format(count - 1, *own, " + item * (rows + 2)" * self.variant.nodes_per_item)
+            + lines
         )
         body = indent(_IN_ORDER.format(indent(body, "    ")) if self.ordered else body, "    ")
         free, arguments = [*POINTERS[1:], *SIZES, *_BITS], ", ".join([*POINTERS, *typed])
@@ -219,8 +237,7 @@ def build_kernels(task: Task, variant: Variant) -> list[Any]:
     if not os.path.exists(path):
         say_compiling()
     try:
-        with atomic_files() as scratch:
-            scratch(path).write_text(text)
+        write_whole(path, text.encode())
     except OSError:
         path = Path(_scratch_folder().name, path.name)
         path.write_text(text)

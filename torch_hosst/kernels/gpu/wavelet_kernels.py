@@ -1,4 +1,4 @@
-"""The kernels of `functional.octaves.wavelet_bank`, and of its adjoints.
+"""The kernels of `functional.banks.octaves.wavelet_bank`, and of its adjoints.
 
 A row of `levels` holds one part of one item: level 0, then level 1, and so on. Level l keeps every
 2^min(l, `twos`)-th sample, since no frame reads those in between. Sums are made `chunk` terms at a
@@ -23,9 +23,9 @@ class Geometry(NamedTuple):
     twos: Any  # the power of two in the hop, as far as any level uses it
     parts: Any
     count: Any  # of windows
-    split: Any  # how many of those are of g
+    moments: Any  # how many of those are of g
     window_step: Any
-    own: Any  # 1 if each item has its own windows
+    per_item: Any  # 1 if each item has its own windows
     deepest: Any
     octaves: Any
     density: Any
@@ -97,12 +97,12 @@ def _folded(row: tl.tensor, centre: tl.tensor, apart: tl.tensor, valid: tl.tenso
 
 @triton.jit
 def _by_sums(
-    cell: tl.tensor, k: tl.tensor, split: tl.tensor, part: tl.tensor, valid: tl.tensor
+    cell: tl.tensor, k: tl.tensor, moments: tl.tensor, part: tl.tensor, valid: tl.tensor
 ) -> tl.tuple:
     """From the gradient by a coefficient to those by one part's even and odd sums."""
     real = tl.load(cell + part, valid, 0)
     imag = tl.load(cell + (1 - part), valid, 0) * (1 - 2 * part)
-    is_odd = tl.where(k < split, k, k - split + 1) % 2 == 1
+    is_odd = tl.where(k < moments, k, k - moments + 1) % 2 == 1
     return tl.where(is_odd, imag, real), tl.where(is_odd, real, imag)
 
 
@@ -141,10 +141,8 @@ def _octave(g: Geometry, octave: tl.tensor) -> tl.tuple:
     depth = g.deepest - octave
     start, shift = _start(tl.maximum(depth, 0), g.size, g.twos)
     hop = (g.hop >> shift).to(tl.int64)
-    centre, spacing = (
-        start + (g.margin >> shift) + g.first * hop,
-        1 << (tl.maximum(depth, 0) - shift),
-    )
+    centre = start + (g.margin >> shift) + g.first * hop
+    spacing = 1 << (tl.maximum(depth, 0) - shift)
     table = (tl.maximum(-depth, 0) * 2 * g.density).to(tl.int64) * g.width
     return centre, hop, spacing.to(tl.int64), table, tl.where(depth < 0, g.width, g.taps)
 
@@ -159,7 +157,7 @@ def _cell(
 
 @triton.jit
 def _window(g: Geometry, item: tl.tensor, k: tl.tensor) -> tl.tensor:
-    return (item.to(tl.int64) * g.own * g.count + k) * g.window_step
+    return (item.to(tl.int64) * g.per_item * g.count + k) * g.window_step
 
 
 @triton.jit(do_not_specialize=[*_SPAN, "levels", "windows"])
@@ -183,7 +181,8 @@ def fill_bank(
     frame, some = along * tile + tl.arange(0, tile), across * tile + tl.arange(0, tile)
     centre, hop, spacing, table, taps = _octave(g, octave)
     table = windows + (_window(g, item, k) + table + some.to(tl.int64) * g.width)
-    side, is_odd = g.density.to(tl.int64) * g.width, tl.where(k < g.split, k, k - g.split + 1) % 2
+    side = g.density.to(tl.int64) * g.width
+    is_odd = tl.where(k < g.moments, k, k - g.moments + 1) % 2
     real = tl.full((tile, tile), 0, bank.dtype.element_ty)
     imag, part = real, g.parts * 0
     while part < g.parts:
@@ -241,7 +240,7 @@ def pull_samples(
         index = octave * g.density + some - g.skipped
         is_bin = (k < g.count) & (index >= 0) & (index < g.bins)
         at = by_bank + _cell(g, item, k, frame[None, :], index)
-        by_even, by_odd = _by_sums(at, k, g.split, part, is_bin & (frame < g.frames)[None, :])
+        by_even, by_odd = _by_sums(at, k, g.moments, part, is_bin & (frame < g.frames)[None, :])
         own = windows + (_window(g, item, k) + table + some.to(tl.int64) * g.width + m[None, :])
         there = is_bin & (m < taps)[None, :]
         even += by_even[:, :, None] * tl.load(own, there, 0)[:, None, :]
@@ -270,10 +269,8 @@ def add_to_levels(
     """A thread gathers all that `pull_samples` has for one sample of one level."""
     g = _geometry(fixed, size, row_step, start, frames)
     tile, level, _, row = _place(tl.program_id(0), (tiles, tl.maximum(g.deepest, 0) + 1, 1))
-    octave, stop = (
-        tl.maximum(g.deepest - level, 0),
-        tl.where(level > 0, g.deepest - level + 1, g.octaves),
-    )
+    octave = tl.maximum(g.deepest - level, 0)
+    stop = tl.where(level > 0, g.deepest - level + 1, g.octaves)
     centre, hop, spacing, _, taps = _octave(g, octave)
     reach = tl.where((level > 0) | (g.deepest >= g.octaves - 1), taps, g.width) * spacing
     span = (g.frames - 1) * hop + reach
@@ -332,7 +329,7 @@ def pull_windows(
         there = (frame < g.frames) & (m < taps)[None, :]
         plus, minus = _folded(row, centre + frame * hop, (m * spacing)[None, :], there)
         at = by_bank + _cell(g, item, k, frame, index[None, :])
-        by_even, by_odd = _by_sums(at, k, g.split, part, (frame < g.frames) & is_bin[None, :])
+        by_even, by_odd = _by_sums(at, k, g.moments, part, (frame < g.frames) & is_bin[None, :])
         even += by_even[:, :, None] * plus[:, None, :]
         odd += by_odd[:, :, None] * minus[:, None, :]
         done += chunk

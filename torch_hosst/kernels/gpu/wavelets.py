@@ -1,17 +1,17 @@
-"""The wavelet bank of a stretch of signal, block by block, and the way back from its gradient."""
+"""The wavelet bank of a segment of signal, block by block, and the way back from its gradient."""
 
 import torch
 import triton
 from torch import Tensor
 from triton import cdiv
 
+from torch_hosst.functional.banks.octaves import HALF_BAND, HALF_BAND_TAPS
 from torch_hosst.functional.devices import on_device
-from torch_hosst.functional.octaves import HALF_BAND, HALF_BAND_TAPS
-from torch_hosst.functional.planes import Spec
+from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels.gpu import launching
 from torch_hosst.kernels.gpu import wavelet_kernels as kernels
 
-TILE = 32
+TILE, _MOST_GROWTH = 32, 8
 # The interpreter's time goes by steps and not by their size, so it sums many terms at a time.
 _INTERPRETED = triton.knobs.runtime.interpret
 CHUNK = 16 if _INTERPRETED else 1
@@ -21,7 +21,12 @@ class WaveletBank:
     """Smooths `(items, samples, parts)` into levels once. A block is some items and some frames."""
 
     @staticmethod
-    def stretch_cost(spec: Spec) -> tuple[int, int]:
+    def room(result: int, usual: int) -> int:
+        """The numbers that a block may hold. At a short hop that grows with the large result."""
+        return min(max(usual, result // 2), _MOST_GROWTH * usual)
+
+    @staticmethod
+    def segment_cost(spec: Spec) -> tuple[int, int]:
         """The numbers that the levels hold for each frame, and for each item besides."""
         assert spec.octaves is not None
         deepest, hop = max(spec.octaves.deepest, 0), spec.framing.hop_length
@@ -33,18 +38,16 @@ class WaveletBank:
     def block_cost(spec: Spec, backward: bool, by_windows: bool) -> tuple[int, int]:
         """Likewise for a block."""
         assert spec.octaves is not None
-        count, taps = sum(spec.counts), 2 * len(spec.octaves.levels) * spec.octaves.width
-        per_frame = 2 * count * len(spec.bins) + backward * (2 - spec.framing.onesided) * taps
+        count, taps = spec.layout.size, 2 * len(spec.octaves.levels) * spec.octaves.width
+        per_frame = 2 * count * len(spec.axis.bins) + backward * (2 - spec.framing.onesided) * taps
         return per_frame, by_windows * count * spec.octaves.density * taps
 
     def __init__(self, x: Tensor, windows: Tensor, spec: Spec) -> None:
         assert spec.octaves is not None
         self.octaves, self.windows, self.spec = spec.octaves, windows, spec
-        (items, self.samples, self.parts), octaves, hop = (
-            x.shape,
-            spec.octaves,
-            spec.framing.hop_length,
-        )
+        (items, self.samples, self.parts) = x.shape
+        octaves = spec.octaves
+        hop = spec.framing.hop_length
         many = min(triton.next_power_of_2(octaves.width), 512)
         self.taps_summed, self.taps_in_tile = (many, many) if _INTERPRETED else (1, TILE)
         self.depth = max(octaves.deepest, 0)
@@ -62,10 +65,10 @@ class WaveletBank:
             hop=hop,
             twos=self.twos,
             parts=self.parts,
-            count=sum(spec.counts),
-            split=spec.counts[0],
-            window_step=spec.window_size,
-            own=int(windows.ndim == 3),
+            count=spec.layout.size,
+            moments=spec.layout.moments,
+            window_step=spec.axis.window_size,
+            per_item=int(windows.ndim == 3),
             deepest=octaves.deepest,
             octaves=len(octaves.levels),
             density=octaves.density,
@@ -97,9 +100,9 @@ class WaveletBank:
         return self.windows[items] if self.windows.ndim == 3 else self.windows
 
     def block(self, items: slice, frames: slice) -> Tensor:
-        """`compute_bank`."""
+        """`WaveletAxis.analyse`."""
         levels, octaves, length = self.levels[items], self.octaves, frames.stop - frames.start
-        bank = levels.new_empty(len(levels), sum(self.spec.counts), length, octaves.bins, 2)
+        bank = levels.new_empty(len(levels), self.spec.layout.size, length, octaves.bins, 2)
         tiles = cdiv(length, TILE) * cdiv(octaves.density, TILE) * len(octaves.levels)
         programs = tiles * len(bank) * bank.shape[1]
         self._launch(
@@ -124,10 +127,8 @@ class WaveletBank:
         octaves, rows, length = self.octaves, len(first) * self.parts, first.shape[2]
         count, across = len(octaves.levels), cdiv(octaves.width, self.taps_in_tile)
         sizes = (CHUNK, TILE, self.taps_in_tile)
-        by_taps, windows = (
-            first.new_empty(rows, count, length, 2, octaves.width),
-            self._windows(items),
-        )
+        by_taps = first.new_empty(rows, count, length, 2, octaves.width)
+        windows = self._windows(items)
         programs = rows * count * cdiv(length, TILE) * across
         self._launch(kernels.pull_samples, programs, frames, by_taps, first, windows, *sizes)
         reach = octaves.width * 2 ** (self.depth - self.twos)

@@ -6,8 +6,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torch_hosst.functional.banks.windows import NARROWEST, ROOT_2PI
 from torch_hosst.functional.devices import on_device
-from torch_hosst.functional.windows import NARROWEST, ROOT_2PI
 from torch_hosst.kernels.gaussian import Gaussian
 from torch_hosst.kernels.gpu.launching import launch_threads, on_its_device
 
@@ -51,9 +51,9 @@ def _gaussian(
     tl.store(out + (cell + k * n_fft), -u * g, valid & (k < count))
     slope = -u * g * (u * u - (1 if hermite else 2))
     tl.store(slopes + (cell + k * n_fft), slope * rate, valid & (k < count))
-    unit, cell = tl.load(settings + 5) / s, total.to(tl.int64) * count + item
-    tl.store(out + cell, unit, valid & (tap == 0))
-    tl.store(slopes + cell, -unit * rate * (1 if hermite else 0), valid & (tap == 0))
+    bins_per_radian, cell = tl.load(settings + 5) / s, total.to(tl.int64) * count + item
+    tl.store(out + cell, bins_per_radian, valid & (tap == 0))
+    tl.store(slopes + cell, -bins_per_radian * rate * (1 if hermite else 0), valid & (tap == 0))
 
 
 def gaussian(

@@ -1,4 +1,4 @@
-"""`functional.coefficient` as a straight-line program, for back ends to print."""
+"""`functional.statement.coefficient` as a straight-line program, for back ends to print."""
 
 from torch_hosst.kernels.trace.program import Task, run_steps, trace
 

@@ -6,7 +6,7 @@ import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from torch_hosst.functional.pairs import Complex
+from torch_hosst.functional.statement.pairs import Complex
 
 
 class Graph:

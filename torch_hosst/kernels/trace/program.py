@@ -2,18 +2,18 @@
 
 Besides arithmetic, a back end must supply these operations:
 
-| op       | argument | tag          | result                                           |
-|----------|----------|--------------|--------------------------------------------------|
-| "stft"   |          | k, part      | a part of STFT k                                 |
-| "number" |          | name         | a field of `RuntimeParameters`, "unit" or "stride"         |
-| "norm"   |          | k            | window k's relative norm                         |
-| "own"    |          |              | the bin                                          |
-| "gather" | a row    | plane, j     | the gradient by share j of what went to that row |
-| "kept"   |          | slot         | a value that an earlier pass kept                |
-| "pool"   | decay    | slot, taps   | `BinContext.pool` of such a value                      |
+| op          | argument | tag         | result                                               |
+|-------------|----------|-------------|------------------------------------------------------|
+| "stft"      |          | k, part     | a part of STFT k                                     |
+| "number"    |          | name        | a `RuntimeParameters`, "bins_per_radian" or "stride" |
+| "norm"      |          | k           | window k's relative norm                             |
+| "bin_index" |          |             | the bin                                              |
+| "gather"    | a row    | plane, j    | the gradient by share j of what went to that row     |
+| "kept"      |          | slot        | a value that an earlier pass kept                    |
+| "pool"      | decay    | slot, taps  | `BinContext.pool` of such a value                    |
 
-with "level", "search" and "node" as in `BinContext`,
-and carry out each pass's `keep`, `scatter`, `store` and `total`.
+with "level", "search" and "node" as in `BinContext`. It must also carry out each pass's `keep`,
+`scatter`, `store` and `total`.
 """
 
 import functools
@@ -21,10 +21,10 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torch_hosst.functional.coefficient import ESTIMATORS, KernelKey, contributions, has_twin
-from torch_hosst.functional.context import BinContext, RuntimeParameters, Taps
-from torch_hosst.functional.pairs import Complex
-from torch_hosst.functional.planes import Spec
+from torch_hosst.functional.statement.coefficient import KernelKey, contributions, has_twin
+from torch_hosst.functional.statement.context import BinContext, RuntimeParameters, Taps
+from torch_hosst.functional.statement.pairs import Complex
+from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels.trace.graph import Graph, Node, ancestors, plain, pull_back
 
 
@@ -40,7 +40,7 @@ class Task(NamedTuple):
     @staticmethod
     def of(spec: Spec, dtype: torch.dtype, backward: bool, by_windows: bool) -> "Task":
         stable = backward and spec.is_stable
-        differs = by_windows and (stable or ESTIMATORS[spec.estimator].hermite)
+        differs = by_windows and (stable or spec.layout.follows_width)
         return Task(spec.kernel_key, dtype, backward, stable, differs)
 
 
@@ -52,7 +52,7 @@ class Pass(NamedTuple):
         keep: the values that later passes read.
         scatter: for each plane, as from `contributions`.
         store: the gradient by each STFT: one set, or a second towards the windows if that differs.
-        total: if it is not 0, its sum over all coefficients is the gradient by `unit`.
+        total: if it is not 0, its sum over all coefficients is the gradient by `bins_per_radian`.
     """
 
     steps: list[Node]
@@ -76,19 +76,20 @@ class Program(NamedTuple):
 class _Symbols(BinContext):
     def __init__(self, task: Task) -> None:
         self.make = make = Graph().make
-        self.split, count = task.key.counts[0], sum(task.key.counts)
+        self.layout, count = task.key.layout, task.key.layout.size
         self.stfts = [Complex(*(make("stft", tag=(k, p)) for p in (0, 1))) for k in range(count)]
         self.norms = [make("norm", tag=k) for k in range(count * task.stable)]
         self.changes = {
             source: [v.map(functools.partial(make, "change", tag=source)) for v in self.stfts]
             for source in (False, True)[: task.backward + (task.stable and task.by_windows)]
         }
-        self.own, self.unit = make("own"), make("number", tag="unit")
+        self.bin_index = make("bin_index")
+        self.bins_per_radian = make("number", tag="bins_per_radian")
         self.parameters = RuntimeParameters(
             *(make("number", tag=name) for name in RuntimeParameters._fields)
         )
-        self.limits, self.logarithmic = torch.finfo(task.dtype), task.key.logarithmic
-        self.twinned = has_twin(self) if task.key.onesided else None
+        self.limits = torch.finfo(task.dtype)
+        self.twinned = has_twin(self) if task.key.layout.axis.has_twins else None
 
     def level(self) -> Any:
         return self.make("level")
@@ -121,9 +122,10 @@ def trace(task: Task) -> Program:
         for j, share in enumerate(shares)
     ]
     leaves = [part for stft in context.stfts for part in (stft.real, stft.imag)]
-    by_unit = task.by_windows and ESTIMATORS[task.key.estimator].hermite
+    by_unit = task.by_windows and task.key.layout.follows_width
     sets = [
-        pull_back(seeds, leaves + [context.unit] * by_unit, source) for source in context.changes
+        pull_back(seeds, leaves + [context.bins_per_radian] * by_unit, source)
+        for source in context.changes
     ]
     store = [[Complex(*parts[k : k + 2]) for k in range(0, len(leaves), 2)] for parts in sets]
     return _schedule([], store, sets[0][-1] if by_unit else 0.0)

@@ -33,10 +33,8 @@ def pull_back(
         steps.append((mode, weights, wanted, np.zeros((2, len(mode.phase)))))
 
     def waveform(mode: Mode, change: np.ndarray) -> np.ndarray:
-        along, across = (
-            mode.samples(change[0]),
-            mode.samples(change[1]) * mode.samples(mode.amplitude),
-        )
+        along = mode.samples(change[0])
+        across = mode.samples(change[1]) * mode.samples(mode.amplitude)
         wave = (along + 1j * across) * carriers[mode]
         return wave.real if is_real else wave
 

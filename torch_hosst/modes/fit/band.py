@@ -1,13 +1,13 @@
-"""Turning down what lies outside the band, which would otherwise leak into every fit."""
+"""Attenuating what lies outside the band, which would otherwise leak into every fit."""
 
 import numpy as np
 import torch
 
-from torch_hosst.functional.prediction import LONGEST_CONTEXT, predicted_ends
+from torch_hosst.functional.filters.prediction import LONGEST_CONTEXT, predicted_ends
 from torch_hosst.modes.fit.planes import FRAME, bin_frequencies, spectrogram
 
 
-def quietened(x: np.ndarray, sigma: int, band: tuple[float, float]) -> np.ndarray:
+def attenuate(x: np.ndarray, sigma: int, band: tuple[float, float]) -> np.ndarray:
     """`x` with nothing outside `band` above the usual level inside.
 
     Removing it all would leave a cliff in the noise's spectrum, at which that is misjudged.

@@ -46,7 +46,9 @@ NARROWEST_BAND = 1.5  # octaves: a smaller band gains nothing from a window of i
 # Prices: what a mode must explain to be kept.
 PER_PARAMETER = 3.0  # cost; one that only fits noise saves about 1
 PER_MODE = 22.0  # cost, of saying that a mode is there
-TAUT_NOISE = 20.0  # cost, of taking the noise's humps for modes, which is the likelier to fit noise
+SMOOTH_NOISE_FLOOR = (
+    20.0  # cost, of taking the noise's humps for modes, which is the likelier to fit noise
+)
 BENDING = 1.5  # of a track's score, for each squared bin by which it turns or strays in a frame
 
 # Tolerances: they keep a fit from coming loose.
@@ -67,4 +69,6 @@ EXCERPT = 48  # sigmas of the stretch on which windows are compared
 CLOSER_LOOK = 16  # times the chosen sigma: the window under which the residual is checked
 TRIES = 3  # rounds of looking in the residual, sweeps in a step, and windows searched in full
 MEETINGS = 10  # of modes, that are fitted afresh in a round
-GLANCE = 12  # tracks through a whole excerpt, or more that are shorter, by which a window is judged
+COARSE_TRACKS = (
+    12  # tracks through a whole excerpt, or more that are shorter, by which a window is judged
+)

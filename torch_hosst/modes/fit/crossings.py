@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_hosst.modes.fit.constants import CLOSE, KNOTS
 from torch_hosst.modes.fit.faults import runs
-from torch_hosst.modes.fit.joins import Line, Track, crowding, track_of
+from torch_hosst.modes.fit.joins import LinearFit, ModeTrack, crowding, track_of
 from torch_hosst.modes.fit.mode import Mode
 
 _CLEAR = 2 * KNOTS  # knots that a mode must have outside a meeting, to show its way
@@ -19,7 +19,7 @@ class Meeting(NamedTuple):
 
     place: tuple[int, int]
     modes: list[Mode]
-    tracks: list[Track]
+    tracks: list[ModeTrack]
     is_swap: bool
 
 
@@ -27,11 +27,11 @@ class _Arm(NamedTuple):
     """The part of a mode on one side of a meeting."""
 
     mode: Mode | None
-    track: Track
-    line: Line
+    track: ModeTrack
+    line: LinearFit
 
 
-def _meetings(tracks: Sequence[Track], sigma: int) -> Iterator[tuple[int, int, float, float]]:
+def _meetings(tracks: Sequence[ModeTrack], sigma: int) -> Iterator[tuple[int, int, float, float]]:
     """The first and last knot, and the lowest and highest frequency, of each."""
     long = [track for track in tracks if len(track.power) > 2 * _CLEAR]
     boxes = np.array(
@@ -49,12 +49,12 @@ def _meetings(tracks: Sequence[Track], sigma: int) -> Iterator[tuple[int, int, f
                 yield start + at - KNOTS, start + to + KNOTS, near.min(), near.max()
 
 
-def _linked(head: Track, tail: Track) -> Track:
+def _linked(head: ModeTrack, tail: ModeTrack) -> ModeTrack:
     known = np.r_[head.first : head.stop, tail.first : tail.stop]
     frequency, power = (
         np.interp(np.arange(head.first, tail.stop), known, np.r_[head[k], tail[k]]) for k in (1, 2)
     )
-    return Track(head.first, frequency, power, np.zeros_like(power))
+    return ModeTrack(head.first, frequency, power, np.zeros_like(power))
 
 
 def _carried(arm: _Arm, beside: _Arm) -> _Arm:
@@ -67,7 +67,7 @@ def _carried(arm: _Arm, beside: _Arm) -> _Arm:
 
 def _straight_ways(
     heads: list[_Arm], tails: list[_Arm], start: int, stop: int, sigma: int
-) -> tuple[list[Track], bool]:
+) -> tuple[list[ModeTrack], bool]:
     """Each head with the tail that lies most in line, and whether that plainly undoes a swap."""
     few, many = sorted([heads, tails], key=len)
     if not few or not 2 <= len(many) <= min(3, len(few) + 1):
@@ -98,9 +98,9 @@ def straightened(modes: Sequence[Mode], sigma: int) -> Iterator[Meeting]:
                 continue
             met.append(mode)
             if len((head := track.between(track.first, start)).power) >= _CLEAR:
-                heads.append(_Arm(mode, head, Line.of(head, slice(-reach, None))))
+                heads.append(_Arm(mode, head, LinearFit.of(head, slice(-reach, None))))
             if len((tail := track.between(stop, track.stop)).power) >= _CLEAR:
-                tails.append(_Arm(mode, tail, Line.of(tail, slice(reach))))
+                tails.append(_Arm(mode, tail, LinearFit.of(tail, slice(reach))))
         new, is_plain = _straight_ways(heads, tails, start, stop, sigma)
         if not new:
             continue

@@ -10,7 +10,7 @@ from torch_hosst.modes.fit import constants as tuned
 from torch_hosst.modes.fit.constants import KNOTS
 from torch_hosst.modes.fit.faults import runs
 from torch_hosst.modes.fit.mode import Mode
-from torch_hosst.modes.fit.planes import RATES, around
+from torch_hosst.modes.fit.planes import RATES, maximum_filter
 from torch_hosst.modes.fit.splines import middles
 
 _TURNS = 2, 6  # knots that half of a change takes: in a dry recording, and in a room
@@ -28,13 +28,13 @@ def _sides(values: np.ndarray, turn: int) -> tuple[np.ndarray, np.ndarray]:
 def _steepest(holds: np.ndarray, slope: np.ndarray, turn: int) -> list[int]:
     """One place for each stretch in which a change shows."""
     holds[: 4 * turn] = holds[-4 * turn :] = False
-    stretches = runs(around(holds[None], 0, turn)[0]).tolist()
+    stretches = runs(maximum_filter(holds[None], 0, turn)[0]).tolist()
     return [start + int(slope[start:stop].argmax()) for start, stop in stretches]
 
 
 def _attacks(size: np.ndarray, turn: int) -> list[int]:
     before, after = _sides(size, turn)
-    soon = np.r_[around(size[None], 0, turn)[0, turn:], np.zeros(turn)]
+    soon = np.r_[maximum_filter(size[None], 0, turn)[0, turn:], np.zeros(turn)]
     is_struck = (soon > tuned.ATTACK * before[:, -2]) & (soon > 0.7 * after[:, -1])
     return _steepest(is_struck, np.diff(size, append=size[-1]), turn)
 
@@ -58,19 +58,19 @@ def _changes(size: np.ndarray, frequency: np.ndarray, sigma: int) -> list[int]:
     return found
 
 
-def lives(
+def active_intervals(
     mode: Mode, sigma: int, band: tuple[float, float], known: Sequence[int] = ()
 ) -> list[tuple[int, int]]:
     """The first and last-but-one interval of each part. It is also cut at `known` intervals."""
     size, frequency = np.abs(middles(mode.amplitude)), mode.frequency
-    alive = size > tuned.SURE * middles(mode.doubt)
-    alive &= size > tuned.FAINT * around(size[None], 0, tuned.NEARBY)[0]
-    alive &= (frequency > band[0]) & (frequency < band[1])
+    active = size > tuned.SURE * middles(mode.deviation)
+    active &= size > tuned.FAINT * maximum_filter(size[None], 0, tuned.NEARBY)[0]
+    active &= (frequency > band[0]) & (frequency < band[1])
     # A sweep twice as fast as any that is sought is a fit that has come loose.
-    alive &= np.abs(np.diff(frequency, prepend=frequency[0])) * KNOTS * sigma < 2 * RATES[-1]
-    alive[1:-1] |= alive[:-2] & alive[2:]
+    active &= np.abs(np.diff(frequency, prepend=frequency[0])) * KNOTS * sigma < 2 * RATES[-1]
+    active[1:-1] |= active[:-2] & active[2:]
     found: list[tuple[int, int]] = []
-    for start, stop in runs(alive).tolist():
+    for start, stop in runs(active).tolist():
         cuts = [start + at for at in _changes(size[start:stop], frequency[start:stop], sigma)]
         edges = [start]
         for cut in sorted([*cuts, *known]):

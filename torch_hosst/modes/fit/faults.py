@@ -1,4 +1,4 @@
-"""Dropouts and knocks, which are no modes and would outweigh those that there are."""
+"""Dropouts and impulses, which are no modes and would outweigh those that there are."""
 
 import itertools
 from typing import NamedTuple
@@ -6,23 +6,23 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torch_hosst.functional.prediction import continued
+from torch_hosst.functional.filters.prediction import continued
 
 _SHORTEST_DROPOUT = 16  # equal samples
 _MOST_LOST = 0.25  # of a recording; one that is still for longer is still by nature
-_LOUD = 3.0  # times the usual peak: a knock
-_ALONE = 0.2  # of a knock's height: anything higher near it makes it part of an oscillation
-_OWN, _NEAR = 3, 40  # widths of a knock that belong to it, and that must be quiet
-_MOST_KNOCKS = 16
+_LOUD = 3.0  # times the usual peak: an impulse
+_ALONE = 0.2  # of an impulse's height: anything higher near it makes it part of an oscillation
+_OWN, _NEAR = 3, 40  # widths of an impulse that belong to it, and that must be quiet
+_MOST_IMPULSES = 16
 _CONTEXT = 128, 1024  # samples from which a hole is filled: the least and the most
 
 
-class Mended(NamedTuple):
+class Inpainted(NamedTuple):
     """`x` is predicted across the other two. In a dropout nothing was recorded."""
 
     x: np.ndarray
     dropouts: list[slice]
-    knocks: list[slice]
+    impulses: list[slice]
 
 
 def runs(holds: np.ndarray) -> np.ndarray:
@@ -45,13 +45,13 @@ def _dropouts(x: np.ndarray) -> list[slice]:
     return [slice(*run) for run in still[is_sudden & ~np.isin(x[still[:, 0]], limits)].tolist()]
 
 
-def _knocks(x: np.ndarray) -> list[slice]:
+def _impulses(x: np.ndarray) -> list[slice]:
     """Lone peaks far above the rest, which swing back at most once."""
     x = x - np.median(x.real[:: 1 + len(x) // 4096]) * np.isrealobj(x)
     size = np.abs(x)
     usual = np.quantile([part.max() for part in np.array_split(size, 32)], 0.8)
     left, found = size.copy(), []
-    for _ in range(_MOST_KNOCKS):
+    for _ in range(_MOST_IMPULSES):
         if (peak := left[at := int(left.argmax())]) <= _LOUD * usual:
             break
         width = int(sum((side < peak / 2).argmax() for side in (size[at::-1], size[at:])))
@@ -89,9 +89,9 @@ def _filled(x: np.ndarray, holes: list[slice]) -> np.ndarray:
     return x
 
 
-def mended(x: np.ndarray) -> Mended:
+def inpaint(x: np.ndarray) -> Inpainted:
     if dropouts := _dropouts(x):
         x = _filled(x, dropouts)
-    if knocks := _knocks(x):
-        x = _filled(x, knocks)
-    return Mended(x, dropouts, knocks)
+    if impulses := _impulses(x):
+        x = _filled(x, impulses)
+    return Inpainted(x, dropouts, impulses)

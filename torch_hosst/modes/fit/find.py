@@ -1,19 +1,19 @@
-"""From one signal to its modes: mend it, choose a window, search, and check the answer."""
+"""From one signal to its modes: inpaint, choose a window, search, and check the answer."""
 
 from collections.abc import Callable
 
 import numpy as np
 import torch
 
-from torch_hosst.functional.trend import SEGMENT, find_trends
-from torch_hosst.modes.fit.band import quietened
+from torch_hosst.functional.filters.trend import SEGMENT, find_trends
+from torch_hosst.modes.fit.band import attenuate
 from torch_hosst.modes.fit.constants import CLOSER_LOOK, NARROWEST, ROUNDING
-from torch_hosst.modes.fit.faults import mended
-from torch_hosst.modes.fit.found import Found
+from torch_hosst.modes.fit.faults import inpaint
 from torch_hosst.modes.fit.gather import as_modes, strongest
-from torch_hosst.modes.fit.leftovers import clear_lines
 from torch_hosst.modes.fit.notes import is_within
 from torch_hosst.modes.fit.planes import FRAME
+from torch_hosst.modes.fit.residual import spectral_peaks
+from torch_hosst.modes.fit.result import FitResult
 from torch_hosst.modes.fit.search import Search
 from torch_hosst.modes.fit.window import Setting, best_search, search_at, whole_sigma, widest_sigma
 
@@ -25,12 +25,12 @@ def find_modes(
     n_modes: int | None,
     progress: Callable[[float], object] = lambda _: None,
     detrend: bool = True,
-) -> Found:
+) -> FitResult:
     """`x` is finite, `band` is in cycles a sample, and `progress` is told the share done."""
     if len(x) < FRAME * NARROWEST or (x == x[0]).all():
-        return Found([], 1.0, 0, {}, band)
+        return FitResult([], 1.0, 0, {}, band)
     scale, rounding = float(np.abs(x).max()), ROUNDING * np.finfo(x.dtype).eps
-    x, dropouts, knocks = mended(x.astype(np.result_type(x, np.float64)) / scale)
+    x, dropouts, impulses = inpaint(x.astype(np.result_type(x, np.float64)) / scale)
 
     def steadied(signal: np.ndarray, width: float, fastest: float) -> tuple[np.ndarray, float]:
         """Also the frequency below which what is left of a drift would pass for a mode."""
@@ -43,12 +43,12 @@ def find_modes(
         signal, lowest = steadied(
             x if known is None else x - known, setting.sigma, 0.5 / setting.sigma
         )
-        return Search(signal, setting.sigma, band, lowest, setting.taut_noise, known)
+        return Search(signal, setting.sigma, band, lowest, setting.smooth_noise_floor, known)
 
     widest = widest_sigma(len(x))
     if (steady := steadied(x, widest, 0.5 / widest)[0]).std() < rounding:
-        return Found([], 1.0, 0, {}, band)
-    steady = quietened(steady, whole_sigma(min(widest, 16 / (band[1] - band[0]))), band)
+        return FitResult([], 1.0, 0, {}, band)
+    steady = attenuate(steady, whole_sigma(min(widest, 16 / (band[1] - band[0]))), band)
     if sigma is None:
         searches = [best_search(steady, band, prepare, progress)]
     else:
@@ -57,12 +57,12 @@ def find_modes(
     # One window may be too short for a faint or a slow mode beside quick ones.
     width, model = searches[0].sigma, searches[0].model
     longer = whole_sigma(min(CLOSER_LOOK * width, widest))
-    lines = clear_lines(steady - model, model, longer, band)
+    lines = spectral_peaks(steady - model, model, longer, band)
     if len(lines) and sigma is None and longer >= 2 * width:
         searches.append(prepare(Setting(longer, False), model).run())
         model = model + searches[1].model
-        lines = clear_lines(steady - model, model, longer, band)
+        lines = spectral_peaks(steady - model, model, longer, band)
     weights = {mode: search.weights(mode) for search in searches for mode in search.modes}
     pieces = [piece for piece in weights if not is_within(piece, dropouts)]
-    modes = strongest(as_modes(pieces, dropouts + knocks, width), n_modes, width)
-    return Found(modes, scale, width, weights, band, dropouts, lines.tolist())
+    modes = strongest(as_modes(pieces, dropouts + impulses, width), n_modes, width)
+    return FitResult(modes, scale, width, weights, band, dropouts, lines.tolist())

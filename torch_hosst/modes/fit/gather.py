@@ -7,16 +7,16 @@ import numpy as np
 
 from torch_hosst.modes.fit import constants as tuned
 from torch_hosst.modes.fit.constants import KNOTS
-from torch_hosst.modes.fit.joins import Line, track_of
+from torch_hosst.modes.fit.joins import LinearFit, track_of
 from torch_hosst.modes.fit.mode import Mode
 from torch_hosst.modes.fit.notes import (
     Curve,
     duration,
     energy,
     fundamental,
+    harmonic_links,
     mean_frequency,
     overlapping,
-    ties,
 )
 
 
@@ -25,7 +25,7 @@ def _resumptions(pieces: Sequence[Mode], hole: slice, sigma: int) -> Iterator[tu
 
     def aim(piece: Mode, some: slice) -> float:
         middle = (hole.start + hole.stop) / 2 / piece.step
-        return Line.of(track_of(piece), some).at(
+        return LinearFit.of(track_of(piece), some).at(
             np.clip(middle, piece.first - KNOTS, piece.stop + KNOTS)
         )
 
@@ -45,7 +45,7 @@ def _resumptions(pieces: Sequence[Mode], hole: slice, sigma: int) -> Iterator[tu
             yield early, late
 
 
-def _eclipses(pieces: Sequence[Mode], sigma: int) -> Iterator[tuple[list[Mode], slice]]:
+def _occlusions(pieces: Sequence[Mode], sigma: int) -> Iterator[tuple[list[Mode], slice]]:
     """Where a piece ends on another that goes on, it may only be hidden: who is there, and when."""
     curves = {piece: Curve.of(piece) for piece in pieces}
     for piece, others in overlapping(pieces, sigma):
@@ -61,7 +61,7 @@ def _eclipses(pieces: Sequence[Mode], sigma: int) -> Iterator[tuple[list[Mode], 
             yield [piece, *later], slice(end - sigma, end)
 
 
-def _satellites(pieces: Sequence[Mode], sigma: int) -> Iterator[tuple[Mode, Mode]]:
+def _fragments(pieces: Sequence[Mode], sigma: int) -> Iterator[tuple[Mode, Mode]]:
     """Small pieces, each with a far larger one on which it lies, or whose echo it is."""
     curves = {piece: Curve.of(piece) for piece in pieces}
     sizes = {p: np.array([duration(p), curves[p].power.max(), energy([p])]) for p in pieces}
@@ -81,7 +81,7 @@ def _satellites(pieces: Sequence[Mode], sigma: int) -> Iterator[tuple[Mode, Mode
 
 def as_modes(pieces: Sequence[Mode], holes: Sequence[slice], sigma: int) -> list[list[Mode]]:
     """Pieces of the same overtone of one note are one mode, as are those that a hole parts,
-    and a piece and its satellites."""
+    and a piece and its fragments."""
     homes = {piece: [piece] for piece in pieces}
 
     def unite(one: Mode, other: Mode) -> None:
@@ -89,16 +89,16 @@ def as_modes(pieces: Sequence[Mode], holes: Sequence[slice], sigma: int) -> list
             home += homes[other]
             homes.update(dict.fromkeys(home, home))
 
-    for some, hole in (*((pieces, hole) for hole in holes), *_eclipses(pieces, sigma)):
+    for some, hole in (*((pieces, hole) for hole in holes), *_occlusions(pieces, sigma)):
         for pair in _resumptions(some, hole, sigma):
             unite(*pair)
-    hosts = {piece: host for host, piece in _satellites(pieces, sigma)}
+    hosts = {piece: host for host, piece in _fragments(pieces, sigma)}
     for piece, host in hosts.items():
         unite(host, piece)
     firsts: dict[tuple[int, int], Mode] = {}
-    for piece, own in ties([piece for piece in pieces if piece not in hosts]).items():
-        if tie := fundamental(own):
-            unite(firsts.setdefault((id(homes[tie.base]), tie.number), piece), piece)
+    for piece, own in harmonic_links([piece for piece in pieces if piece not in hosts]).items():
+        if link := fundamental(own):
+            unite(firsts.setdefault((id(homes[link.base]), link.number), piece), piece)
     return list({id(home): home for home in homes.values()}.values())
 
 

@@ -10,7 +10,7 @@ from torch_hosst.modes.fit.mode import Mode
 from torch_hosst.modes.fit.splines import middles
 
 
-class Track(NamedTuple):
+class ModeTrack(NamedTuple):
     """For each interval from `first` on: a frequency, the power, and the power of others there."""
 
     first: int
@@ -22,9 +22,9 @@ class Track(NamedTuple):
     def stop(self) -> int:
         return self.first + len(self.power)
 
-    def between(self, start: int, stop: int) -> "Track":
+    def between(self, start: int, stop: int) -> "ModeTrack":
         at = slice(max(start - self.first, 0), max(stop - self.first, 0))
-        return Track(self.first + at.start, self.frequency[at], self.power[at], self.others[at])
+        return ModeTrack(self.first + at.start, self.frequency[at], self.power[at], self.others[at])
 
     @property
     def clear(self) -> np.ndarray:
@@ -33,12 +33,12 @@ class Track(NamedTuple):
         return (1 / (1 + (CROWD * self.others / own) ** 2)).clip(1e-4)
 
 
-def track_of(mode: Mode) -> Track:
+def track_of(mode: Mode) -> ModeTrack:
     power = middles(mode.amplitude) ** 2
-    return Track(mode.first, mode.frequency, power, np.zeros_like(power))
+    return ModeTrack(mode.first, mode.frequency, power, np.zeros_like(power))
 
 
-class Line(NamedTuple):
+class LinearFit(NamedTuple):
     """A frequency that goes on straight. `centre` is in knots."""
 
     centre: float
@@ -46,7 +46,7 @@ class Line(NamedTuple):
     slope: float
 
     @staticmethod
-    def of(track: Track, some: slice) -> "Line":
+    def of(track: ModeTrack, some: slice) -> "LinearFit":
         """Through `some` of the intervals in which the track is sound."""
         sound = np.flatnonzero(track.power >= 0.1 * np.sort(track.power)[len(track.power) // 2])[
             some
@@ -56,16 +56,16 @@ class Line(NamedTuple):
         centre, mean = shares @ sound, shares @ track.frequency[sound]
         levers = shares * (sound - centre)
         slope = levers @ track.frequency[sound] / (levers @ (sound - centre) + 1e-30)
-        return Line(float(track.first + centre), float(mean), float(slope))
+        return LinearFit(float(track.first + centre), float(mean), float(slope))
 
     def at(self, place: float) -> float:
         return self.mean + self.slope * (place - self.centre)
 
-    def apart(self, other: "Line", start: int, stop: int) -> float:
+    def apart(self, other: "LinearFit", start: int, stop: int) -> float:
         return sum(abs(self.at(t) - other.at(t)) for t in (start, (start + stop) / 2, stop)) / 3
 
 
-def _overlap(a: Track, b: Track) -> float:
+def _overlap(a: ModeTrack, b: ModeTrack) -> float:
     """How far apart in frequency they are while both live."""
     a, b = a.between(b.first, b.stop), b.between(a.first, a.stop)
     weights = np.minimum(a.power, b.power) + 1e-30
@@ -78,7 +78,8 @@ def candidates(modes: Sequence[Mode], sigma: int) -> Iterator[tuple[Mode, Mode]]
     tracks, found = [track_of(mode) for mode in ordered], []
     ranges = [(float(track.frequency.min()), float(track.frequency.max())) for track in tracks]
     heads, tails = (
-        [Line.of(t, end) for t in tracks] for end in (slice(3 * KNOTS), slice(-3 * KNOTS, None))
+        [LinearFit.of(t, end) for t in tracks]
+        for end in (slice(3 * KNOTS), slice(-3 * KNOTS, None))
     )
     for i, a in enumerate(tracks):
         for j, b in enumerate(tracks[i + 1 :], i + 1):
@@ -94,7 +95,7 @@ def candidates(modes: Sequence[Mode], sigma: int) -> Iterator[tuple[Mode, Mode]]
     return ((ordered[i], ordered[j]) for _, i, j in sorted(found))
 
 
-def joined(*modes: Mode) -> Track:
+def joined(*modes: Mode) -> ModeTrack:
     """Their frequencies averaged by power, and interpolated where none has any."""
     tracks = [track_of(mode) for mode in modes]
     first = min(track.first for track in tracks)
@@ -104,10 +105,10 @@ def joined(*modes: Mode) -> Track:
         moment[track.first - first : track.stop - first] += track.power * track.frequency
     known = np.flatnonzero(power > 1e-4 * power.max())
     frequency = np.interp(np.arange(len(power)), known, moment[known] / power[known])
-    return Track(first, frequency, power, np.zeros_like(power))
+    return ModeTrack(first, frequency, power, np.zeros_like(power))
 
 
-def crowding(track: Track, other: Track, sigma: int) -> np.ndarray:
+def crowding(track: ModeTrack, other: ModeTrack, sigma: int) -> np.ndarray:
     """The power of `other` that a window on `track` takes in."""
     seen = np.zeros_like(track.power)
     start, stop = max(track.first, other.first), min(track.stop, other.stop)

@@ -34,7 +34,7 @@ class Mode:
     phase: np.ndarray
     penalties: tuple[Any, Any] = (None, None)
     freedom: float = 0.0
-    doubt: Any = None
+    deviation: Any = None
     wave: Any = None
     slack: float = 0.0
 
@@ -123,7 +123,7 @@ class Mode:
         pulls, bands = self.project(residual[self.span], weights), self.bands(weights)
         amplitude = fit(bands[0], pulls[0], self.amplitude, SECOND, self.penalties[0], 2, local)
         phase = fit(bands[1], pulls[1], self.phase, THIRD, self.penalties[1], 2)
-        self.amplitude, self.doubt = amplitude.coefficients, np.sqrt(np.abs(amplitude.variance))
+        self.amplitude, self.deviation = amplitude.coefficients, np.sqrt(np.abs(amplitude.variance))
         self.phase, self.penalties = phase.coefficients, (amplitude.penalty, phase.penalty)
         self.freedom = amplitude.freedom + phase.freedom
         self.settle(residual)
@@ -135,10 +135,8 @@ class Mode:
 
     def part(self, start: int, stop: int, room: int) -> "Mode":
         """The intervals from `start` to `stop`, and `room` more on each side in which it fades."""
-        low, high = (
-            max(start - room, -self.first),
-            min(stop + room, -(-self.total // self.step) - self.first),
-        )
+        low = max(start - room, -self.first)
+        high = min(stop + room, -(-self.total // self.step) - self.first)
 
         def taken(values: np.ndarray, extra: int) -> np.ndarray:
             return values.take(np.arange(low, high + extra), mode="clip")
@@ -146,10 +144,8 @@ class Mode:
         steps = np.diff(self.phase)[np.arange(low, high + 2).clip(start, stop + 1)]
         phase = np.concatenate([[0], steps.cumsum()])
         phase += self.phase[start] - phase[start - low]
-        amplitude, penalties = (
-            taken(self.amplitude, 3),
-            (taken(self.penalties[0], 1), taken(self.penalties[1], 0)),
-        )
+        amplitude = taken(self.amplitude, 3)
+        penalties = (taken(self.penalties[0], 1), taken(self.penalties[1], 0))
         amplitude[: start - low + 1] *= 0.5 ** np.arange(start - low, -1, -1)
         amplitude[stop - low + 2 :] *= 0.5 ** np.arange(high - stop + 1)
         part = Mode(

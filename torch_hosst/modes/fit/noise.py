@@ -27,7 +27,7 @@ class Noise(NamedTuple):
     def lowest(self, other: "Noise") -> "Noise":
         return self._replace(levels=np.minimum(self.levels, other.at(self.frequencies)))
 
-    def taut(self) -> "Noise":
+    def smoothed(self) -> "Noise":
         """Without its humps: nowhere steeper than brown noise."""
         away = np.maximum(
             np.abs(self.frequencies), np.abs(self.frequencies[self.frequencies != 0]).min() / 2

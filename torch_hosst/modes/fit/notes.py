@@ -55,7 +55,7 @@ def is_within(piece: Mode, holes: Sequence[slice]) -> bool:
     return sum(power[(times > h.start) & (times < h.stop)].sum() for h in holes) > power.sum() / 2
 
 
-class Tie(NamedTuple):
+class HarmonicLink(NamedTuple):
     """A piece runs at `number` times the frequency of `base`, for this `share` of its energy."""
 
     base: Mode
@@ -71,7 +71,7 @@ def overlapping(pieces: Sequence[Mode], reach: int = 0) -> Iterator[tuple[Mode, 
         yield piece, [pieces[k] for k in np.flatnonzero(near).tolist() if pieces[k] is not piece]
 
 
-def _tie(own: Curve, base: Mode, other: Curve) -> Tie | None:
+def _link(own: Curve, base: Mode, other: Curve) -> HarmonicLink | None:
     seen = other.at(own.times)
     both = own.power * (seen.power > tuned.FAINT**2 * other.power.max())
     if not both.any():
@@ -84,25 +84,27 @@ def _tie(own: Curve, base: Mode, other: Curve) -> Tie | None:
     follows = (np.abs(ratio - number) < 2 * tolerance) & (both > 0)
     if number < 2 or abs(usual - number) > tolerance or both[follows].sum() < 0.6 * both.sum():
         return None
-    return Tie(base, number, both[follows].sum() / own.power.sum(), np.flatnonzero(follows))
+    return HarmonicLink(
+        base, number, both[follows].sum() / own.power.sum(), np.flatnonzero(follows)
+    )
 
 
-def ties(pieces: Sequence[Mode]) -> dict[Mode, list[Tie]]:
+def harmonic_links(pieces: Sequence[Mode]) -> dict[Mode, list[HarmonicLink]]:
     """For each piece, the fundamentals that it follows. It is none itself if it mostly does so."""
-    curves, found = {piece: Curve.of(piece) for piece in pieces}, dict[Mode, list[Tie]]()
+    curves, found = {piece: Curve.of(piece) for piece in pieces}, dict[Mode, list[HarmonicLink]]()
     highest: dict[Mode, int] = {}  # of each fundamental's overtones so far
     for piece, others in overlapping(sorted(pieces, key=lambda p: abs(mean_frequency([p])))):
-        tried = (_tie(curves[piece], base, curves[base]) for base in others if base in highest)
+        tried = (_link(curves[piece], base, curves[base]) for base in others if base in highest)
         # Some multiple of a low note is near to anything, so a stack must be built from below.
         found[piece] = [t for t in tried if t and t.number <= 2 * highest[t.base] + tuned.MISSING]
-        for tie in found[piece]:
-            highest[tie.base] = max(highest[tie.base], tie.number)
-        if sum(tie.share for tie in found[piece]) < 0.5:
+        for link in found[piece]:
+            highest[link.base] = max(highest[link.base], link.number)
+        if sum(link.share for link in found[piece]) < 0.5:
             highest[piece] = 1
     return found
 
 
-def handovers(own: Sequence[Tie]) -> list[int]:
+def handovers(own: Sequence[HarmonicLink]) -> list[int]:
     """The intervals at which a piece passes from one note's overtone into another's."""
     long = sorted((t for t in own if len(t.intervals) > 4 * KNOTS), key=lambda t: t.intervals[0])
     return [
@@ -114,9 +116,9 @@ def handovers(own: Sequence[Tie]) -> list[int]:
     ]
 
 
-def fundamental(own: Sequence[Tie]) -> Tie | None:
-    is_overtone = sum(tie.share for tie in own) >= 0.5
-    return max(own, key=lambda tie: tie.share**4 * energy([tie.base])) if is_overtone else None
+def fundamental(own: Sequence[HarmonicLink]) -> HarmonicLink | None:
+    is_overtone = sum(link.share for link in own) >= 0.5
+    return max(own, key=lambda link: link.share**4 * energy([link.base])) if is_overtone else None
 
 
 def clutter(pieces: Sequence[Mode], sigma: int) -> list[Mode]:
@@ -125,10 +127,8 @@ def clutter(pieces: Sequence[Mode], sigma: int) -> list[Mode]:
     loudest = max((curve.power.max() for curve in curves.values()), default=0.0)
     for piece, others in overlapping(pieces, 2 * sigma):
         own = curves[piece]
-        brevity, peak = (
-            min(tuned.BRIEF * sigma / duration(piece), 1) ** 1.5,
-            int(own.power.argmax()),
-        )
+        brevity = min(tuned.BRIEF * sigma / duration(piece), 1) ** 1.5
+        peak = int(own.power.argmax())
         times = own.times[peak] + sigma * np.linspace(-2, 2, 4 * KNOTS + 1)
         thrown = [tuned.NEGLIGIBLE * loudest]
         for seen in (curves[other].at(times) for other in others):
@@ -142,6 +142,6 @@ def clutter(pieces: Sequence[Mode], sigma: int) -> list[Mode]:
 def overtones(modes: Sequence[Sequence[Mode]]) -> dict[int, tuple[int, int]]:
     """For each mode that is an overtone: its fundamental's place in `modes`, and its number."""
     places = {piece: k for k, mode in enumerate(modes) for piece in mode}
-    every = ties(list(places))
+    every = harmonic_links(list(places))
     found = (fundamental(every[max(mode, key=lambda p: energy([p]))]) for mode in modes)
-    return {k: (places[tie.base], tie.number) for k, tie in enumerate(found) if tie}
+    return {k: (places[link.base], link.number) for k, link in enumerate(found) if link}

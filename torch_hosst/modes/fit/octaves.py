@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.trend import detrend as without_trend
+from torch_hosst.functional.filters.trend import detrend as without_trend
 from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.modes.fit.constants import NARROWEST_BAND, VALLEY
 from torch_hosst.modes.fit.find import find_modes
-from torch_hosst.modes.fit.found import Found
 from torch_hosst.modes.fit.gather import strongest
+from torch_hosst.modes.fit.result import FitResult
 
 _VOICES = 8  # rows to an octave: enough to show a valley
 
@@ -25,7 +25,7 @@ def find_by_octaves(
     n_modes: int | None,
     progress: Callable[[float], object] = lambda _: None,
     detrend: bool = True,
-) -> Found:
+) -> FitResult:
     """`find_modes` in each band. The result's `sigma` is the widest that found a mode."""
     bands, parts = _quiet_cuts(torch.from_numpy(x), wsst, band), []
     for done, each in enumerate(bands):
@@ -37,11 +37,11 @@ def find_by_octaves(
     lines = [line for part in parts for line in part.lines]
     parts = [part for part in parts if part.modes]
     if not parts:
-        return Found([], 1.0, 0, {}, band, lines=lines)
+        return FitResult([], 1.0, 0, {}, band, lines=lines)
     weights = {piece: weight for part in parts for piece, weight in part.weights.items()}
     sigma = max(part.sigma for part in parts)
     modes = strongest([mode for part in parts for mode in part.modes], n_modes, sigma)
-    return Found(modes, parts[0].scale, sigma, weights, band, parts[0].dropouts, lines)
+    return FitResult(modes, parts[0].scale, sigma, weights, band, parts[0].dropouts, lines)
 
 
 @torch.no_grad()

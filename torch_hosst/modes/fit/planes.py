@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.coefficient import Plane
+from torch_hosst.functional.statement.coefficient import Plane
 from torch_hosst.kernels.threads import run_tasks
 from torch_hosst.layers.fourier import FourierAnalysis
 from torch_hosst.layers.options import Fourier
@@ -83,7 +83,7 @@ def chirped(
     return codes, peaks
 
 
-def around(values: np.ndarray, frames: int, bins: int) -> np.ndarray:
+def maximum_filter(values: np.ndarray, frames: int, bins: int) -> np.ndarray:
     """The largest value within so many frames and bins of each."""
     for axis, reach in ((0, frames), (1, bins)):
         done = 0

@@ -1,4 +1,4 @@
-"""From a signal to its modes: track, fit together, drop what does not pay, and look again."""
+"""From a signal to its modes: track, fit together, prune by cost, and look again."""
 
 import copy
 import math
@@ -8,9 +8,9 @@ import numpy as np
 
 from torch_hosst.modes.fit import constants as tuned
 from torch_hosst.modes.fit import crossings, cuts, joins, notes
-from torch_hosst.modes.fit.band import quietened
+from torch_hosst.modes.fit.band import attenuate
 from torch_hosst.modes.fit.constants import KNOTS, QUIETEST, TRIES
-from torch_hosst.modes.fit.joins import Track
+from torch_hosst.modes.fit.joins import ModeTrack
 from torch_hosst.modes.fit.mode import Mode
 from torch_hosst.modes.fit.noise import estimate_excess, estimate_noise
 from torch_hosst.modes.fit.splines import SECOND, fit
@@ -29,8 +29,8 @@ class Search:
     """The modes of `x` under a window of `sigma` samples, which is a multiple of `KNOTS`.
 
     They are sought in `band`, and for a real signal above `lowest`, in cycles a sample. A slow mode
-    that never stops looks like a hump in the noise; with `taut_noise`, every hump is modes.
-    `known` holds modes that have been taken out of `x` already.
+    that never stops looks like a hump in the noise; with `smooth_noise_floor`, every hump is
+    taken for modes. `known` holds modes that have been taken out of `x` already.
     """
 
     def __init__(
@@ -39,12 +39,12 @@ class Search:
         sigma: int,
         band: tuple[float, float],
         lowest: float = 0.0,
-        taut_noise: bool = False,
+        smooth_noise_floor: bool = False,
         known: np.ndarray | None = None,
     ) -> None:
-        x = quietened(x, sigma, band)
+        x = attenuate(x, sigma, band)
         self.x, self.sigma, self.band = x, sigma, band
-        self.taut_noise, self.known = taut_noise, known
+        self.smooth_noise_floor, self.known = smooth_noise_floor, known
         if np.isrealobj(x):  # Nearer to an edge than this, a mode is mixed with its mirror image.
             low = max(band[0], lowest, 0.4 / sigma, 2 / len(x))
             self.band = low, min(band[1], 0.5 - 0.25 / sigma)
@@ -53,10 +53,10 @@ class Search:
         self.long = max(sigma, min(len(x) // 16, 4 * sigma))  # a window that resolves the noise
         first, second = (estimate_noise(x, width, self.power, 0.2) for width in (self.long, sigma))
         self.noise = self.ceiling = first.lowest(second._replace(levels=2 * second.levels))
-        taut, inside = self.noise.taut(), np.linspace(*band, 513)
-        self.has_humps = bool((self.noise.at(inside) / taut.at(inside)).max() > tuned.HUMP)
-        if taut_noise:
-            self.noise = self.ceiling = taut
+        smoothed, inside = self.noise.smoothed(), np.linspace(*band, 513)
+        self.has_humps = bool((self.noise.at(inside) / smoothed.at(inside)).max() > tuned.HUMP)
+        if smooth_noise_floor:
+            self.noise = self.ceiling = smoothed
         self.excess = estimate_excess(x, sigma, self.noise, 0.15)
         self.entry = tuned.PER_MODE + 2 * math.log(len(x))
 
@@ -66,7 +66,7 @@ class Search:
     def price(self, modes: Sequence[Mode]) -> float:
         return sum(tuned.PER_PARAMETER * mode.freedom + self.entry for mode in modes)
 
-    def pays(self, mode: Mode) -> bool:
+    def lowers_cost(self, mode: Mode) -> bool:
         if np.max(mode.amplitude**2) < QUIETEST * self.power:  # a pattern in the input's rounding
             return False
         return mode.gain(self.residual, self.weights(mode)) > self.price([mode])
@@ -75,9 +75,9 @@ class Search:
     def model(self) -> np.ndarray:
         return self.x - self.residual
 
-    def glance(self) -> "Search":
+    def coarse_fit(self) -> "Search":
         """A rough fit of the strongest tracks, enough to judge the window by."""
-        self.grow(tuned.GLANCE)
+        self.grow(tuned.COARSE_TRACKS)
         self.noise = self.noise._replace(levels=self.noise.levels + tuned.FINE_ENOUGH * self.power)
         for mode in self.modes:
             mode.slack = 0.0
@@ -115,21 +115,19 @@ class Search:
         return self
 
     def grow(self, most: int | None = None) -> bool:
-        """Add the tracks in the residual that pay. Returns whether there were any."""
-        before, model = (
-            len(self.modes),
-            self.model if self.known is None else self.model + self.known,
-        )
+        """Add the tracks in the residual that lower the cost. Returns whether there were any."""
+        before = len(self.modes)
+        model = self.model if self.known is None else self.model + self.known
         for track in find_tracks(
             self.residual, model, self.sigma, self.noise, self.excess, self.band, most
         ):
-            if self.pays(mode := self.start(track)):
+            if self.lowers_cost(mode := self.start(track)):
                 self.modes.append(mode)
             else:
                 mode.withdraw(self.residual)
         return len(self.modes) > before
 
-    def start(self, track: Track) -> Mode:
+    def start(self, track: ModeTrack) -> Mode:
         """Fit a mode along `track`, as far as that is clear of others, and take it out."""
         step, clear = self.sigma // KNOTS, track.clear
         trust = clear * (track.power / (0.3 * np.quantile(track.power, 0.7) + 1e-30)).clip(1e-3, 1)
@@ -161,7 +159,7 @@ class Search:
     def polish(self, local: bool = True) -> None:
         self.sweep(self.modes, local)
         for mode in self.modes[::-1]:
-            if not self.pays(mode):
+            if not self.lowers_cost(mode):
                 mode.withdraw(self.residual)
                 self.modes.remove(mode)
 
@@ -178,11 +176,11 @@ class Search:
     def join(self) -> None:
         """Try pieces as one mode, fitting afresh those that cross it. The work is bounded."""
         budget = 3 * sum(mode.length for mode in self.modes) + 2**15
-        heirs, tracks = dict[Mode, Mode](), dict[Mode, Track]()
+        successors, tracks = dict[Mode, Mode](), dict[Mode, ModeTrack]()
         for pair in joins.candidates(self.modes, self.sigma):
             a, b = pair
-            while a in heirs or b in heirs:
-                a, b = heirs.get(a, a), heirs.get(b, b)
+            while a in successors or b in successors:
+                a, b = successors.get(a, a), successors.get(b, b)
             if a is b or budget < 0:
                 continue
             track, crossing = joins.joined(a, b), []
@@ -203,9 +201,11 @@ class Search:
             old = [a, b, *(mode for mode, _ in crossing)]
             budget -= sum(mode.length for mode in old)
             if new := self.replace(old, [track, *(other for _, other in crossing)]):
-                heirs |= zip(old, [new[0], *new], strict=True)
+                successors |= zip(old, [new[0], *new], strict=True)
 
-    def replace(self, old: list[Mode], tracks: list[Track], is_sure: bool = False) -> list[Mode]:
+    def replace(
+        self, old: list[Mode], tracks: list[ModeTrack], is_sure: bool = False
+    ) -> list[Mode]:
         """The modes along `tracks` if they do better than `old`, which then go; otherwise none.
 
         If the tracks are sure, it is enough that they leave less than twice as much.
@@ -228,20 +228,24 @@ class Search:
 
     def trim(self, room: int = tuned.ROOM) -> None:
         """Cut each mode to where it lives, which may be in pieces, with `room` knots to grow."""
-        pieces, ties = [], notes.ties(self.modes)
+        pieces, harmonic_links = [], notes.harmonic_links(self.modes)
         for mode in self.modes:
             mode.withdraw(self.residual)
             mode.slack *= tuned.TIGHTENING
-            for start, stop in cuts.lives(mode, self.sigma, self.band, notes.handovers(ties[mode])):
+            for start, stop in cuts.active_intervals(
+                mode, self.sigma, self.band, notes.handovers(harmonic_links[mode])
+            ):
                 pieces.append(mode.part(start, stop, room))
                 pieces[-1].settle(self.residual)
         self.modes = pieces
 
     def tidy(self) -> None:
         """Give back to the residual all bumps, and the clutter that is no overtone."""
-        ties = notes.ties(self.modes)
+        harmonic_links = notes.harmonic_links(self.modes)
         unwanted = {
-            m for m in notes.clutter(self.modes, self.sigma) if not notes.fundamental(ties[m])
+            m
+            for m in notes.clutter(self.modes, self.sigma)
+            if not notes.fundamental(harmonic_links[m])
         }
         for mode in self.modes[::-1]:
             if mode in unwanted or (

@@ -9,9 +9,15 @@ import numpy as np
 from torch_hosst.modes.fit import beam
 from torch_hosst.modes.fit import constants as tuned
 from torch_hosst.modes.fit.constants import KNOTS
-from torch_hosst.modes.fit.joins import Track
+from torch_hosst.modes.fit.joins import ModeTrack
 from torch_hosst.modes.fit.noise import Noise, NoiseExcess
-from torch_hosst.modes.fit.planes import RATES, around, bin_frequencies, chirped, spectrogram
+from torch_hosst.modes.fit.planes import (
+    RATES,
+    bin_frequencies,
+    chirped,
+    maximum_filter,
+    spectrogram,
+)
 
 _COSTS = tuned.STRONG, tuned.LIKELY, tuned.BENDING, tuned.DECISIVE
 _SMOOTH = 12  # bins on each side, in which even the fastest chirp falls away
@@ -37,11 +43,17 @@ def _floor(
     # A loud source makes a noise of its own, whose spectrum has peaks.
     loudest = np.max(whole, 1, where=whole > 2 * tuned.STRONG * floor, initial=0, keepdims=True)
     floor *= np.sqrt(
-        np.sqrt(np.maximum(around(loudest, _LINGERS, 0) / np.float32(tuned.LOUD) / floor, 1))
+        np.sqrt(
+            np.maximum(maximum_filter(loudest, _LINGERS, 0) / np.float32(tuned.LOUD) / floor, 1)
+        )
     )
     # What is smooth across a frame is a click, or the edge of a mode, and no mode of its own.
-    floor += np.float32(tuned.SMOOTH) * around(-around(-plain, 0, _SMOOTH), 0, _SMOOTH)
-    return floor if fitted is None else floor + np.float32(tuned.MASKED) * around(fitted, 1, 6)
+    floor += np.float32(tuned.SMOOTH) * maximum_filter(
+        -maximum_filter(-plain, 0, _SMOOTH), 0, _SMOOTH
+    )
+    return (
+        floor if fitted is None else floor + np.float32(tuned.MASKED) * maximum_filter(fitted, 1, 6)
+    )
 
 
 def find_tracks(
@@ -52,7 +64,7 @@ def find_tracks(
     excess: NoiseExcess,
     band: tuple[float, float],
     most: int | None,
-) -> list[Track]:
+) -> list[ModeTrack]:
     """Grow a path from each peak of `residual`, strongest first. `model` is fitted already.
 
     It stops when the paths would reach through the whole signal `most` times.
@@ -65,11 +77,11 @@ def find_tracks(
     inside, frequencies = (low - rows.start, high - rows.start), frequencies[rows]
     floor = _floor(residual, model, sigma, noise, excess, rows)
     codes, highest = chirped(residual, sigma, rows, floor)
-    near = around(highest, 0, 3)
+    near = maximum_filter(highest, 0, 3)
     # A larger plane has more chances to look like a track.
     chances = max(0.0, np.log(len(codes) * (high - low) / 4096))
     is_peak = highest >= beam.POWERS.searchsorted(tuned.SEED + 0.8 * chances, "right").item()
-    is_peak &= highest == around(highest, 1, 2)
+    is_peak &= highest == maximum_filter(highest, 1, 2)
     is_peak[:, : inside[0]] = is_peak[:, inside[1] :] = False
     seeds = np.column_stack(np.divmod(np.flatnonzero(is_peak), len(frequencies)))
     seeds = seeds[np.argsort(~highest[*seeds.T], kind="stable")]
@@ -117,5 +129,5 @@ def find_tracks(
         others = (cover[frames, bins] - peaks).clip(0)
         frequency, others = (np.interp(places + 0.5, knots, v) for v in (frequencies[bins], others))
         power = np.interp(places + 0.5, knots, power, 0, 0)
-        tracks.append(Track(int(places[0]), frequency, power, others))
+        tracks.append(ModeTrack(int(places[0]), frequency, power, others))
     return tracks

@@ -21,12 +21,10 @@ _SINE, _COSINE = (
 @loop(inline=True)
 def _cubic(values: np.ndarray, k: int, scale: float) -> tuple[float, float, float, float]:
     """The spline in interval k, by powers of the share of it that has gone by."""
-    a, b, c, d = (
-        values[k] * scale,
-        values[k + 1] * scale,
-        values[k + 2] * scale,
-        values[k + 3] * scale,
-    )
+    a = values[k] * scale
+    b = values[k + 1] * scale
+    c = values[k + 2] * scale
+    d = values[k + 3] * scale
     return (a + 4 * b + c) / 6, (c - a) / 2, (a - 2 * b + c) / 2, (d - a + 3 * (b - c)) / 6
 
 

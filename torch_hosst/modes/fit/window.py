@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import torch
 
-from torch_hosst.functional.trend import SEGMENT
+from torch_hosst.functional.filters.trend import SEGMENT
 from torch_hosst.kernels.threads import mapped
 from torch_hosst.modes.fit import constants as tuned
 from torch_hosst.modes.fit.constants import KNOTS, NARROWEST
@@ -15,7 +15,7 @@ from torch_hosst.modes.fit.notes import duration, mean_frequency
 from torch_hosst.modes.fit.search import Search
 from torch_hosst.modes.survey import best_window
 
-_BELOW = 1 / 8  # of the window under which the plane is thinnest: where the ladder starts
+_BELOW = 1 / 8  # of the window under which the plane is thinnest: the shortest that is tried
 _MANY = 16  # sigmas in a signal
 _SHORT = 2**15  # samples, up to which several windows are searched in full
 _FEWEST = 6  # bins of a periodogram that share a level
@@ -26,7 +26,7 @@ Key = TypeVar("Key")
 
 class Setting(NamedTuple):
     sigma: int
-    taut_noise: bool
+    smooth_noise_floor: bool
 
 
 def whole_sigma(samples: float) -> int:
@@ -58,7 +58,7 @@ def _as_noise(left: np.ndarray, band: tuple[float, float], floor: float) -> floa
 class Score(NamedTuple):
     cost: float  # of the modes, and of all that they leave
     left: float  # the power of that
-    taut_noise: bool
+    smooth_noise_floor: bool
     frequencies: np.ndarray  # of the modes, in order
     are_steady: bool  # in amplitude
 
@@ -67,10 +67,12 @@ def score(search: Search, x: np.ndarray, band: tuple[float, float]) -> Score:
     """`x` is the same for every window, whatever drift the search has set aside."""
     floor, left = tuned.FINE_ENOUGH * float(np.var(x)), x - search.model
     cost = _as_noise(left, band, floor) + search.price(search.modes)
-    cost += tuned.TAUT_NOISE * search.taut_noise
+    cost += tuned.SMOOTH_NOISE_FLOOR * search.smooth_noise_floor
     frequencies = np.sort([mean_frequency([mode]) for mode in search.modes])
     are_steady = all(duration(mode) > tuned.STEADY * mode.length for mode in search.modes)
-    return Score(cost, float(np.var(left)) + 10 * floor, search.taut_noise, frequencies, are_steady)
+    return Score(
+        cost, float(np.var(left)) + 10 * floor, search.smooth_noise_floor, frequencies, are_steady
+    )
 
 
 def _are_sidebands(many: Score, few: Score) -> bool:
@@ -92,7 +94,9 @@ def _ranked(scores: dict[Key, Score]) -> list[Key]:
     """By cost. But a window that does not see the lines takes them for a hump of noise, which is
     cheap to describe. So one comes last if it leaves far more than another that measured the noise.
     """
-    least = min((each.left for each in scores.values() if not each.taut_noise), default=np.inf)
+    least = min(
+        (each.left for each in scores.values() if not each.smooth_noise_floor), default=np.inf
+    )
 
     def rank(key: Key) -> tuple[bool, bool, float]:
         own = scores[key]
@@ -116,7 +120,7 @@ def best_search(
     prepare: Callable[[Setting], Search],
     progress: Callable[[float], object],
 ) -> Search:
-    """Glance at the loudest stretch under a ladder of windows. A short signal is then searched in
+    """Fit the loudest stretch coarsely under a range of windows. A short signal is then searched in
     full under the best few. `prepare` makes the search of the whole signal."""
     widest, whole = widest_sigma(len(x)), (-0.5 * np.iscomplexobj(x), 0.5)
     low, high = (None if edge == limit else edge for edge, limit in zip(band, whole, strict=True))
@@ -127,15 +131,18 @@ def best_search(
     excerpt = _loudest(x, max(_SHORT // 2, round(tuned.EXCERPT * thinnest)))
     narrowest, scores = min(widest, 2 / (band[1] - band[0])), dict[Setting, Score]()
 
-    def glance(sigma: int) -> dict[Setting, Score]:
+    def coarse_fit(sigma: int) -> dict[Setting, Score]:
         searches = [Search(excerpt, sigma, band)]
         if searches[0].has_humps:
-            searches.append(Search(excerpt, sigma, band, taut_noise=True))
-        return {Setting(sigma, s.taut_noise): score(s.glance(), excerpt, band) for s in searches}
+            searches.append(Search(excerpt, sigma, band, smooth_noise_floor=True))
+        return {
+            Setting(sigma, s.smooth_noise_floor): score(s.coarse_fit(), excerpt, band)
+            for s in searches
+        }
 
     def ranked(widths: Iterable[float]) -> list[Setting]:
         sigmas = {whole_sigma(np.clip(width, narrowest, widest)) for width in widths}
-        for each in mapped(glance, sorted(sigmas - {setting.sigma for setting in scores})):
+        for each in mapped(coarse_fit, sorted(sigmas - {setting.sigma for setting in scores})):
             scores.update(each)
         return _ranked(scores)
 
@@ -159,8 +166,11 @@ def search_at(
     progress: Callable[[float], object],
 ) -> Search:
     """Under a window that the user chose."""
-    plain, taut = Setting(sigma, False), Setting(sigma, True)
+    plain, smoothed = Setting(sigma, False), Setting(sigma, True)
     if not (search := prepare(plain)).has_humps:
         return search.run(progress)
-    is_better = score(prepare(taut).glance(), x, band).cost < score(search.glance(), x, band).cost
-    return prepare(taut if is_better else plain).run(progress)
+    is_better = (
+        score(prepare(smoothed).coarse_fit(), x, band).cost
+        < score(search.coarse_fit(), x, band).cost
+    )
+    return prepare(smoothed if is_better else plain).run(progress)

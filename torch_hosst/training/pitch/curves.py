@@ -12,15 +12,13 @@ STEP = 40  # samples between the points of a curve, which is 5 ms
 POINTS = RATE // STEP  # in a second
 
 
-class Dice:
+class RandomSource:
     """A seeded source of draws for one sound of `length` samples, a multiple of `STEP`."""
 
     def __init__(self, seed: list[int], length: int) -> None:
-        self.random, self.length, self.points = (
-            np.random.default_rng(seed),
-            length,
-            length // STEP + 1,
-        )
+        self.random = np.random.default_rng(seed)
+        self.length = length
+        self.points = length // STEP + 1
         self.times = np.arange(self.points) / POINTS
         self.uniform, self.normal = self.random.uniform, self.random.normal
 

@@ -16,8 +16,8 @@ from torch_hosst import _checks
 from torch_hosst.io import read_recording
 from torch_hosst.io.read import SUFFIXES
 from torch_hosst.pitch.rows import FRAME_RATE, LONG_FRAME
-from torch_hosst.training.pitch.curves import POINTS, RATE, STEP, Dice, at_samples, blurred
-from torch_hosst.training.pitch.surroundings import recorded, without_voice
+from torch_hosst.training.pitch.curves import POINTS, RATE, STEP, RandomSource, at_samples, blurred
+from torch_hosst.training.pitch.degradations import recorded, without_voice
 from torch_hosst.training.pitch.voices import Voice, generated_voice
 from torch_hosst.training.resampling import model_input
 from torch_hosst.vocoder.stretch import pitch_shift, time_stretch
@@ -60,30 +60,28 @@ def _labelled(path: Path) -> Voice:
     return on_points(wave, times, hertz * voiced, voiced & (hertz > 0))
 
 
-def _piece(dice: Dice, voices: Sequence[Voice], semitones: tuple[float, float]) -> Voice:
+def _piece(rng: RandomSource, voices: Sequence[Voice], semitones: tuple[float, float]) -> Voice:
     sizes = np.array([len(voice.wave) for voice in voices])
-    voice = voices[dice.random.choice(len(voices), p=sizes / sizes.sum())]
-    rate, shift = dice.log_uniform(0.6, 1.3), dice.uniform(*semitones) * dice.chance(0.85)
-    rate = rate if dice.chance(0.4) else 1.0
-    count = round(dice.points * rate) + 1
-    first = dice.index(max(len(voice.hertz) - count, 0) + 1)
+    voice = voices[rng.random.choice(len(voices), p=sizes / sizes.sum())]
+    rate, shift = rng.log_uniform(0.6, 1.3), rng.uniform(*semitones) * rng.chance(0.85)
+    rate = rate if rng.chance(0.4) else 1.0
+    count = round(rng.points * rate) + 1
+    first = rng.index(max(len(voice.hertz) - count, 0) + 1)
     x = voice.wave[first * STEP :][: count * STEP]
     x = torch.nn.functional.pad(x, (0, count * STEP - len(x)))
     options: dict[str, Any] = {"sample_rate": RATE, "sigma": 0.018}
-    x = pitch_shift(x, shift, keep_formants=dice.chance(0.6), **options)
-    x = time_stretch(x, rate, **options)[0][: dice.length]
-    places, points = first + rate * np.arange(dice.points), np.arange(len(voice.hertz))
-    hertz, voiced = (
-        np.interp(places, points, voice.hertz),
-        np.interp(places, points, voice.voiced, 0, 0),
-    )
+    x = pitch_shift(x, shift, keep_formants=rng.chance(0.6), **options)
+    x = time_stretch(x, rate, **options)[0][: rng.length]
+    places, points = first + rate * np.arange(rng.points), np.arange(len(voice.hertz))
+    hertz = np.interp(places, points, voice.hertz)
+    voiced = np.interp(places, points, voice.voiced, 0, 0)
     return Voice(x, hertz * 2 ** (shift / 12), voiced)
 
 
-def _kept(dice: Dice, most: float) -> np.ndarray:
+def _kept(rng: RandomSource, most: float) -> np.ndarray:
     """All points but up to that share of them at one end."""
-    is_kept = np.arange(dice.points) > dice.uniform(0, most) * dice.points
-    return is_kept if dice.chance(0.6) else is_kept[::-1]
+    is_kept = np.arange(rng.points) > rng.uniform(0, most) * rng.points
+    return is_kept if rng.chance(0.6) else is_kept[::-1]
 
 
 class _Examples(Dataset[tuple[Tensor, ...]]):
@@ -94,7 +92,7 @@ class _Examples(Dataset[tuple[Tensor, ...]]):
         seed: list[int],
         count: int,
         noises: list[Tensor],
-        draw: Callable[[Dice], Voice | None],
+        draw: Callable[[RandomSource], Voice | None],
     ) -> None:
         self.seed, self.count, self.noises, self.draw = seed, count, noises, draw
 
@@ -102,21 +100,21 @@ class _Examples(Dataset[tuple[Tensor, ...]]):
         return self.count
 
     def __getitem__(self, index: int) -> tuple[Tensor, ...]:
-        dice = Dice([*self.seed, index], _LENGTH)
-        real = self.draw(dice)
-        wave, hertz, voiced = real or generated_voice(dice)
-        if dice.chance(0.15) or not wave.any():
-            x, voiced = without_voice(dice, self.noises), 0 * voiced
+        rng = RandomSource([*self.seed, index], _LENGTH)
+        real = self.draw(rng)
+        wave, hertz, voiced = real or generated_voice(rng)
+        if rng.chance(0.15) or not wave.any():
+            x, voiced = without_voice(rng, self.noises), 0 * voiced
         else:
-            if dice.chance(0.15):  # a long pause
-                is_kept = blurred(_kept(dice, 0.7), 0.01)
+            if rng.chance(0.15):  # a long pause
+                is_kept = blurred(_kept(rng, 0.7), 0.01)
                 wave, voiced = wave * at_samples(is_kept), voiced * (is_kept > 0.3)
-            x = recorded(dice, wave, float(np.median(hertz)), self.noises)
-        if dice.chance(0.2):  # The recording starts or ends here.
-            is_kept = _kept(dice, 0.3)
+            x = recorded(rng, wave, float(np.median(hertz)), self.noises)
+        if rng.chance(0.2):  # The recording starts or ends here.
+            is_kept = _kept(rng, 0.3)
             x, voiced = x * at_samples(is_kept), voiced * is_kept
         times = (_MARGIN + np.arange(_FRAMES)) / FRAME_RATE
-        labels = (np.interp(times, dice.times, each) for each in (hertz, voiced))
+        labels = (np.interp(times, rng.times, each) for each in (hertz, voiced))
         x = x[: (_FRAMES - 1 + 2 * _MARGIN) * _HOP]
         return x, *(torch.tensor(each).float() for each in labels), torch.tensor(real is None)
 
@@ -205,6 +203,6 @@ class PitchExamples(lightning.LightningDataModule):
 
 
 def _perhaps_piece(
-    voices: list[Voice], share: float, semitones: tuple[float, float], dice: Dice
+    voices: list[Voice], share: float, semitones: tuple[float, float], rng: RandomSource
 ) -> Voice | None:
-    return _piece(dice, voices, semitones) if voices and dice.chance(share) else None
+    return _piece(rng, voices, semitones) if voices and rng.chance(share) else None

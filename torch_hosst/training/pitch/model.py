@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst.functional.levels import unit_peak
-from torch_hosst.pitch.network import NOTES, Network, to_notes
+from torch_hosst.pitch.network import NOTES, PitchNetwork, to_notes
 from torch_hosst.pitch.refine import ORDERS
 from torch_hosst.pitch.tracker import Pitch
 from torch_hosst.pitch.weights import SHIPPED, all_shapes, load_weights, save_weights
@@ -54,7 +54,7 @@ class PitchModel(lightning.LightningModule):
             weights = load_weights(SHIPPED if start == "shipped" else start)
         self.weights: Any = nn.ParameterDict(weights)
         self.tracker = Pitch(RATE, weights=weights)
-        self.wide = Network(range(NOTES))
+        self.wide = PitchNetwork(range(NOTES))
 
     def _step(self, batch: Sequence[Tensor], stage: str, index: int) -> Tensor:
         x, hertz, voiced, is_exact = batch

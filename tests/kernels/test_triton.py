@@ -1,0 +1,197 @@
+"""The Triton path: on a GPU if there is one, and otherwise in Triton's interpreter."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils.flop_counter import FlopCounterMode
+
+from tests.support.helpers import (
+    KERNEL_CASES,
+    ROOT,
+    agree_with_plain_torch,
+    close,
+    noise,
+    on,
+    output_and_gradients,
+)
+from torch_hosst import FSSTN, WSSTN, extract_ridges
+from torch_hosst.kernels import backends
+from torch_hosst.modes import paths
+
+triton = pytest.importorskip("triton")
+driver = pytest.importorskip("torch_hosst.kernels.gpu.driver", reason="needs Triton")
+checked = pytest.importorskip("torch_hosst.kernels.gpu.self_test.cases")
+launching = pytest.importorskip("torch_hosst.kernels.gpu.launching")
+pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+@pytest.fixture(autouse=True)
+def triton_device(monkeypatch, request):
+    if not torch.cuda.is_available():
+        if not request.node.get_closest_marker("long"):  # It would double the interpreter's time.
+            monkeypatch.setattr(checked, "require_agreement", lambda *_: None)
+        monkeypatch.setattr(launching, "THREADS", 512)  # The interpreter's time goes by programs.
+    with on("cuda" if torch.cuda.is_available() else "cpu"):
+        yield
+
+
+@pytest.mark.parametrize("name", KERNEL_CASES)
+def test_agrees_in_output_and_gradients(name):
+    agree_with_plain_torch(KERNEL_CASES[name], "triton", 91)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", KERNEL_CASES)
+def test_sound_kernels_pass_their_own_check_in_float32(name):
+    make, settings = KERNEL_CASES[name]
+    x = noise(40, dtype=torch.float32 if settings.get("onesided", True) else torch.complex64)
+    assert output_and_gradients(make(**settings, backend="triton"), x)[1].abs().sum() > 0
+
+
+def test_a_real_signal_two_sided_in_float32():
+    x = torch.randn(3, 91)
+    ours, plain = (
+        output_and_gradients(FSSTN(2, n_fft=21, onesided=False, gradient="stable", backend=name), x)
+        for name in ("triton", "torch")
+    )
+    for actual, expected in zip(ours, plain, strict=True):
+        close(actual, expected, 1e-3)
+
+
+@pytest.mark.parametrize("frames", [5, 13])
+def test_blocks_of_frames_and_of_items(frames, monkeypatch):
+    monkeypatch.setattr(driver, "BANK_BYTES", frames * 2 * 32 * 8)
+    agree_with_plain_torch(KERNEL_CASES["order 1"], "triton", 91)
+
+
+@pytest.mark.parametrize("numbers", [2500, 700])
+def test_stretches_and_blocks_of_wavelets(numbers, monkeypatch):
+    monkeypatch.setattr(driver, "BANK_BYTES", 8 * numbers)
+    settings = {"order": 1, "f_min": 0.07, "f_max": 0.08, "voices": 6, "hop_length": 75}
+    agree_with_plain_torch((WSSTN, settings), "triton", 750 if numbers == 700 else 160)
+
+
+@pytest.mark.parametrize(
+    "mode", [FlopCounterMode(display=False), torch.autograd.graph.save_on_cpu()]
+)
+def test_the_wavelets_backward_pass_under_torchs_own_modes(mode):
+    layer = WSSTN(1, f_min=0.07, f_max=0.08, voices=6, hop_length=75, backend="triton")
+    x = noise(80).requires_grad_()
+    with mode:
+        layer(x).abs().sum().backward()
+    assert x.grad.abs().sum() > 0
+
+
+def test_second_derivatives_by_a_learnt_sigma():
+    layer, x = FSSTN(1, n_fft=8, learn_sigma=True, backend="triton").double(), noise(9)
+
+    def run(logit):
+        return torch.func.functional_call(layer, {"window.sigma_logit": logit}, x)
+
+    assert torch.autograd.gradgradcheck(
+        run, layer.window.sigma_logit, fast_mode=True, nondet_tol=1e-9
+    )
+
+
+def test_the_deterministic_way(deterministic):
+    case = (FSSTN, {"order": 2, "n_fft": 9})
+    agree_with_plain_torch(case, "triton", 40)
+    layer, x = FSSTN(2, n_fft=9, backend="triton"), torch.randn(40)
+    assert torch.equal(layer(x), layer(x))
+
+
+@pytest.mark.parametrize("bad", [math.nan, math.inf])
+def test_silence_and_bad_samples(bad):
+    x = noise(2, 120)
+    x[0, :60], x[1, 70] = 0, bad
+    (out, gradient), (plain, plain_gradient) = (
+        output_and_gradients(FSSTN(2, n_fft=32, gradient="stable", backend=name), x)
+        for name in ("triton", "torch")
+    )
+    clean = plain.isfinite().all(1, keepdim=True)
+    assert torch.equal(out.isfinite().all(1, keepdim=True), clean)
+    assert int((~clean).sum()) == 4
+    close(out.where(clean, 0), plain.where(clean, 0), 1e-6)
+    close(gradient[0], plain_gradient[0], 1e-6)
+    close(gradient[1, :30], plain_gradient[1, :30], 1e-6)
+
+
+def test_gradcheck():
+    layer = FSSTN(2, n_fft=8, hop_length=4, backend="triton")
+    assert torch.autograd.gradcheck(
+        layer, noise(12).requires_grad_(), fast_mode=True, nondet_tol=1e-12
+    )
+
+
+@pytest.mark.parametrize("settings", [{}, {"penalty": 0.2, "curvature": 0.3}], ids=str)
+@pytest.mark.slow
+def test_ridges_on_the_device_are_the_cpus(settings, monkeypatch):
+    plane, rows = torch.rand(2, 70, 9) ** 4, torch.arange(70.0)
+    expected = extract_ridges(plane.cpu(), rows.cpu(), 2, **settings)
+    monkeypatch.setattr(paths, "choose", lambda *_: "triton")
+    monkeypatch.setattr(paths, "_clear", paths._clear_everywhere)
+    monkeypatch.setitem(sys.modules, "torch_hosst.kernels.cpu.path", None)
+    close(extract_ridges(plane, rows, 2, **settings).cpu(), expected, 1e-6)
+
+
+def test_the_driver_never_reads_a_value(monkeypatch):
+    """Fake tensors have none, so anything that would wait for a GPU raises."""
+    launched = []
+
+    monkeypatch.setattr(launching, "launch", lambda _, __, given: launched.append(given[1].nbytes))
+    spec = FSSTN().spec
+    with FakeTensorMode():
+        tensors = [torch.empty(8, 2**27, 1), torch.empty(7, 512), torch.empty(()), torch.empty(259)]
+        monkeypatch.setattr(driver, "BANK_BYTES", 2**34)
+        out = driver.forward(*tensors, spec)
+        by_signal, *_ = driver.backward(out, *tensors, spec, True)
+    assert out.numel() > 2**31
+    assert by_signal.shape == tensors[0].shape
+    assert max(launched) < 1.01 * 2**34 < sum(launched) / 8
+
+
+@pytest.mark.slow
+def test_kernels_compile_for_sm_80_and_four_other_targets():
+    environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
+    command = [sys.executable, "-m", "benchmarks.gpu_counts", "--json", "--quick"]
+    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    counts = json.loads(done.stdout)
+    assert counts.pop("builds for four settings") == 1
+    kernels = {name: row for name, row in counts.items() if "registers" in row}
+    assert sum("sm_" in name for name in kernels) == 44
+    assert sum("gfx" in name for name in kernels) == 8 or triton.__version__.startswith("3.4")
+    for name, row in kernels.items():
+        if "sm_" in name and "ridges" not in name:
+            assert row["offsets_32_bit"] == 0 < row["offsets_64_bit"], name
+        assert row["spilled_bytes"] == 0 or not name.startswith("order 4"), name
+
+
+def test_auto_leaves_orders_that_would_spill_to_plain_torch(monkeypatch):
+    monkeypatch.setattr(backends, "choose", lambda name, _: "triton" if name == "auto" else name)
+    monkeypatch.setattr(launching, "launch", None)
+    x = noise(60)
+    with pytest.warns(RuntimeWarning, match="up to order 8"):
+        close(FSSTN(9, n_fft=32)(x), FSSTN(9, n_fft=32, backend="torch")(x), 1e-12)
+
+
+@needs_gpu
+def test_no_synchronisation_and_cuda_graphs():
+    layer, x = FSSTN(learn_sigma=True, gradient="stable").cuda(), torch.randn(4, 4000)
+    graphed = torch.cuda.make_graphed_callables(layer, (x.clone().requires_grad_(),))
+    close(graphed(x.requires_grad_()), FSSTN(backend="triton").cuda()(x), 1e-2)
+    layer = FSSTN(learn_sigma=True).cuda()
+    layer(x).abs().sum().backward()
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        with torch.cuda.stream(torch.cuda.Stream()):
+            layer(x).abs().sum().backward()
+    finally:
+        torch.cuda.set_sync_debug_mode("default")

@@ -1,0 +1,1 @@
+"""Helpers for the tests, and the generators and judges that they share with the benchmarks."""

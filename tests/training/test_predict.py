@@ -1,0 +1,140 @@
+"""Batch inference: each result is that of its file alone, however the files are cut and grouped."""
+
+import subprocess
+import sys
+import time
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from lightning import Trainer
+
+from tests.support.helpers import ROOT, close, generator
+from torch_hosst import FSSTFeatures, MelFSST, WSSTFeatures, augment, presets
+from torch_hosst.io import ReadOptions, read_recording
+from torch_hosst.training import Model, TorchaudioFrontEnd
+from torch_hosst.training.predict import Predictor
+from torch_hosst.training.resampling import model_input
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+SMALL = {"sample_rate": 8000, "n_fft": 64, "estimator": "pooled"}
+FRONT_ENDS = {
+    "preset": lambda: augment.WarpFrequency(presets.speech(8000, n_mels=12)),
+    "mel": lambda: augment.Compose(MelFSST(n_mels=8, log=True, order=2, **SMALL)),
+    "wavelets": lambda: WSSTFeatures(
+        sample_rate=8000, f_min=900, voices=4, hop_length=32, estimator="pooled"
+    ),
+    "torchaudio": lambda: TorchaudioFrontEnd(
+        sample_rate=8000, n_fft=64, hop_length=16, floor="noise"
+    ),
+}
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    """Of many lengths and levels; one in stereo, and a long one at another rate."""
+    monkeypatch.chdir(tmp_path)
+    Path("in").mkdir()
+    rng = generator()
+    for k, shape in enumerate([700, 901, 1000, 1100, 1203, (1500, 2), 1640, 25000]):
+        x = rng.normal(size=shape).T * np.linspace(0.1, 1, np.max(shape)) ** 2 * 0.1 ** (k % 3)
+        soundfile.write(f"in/{k}.wav", x.T, 11025 if k == 7 else 8000, "FLOAT")
+
+
+def model_with(front_end, **settings):
+    model = Model(front_end, outputs=3, sample_rate=8000, **settings)
+    with torch.no_grad():  # Shifts that padding would pick up.
+        for name, parameter in model.network.named_parameters():
+            parameter += 0.3 * name.endswith("bias")
+    return model.eval()
+
+
+def predicted(model, output, seconds, workers=0):
+    predictor = Predictor(model, [Path("in")], Path("out"), output, ReadOptions(), workers, seconds)
+    Trainer(logger=False, enable_progress_bar=False, accelerator="cpu").predict(predictor)
+    return predictor.counts
+
+
+@torch.no_grad()
+def each_is_as_alone(model, output):
+    for path in Path("in").iterdir():
+        x = model_input(read_recording(path), 8000)
+        expected = model.features(x, None) if output == "features" else model(x).softmax(-1)
+        assert zipfile.ZipFile(f"out/{path.name}.{output}.npz").testzip() is None
+        close(torch.tensor(np.load(f"out/{path.name}.{output}.npz")[output]), expected, 1e-3)
+
+
+def watch(model, monkeypatch, most=np.inf):
+    """The size of every call of the front end's kernels. Over `most` there is no memory."""
+    sizes, planes = [], FSSTFeatures.planes
+
+    def noted(self, x, *arguments, **options):
+        if x.numel() > most:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        sizes.append(x.shape)
+        return planes(self, x, *arguments, **options)
+
+    monkeypatch.setattr(FSSTFeatures, "planes", noted)
+    return sizes
+
+
+@pytest.mark.parametrize("output", ["features", "predictions"])
+@pytest.mark.parametrize("name", FRONT_ENDS)
+def test_batches_and_pieces_give_each_file_its_own_result(name, output):
+    model = model_with(FRONT_ENDS[name](), normalize=name == "mel")
+    assert predicted(model, output, None if name == "torchaudio" else 0.5)["written"] == 8
+    each_is_as_alone(model, output)
+
+
+def test_the_budget_bounds_every_call(monkeypatch):
+    model = model_with(FSSTFeatures(floor="noise", **SMALL))
+    sizes = watch(model, monkeypatch)
+    predicted(model, "predictions", 0.5)
+    assert max(rows for rows, _ in sizes) >= 3
+    assert max(rows * (length - 2 * 64) for rows, length in sizes) <= 4000
+
+
+def test_workers_read_each_file_once():
+    model = model_with(FSSTFeatures(**SMALL))
+    Path("in/broken.wav").write_text("no")
+    counts = predicted(model, "predictions", 0.5, workers=2)
+    assert counts == {"written": 8, "already done": 0, "unreadable": 1}
+    assert predicted(model, "predictions", 9)["already done"] == 8
+    assert len(Path("out/predictions.csv").read_text().splitlines()) == 1 + 9
+
+
+@pytest.mark.parametrize("output", ["features", "predictions"])
+def test_out_of_memory_halves_the_batch_and_then_the_file(output, monkeypatch):
+    model = model_with(FSSTFeatures(floor="noise", **SMALL))
+    with monkeypatch.context() as patch:
+        watch(model, patch, most=2500)
+        assert predicted(model, output, None)["written"] == 8
+    each_is_as_alone(model, output)
+
+
+def test_a_file_that_cannot_be_done_is_named_and_the_rest_are_done(capsys):
+    counts = predicted(model_with(FRONT_ENDS["torchaudio"]()), "features", 0.5)
+    assert (counts["written"], counts["unreadable"]) == (7, 1)
+    assert "7.wav: it is longer than --batch-seconds" in capsys.readouterr().err
+    counts = predicted(model_with(FSSTFeatures(n_fft=800, center=False)), "features", None)
+    assert (counts["written"], counts["unreadable"]) == (7, 1)
+    assert "0.wav: x has 700 samples, fewer than one frame" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_killed_run_leaves_whole_results_and_resumes():
+    for k in range(8, 1500):
+        Path(f"in/{k}.wav").write_bytes(Path("in/6.wav").read_bytes())
+    command = [sys.executable, "-m", "torch_hosst", "predict", "--output=features", "--inputs=in"]
+    command += ["--out=out", f"--config={ROOT / 'configs/digits.yaml'}", "--batch-seconds=1"]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None and not any(Path("out").glob("*.npz")):
+            time.sleep(0.01)
+        process.kill()
+    whole = [np.load(path)["features"].shape for path in Path("out").glob("*.npz")]
+    said = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert 0 < len(whole) < 1500
+    assert f"{1500 - len(whole)} written, {len(whole)} already done" in said

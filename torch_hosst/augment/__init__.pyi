@@ -1,0 +1,342 @@
+# Written by `make stubs`.
+from collections.abc import Sequence
+
+from torch import Generator
+from torch.nn import Module
+
+from torch_hosst.augment.compose import Compose
+from torch_hosst.augment.plane import Jitter as _Jitter
+from torch_hosst.augment.plane import WarpFrequency as _WarpFrequency
+from torch_hosst.augment.stretch import PitchShift as _PitchShift
+from torch_hosst.augment.stretch import TimeStretch as _TimeStretch
+from torch_hosst.augment.waveform import DropMode as _DropMode
+from torch_hosst.augment.waveform import MixModes as _MixModes
+from torch_hosst.augment.waveform import ModeGain as _ModeGain
+from torch_hosst.augment.waveform import ResidualGain as _ResidualGain
+from torch_hosst.augment.waveform import ScaleModulation as _ScaleModulation
+from torch_hosst.augment.waveform import ShiftHarmonics as _ShiftHarmonics
+from torch_hosst.augment.waveform import ShiftMode as _ShiftMode
+from torch_hosst.layers.fsstn import FSSTN as _FSSTN
+
+__all__ = [
+    "Compose",
+    "DropMode",
+    "Jitter",
+    "MixModes",
+    "ModeGain",
+    "PitchShift",
+    "ResidualGain",
+    "ScaleModulation",
+    "ShiftHarmonics",
+    "ShiftMode",
+    "TimeStretch",
+    "WarpFrequency",
+]
+
+class DropMode(_DropMode):
+    """Remove one mode.
+
+    Example:
+        >>> from torch_hosst import FSSTN
+        >>> t = torch.arange(2000)
+        >>> drop = DropMode(FSSTN(2, n_fft=256), 2, mode=0)
+        >>> out = drop(torch.sin(0.5 * t) + torch.sin(2 * t))
+        >>> torch.allclose(out[300:1700], torch.sin(2 * t)[300:1700], atol=1e-3)
+        True
+    """
+    def __init__(
+        self,
+        fsst: _FSSTN,
+        n_modes: int,
+        *,
+        p: float = 1.0,
+        generator: Generator | None = None,
+        half_width: float | None = None,
+        mode: int | None = None,
+    ) -> None:
+        """Build the module.
+
+        Args:
+            fsst: The transform that finds the modes. Its window must keep them apart.
+            n_modes: How many to look for.
+            p: The share of items to change.
+            generator: The source of randomness; torch's global one by default.
+            half_width: As for `decompose`.
+            mode: Which to edit, counting up in frequency from 0; drawn by default.
+        """
+
+class Jitter(_Jitter):
+    """Analyse each item with a window of another width, and perhaps at another order.
+
+    Example:
+        >>> from torch_hosst import FSSTN
+        >>> Jitter(FSSTN(n_fft=128), orders=[2, 4])(torch.randn(4, 1000)).shape
+        torch.Size([4, 65, 32])
+    """
+    def __init__(
+        self,
+        transform: Module,
+        *,
+        p: float = 1.0,
+        generator: Generator | None = None,
+        sigma: tuple[float, float] = (0.8164965809277261, 1.224744871391589),
+        orders: Sequence[int] = (),
+    ) -> None:
+        """Build the module.
+
+        Args:
+            transform: An `FSSTN`, a `WSSTN`, a feature layer, or another of these wrappers.
+            p: The share of items to change.
+            generator: The source of randomness; torch's global one by default.
+            sigma: The range of the factor on sigma or the cycles, as far as the frame has room.
+            orders: The orders to draw from, in place of the layer's highest; none by default.
+        """
+
+class MixModes(_MixModes):
+    """Add one mode of another item of the batch, from its start. A lone item is left as it is."""
+    def __init__(
+        self,
+        fsst: _FSSTN,
+        n_modes: int,
+        *,
+        p: float = 1.0,
+        generator: Generator | None = None,
+        half_width: float | None = None,
+        mode: int | None = None,
+        gain_db: tuple[float, float] = (-18.0, -6.0),
+    ) -> None:
+        """Build the module.
+
+        Args:
+            fsst: The transform that finds the modes. Its window must keep them apart.
+            n_modes: How many to look for.
+            p: The share of items to change.
+            generator: The source of randomness; torch's global one by default.
+            half_width: As for `decompose`.
+            mode: Which to edit, counting up in frequency from 0; drawn by default.
+            gain_db: The range of the other item's level over this one's.
+        """
+
+class ModeGain(_ModeGain):
+    """Re-weigh one mode by a gain drawn from `gain_db`."""
+    def __init__(
+        self,
+        fsst: _FSSTN,
+        n_modes: int,
+        *,
+        p: float = 1.0,
+        generator: Generator | None = None,
+        half_width: float | None = None,
+        mode: int | None = None,
+        gain_db: tuple[float, float] = (-6.0, 6.0),
+    ) -> None:
+        """Build the module.
+
+        Args:
+            fsst: The transform that finds the modes. Its window must keep them apart.
+            n_modes: How many to look for.
+            p: The share of items to change.
+            generator: The source of randomness; torch's global one by default.
+            half_width: As for `decompose`.
+            mode: Which to edit, counting up in frequency from 0; drawn by default.
+            gain_db: The range of the gain.
+        """
+
+class PitchShift(_PitchShift):
+    """Raise or lower each item, at the same speed.
+
+    Example:
+        >>> PitchShift(8000)(torch.randn(2, 8000)).shape
+        torch.Size([2, 8000])
+    """
+    def __init__(
+        self,
+        sample_rate: float,
+        *,
+        p: float = 1.0,
+        generator: Generator | None = None,
+        link_channels: bool = False,
+        sigma: float | None = None,
+        semitones: tuple[float, float] = (-2.0, 2.0),
+        keep_formants: bool = False,
+    ) -> None:
+        """Build the module.
+
+        Args:
+            sample_rate: In Hz.
+            p: The share of items to change.
+            generator: The source of randomness; torch's global one by default.
+            link_channels: Take the input as `(..., channels, time)`, and change an item's channels as one recording.
+            sigma: The window's width in seconds. By default each item's is chosen from its sound.
+            semitones: The range of the shift.
+            keep_formants: Leave a voice's spectral envelope where it was.
+        """
+
+class ResidualGain(_ResidualGain):
+    """Re-weigh all but the modes by a gain drawn from `gain_db`."""
+    def __init__(
+        self,
+        fsst: _FSSTN,
+        n_modes: int,
+        *,
+        p: float = 1.0,
+        generator: Generator | None = None,
+        half_width: float | None = None,
+        gain_db: tuple[float, float] = (-12.0, 6.0),
+    ) -> None:
+        """Build the module.
+
+        Args:
+            fsst: The transform that finds the modes. Its window must keep them apart.
+            n_modes: How many to look for.
+            p: The share of items to change.
+            generator: The source of randomness; torch's global one by default.
+            half_width: As for `decompose`.
+            gain_db: The range of the gain.
+        """
+
+class ScaleModulation(_ScaleModulation):
+    """Scale how far one mode strays from its mean frequency, as far as the hop lets it be seen."""
+    def __init__(
+        self,
+        fsst: _FSSTN,
+        n_modes: int,
+        *,
+        p: float = 1.0,
+        generator: Generator | None = None,
+        half_width: float | None = None,
+        mode: int | None = None,
+        depth: tuple[float, float] = (0.5, 1.5),
+    ) -> None:
+        """Build the module.
+
+        Args:
+            fsst: The transform that finds the modes. Its window must keep them apart.
+            n_modes: How many to look for.
+            p: The share of items to change.
+            generator: The source of randomness; torch's global one by default.
+            half_width: As for `decompose`.
+            mode: Which to edit, counting up in frequency from 0; drawn by default.
+            depth: The range of the factor. 0 makes a steady tone, and 2 doubles a vibrato or a sweep.
+        """
+
+class ShiftHarmonics(_ShiftHarmonics):
+    """Multiply the frequencies of a fundamental and its overtones by one factor.
+
+    The length, each harmonic's loudness and the residual stay as they were.
+
+    Example:
+        >>> from torch_hosst import FSSTN
+        >>> t = torch.arange(4000) / 8000
+        >>> voice = sum(torch.sin(2 * torch.pi * 200 * k * t) / k for k in (1, 2, 3))
+        >>> higher = ShiftHarmonics(FSSTN(2, sample_rate=8000), 3, scale=(1.1, 1.1))(voice)
+        >>> (2 * torch.fft.rfft(higher).abs().topk(3).indices).tolist()
+        [220, 440, 660]
+    """
+    def __init__(
+        self,
+        fsst: _FSSTN,
+        harmonics: int,
+        *,
+        p: float = 1.0,
+        generator: Generator | None = None,
+        half_width: float | None = None,
+        scale: tuple[float, float] = (0.9, 1.1),
+        f_min: float | None = None,
+        f_max: float | None = None,
+    ) -> None:
+        """Build the module.
+
+        Args:
+            fsst: The transform that finds the modes. Its window must keep them apart.
+            harmonics: How many, the fundamental included.
+            p: The share of items to change.
+            generator: The source of randomness; torch's global one by default.
+            half_width: As for `decompose`.
+            scale: The range of the factor, drawn uniformly in its logarithm.
+            f_min: Seek the fundamental from this frequency in Hz.
+            f_max: Seek it up to this frequency in Hz.
+        """
+
+class ShiftMode(_ShiftMode):
+    """Move one mode by a frequency drawn from `shift`."""
+    def __init__(
+        self,
+        fsst: _FSSTN,
+        n_modes: int,
+        *,
+        p: float = 1.0,
+        generator: Generator | None = None,
+        half_width: float | None = None,
+        mode: int | None = None,
+        shift: tuple[float, float] | None = None,
+    ) -> None:
+        """Build the module.
+
+        Args:
+            fsst: The transform that finds the modes. Its window must keep them apart.
+            n_modes: How many to look for.
+            p: The share of items to change.
+            generator: The source of randomness; torch's global one by default.
+            half_width: As for `decompose`.
+            mode: Which to edit, counting up in frequency from 0; drawn by default.
+            shift: The range of the shift in Hz; 1 / sigma each way by default.
+        """
+
+class TimeStretch(_TimeStretch):
+    """Play each item faster or slower, at the same pitch. It returns the new lengths too.
+
+    Example:
+        >>> y, lengths = TimeStretch(8000, rate=(2, 2))(torch.randn(2, 8000))
+        >>> y.shape, lengths.tolist()
+        (torch.Size([2, 4000]), [4000, 4000])
+    """
+    def __init__(
+        self,
+        sample_rate: float,
+        *,
+        p: float = 1.0,
+        generator: Generator | None = None,
+        link_channels: bool = False,
+        sigma: float | None = None,
+        rate: tuple[float, float] = (0.8, 1.25),
+    ) -> None:
+        """Build the module.
+
+        Args:
+            sample_rate: In Hz.
+            p: The share of items to change.
+            generator: The source of randomness; torch's global one by default.
+            link_channels: Take the input as `(..., channels, time)`, and change an item's channels as one recording.
+            sigma: The window's width in seconds. By default each item's is chosen from its sound.
+            rate: The range of the rate, drawn uniformly in its logarithm. Above 1 is faster.
+        """
+
+class WarpFrequency(_WarpFrequency):
+    """Move every frequency estimate f to `scale * f + shift` before it is binned.
+
+    Ridges stay as thin as they were, since no picture is interpolated.
+
+    Example:
+        >>> from torch_hosst import MelFSST
+        >>> WarpFrequency(MelFSST(16000, n_mels=40))(torch.randn(4, 8000)).shape
+        torch.Size([4, 40, 41])
+    """
+    def __init__(
+        self,
+        transform: Module,
+        *,
+        p: float = 1.0,
+        generator: Generator | None = None,
+        scale: tuple[float, float] = (0.9, 1.1),
+        shift: tuple[float, float] = (0.0, 0.0),
+    ) -> None:
+        """Build the module.
+
+        Args:
+            transform: An `FSSTN`, a `WSSTN`, a feature layer, or another of these wrappers.
+            p: The share of items to change.
+            generator: The source of randomness; torch's global one by default.
+            scale: The range of the factor, drawn uniformly in its logarithm.
+            shift: The range of the shift in Hz. Wavelet rows cannot be shifted.
+        """

@@ -1,0 +1,72 @@
+"""The STFTs of a signal under a family of windows: V^g of the paper's section II-A."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_hosst.functional.banks.framing import Framing
+
+
+class _Fields(NamedTuple):
+    moments: Tensor
+    derivatives: Tensor | None
+    curvature: Tensor | None
+    frequencies: Tensor
+    sigma: Tensor
+    time_unit: Tensor
+    norms: Tensor
+    by_sigma: Tensor | None
+
+
+class Bank(_Fields):
+    """STFTs with time measured as u = t / `time_unit`, in the units of the squeezed plane.
+
+    Attributes:
+        moments: `(..., k, bins, frames)`, with windows u^k g. Entry 0 is the plain STFT.
+        derivatives: the same with u^k g'. None for the Gaussian, whose g' is -u g.
+        curvature: `(..., bins, frames)` with g'', or None unless asked for.
+        frequencies: `(bins,)` in Hz.
+        sigma: the window's width in seconds.
+        time_unit: sigma / sqrt(2 pi) in seconds, without gradient.
+        norms: the norms of the windows of `moments`, then of `derivatives`, relative to g's.
+        by_sigma: if sigma is learnt, `moments` and `derivatives` once more, differentiable in sigma
+            alone. The stable gradient treats sigma apart from the signal.
+        framing: its `n_fft`, hop and sides. `STFTBank` sets this, and it is not among the tuple's
+            eight items.
+    """
+
+    framing: Framing | None = None
+
+    def _replace(self, **changes: Any) -> "Bank":
+        bank = Bank(**self._asdict() | changes)
+        bank.framing = self.framing
+        return bank
+
+
+def stft_bank(padded: Tensor, windows: Tensor, framing: Framing) -> Tensor:
+    """`(..., samples)` under `(k, n_fft)` windows to complex `(..., k, frames, bins)`.
+
+    Phase refers to the centre of each frame, and bins ascend in frequency.
+    """
+    frames = centre_first(padded.unfold(-1, framing.n_fft, framing.hop_length))
+    frames = frames.unsqueeze(-3) * centre_first(windows).unsqueeze(-2)
+    if not torch.compiler.is_compiling() and frames.numel() == 0:  # FFT libraries refuse these.
+        return frames[..., : framing.bins] * 1j
+    if framing.onesided:
+        return torch.fft.rfft(frames)
+    return torch.fft.fftshift(torch.fft.fft(frames), -1)
+
+
+def centre_first(frames: Tensor) -> Tensor:
+    """Rotate the last axis so that a frame's centre comes first, as the FFT counts time."""
+    half = frames.shape[-1] // 2
+    return torch.cat([frames[..., half:], frames[..., :half]], -1)
+
+
+def mirror_weights(framing: Framing, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """2 for a bin that also stands for its negative-frequency twin, otherwise 1."""
+    index = framing.bin_indices(dtype, device)
+    if not framing.onesided:
+        return torch.ones_like(index)
+    return 1 + ((index > 0) & (index < framing.n_fft / 2)).to(dtype)

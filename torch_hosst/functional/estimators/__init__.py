@@ -1,0 +1,1 @@
+"""Estimators: from a bank to each coefficient's frequency and its derivatives."""

@@ -1,0 +1,1 @@
+"""Filters on waveforms: low-pass design, detrending and linear prediction."""

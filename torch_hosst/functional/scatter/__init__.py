@@ -1,0 +1,1 @@
+"""Rows of a plane, and moving values into them."""

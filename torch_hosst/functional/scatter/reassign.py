@@ -1,0 +1,24 @@
+"""The reassignment method: move energy in time as well as in frequency (section IV)."""
+
+import torch
+from torch import Tensor
+
+from torch_hosst.functional.scatter.squeeze import GUARD, place_on_bins
+
+
+def reassign(energy: Tensor, row: Tensor, frame: Tensor, *, binning: str = "soft") -> Tensor:
+    """Sum `energy` `(..., bins, frames)` at the finite, fractional indices `row` and `frame`.
+
+    The result has the same shape. What falls outside it is dropped.
+    """
+    rows, frames = energy.shape[-2:]
+    across = place_on_bins(row, 0, rows, binning == "hard")
+    along = place_on_bins(frame, 0, frames, binning == "hard")
+    width = frames + 2 * GUARD
+    corner = ((across.lower.long() + GUARD) * width + along.lower.long() + GUARD).flatten(-2)
+    out = energy.new_zeros(*energy.shape[:-2], (rows + 2 * GUARD) * width)
+    for up, row_share in ((0, 1 - across.upper), (width, across.upper)):
+        for on, frame_share in ((0, 1 - along.upper), (1, along.upper)):
+            share: Tensor = energy * row_share * frame_share
+            out = torch.scatter_add(out, -1, corner + up + on, share.flatten(-2))
+    return out.unflatten(-1, (-1, width))[..., GUARD:-GUARD, GUARD:-GUARD]

@@ -1,0 +1,1 @@
+"""The computation that every back end performs, stated once in plain torch."""

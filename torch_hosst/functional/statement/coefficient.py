@@ -1,0 +1,226 @@
+"""What happens to one STFT coefficient: the statement from which every back end comes.
+
+A kind of plane, or an estimator, is one function here; see `context` for what it may read and do.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from torch_hosst.functional.banks.axes import Axis
+from torch_hosst.functional.banks.layout import Layout
+from torch_hosst.functional.estimators import pointwise, pooled
+from torch_hosst.functional.estimators.hankel import power
+from torch_hosst.functional.estimators.pointwise import Estimate
+from torch_hosst.functional.scatter.squeeze import Placement, place_on_bins, place_on_nodes
+from torch_hosst.functional.statement.context import BinContext, Operand
+
+
+class Estimator(NamedTuple):
+    """A way from STFTs to a local polynomial.
+
+    Attributes:
+        estimate: takes a context, the order, whether windows of g' take part, and how many terms.
+        counts: from the orders in use, and whether g is the Gaussian, to how many windows of g
+            and of g' it reads.
+        follows_width: the estimate depends on the unit of u; see `Layout`.
+        has_poles: it has a stable gradient apart from the exact one.
+    """
+
+    estimate: Callable[[BinContext, int, bool, int], Estimate]
+    counts: Callable[[Sequence[int], bool], tuple[int, int]]
+    follows_width: bool
+    has_poles: bool
+
+    def layout(
+        self, orders: Sequence[int], moments: int, axis: type[Axis], gaussian: bool
+    ) -> Layout:
+        """The windows for these orders, among them at least so many `moments`."""
+        needed, derivatives = self.counts(orders, gaussian)
+        return Layout(max(needed, moments), derivatives, axis, gaussian, self.follows_width)
+
+
+ESTIMATORS = {
+    "pointwise": Estimator(pointwise.estimate, pointwise.window_counts, False, True),
+    "pooled": Estimator(pooled.estimate, pooled.window_counts, True, False),
+}
+
+
+class Plane(NamedTuple):
+    """One of `KINDS`, from the estimate of this order. At order 0 there is none.
+
+    With a `page`, its rows are consecutive bins, that many rows' worth above `Rows.first_paged`.
+    """
+
+    kind: str
+    order: int
+    page: int | None = None
+
+    @property
+    def width(self) -> int:
+        return KINDS[self.kind].width
+
+    @property
+    def moves(self) -> bool:
+        return self.order > 0 and KINDS[self.kind].moves
+
+
+def layout_for(planes: Sequence[Plane], estimator: str, axis: type[Axis], gaussian: bool) -> Layout:
+    """The windows that the estimator needs, and those that the planes ask for."""
+    moments = max([KINDS[plane.kind].moments for plane in planes])
+    return ESTIMATORS[estimator].layout([plane.order for plane in planes], moments, axis, gaussian)
+
+
+class KernelKey(NamedTuple):
+    """The settings that shape the work, and so a kernel. All others are `RuntimeParameters`."""
+
+    planes: tuple[Plane, ...]
+    estimator: str
+    layout: Layout
+    searched: bool
+    hard: bool
+    thresholded: bool
+
+
+class Coefficient:
+    """What a plane's function sees. `value` is V_0, weighted as the output wants it."""
+
+    def __init__(self, context: BinContext, key: KernelKey) -> None:
+        self.context, self.key, parameters = context, key, context.parameters
+        self._estimates: dict[int, Estimate] = {}
+        self.value = context.moment(0)
+        if key.layout.axis.has_twins:
+            self.value = (self.value * parameters.twin_weight).where(has_twin(context), self.value)
+        if key.thresholded:
+            self.value = self.value.where(
+                ~(power(self.value * parameters.inverse_threshold) <= 1), 0
+            )
+
+    def estimate(self, order: int) -> Estimate:
+        if order not in self._estimates:
+            key = self.key
+            terms = max([KINDS[p.kind].terms for p in key.planes if p.order == order])
+            with_derivatives = order == 1 or not key.layout.gaussian
+            estimate = ESTIMATORS[key.estimator].estimate
+            self._estimates[order] = estimate(self.context, order, with_derivatives, terms)
+        return self._estimates[order]
+
+    def shift(self, order: int) -> Operand:
+        """The estimate less the bin's own frequency, in bins as wide as this one."""
+        return self.estimate(order).z[0].imag * -self.context.bins_per_radian
+
+    def group_delay(self) -> Operand:
+        """From the frame's centre: in samples, or for a wavelet in cycles. It reads 2 moments."""
+        context = self.context
+        delay = pointwise.centroid(context.moment(0), context.moment(1), context.limits.tiny)
+        period = context.layout.axis.bin_period(context.parameters)
+        return delay * (period * (context.bins_per_radian * math.tau).reciprocal())
+
+
+def has_twin(context: BinContext) -> Operand:
+    """Whether a one-sided bin stands for one of negative frequency too."""
+    return (context.bin_index > 0) & (context.bin_index < context.parameters.n_fft * 0.5)
+
+
+def squash(value: Operand) -> Operand:
+    """Bring an estimate, poles and all, smoothly into (-1, 1)."""
+    return value * (value * value + 1).rsqrt()
+
+
+def _complex(here: Coefficient, order: int) -> list[Operand]:
+    return [here.value.real, here.value.imag]
+
+
+def _energy(here: Coefficient, order: int) -> list[Operand]:
+    return [power(here.value)]
+
+
+def _shift(here: Coefficient, order: int) -> list[Operand]:
+    return [here.shift(order)]
+
+
+def _delay(here: Coefficient, order: int) -> list[Operand]:
+    return [here.group_delay()]
+
+
+def _offset(here: Coefficient, order: int) -> list[Operand]:
+    return [power(here.value) * squash(here.shift(order) * here.context.parameters.inverse_reach)]
+
+
+def _chirp(here: Coefficient, order: int) -> list[Operand]:
+    scale = here.context.bins_per_radian * here.context.parameters.inverse_reach
+    return [power(here.value) * squash(here.estimate(order).z[1].imag * -(scale * scale))]
+
+
+def _coherence(here: Coefficient, order: int) -> list[Operand]:
+    return [power(here.value) * here.estimate(order).coherence]
+
+
+class Kind(NamedTuple):
+    """A kind of plane.
+
+    Attributes:
+        values: what a coefficient adds to it: one real number, or a complex one's two parts.
+        width: which of those.
+        moves: they go to the estimate, and not to the coefficient's own bin.
+        terms: how many of the estimate's z_k it reads.
+        mirror: the signs of its parts at -f, in the conjugate signal.
+        moments: how many of V_0, V_1, ... it reads through `BinContext.moment`.
+    """
+
+    values: Callable[[Coefficient, int], list[Operand]]
+    width: int = 1
+    moves: bool = False
+    terms: int = 1
+    mirror: tuple[float, ...] = (1.0,)
+    moments: int = 1
+
+
+KINDS = {
+    "complex": Kind(_complex, width=2, moves=True, mirror=(1.0, -1.0)),
+    "energy": Kind(_energy, moves=True),
+    "shift": Kind(_shift, mirror=(-1.0,)),
+    "delay": Kind(_delay, moments=2),
+    "offset": Kind(_offset, mirror=(-1.0,)),
+    "chirp": Kind(_chirp, terms=2, mirror=(-1.0,)),
+    "coherence": Kind(_coherence),
+}
+
+
+def place(context: BinContext, key: KernelKey, frequency: Operand) -> Placement:
+    if key.searched:
+        return place_on_nodes(frequency, context, key.hard)
+    parameters = context.parameters
+    period = parameters.n_fft if key.layout.axis.is_circle else None
+    return place_on_bins(frequency, parameters.first_row, parameters.rows, key.hard, period)
+
+
+def _propagate_nan(
+    context: BinContext, values: list[Operand], placement: Placement
+) -> tuple[list[Operand], Placement]:
+    """A NaN may reach only some of a frame's wavelets. It must show, even if they are not rows."""
+    size: Operand = sum([stft.real.detach().abs() for stft in context.stfts])
+    is_sound, inside = size < math.inf, placement.lower.clamp(0.0, context.parameters.rows - 1)
+    lower = placement.lower.where(is_sound, inside)
+    return [values[0].where(is_sound, size), *values[1:]], Placement(lower, placement.upper)
+
+
+def contributions(context: BinContext, key: KernelKey) -> list[tuple[Operand, list[Operand]]]:
+    """For each plane: a row, and the values to add to it followed by those for the row above."""
+    here, axis, found = Coefficient(context, key), key.layout.axis, []
+    for plane in key.planes:
+        values, frequency = KINDS[plane.kind].values(here, plane.order), context.bin_index
+        if plane.moves:
+            shift = here.shift(plane.order)
+            frequency, mirrored = axis.destination(frequency, shift, context.parameters)
+            if mirrored is not None:
+                values[1:] = [(-value).where(mirrored, value) for value in values[1:]]
+        if plane.page is None:
+            placement = place(context, key, frequency)
+        else:
+            first, rows = context.parameters.first_row, context.parameters.rows
+            placement = place_on_bins(frequency, first + rows * plane.page, rows, True)
+        if not axis.is_uniform:
+            values, placement = _propagate_nan(context, values, placement)
+        found.append((placement.lower, placement.shares(values)))
+    return found

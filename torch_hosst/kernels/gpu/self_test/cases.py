@@ -1,0 +1,144 @@
+"""The back end's entry points, each of which first runs its self-test on a small input.
+
+The inputs are made with NumPy's own generator, so torch's random state is left alone.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hosst.functional.banks.framing import Framing
+from torch_hosst.functional.banks.wavelets import plan_wavelet, wavelet_family
+from torch_hosst.functional.banks.windows import NARROWEST, ROOT_2PI, window_family
+from torch_hosst.functional.scatter.grids import Rows, plan_rows
+from torch_hosst.functional.statement.planes import Spec
+from torch_hosst.kernels import plain
+from torch_hosst.kernels.backends import building
+from torch_hosst.kernels.gaussian import Gaussian
+from torch_hosst.kernels.gpu import driver, path, windows
+from torch_hosst.kernels.gpu.printer import source
+from torch_hosst.kernels.gpu.self_test.runner import require_agreement
+
+_SLACK = {torch.float32: 1e-4, torch.float64: 1e-8}  # of a result's size
+_ROUNDINGS = (
+    30  # times the error of plain torch in the same precision, beside the estimator's poles
+)
+
+
+def _noise(seed: int, *shape: int) -> Tensor:
+    return torch.from_numpy(np.random.default_rng(seed).standard_normal(shape))
+
+
+def _small(spec: Spec, parts: int, windows_per_item: bool, nodes_per_item: bool) -> list[Any]:
+    """The arguments for two short items, in float64 on the CPU, that take the same kernels."""
+    layout, is_searched = spec.layout, spec.rows.first_bin is None
+    widths, octaves = torch.tensor([3.0, 2.6], dtype=torch.float64, device="cpu"), None
+    if not layout.axis.is_uniform:
+        plan = plan_wavelet(None, (2.6, 3.0), layout.counts, 0.06, 15, 8)
+        octaves, nodes = plan.octaves, plan.first + torch.arange(-1, 17).to(widths)
+        framing = Framing(2 * octaves.margin, 6)
+        rows = Rows(16, plan.first, -3.0, plan.first + 20.0)
+        family = torch.stack([wavelet_family(plan, each, layout) for each in widths])
+        bins_per_radian = 1 / (octaves.growth * ROOT_2PI * widths)
+    else:
+        framing = Framing(32, 11)
+        rows, nodes = plan_rows(
+            dataclasses.replace(framing, onesided=spec.framing.onesided), None, None, None
+        )
+        family = window_family(None, 2.3 * widths, 32, layout.counts, layout.hermite) / 32
+        bins_per_radian = 32 / (2.3 * ROOT_2PI * widths)
+    if is_searched:
+        rows, nodes = rows._replace(first_bin=None), nodes + 0.3 * nodes.sin()
+    framing = dataclasses.replace(framing, onesided=spec.framing.onesided)
+    changes: dict[str, Any] = {
+        "threshold": spec.threshold and 0.02,
+        "reach": 2.0,
+        "pool_width": 1.0,
+    }
+    spec = dataclasses.replace(spec, framing=framing, rows=rows, octaves=octaves, **changes)
+    signal = _noise(0, 2, framing.n_fft + 3 * framing.hop_length, parts)
+    bank = (family, bins_per_radian) if windows_per_item else (family[0], bins_per_radian[0])
+    return [signal, *bank, torch.stack([nodes, nodes + 0.4]) if nodes_per_item else nodes, spec]
+
+
+def _run(name: str, given: tuple[Any, ...]) -> Any:
+    is_backward = name == "backward"
+    signal, family, _, nodes, spec, *flags = given[is_backward:]
+    task = driver.Task.of(spec, signal.dtype, is_backward, any(flags))
+    variant, device, dtype = driver.variant_of(task, family, nodes), signal.device, signal.dtype
+
+    def trial() -> list[tuple[Tensor, Tensor, float]]:
+        *tensors, small = _small(
+            spec, signal.shape[2], variant.windows_per_item, variant.nodes_per_item
+        )
+        tensors = [_noise(1, 2, 4, small.columns)] * is_backward + tensors
+
+        def results(back_end: Any, *where: Any, nudge: int = 0) -> list[Tensor]:
+            moved = [
+                each * (1 + nudge * torch.finfo(dtype).eps * _noise(nudge, *each.shape))
+                for each in tensors
+            ]
+            out = getattr(back_end, name)(*(each.to(*where) for each in moved), small, *flags)
+            return list(out) if is_backward else [out]
+
+        truths = results(plain, "cpu", torch.float64)
+        rounded = zip(*(results(plain, "cpu", dtype, nudge=k) for k in (1, 2, 3)), strict=True)
+        allowed = [
+            _SLACK[dtype] * truth.abs().sum()
+            + _ROUNDINGS * max((r - truth).abs().sum() for r in some)
+            for truth, some in zip(truths, rounded, strict=True)
+        ]
+        return list(zip(results(driver, device, dtype), truths, map(float, allowed), strict=True))
+
+    key = (task, variant, signal.shape[2], spec.framing.onesided, *flags)
+    require_agreement(signal, key, building()(lambda: source(task, variant)), trial)
+    return getattr(driver, name)(*given)
+
+
+def forward(*arguments: Any) -> Tensor:
+    return _run("forward", arguments)
+
+
+def backward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+    return _run("backward", arguments)
+
+
+def gaussian(like: Tensor, logit: Tensor | None, stretch: Tensor | None, shape: Gaussian) -> Any:
+    def trial() -> list[tuple[Tensor, Tensor, float]]:
+        small, start = Gaussian(32, (4, 1), shape.hermite, 0.5, 6.0, 10.0), _noise(2, 1)[0].float()
+        factors, dtype = torch.tensor([0.75, 2.0], device="cpu").double(), like.dtype.to_real()
+
+        def stated(logit: Tensor) -> Tensor:
+            width = factors * NARROWEST * (small.widest / NARROWEST) ** logit.sigmoid()
+            bins_per_radian = 32 / (ROOT_2PI * (width if small.hermite else width.detach()))
+            family = window_family(None, width, 32, small.counts, small.hermite)
+            return torch.cat([small.gain * family.flatten(), bins_per_radian])
+
+        truths = stated(start.double()), torch.func.jacrev(stated)(start.double())
+        ours = windows.gaussian(like, start.to(like.device), factors.to(like.device, dtype), small)
+        return [
+            (a, b, _SLACK[dtype] * float(b.abs().sum())) for a, b in zip(ours, truths, strict=True)
+        ]
+
+    require_agreement(like, ("gaussian", like.dtype, shape.hermite), str, trial)
+    return windows.gaussian(like, logit, stretch, shape)
+
+
+def cheapest_paths(cost: Tensor, *arguments: Any) -> None:
+    def trial() -> list[tuple[Tensor, Tensor, float]]:
+        small, rows = 3 * _noise(3, 2, 4, 70).float(), torch.arange(70, device="cpu")
+        least = small[:, 0]
+        for frame in small.unbind(1)[1:]:
+            least = frame + (least[:, None] + 0.1 * (rows[:, None] - rows) ** 2).amin(-1)
+        paths = torch.zeros(2, 4, dtype=torch.int64, device=cost.device)
+        ones = torch.ones(2, device=cost.device)
+        path.cheapest_paths(small.to(cost.device), 0.1 * ones, 0.0, ones, paths)
+        found = paths.cpu().clamp(0, 69)
+        total = small.gather(2, found[..., None]).sum((1, 2)) + 0.1 * found.diff().square().sum(1)
+        return [(total, least.amin(1), 1e-3)]
+
+    require_agreement(cost, "ridges", str, trial)
+    path.cheapest_paths(cost, *arguments)
