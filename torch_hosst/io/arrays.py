@@ -20,7 +20,14 @@ from torch_hosst.io.units import hertz_in, rate_of_step, seconds_in
 
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".nc")
 
-_RATE_NAMES = "fs|sr|srate|rate|sampl(e|ing)_?(rate|freq|frequency)"
+_RATE_NAMES = (
+    "fs|sr|srate|sfreq|rate|sampl(e|ing)[ _]?(rate|freq|frequency)|samples_?per_?sec(ond)?"
+)
+_PERIOD_NAMES = "dt|sampl(e|ing)[ _]?(interval|period)"  # These need a unit.
+_UNIT_ENDING = (
+    r"(?i:[ _(\[]*(?:in[ _]?)?([kmg]?hz)|(?<!per)[ _(\[]+(?:in[ _])?([mun]?s|sec))[)\]]?$"
+    r"|(?<=[a-z])(?<!Per)(?:In)?(Sec|Seconds|Ms|Us|Ns)$"
+)
 _STEP_NAMES = ("Xspacing", "dx", "dt")
 _VAGUE_NAMES = ("rate", "dx")  # A shaft has a rate too, and an array of sensors a dx.
 _START = "start_time"
@@ -72,13 +79,13 @@ def _setting(
     name: str, value: Any, attributes: dict[str, Any], beside: dict[str, Any]
 ) -> tuple[str, float, str]:
     """Its bare name, number and unit. The unit may end the name or the text, or be an attribute."""
-    bare, *suffix = re.split(r"(?i)_(?=[kmg]?hz$|[mun]?s$|sec$)", _leaf(name))
+    bare, *suffix = re.split(_UNIT_ENDING, _leaf(name), maxsplit=1)
     unit = _text(attributes, "units", "unit") or _text(beside, f"{name}_units", f"{name}_unit")
     if isinstance(value, str | bytes) and (
         typed := re.fullmatch(r"\s*([\d.eE+-]+)\s*(\D.*)", _text({"": value}, ""))
     ):
         value, unit = typed.groups()
-    return bare, _number(value), unit or "".join(suffix)
+    return bare, _number(value), unit or "".join(filter(None, suffix))
 
 
 def _stated(entries: dict[str, Entry], key: str) -> list[Stated]:
@@ -100,7 +107,9 @@ def _stated(entries: dict[str, Entry], key: str) -> list[Stated]:
         # Another unit than one of time, such as metres, gives no rate.
         if re.fullmatch(_RATE_NAMES, bare.lower()):
             claims.append(Stated(number * (hertz_in(unit) or 0), source, start, doubt))
-        elif bare in _STEP_NAMES and (name in attributes or (bare == "dt" and unit)):
+        elif (bare in _STEP_NAMES and name in attributes) or (
+            unit and re.fullmatch(_PERIOD_NAMES, bare.lower())
+        ):
             precision = 1.2e-7 if np.asarray(value).dtype == np.float32 else 1e-12
             rate = rate_of_step(number * (seconds_in(unit or axis_unit) or 0), precision)
             claims.append(Stated(rate, source, start, doubt))

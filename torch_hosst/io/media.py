@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from torch_hosst._extras import require
-from torch_hosst.io.part import Origin
+from torch_hosst.io.part import Origin, offset
 from torch_hosst.io.recording import ReadOptions, UnwritableError
 from torch_hosst.io.source import Source, reading_as, within
 from torch_hosst.io.tracks import Stretch, Track, line_up
@@ -38,7 +38,7 @@ def read_media(
         with (
             reading_as("audio"),
             path.open("rb") as file,
-            av.open(file, container_options=_CONTAINERS) as container,
+            av.open(file, container_options=_CONTAINERS, metadata_errors="replace") as container,
         ):
             yield container
 
@@ -49,7 +49,7 @@ def read_media(
     def stretches(track: int) -> list[Stretch]:
         """Only as far as the part that is wanted."""
         found, due, longest, rows = list[Stretch](), 0.0, 0.0, 0
-        begin = options.start if isinstance(options.start, int | float) else 0
+        begin = offset(options, Origin(), math.inf, [])
         for frame in frames(track):
             time = due if frame.time is None else frame.time
             seconds = frame.samples / frame.sample_rate

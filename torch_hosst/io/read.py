@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.io import arrays, audio, edf, media, physionet, radio, seismic, tdms
+from torch_hosst.io import arrays, audio, edf, media, physionet, power, radio, seismic, tdms, uff
 from torch_hosst.io.containers import HDF5_MARK
 from torch_hosst.io.recording import ReadOptions, Recording, seconds_or_date
 from torch_hosst.io.source import Source, as_recording
@@ -29,20 +29,27 @@ _KINDS: dict[str, tuple[_Reader, tuple[str, ...]]] = {
     "LVM": (lvm.read_lvm, (".lvm",)),
     "EDF, BDF": (edf.read_edf, edf.SUFFIXES),
     "WFDB": (physionet.read_wfdb, physionet.SUFFIXES),
+    "UFF": (uff.read_uff, uff.SUFFIXES),
+    "COMTRADE": (power.read_comtrade, power.SUFFIXES),
     "miniSEED": (seismic.read_miniseed, seismic.MINISEED_SUFFIXES),
     "SAC": (seismic.read_sac, (".sac",)),
     "SigMF": (radio.read_sigmf, radio.SIGMF_SUFFIXES),
     "I/Q samples named .cf32, .cs16, .cs8 or .cu8": (radio.read_raw, tuple(radio.RAW_TYPES)),
 }
 _READERS = {suffix: reader for reader, suffixes in _KINDS.values() for suffix in suffixes}
+_OTHERS = {
+    b"SQLite format": "an SQLite database",
+    b"PAR1": "a Parquet table",
+    b"ARROW1": "an Arrow table",
+}
 _ARCHIVES = (b"PK\3\4", b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"7z\xbc\xaf")
-# What to look for in a folder. A SigMF pair is one recording.
-SUFFIXES = frozenset(_READERS) - {".sigmf-data"}
+# What to look for in a folder. A SigMF pair is one recording, as is a COMTRADE pair.
+SUFFIXES = frozenset(_READERS) - {".sigmf-data", ".cfg"}
 
 
 def _head(path: Path) -> bytes:
     with path.open("rb") as file:
-        return file.read(32)
+        return file.read(512)
 
 
 def _reader(path: Path) -> _Reader:
@@ -52,8 +59,12 @@ def _reader(path: Path) -> _Reader:
         return named
     if physionet.has_header(path):
         return physionet.read_wfdb
-    if lvm.MARK.encode() in (head := _head(path)).replace(b"\0", b""):
+    if lvm.MARK.encode() in (head := _head(path))[:64].replace(b"\0", b""):
         return lvm.read_lvm
+    if power.config_of(path):
+        return power.read_comtrade
+    if uff.is_uff(head):
+        return uff.read_uff
     if named:  # LabVIEW can leave out its headers.
         return layout.read_text
     if seismic.is_miniseed(head):
@@ -61,6 +72,15 @@ def _reader(path: Path) -> _Reader:
     if head.startswith(HDF5_MARK):
         return arrays.read_arrays
     return audio.read_audio if audio.is_audio(path) else layout.read_text
+
+
+def source_files(path: Path) -> list[Path]:
+    """Every file on which the reading of this one may depend."""
+    if path.suffix.lower() == ".hea" or physionet.has_header(path):
+        return physionet.record_files(path)
+    pairs = ((".sigmf-meta", ".sigmf-data"), (".cfg", ".dat"), (".CFG", ".DAT"))
+    suffixes = next((pair for pair in pairs if path.suffix in pair), ())
+    return [each for each in map(path.with_suffix, suffixes) if each.exists()] or [path]
 
 
 def read_recording(path: str | os.PathLike[str], options: ReadOptions | None = None) -> Recording:
@@ -85,10 +105,15 @@ def read_recording(path: str | os.PathLike[str], options: ReadOptions | None = N
     except NotTextError as error:
         if path.suffix.lower() in _READERS and not error.is_binary:
             raise
-        cure = "; if it is an archive, unpack it" * _head(path).startswith(_ARCHIVES)
-        cure += "; if it is text, see --encoding" * (path.suffix.lower() in _READERS and not cure)
+        head = _head(path)
+        kind = next((name for mark, name in _OTHERS.items() if head.startswith(mark)), None)
+        cure = "; if it is an archive, unpack it" * head.startswith(_ARCHIVES)
+        may_be_text = path.suffix.lower() in _READERS and not (cure or kind)
         raise ValueError(
-            f"this is not a kind of file that can be read{cure}. The kinds are: {'; '.join(_KINDS)}"
+            f"this is {f'{kind}, and ' * bool(kind)}not a kind of file that can be read{cure}"
+            f"{'; if it is text, see --encoding' * may_be_text}. Read it with its own library and "
+            "pass the array: to a layer as torch.as_tensor(x), or to the command in a file from "
+            f"numpy.savez(name, x=x, sample_rate=rate). The kinds are: {'; '.join(_KINDS)}"
         ) from None
 
 

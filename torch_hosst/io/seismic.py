@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,42 +30,68 @@ def _nominal(rates: list[float]) -> float:
     return middle if len(set(rates)) == 1 else simplest(middle, _MEASURED)
 
 
+class _Segment(NamedTuple):
+    """Samples without a gap. For each of its records: the byte offset, the size and the samples."""
+
+    source: str
+    samprate: float
+    starttime: int
+    samplecnt: int
+    records: list[tuple[int, int, int]]
+
+
+def _segments(mseed: Any, held: np.ndarray, is_volume: bool) -> list[_Segment]:
+    def located(record: Any) -> tuple[int, int, int]:
+        offset = np.frombuffer(record.record_mv, np.uint8).ctypes.data - held.ctypes.data
+        return offset, record.reclen, record.samplecnt
+
+    traces = mseed.MS3TraceList.from_buffer(held, record_list=True, skip_not_data=is_volume)
+    return [
+        _Segment(
+            t.sourceid,
+            s.samprate,
+            s.starttime,
+            s.samplecnt,
+            [located(p.record) for p in s.recordlist],
+        )
+        for t in traces
+        for s in t
+    ]
+
+
 def read_miniseed(path: Path, options: ReadOptions) -> Source:
     mseed = require("pymseed", "seismic", "reading miniSEED")
-    with reading_as("miniSEED"), path.open("rb") as file:
-        head = file.read(8)
+    with reading_as("miniSEED"):
+        # libmseed cannot open every path that Python can, such as one on Windows that is not ASCII.
+        head = (held := np.memmap(path, np.uint8, "c"))[:8].tobytes()
         is_volume = head[6:7] == b"V"  # Full SEED has headers that are no records.
-        traces = mseed.MS3TraceList.from_file(path, record_list=True, skip_not_data=is_volume)
-    groups: list[tuple[str, list[Any]]] = []
-    for trace in traces:
-        for segment in (each for each in trace if each.samprate > 0 and each.samplecnt):
-            near = (
-                s
-                for name, s in groups
-                if name == trace.sourceid and abs(s[0].samprate / segment.samprate - 1) < _MEASURED
-            )
-            if (same := next(near, None)) is None:
-                groups.append((trace.sourceid, same := []))
-            same.append(segment)
+        every = _segments(mseed, held, is_volume)
+    groups: list[tuple[str, list[_Segment]]] = []
+    for segment in (each for each in every if each.samprate > 0 and each.samplecnt):
+        alike = (own for name, own in groups if name == segment.source)
+        near = (own for own in alike if abs(own[0].samprate / segment.samprate - 1) < _MEASURED)
+        if (same := next(near, None)) is None:
+            groups.append((segment.source, same := []))
+        same.append(segment)
     if not groups:
         raise ValueError("the file holds no samples")
     first = min(segment.starttime for _, segments in groups for segment in segments)
 
-    def read(segments: list[Any], rows: slice, _: list[int]) -> Iterator[np.ndarray]:
+    def read(segments: list[_Segment], rows: slice, _: list[int]) -> Iterator[np.ndarray]:
         """Only the records that hold those rows are decoded."""
         at = 0
         with reading_as("miniSEED"), path.open("rb") as file:
-            for place in (each for segment in segments for each in segment.recordlist):
-                start, at = at, at + place.record.samplecnt
+            for offset, size, count in (each for own in segments for each in own.records):
+                start, at = at, at + count
                 if start < rows.stop and at > rows.start:
-                    file.seek(place.fileoffset)
-                    record = mseed.MS3Record.parse(file.read(place.record.reclen), unpack_data=True)
+                    file.seek(offset)
+                    record = mseed.MS3Record.parse(file.read(size), unpack_data=True)
                     values = record.np_datasamples[
                         None, max(rows.start - start, 0) : rows.stop - start
                     ]
                     yield values.astype(np.float64)
 
-    def described(source: str, segments: list[Any]) -> Track:
+    def described(source: str, segments: list[_Segment]) -> Track:
         codes = mseed.sourceid2nslc(source) if source.startswith("FDSN:") else [source]
         return Track(
             [[".".join(codes), codes[-1], source]],
@@ -75,13 +101,11 @@ def read_miniseed(path: Path, options: ReadOptions) -> Source:
         )
 
     tracks = [described(*group) for group in groups]
-    clock, pieces, chosen = line_up(tracks, options, Origin.since_1970(first / 1e9))
+    clock, pieces, chosen = line_up(tracks, options, Origin.since_1970(first / 1e9), begins=0)
     rates = sorted({each.samprate for track, _ in chosen for each in groups[track][1]})
     measured = f"its measured rates, {rates[0]:.9g} to {rates[-1]:.9g} Hz, were taken as one"
     notes = [measured] * (len(rates) > 1)
-    used = max(
-        p.fileoffset + p.record.reclen for trace in traces for s in trace for p in s.recordlist
-    )
+    used = max(offset + size for each in every for offset, size, _ in each.records)
     if (rest := path.stat().st_size - used) and not is_volume:
         notes.append(f"its last {rest} bytes are not a whole record")
 
@@ -97,9 +121,9 @@ def read_miniseed(path: Path, options: ReadOptions) -> Source:
                     starttime=start,
                 )
             version = 3 if head.startswith(b"MS\x03") else 2
-            out.to_file(
-                target, overwrite=True, encoding=mseed.DataEncoding.FLOAT64, format_version=version
-            )
+            records = out.generate(encoding=mseed.DataEncoding.FLOAT64, format_version=version)
+            with target.open("wb") as file:
+                file.writelines(records)
         except mseed.PymseedError as error:
             raise UnwritableError(f"miniSEED cannot hold these samples ({error})") from error
 

@@ -50,7 +50,8 @@ def is_time_name(name: str | None) -> bool:
 
 def _is_index(column: Column) -> bool:
     named = column.name is not None and re.fullmatch(_INDEX_WORDS, column.title.lower())
-    return bool(named and not column.is_label and (np.diff(column.load(slice(None))) == 1).all())
+    is_plain = not (column.is_label or column.origin)
+    return bool(named and is_plain and (np.diff(column.load(slice(None))) == 1).all())
 
 
 def _find(titles: Sequence[Sequence[str]], choice: str, flag: str) -> int:

@@ -1,5 +1,6 @@
 """LabVIEW's TDMS files, through npTDMS."""
 
+import collections
 import contextlib
 import functools
 import logging
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from torch_hosst._extras import require
-from torch_hosst.io.clock import Stated, settle
+from torch_hosst.io.clock import Stated, same_rate, settle
 from torch_hosst.io.part import Origin
 from torch_hosst.io.recording import ReadOptions
 from torch_hosst.io.source import Source, as_floats, reading_as
@@ -59,6 +60,20 @@ def _start(channel: Any) -> tuple[float, float]:
     )
 
 
+def _increments(nptdms: Any, path: Path) -> dict[str, set[float]]:
+    """All that each channel has in any segment. npTDMS's public reader keeps only the last."""
+    found = collections.defaultdict(set)
+
+    class Reader(nptdms.reader.TdmsReader):
+        def _update_object_properties(self, objects: Any, *others: Any) -> None:
+            for name, properties in (objects or {}).items():
+                found[name] |= {value for key, value in properties if key == "wf_increment"}
+
+    with _complaints([]), path.open("rb") as raw:
+        Reader(raw).read_metadata()
+    return found
+
+
 def read_tdms(path: Path, options: ReadOptions) -> Source:
     nptdms, said = require("nptdms", "tdms", "reading TDMS"), list[str]()
     with _complaints(said), path.open("rb") as raw:
@@ -76,11 +91,13 @@ def read_tdms(path: Path, options: ReadOptions) -> Source:
         return values if values.dtype.kind == "M" else as_floats(values)
 
     def is_clock(channel: Any) -> bool:
-        return (
-            channel.dtype.kind == "M"
-            or is_time_name(channel.name)
-            or channel.name == options.time_column
-        )
+        if channel.dtype.kind == "M" or channel.name == options.time_column:
+            return True
+        if not is_time_name(channel.name) or not (rate := _rate(channel)):
+            return is_time_name(channel.name)
+        # It is a waveform, unless it counts that very time or its increment is LabVIEW's default.
+        steps = np.diff(load(channel, slice(1000)).real)
+        return bool(np.allclose(steps * rate, 1, 1e-3) or (rate == 1 and (steps > 0).all()))
 
     def described(channel: Any, first: float) -> Track:
         date, offset = _start(channel)
@@ -119,9 +136,20 @@ def read_tdms(path: Path, options: ReadOptions) -> Source:
         samples = np.stack([column.load(clock.rows) for column in wanted])
     else:
         first = min((date for date, _ in map(_start, every) if date), default=0.0)
-        lined = line_up([described(c, first) for c in every], options, Origin.since_1970(first))
+        tracks = [described(c, first) for c in every]
+        begins = min(track.stretches()[0].start for track in tracks)
+        lined = line_up(tracks, options, Origin.since_1970(first), begins=begins)
         clock, chosen = lined.clock, [every[track] for track, _ in lined.chosen]
-        samples = np.concatenate(list(lined.pieces()), 1)
+        samples, increments = np.concatenate(list(lined.pieces()), 1), _increments(nptdms, path)
+        for channel in chosen * (not (options.ignore_times and options.sample_rate)):
+            if len(steps := sorted(increments[channel.path])) > 1 and not same_rate(
+                steps[0], steps[-1]
+            ):
+                raise ValueError(
+                    f"the wf_increment of {channel.name} changes between segments, from "
+                    f"{steps[0]:g} to {steps[-1]:g}; --ignore-times with --sample-rate takes the "
+                    "samples as they are"
+                )
 
     def write(target: Path, values: np.ndarray) -> None:
         timing: dict[str, Any] = {

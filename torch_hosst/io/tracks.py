@@ -1,5 +1,6 @@
 """Files of several tracks, each with its own rate and times: choosing some, and lining them up."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -110,10 +111,29 @@ def _placed(
     return out
 
 
+def _from_channels(options: ReadOptions, lead: float, span: float, notes: list[str]) -> ReadOptions:
+    """With `--start` counted from channels that begin `lead` seconds into the file."""
+    start, duration = options.start, options.duration
+    if not isinstance(start, int | float) or not 0 < start < lead + span:
+        return options
+    if start < lead:
+        notes.append(f"--start lies in a gap, so the part begins {lead:.9g} s into the file")
+        if duration is not None and start + duration > lead:
+            duration -= lead - start
+    return dataclasses.replace(options, start=max(start - lead, 0.0), duration=duration)
+
+
 def line_up(
-    tracks: Sequence[Track], options: ReadOptions, origin: Origin, source: str | None = None
+    tracks: Sequence[Track],
+    options: ReadOptions,
+    origin: Origin,
+    source: str | None = None,
+    begins: float | None = None,
 ) -> Lined:
-    """Choose channels by the flags, and settle their clock. `source` is as in `Stated`."""
+    """Choose channels by the flags, and settle their clock. `source` is as in `Stated`.
+
+    If the file `begins` before the chosen channels do, `--start` counts from there.
+    """
     if not any(track.titles for track in tracks):
         raise ValueError("the file holds no signal")
     chosen = _choose(tracks, options)
@@ -132,6 +152,10 @@ def line_up(
         raise ValueError("the channels share no stretch of time; choose one with --column")
     spans, notes = _covered(np.concatenate(places)).clip(0, end), []
     spans = spans[spans[:, 0] < spans[:, 1]]
+    if begins is not None and first > begins:
+        options = _from_channels(
+            options, first - begins, end / (rate or options.sample_rate or 1), notes
+        )
     if any(own.min() < 0 or own.max() > end for own in places):
         notes.append("the channels start or end apart, so only the time that they share is taken")
     are_alike = all(np.array_equal(own, places[0]) for own in places)

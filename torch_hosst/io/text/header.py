@@ -8,6 +8,9 @@ from torch_hosst.io.text import cells
 from torch_hosst.io.units import hertz_in, rate_of_step, seconds_in
 
 _UNITS_ROW = r"(?i)[(\[]?(.?s|sec|seconds?|min|h|sequence)[)\]]?|[(\[].*[)\]]"
+NO_UNIT = re.compile(
+    r"(?i)[-\u2013\u2014]+|utc|[dmy]{2,4}[-./][dmy]{2,4}.*|hh:mm.*"
+)  # such as a date has
 _SETTING = re.compile(
     r"(?i)(?<![a-z])(?:(?P<rate>(?:sampl(?:e|ing)|scan)[ _-]?(?:rate|freq(?:uency)?)|fs|srate|sr)"
     r"|sampl(?:e|ing)[ _-]?(?:interval|period)|increment|delta_x|dt)"
@@ -16,11 +19,19 @@ _SETTING = re.compile(
 )
 
 
+def _are_units(above: list[str], row: list[str]) -> bool:
+    is_named = all(above) and not any(map(cells.is_value, above))
+    lacks_one = any(NO_UNIT.fullmatch(cell) for cell in row) or (
+        not row[0] and len(max(row, key=len)) < 6
+    )
+    return bool(re.fullmatch(_UNITS_ROW, row[0])) or (is_named and lacks_one)
+
+
 def names_and_units(rows: Sequence[list[str]], width: int) -> tuple[list[str], list[str]] | None:
     """From the last of `rows` that fits the table, or the last two if units follow the names."""
     are_wide = len(rows) > 1 and len(rows[-1]) >= width <= len(rows[-2])
-    if are_wide and re.fullmatch(_UNITS_ROW, rows[-1][0]):
-        return rows[-2][:width], rows[-1][:width]
+    if are_wide and _are_units(rows[-2][:width], rows[-1][:width]):
+        return rows[-2][:width], ["" if NO_UNIT.fullmatch(c) else c for c in rows[-1][:width]]
     fitting = [row[:width] for row in rows if len(row) >= width and not any(row[width:])]
     return (fitting[-1], [""] * width) if fitting else None
 

@@ -14,7 +14,7 @@ from torch_hosst.io.recording import ReadOptions
 from torch_hosst.io.source import Source
 from torch_hosst.io.table import Column, choose_columns
 from torch_hosst.io.text import cells
-from torch_hosst.io.text.header import names_and_units, stated_rates
+from torch_hosst.io.text.header import NO_UNIT, names_and_units, stated_rates
 from torch_hosst.io.text.rows import (
     COMMENT,
     NONE,
@@ -23,6 +23,7 @@ from torch_hosst.io.text.rows import (
     Row,
     decode_lines,
     split_rows,
+    without_cut_number,
 )
 
 SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".asc")
@@ -138,10 +139,21 @@ class _Sheet:
             return [True]
         return [cells.is_value(c) and bool(u or not cells.split_unit(c)[1]) for c, u in wanted]
 
+    @staticmethod
+    def _are_ones(row: list[str]) -> bool:
+        """Whether its only numbers are 1, which is the unit of a ratio."""
+        return {cell for cell in row if cells.is_number(cell)} <= {"1"}
+
     def _first_data_row(self, rows: list[list[str]]) -> int:
         """The first row of numbers, or damaged ones just above it, which are no title."""
         first = next((k for k, row in enumerate(rows) if all(self._values(row))), len(rows))
         while first > 0 and any(self._values(rows[first - 1])):
+            if (
+                first > 1
+                and NO_UNIT.fullmatch(rows[first - 1][0])
+                and self._are_ones(rows[first - 1])
+            ):
+                break
             if len(rows[first - 1]) > 1 and any(
                 stated_rates([" ".join(rows[first - 1])], [], None)
             ):
@@ -243,7 +255,8 @@ def table_writer(
 
 
 def read_text(path: Path, options: ReadOptions) -> Source:
-    return read_lines(decode_lines(path.read_bytes(), options.encoding), options)
+    lines, notes = without_cut_number(decode_lines(path.read_bytes(), options.encoding))
+    return read_lines(lines, options, notes=notes)
 
 
 def read_lines(

@@ -17,11 +17,12 @@ from torch_hosst.io.source import Source, reading_as
 from torch_hosst.io.table import Column, choose_columns
 from torch_hosst.io.text import cells
 from torch_hosst.io.text.layout import table_writer
-from torch_hosst.io.text.rows import decode_lines
+from torch_hosst.io.text.rows import decode_lines, without_cut_number
 from torch_hosst.io.tracks import Stretch, Track, line_up
-from torch_hosst.io.units import rate_of_step
+from torch_hosst.io.units import rate_of_step, simplest
 
 MARK, _END, _X = "LabVIEW Measurement", "***End_of_Header***", "X_Value"
+_EPOCH_1904, _ABSOLUTE = -2_082_844_800, 1e9  # seconds; a larger x counts from the first
 
 
 class _Segment(NamedTuple):
@@ -77,10 +78,10 @@ def _date(segment: _Segment, column: int) -> float:
 
 
 def read_lvm(path: Path, options: ReadOptions) -> Source:
-    lines = decode_lines(path.read_bytes(), options.encoding)
+    lines, notes = without_cut_number(decode_lines(path.read_bytes(), options.encoding))
     with reading_as("LVM"):
         header, segments = _parse(lines)
-    first, notes = segments[0], list[str]()
+    first = segments[0]
     if any(each.names != first.names for each in segments):
         raise ValueError("its segments hold different channels; save each as a file of its own")
     stated = [*header.get("Decimal_Separator", []), "", ""][1]
@@ -113,17 +114,39 @@ def read_lvm(path: Path, options: ReadOptions) -> Source:
         digits = decimal.Decimal(first.tag("Delta_X", column).replace(",", ".") or 0).as_tuple()
         return 0.5 * 10.0 ** int(digits.exponent)
 
+    def zero(x: float) -> float:
+        """What to take from times that begin at `x`, so that they count from the origin."""
+        return x if x > _ABSOLUTE else 0.0
+
+    def origin_at(x: float) -> Origin:
+        date = _date(first, channels[0]) if channels else 0.0
+        return Origin.since_1970(date or (zero(x) and x + _EPOCH_1904))
+
+    def true_step(column: int, implied: np.ndarray) -> float:
+        """The segments' starts may tell the step better than its printed digits do."""
+        step, slack = 1 / (rate(column) or 1), rounding(column)
+        is_exact = slack < 1e-3 * step and simplest(1 / step, slack / step) == rate(column)
+        near = implied[np.abs(implied - step) <= slack]
+        if is_exact or not len(near):
+            return step
+        usual = float(np.sort(near)[(len(near) - 1) // 2])
+        if abs(usual - step) * len(first.rows) > step:
+            notes.append(
+                f"by its segments' starts the rate is {1 / usual:.6g} Hz, or it has short gaps"
+            )
+        return usual
+
     def stretches(column: int) -> list[Stretch]:
         starts = np.array([number(each, "X0", column) for each in segments])
+        starts -= zero(starts[0])
         if not np.ptp(starts):
             starts += [_date(each, column) - _date(first, column) for each in segments]
-        found, due = list[Stretch](), 0.0
-        for k, (start, own) in enumerate(zip(starts, values(column), strict=True)):
-            late = start - starts[k - 1] - found[-1].length / (rate(column) or 1) if k else start
-            is_next = k and (not np.ptp(starts) or abs(late) <= found[-1].length * rounding(column))
-            found.append(Stretch(due + (0 if is_next else late), len(own)))
-            due = found[-1].start + len(own) / (rate(column) or 1)
-        return found
+        lengths = np.array([len(each) for each in values(column)])
+        step = true_step(column, np.diff(starts) / lengths[:-1].clip(1))
+        late = np.diff(starts) - lengths[:-1] * step
+        late *= (np.abs(late) > step / 2) * bool(np.ptp(starts))
+        due = np.r_[starts[0], lengths[:-1] / (rate(column) or 1) + late].cumsum()
+        return list(map(Stretch, due.tolist(), lengths.tolist()))
 
     def described(column: int) -> Track:
         return Track(
@@ -133,9 +156,14 @@ def read_lvm(path: Path, options: ReadOptions) -> Source:
             lambda rows, _: [load(column, rows)[None]],
         )
 
-    origin = Origin.since_1970(_date(first, channels[0])) if channels else Origin()
+    promised = number(segments[-1], "Samples", channels[0]) if channels else 0
+    if len(segments[-1].rows) < promised:
+        notes.append(
+            f"its last segment has only {len(segments[-1].rows):,} of {promised:,.0f} rows"
+        )
     if not first.texts(0):  # There are no times, only their step.
         tracks = [described(k) for k in channels]
+        origin = origin_at(number(first, "X0", channels[0]) if channels else 0)
         clock, pieces, chosen = line_up(tracks, options, origin, "Delta_X")
         doubt = rounding(channels[chosen[0][0]]) * clock.rate
         if doubt > 1e-3 and not options.sample_rate:
@@ -162,8 +190,10 @@ def read_lvm(path: Path, options: ReadOptions) -> Source:
         raise ValueError("its channels have different times; choose one with --column")
     length = lengths.pop()
     if times is not None:
-        is_relative = origin.zone is not None and np.nanmax(own[0]) < 1e9
-        times = times._replace(values=own[0][:length], origin=origin if is_relative else Origin())
+        origin = origin_at(x := float(np.nanmin(own[0])))
+        times = times._replace(
+            values=own[0][:length] - zero(x), origin=origin if origin.zone else Origin()
+        )
     # Listed times have more digits in them than the step has.
     claims = [Stated(rate(picked[0]), "Delta_X")] * (times is None)
     clock = settle(options, length, claims, times=times)
@@ -173,5 +203,6 @@ def read_lvm(path: Path, options: ReadOptions) -> Source:
         lambda: [samples],
         table_writer(clock),
         suffix=".csv",
+        notes=notes,
         where=lambda row: f"line {numbers[row]}",
     )

@@ -37,13 +37,15 @@ class Row(NamedTuple):
 def decode_lines(data: bytes, encoding: str | None) -> list[str]:
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     head = data[:4096]
-    if marked is None and head.count(0) > len(head) // 3:
+    if is_guessed := marked is None and head.count(0) > len(head) // 3:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or marked or "utf-8")
     except LookupError:
         raise ValueError(f"--encoding {encoding} is not a known encoding") from None
     except UnicodeDecodeError as error:
+        if is_guessed and not encoding:
+            raise NotTextError(is_binary=True) from None
         if encoding or marked:
             raise ValueError(
                 f"not valid {error.encoding} at byte {error.start}; see --encoding"
@@ -81,3 +83,22 @@ def split_rows(lines: Sequence[str], delimiter: str, quoting: bool = True) -> li
             return split_rows(lines, delimiter, False)
         raise ValueError(f"cannot be read as columns of text: {error}") from None
     return found
+
+
+def without_cut_number(lines: list[str]) -> tuple[list[str], list[str]]:
+    """Less the last line, if it has no end and stops short of the digits that those above have."""
+
+    def ending(line: str) -> tuple[int, ...]:
+        match = re.search(r"\d(\.\d*|,\d*(?=$|[eE]))?([eE][-+]?\d*)?[\s,;]*$", line)
+        return (len(match[1] or ""), len(match[2] or "")) if match else (0, 0)
+
+    usual, last = {ending(line) for line in lines[-17:-1]}, lines[-1]
+    is_counted = re.search(r"\.|[\t;].*,", lines[-2]) if len(lines) > 17 else False
+    if (
+        not is_counted
+        or not re.search(r"[-+.,\deE]$", last)
+        or len(usual) > 1
+        or ending(last) >= usual.pop()
+    ):
+        return lines, []
+    return lines[:-1], [f"left out line {len(lines)}, where the file is cut in mid-number"]
