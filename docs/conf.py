@@ -29,7 +29,7 @@ _PLUMBING = {
     *("from_padded", "moved_back", "parts", "planes", "resynthesise", "retuned", "weighted"),
     *("windows", "without_padding", "configure_optimizers", "setup", "training_step"),
     *("amounts", "items", "labels", "needs", "part", "draws", "layer", "energy", "samples"),
-    *("frame_source", "output_of", "planes_of"),
+    *("frame_source", "output_of", "planes_of", "use_mel_rows"),
 }
 
 

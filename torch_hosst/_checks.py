@@ -18,6 +18,7 @@ from torch import Tensor
 
 MAX_ORDER = 16
 MAX_N_FFT = 2**20
+AUDIO_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000, 88200, 96000, 192000)
 
 
 def whole_number(name: str, value: object, low: int, high: int | None = None) -> int:
@@ -63,6 +64,11 @@ def one_of(name: str, value: str, choices: Collection[str]) -> str:
 
 def tensor(name: str, value: Tensor, axes: tuple[str, ...]) -> Tensor:
     """Return `value` in the precision we compute in, having checked its trailing axes."""
+    if isinstance(value, tuple) and value and isinstance(value[0], Tensor):
+        raise TypeError(
+            f"{name} must be a torch.Tensor, got a tuple; to follow a module that returns lengths "
+            "too, chain them with augment.Compose in place of nn.Sequential"
+        )
     if not isinstance(value, Tensor):
         raise TypeError(
             f"{name} must be a torch.Tensor, got {type(value).__name__}; "
@@ -83,8 +89,25 @@ def tensor(name: str, value: Tensor, axes: tuple[str, ...]) -> Tensor:
     return value.to(torch.complex64 if value.is_complex() else torch.float32)
 
 
-def _counts(lengths: Tensor, batch: torch.Size, what: str) -> Tensor:
+def time_is_last(x: Tensor) -> None:
+    """Warn of `(time, channels)`, which soundfile and tables give, and which would be slow."""
+    if torch.compiler.is_compiling() or x.ndim < 2:
+        return
+    if x.shape[-1] <= 64 and x.shape[-2] >= max(1000, 100 * x.shape[-1]):
+        warn(
+            f"time is the last axis, so shape {tuple(x.shape)} is taken as {x.shape[-2]:,} "
+            f"signals of {x.shape[-1]} samples; if those are channels, pass x.mT"
+        )
+
+
+def whole_lengths(lengths: Tensor) -> Tensor:
+    """In 64 bits, so that sums and products of them cannot overflow."""
     lengths = torch.as_tensor(lengths)
+    return lengths if lengths.is_floating_point() else lengths.long()
+
+
+def _counts(lengths: Tensor, batch: torch.Size, what: str) -> Tensor:
+    lengths = whole_lengths(lengths)
     if lengths.is_floating_point() or lengths.shape != batch[: lengths.ndim]:
         raise ValueError(
             f"lengths must hold an integer count of {what} for each item of the batch "

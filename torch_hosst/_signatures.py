@@ -6,6 +6,7 @@ import functools
 import inspect
 import itertools
 import linecache
+import math
 import sys
 from collections.abc import Callable
 from typing import Any, ClassVar, Concatenate, ParamSpec, TypeVar, dataclass_transform
@@ -13,6 +14,7 @@ from typing import Any, ClassVar, Concatenate, ParamSpec, TypeVar, dataclass_tra
 _P = ParamSpec("_P")
 _Given = TypeVar("_Given")
 _Other = TypeVar("_Other")
+_MEANINGS = {"sample_rate": "sample rate", "n_fft": "frame's length"}
 
 
 def option(default: Any, check: Callable[..., Any], *limits: Any) -> Any:
@@ -40,9 +42,12 @@ class Options:
                 object.__setattr__(self, name, checks[0][0](name, value, *checks[0][1]))
             except (TypeError, ValueError) as error:
                 is_large = isinstance(value, int | float) and value >= 20
-                if field.kw_only or not is_large or "sample_rate" not in groups[0]:
+                meant = [each for each in ("sample_rate", "n_fft") if each in groups[0]]
+                if field.kw_only or not is_large or not meant:
                     raise
-                cure = f"if that is the sample rate, write sample_rate={value}"
+                # A power of two is far likelier to be a frame's length.
+                name = meant[-1] if math.log2(value) % 1 == 0 else meant[0]
+                cure = f"if that is the {_MEANINGS[name]}, write {name}={value}"
                 raise type(error)(f"{error}; {cure}") from None
 
 

@@ -16,6 +16,7 @@ from torch_hosst.functional.banks.windows import (
     window_family,
     window_shape,
 )
+from torch_hosst.functional.devices import on_host
 
 __all__ = [
     "earth_movers_distance",
@@ -92,6 +93,8 @@ def optimal_sigma(
 ) -> Tensor:
     """For each item of `(..., time)`, the sigma in seconds whose STFT has the least entropy.
 
+    It warns if that is the widest or the narrowest candidate.
+
     Args:
         x: the signals.
         n_fft, sample_rate, settings: as for `stft_entropy`.
@@ -109,11 +112,19 @@ def optimal_sigma(
     if sigmas is None:
         widths = [framing.n_fft / SPAN * 2 ** (-k / 6) for k in range(25)]
         sigmas = [width / sample_rate for width in widths if width >= min(1, widths[0])]
-    candidates = torch.as_tensor(sigmas, dtype=torch.float64)
+    candidates = on_host(sigmas)
     hop = hop_length or max(1, int(float(candidates.min()) * sample_rate))
     settings |= {"n_fft": n_fft, "hop_length": hop, "sample_rate": sample_rate}
     entropy = stft_entropy(x, candidates, alpha=alpha, **settings)
-    return candidates.to(entropy)[entropy.argmin(-1)]
+    best = candidates.to(entropy.dtype).to(entropy.device)[entropy.argmin(-1)]
+    ends = {
+        "wider sigmas, and a larger n_fft": candidates.max(),
+        "narrower sigmas": candidates.min(),
+    }
+    for cure, end in ends.items() if len(candidates) > 2 else ():
+        if ((best == float(end.to(best.dtype))) & (entropy.amin(-1) > 0)).any():
+            _checks.warn(f"the best may lie beyond the last candidate, {end:.4g} s; try {cure}")
+    return best
 
 
 def normalized_energy(tfr: Tensor) -> Tensor:

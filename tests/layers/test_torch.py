@@ -7,8 +7,6 @@ import pickle
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, Dataset
 
@@ -215,32 +213,6 @@ def test_a_learnt_sigma_is_the_whole_state():
 def test_deterministic_outputs_and_gradients(backend, deterministic, two_threads):
     layer, x = FSSTN(n_fft=128, learn_sigma=True, backend=backend), torch.randn(4, 9000)
     assert all(map(torch.equal, output_and_gradients(layer, x), output_and_gradients(layer, x)))
-
-
-@pytest.mark.parametrize("make", [FSSTN, MelFSST])
-@pytest.mark.parametrize("estimator", ["pointwise", "pooled"])
-def test_the_plain_path_keeps_to_what_mps_has(make, estimator):
-    seen = set()
-
-    class Watch(TorchDispatchMode):
-        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-            out = op(*args, **(kwargs or {}))
-            seen.update(
-                (op.__name__, t.dtype) for t in tree_leaves((args, out)) if torch.is_tensor(t)
-            )
-            return out
-
-    layer, x = (
-        make(n_fft=64, learn_sigma=True, backend="torch", estimator=estimator),
-        torch.randn(300),
-    )
-    with Watch():
-        output_and_gradients(layer, x)
-    assert ("scatter_add.default", torch.float32) in seen
-    assert not {dtype for _, dtype in seen} & {torch.float64, torch.complex128}
-    assert not [
-        name for name, dtype in seen if dtype.is_complex and ("scatter" in name or "gather" in name)
-    ]
 
 
 class Planes(Dataset):

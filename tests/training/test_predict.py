@@ -69,7 +69,7 @@ def each_is_as_alone(model, output):
 
 def watch(model, monkeypatch, most=np.inf):
     """The size of every call of the front end's kernels. Over `most` there is no memory."""
-    sizes, planes = [], FSSTFeatures.planes
+    sizes, planes = [], FSSTFeatures.planes_of
 
     def noted(self, x, *arguments, **options):
         if x.numel() > most:
@@ -77,7 +77,7 @@ def watch(model, monkeypatch, most=np.inf):
         sizes.append(x.shape)
         return planes(self, x, *arguments, **options)
 
-    monkeypatch.setattr(FSSTFeatures, "planes", noted)
+    monkeypatch.setattr(FSSTFeatures, "planes_of", noted)
     return sizes
 
 

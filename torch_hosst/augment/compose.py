@@ -1,13 +1,17 @@
 """A chain of modules that carries each item's length along."""
 
 import inspect
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_hosst.functional import Modulation, PooledModulation
 from torch_hosst.functional.lengths import mask_padding
+
+_LENGTHS = re.compile(r"len|length|(\w+_)?(lens|lengths)")
 
 
 class Compose(nn.Sequential):
@@ -16,7 +20,8 @@ class Compose(nn.Sequential):
     The lengths count samples, or frames once a front end has run, and what lies beyond them is
     zero. They stay None if none are given and no module makes any.
 
-    A module is given the lengths if it takes them, and may return new ones beside its output. If it
+    A module is given the lengths if it has an argument named so, such as `lengths` or `x_lens`, or
+    a second argument with no default. It may return new ones beside its output. If it
     changes the last axis without saying, they follow its `frame_lengths`, the frames of a
     torchaudio spectrogram, or else the change in proportion. Plain modules such as torchaudio's
     masks run in `eval()` too.
@@ -39,6 +44,9 @@ class Compose(nn.Sequential):
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         if lengths is not None:
             lengths = torch.as_tensor(lengths)
+            if lengths.is_floating_point() and bool((lengths % 1 != 0).any()):
+                raise ValueError("lengths must count samples, and not be shares of the longest")
+            lengths = lengths.long()
         for module in self:
             x, lengths = carried(module, x, lengths)
         return x, lengths
@@ -46,11 +54,19 @@ class Compose(nn.Sequential):
 
 def _lengths_name(module: nn.Module) -> str | None:
     forward = getattr(module, "_orig_mod", module).forward  # through torch.compile
-    others = list(inspect.signature(forward).parameters.values())[1:]
-    named = [each for each in others if each.name.startswith("len")]
-    # Otherwise a second argument with no value of its own; a mask's `mask_value` has one.
-    named += [each for each in others[:1] if each.default in (None, each.empty)]
-    return next((each.name for each in named if "VAR" not in each.kind.name), None)
+    others = [
+        p for p in inspect.signature(forward).parameters.values() if "VAR" not in p.kind.name
+    ][1:]
+    if named := [each.name for each in others if _LENGTHS.fullmatch(each.name)]:
+        return named[0]
+    if not others or others[0].default is not others[0].empty:
+        return None
+    if others[0].name in ("sample_rate", "sampling_rate", "sr", "fs"):
+        raise TypeError(
+            f"{type(module).__name__} needs {others[0].name} in each call, and Compose has only "
+            "lengths to give; wrap it in a module that passes the rate"
+        )
+    return others[0].name
 
 
 def carried(module: nn.Module, x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
@@ -61,14 +77,18 @@ def carried(module: nn.Module, x: Tensor, lengths: Tensor | None) -> tuple[Tenso
 
 def followed(
     module: nn.Module, x: Tensor, out: Any, lengths: Tensor | None
-) -> tuple[Tensor, Tensor | None]:
+) -> tuple[Any, Tensor | None]:
     """A module's output for `x`, with zeros for padding, and the output's lengths."""
+    if hasattr(out, "_fields") and hasattr(module, "frame_lengths"):  # such as a `PitchTrack`
+        return out, None if lengths is None else module.frame_lengths(lengths)
+    if isinstance(out, Modulation | PooledModulation):
+        return out, lengths
     if isinstance(out, tuple):
         out, lengths = out
-        if lengths is not None and lengths.is_floating_point():  # as torchaudio's `Speed` gives
+        if lengths is not None:  # torchaudio's `Speed` gives fractions.
             lengths = lengths.ceil().long()
     elif lengths is not None:
-        lengths = _new_lengths(module, lengths, x.shape[-1], out.shape[-1])
+        lengths = _new_lengths(module, lengths.long(), x.shape[-1], out.shape[-1])
         if hasattr(module, "frame_lengths"):
             return out, lengths
     return mask_padding(out, lengths), lengths

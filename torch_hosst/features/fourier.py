@@ -54,6 +54,6 @@ class FSSTFeatures(Channels, FourierAnalysis):
             )
             options = dataclasses.replace(options, **rows)
         super().__init__(options.planes(), options)
-        if options.n_mels is not None:  # Mel rows keep torchaudio's values.
-            self.fine = None
+        if options.n_mels is not None:
+            self.use_mel_rows()
         self.set_channels(options.channels, options.order, options.floor, options.learn_gains)

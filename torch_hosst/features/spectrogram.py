@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_hosst import _checks
 from torch_hosst._signatures import option, takes
 from torch_hosst.functional.banks.windows import SPAN, SampledWindow, window_family, window_shape
+from torch_hosst.functional.devices import on_host
 from torch_hosst.functional.levels import peak_gain
 from torch_hosst.functional.scatter.grids import mel_rows
 from torch_hosst.functional.statement.coefficient import Plane
@@ -77,6 +78,11 @@ class FSSTSpectrogram(FourierAnalysis):
     @takes(_Options)
     def __init__(self, options: _Options) -> None:
         framing = options.framing(options.n_fft)
+        if options.n_fft in _checks.AUDIO_RATES and options.sample_rate == 1:
+            _checks.warn(
+                f"the first argument is n_fft, so this gives {framing.bins:,} rows; if "
+                f"{options.n_fft} is the sample rate, write sample_rate={options.n_fft}"
+            )
         win_length, sigma = options.win_length, options.sigma
         if sigma is not None and win_length is not None:
             raise ValueError("give sigma or win_length, not both: win_length is 5 sigma")
@@ -117,7 +123,7 @@ class FSSTSpectrogram(FourierAnalysis):
 
     def _has(self, window: Tensor) -> bool:
         ours, spare = self.window.family.original[0] / self.window.gain, self.n_fft - len(window)
-        theirs = torch.nn.functional.pad(window.to(ours), (spare // 2, spare - spare // 2))
+        theirs = torch.nn.functional.pad(on_host(window), (spare // 2, spare - spare // 2))
         return torch.allclose(ours, theirs, atol=1e-4)
 
     def output_of(
@@ -181,7 +187,7 @@ class MelFSST(FSSTSpectrogram):
         super().__init__(
             n_fft, sample_rate=sample_rate, grid=grid, f_min=low, f_max=high, **settings
         )
-        self.fine = None  # Mel rows keep torchaudio's values.
+        self.use_mel_rows()
         self.n_mels, self.f_min, self.f_max = n_mels, f_min, f_max
         if norm is not None:
             _checks.one_of("norm", norm, ("slaney",))

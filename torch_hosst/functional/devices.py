@@ -44,3 +44,17 @@ def _may_use_tf32() -> bool:
     if hasattr(matmul, "fp32_precision"):
         return bool(matmul.fp32_precision == "tf32")
     return bool(matmul.allow_tf32)
+
+
+def on_host(values: Any) -> Tensor:
+    """A float64 copy on the CPU. It moves first and is cast after, since MPS has no float64."""
+    if isinstance(values, Tensor):
+        return values.detach().cpu().to(torch.float64, copy=True)
+    return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+
+def gathered(x: Tensor, index: Tensor) -> Tensor:
+    """`x.gather(-1, index)`, which MPS before torch 2.12 does not have for complex values."""
+    if x.is_cpu or not x.is_complex():
+        return x.gather(-1, index)
+    return torch.complex(x.real.gather(-1, index), x.imag.gather(-1, index))

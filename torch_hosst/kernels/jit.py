@@ -2,7 +2,9 @@
 
 import contextlib
 import functools
+import pickle
 from collections.abc import Callable
+from pathlib import Path
 from types import FunctionType
 from typing import Any
 
@@ -10,6 +12,7 @@ import numba
 from numba.core import event
 
 from torch_hosst.kernels import machine
+from torch_hosst.kernels.cache import read_checked, write_checked
 from torch_hosst.kernels.notice import say_compiling
 
 _NEWEST_TRIED = (0, 68)
@@ -78,7 +81,10 @@ def _load_lightly(cache: Any) -> None:
 
 def _survive_damage(cache: Any) -> None:
     """A cache file that is cut short or garbled counts as missing, and is written again."""
-    load, save = cache.load_overload, cache.save_overload
+    load, save, files = cache.load_overload, cache.save_overload, cache._cache_file
+    place, dump = files._data_path, files._dump
+    files._load_data = lambda name: pickle.loads(read_checked(Path(place(name))))
+    files._save_data = lambda name, data: write_checked(Path(place(name)), dump(data))
 
     def load_or_forget(signature: Any, context: Any) -> Any:
         try:

@@ -64,7 +64,7 @@ class Framed(nn.Module):
 
     def frame_lengths(self, lengths: Tensor) -> Tensor:
         """How many frames are valid for items of `lengths` samples."""
-        return self.framing.valid_frames(torch.as_tensor(lengths))
+        return self.framing.valid_frames(lengths)
 
     def without_padding(self, out: Tensor, lengths: Tensor | None) -> Tensor:
         """`(..., frames)` with zeros beyond each item's end."""

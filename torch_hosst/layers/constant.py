@@ -6,6 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from torch_hosst.functional.devices import on_host
+
 
 class Constant(nn.Module):
     """Keeps a float64 original on the CPU, and remakes its copies from that after every `.to`.
@@ -20,7 +22,7 @@ class Constant(nn.Module):
     def __init__(self, value: Tensor) -> None:
         super().__init__()
         with torch.inference_mode(False):
-            self.original = value.detach().to("cpu", torch.float64).clone()
+            self.original = on_host(value)
         self._remake(torch.empty(0))
 
     def _remake(self, like: Tensor) -> None:

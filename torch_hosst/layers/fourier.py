@@ -20,6 +20,8 @@ from torch_hosst.layers.window import Window
 
 
 class FourierAnalysis(Analysis):
+    has_mel_rows = False
+
     def __init__(
         self, planes: tuple[Plane, ...], options: Fourier, gain: float | None = None, pad: int = 0
     ) -> None:
@@ -40,6 +42,18 @@ class FourierAnalysis(Analysis):
         self.spec = Spec(framing, rows, planes, gaussian, gain is None, reach=reach, **fields)
         self.fine = None if rows.first_bin is not None else FineRows.of(self.spec, nodes)
         self._hold_bins_per_radian()
+
+    def use_mel_rows(self) -> None:
+        """They keep torchaudio's values, so are not interpolated where they are finer than bins."""
+        self.fine, self.has_mel_rows = None, True
+
+    def planes_of(self, x: Tensor, *arguments: Any, **options: Any) -> Tensor:
+        if self.has_mel_rows and x.is_complex():
+            raise ValueError(
+                "mel rows are all positive, so a complex signal would lose its negative "
+                "frequencies; use FSSTFeatures or a preset with n_mels=None, or give a grid"
+            )
+        return super().planes_of(x, *arguments, **options)
 
     def _hold_bins_per_radian(self) -> None:
         width = self.window.width

@@ -101,7 +101,8 @@ def find_ridges(
     every_row, hertz = hertz, hertz[band]
     rows = len(hertz)
     n_ridges = _checks.whole_number("n_ridges", n_ridges, 1, rows)
-    size = size.float().to(search_device(size, n_ridges, waiting)).contiguous()
+    is_on_cpu = search_device(size, n_ridges, waiting).type == "cpu"
+    size = (size.cpu() if is_on_cpu else size).float().contiguous()
     curvature = _checks.positive("curvature", curvature, or_zero=True)
     if penalty is not None:
         penalty = _checks.positive("penalty", penalty, or_zero=True)

@@ -172,6 +172,7 @@ def separate(
         (2, True)
     """
     x = _checks.tensor("x", x, ("time",))
+    _checks.time_is_last(x)
     window: float | WSSTN | None = transform if isinstance(transform, WSSTN) else None
     if transform is not None:
         check_transform("transform", transform)

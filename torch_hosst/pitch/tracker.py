@@ -99,11 +99,12 @@ class Pitch(nn.Module):
 
     def frame_lengths(self, lengths: Tensor) -> Tensor:
         """How many frames are valid for items of `lengths` samples."""
-        return torch.as_tensor(lengths) // self.hop_length + 1
+        return _checks.whole_lengths(lengths) // self.hop_length + 1
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> PitchTrack:
         """With `lengths`, each item comes out as it would alone, followed by zeros."""
         x = self.waveform(x)
+        _checks.time_is_last(x)
         lengths = None if lengths is None else _checks.item_lengths(lengths, x)
         count = x.shape[-1] // self.hop_length + 1
         track = self.part(mask_padding(x, lengths).reshape(-1, x.shape[-1]), 0, 0, count)

@@ -51,6 +51,7 @@ class TorchaudioFrontEnd(nn.Module):
             pad_mode="constant",
         )
         self.hop_length, self.floor = hop_length, checked_floor("floor", floor)
+        self.sample_rate = None if n_mels is None else sample_rate  # Only mel rows depend on it.
         self.scale = (n_fft / 2) ** 2
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -58,7 +59,7 @@ class TorchaudioFrontEnd(nn.Module):
 
     def frame_lengths(self, lengths: Tensor) -> Tensor:
         """How many frames are valid for items of `lengths` samples."""
-        return 1 + (lengths - self.transform.n_fft % 2) // self.hop_length
+        return 1 + (_checks.whole_lengths(lengths) - self.transform.n_fft % 2) // self.hop_length
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         if lengths is not None:

@@ -11,7 +11,7 @@ from torch.utils.data import IterableDataset, get_worker_info
 
 from torch_hosst.io import ReadOptions, read_recording
 from torch_hosst.io.outputs import printable
-from torch_hosst.training.jobs import FileJob, is_done
+from torch_hosst.training.jobs import FileJob, is_done, with_digest
 from torch_hosst.training.resampling import model_input
 
 _AHEAD = 4  # budgets of sound that are held at a time, and sorted by length
@@ -35,13 +35,6 @@ class Batch:
         self.failed: list[tuple[FileJob, str]] = []
 
 
-def _size(job: FileJob) -> int:
-    try:
-        return os.path.getsize(job.source)
-    except OSError:
-        return 0
-
-
 class Batches(IterableDataset[Batch]):
     """No batch holds more than `budget` samples, padding included.
 
@@ -53,17 +46,18 @@ class Batches(IterableDataset[Batch]):
         self,
         jobs: list[FileJob],
         options: ReadOptions,
-        sample_rate: int,
+        sample_rate: float,
         fingerprint: str,
         budget: int,
     ) -> None:
-        self.jobs, self.options = sorted(jobs, key=_size), options
+        self.jobs, self.options = jobs, options
         self.sample_rate, self.fingerprint, self.budget = sample_rate, fingerprint, budget
 
     def __iter__(self) -> Iterator[Batch]:
         worker: Any = get_worker_info()
         others, held, size = Batch(), list[tuple[FileJob, Tensor]](), 0
-        for job in self.jobs if worker is None else self.jobs[worker.id :: worker.num_workers]:
+        jobs = self.jobs if worker is None else self.jobs[worker.id :: worker.num_workers]
+        for job in map(with_digest, jobs):
             if os.path.exists(job.target) and is_done(job, self.fingerprint):
                 others.done.append(job)
             elif (wave := self._read(job, others)) is not None:

@@ -64,6 +64,8 @@ class Command(LightningCLI):
         budget = "predict: seconds of sound in a batch; a longer file goes in pieces"
         add("--batch_seconds", "--batch-seconds", type=float | None, help=budget)
         add_reading_flags(parser)
+        if self.model_class is Model:
+            parser.set_defaults({"model.sample_rate": None})
 
     def _parse_ckpt_path(self) -> None:
         """The checkpoint's model takes the place of the config's, and typed flags go over both.
@@ -127,7 +129,7 @@ class Command(LightningCLI):
             config.batch_seconds,
         )
         self.trainer.predict(predictor, return_predictions=False)
-        self.failures = predictor.counts["unreadable"]
+        self.failures = int(self.trainer.callback_metrics["unreadable"])
 
     def _check_rates(self) -> None:
         rate = getattr(self.datamodule, "sample_rate", self.model.sample_rate)

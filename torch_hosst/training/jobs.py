@@ -1,5 +1,6 @@
 """Which files `predict` has to do, where their results go, and whether those are there."""
 
+import contextlib
 import hashlib
 import os
 import zipfile
@@ -10,25 +11,71 @@ import numpy as np
 
 from torch_hosst.io import ReadOptions
 from torch_hosst.io.physionet import has_header
-from torch_hosst.io.read import SUFFIXES
+from torch_hosst.io.read import SUFFIXES, source_files
 from torch_hosst.layers.analysis import Analysis
 from torch_hosst.layers.constant import Constant
 from torch_hosst.training.folder import files_under
 from torch_hosst.training.model import Model
 
 SUMMARY = "predictions.csv"
+_PASSING = ("training", "is_double", "rates")  # attributes that leave a result as it is
 
 
 class FileJob(NamedTuple):
+    """`digest` stands for the source's contents, once they have been looked at."""
+
     source: str
     target: str
+    digest: str = ""
+
+
+def _files(job: FileJob) -> list[Path]:
+    try:
+        return source_files(Path(job.source))
+    except (OSError, ValueError):  # Reading it will say what is wrong.
+        return [Path(job.source)]
+
+
+def size_of(job: FileJob) -> int:
+    return sum(os.path.getsize(path) for path in _files(job) if os.path.isfile(path))
+
+
+def with_digest(job: FileJob) -> FileJob:
+    """Names, sizes and dates can all be alike for two recordings."""
+    total = hashlib.sha256()
+    for path in filter(os.path.isfile, _files(job)):
+        with contextlib.suppress(OSError), open(path, "rb") as file:
+            total.update(hashlib.file_digest(file, "sha256").digest())
+    return job._replace(digest=total.hexdigest())
+
+
+def share_of(jobs: list[FileJob], rank: int, count: int) -> list[FileJob]:
+    """From the largest down, each job goes to the process that has least so far."""
+    loads, own = [0] * count, []
+    for size, job in sorted(((size_of(job), job) for job in jobs), reverse=True):
+        least = loads.index(min(loads))
+        loads[least] += size + 1
+        own += [job] * (least == rank)
+    return own[::-1]
+
+
+def _is_plain(value: object) -> bool:
+    if isinstance(value, tuple | list):
+        return all(map(_is_plain, value))
+    return isinstance(value, bool | int | float | str)
 
 
 def fingerprint_of(model: Model, output: str, options: ReadOptions) -> str:
     """Changes whenever the same file would give another result."""
     part = model.front_end if output == "features" else model
     specs = [module.spec.key for module in part.modules() if isinstance(module, Analysis)]
-    settings = (model.front_end, specs, model.sample_rate, model.normalize, options)
+    plain = [
+        (name, value)
+        for module in part.modules()
+        for name, value in sorted(vars(module).items())
+        if name[0] != "_" and name not in _PASSING and _is_plain(value)
+    ]
+    settings = (model.front_end, specs, plain, model.sample_rate, model.normalize, options)
     digest = hashlib.sha256(repr(settings).encode())
     constants = [module.original for module in part.modules() if isinstance(module, Constant)]
     for tensor in (*part.parameters(), *part.buffers(), *constants):
@@ -39,8 +86,7 @@ def fingerprint_of(model: Model, output: str, options: ReadOptions) -> str:
 def is_done(job: FileJob, fingerprint: str) -> bool:
     try:
         with np.load(job.target, allow_pickle=False) as saved:
-            same = str(saved["fingerprint"]) == fingerprint
-        return same and Path(job.target).stat().st_mtime >= Path(job.source).stat().st_mtime
+            return (str(saved["fingerprint"]), str(saved["source"])) == (fingerprint, job.digest)
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return False
 

@@ -18,6 +18,21 @@ CHECKPOINT_VERSION = 1
 VERSION_KEY = "torch_hosst_format_version"
 
 
+class _Default(int):
+    """A default that can be told from the same number given on purpose."""
+
+
+_UNSTATED = _Default(16000)
+
+
+def _input_rate(front_end: nn.Module) -> float | None:
+    """The sample rate that a front end says that it takes. A layer's default of 1 says nothing."""
+    while isinstance(front_end, nn.Sequential) and len(front_end):
+        front_end = front_end[0]
+    rate = getattr(front_end, "orig_freq", None) or getattr(front_end, "sample_rate", None)
+    return None if rate in (None, 1) else int(rate) if rate == int(rate) else rate
+
+
 class Network(nn.Module):
     """Convolutions, then the mean and the peak over time in a few bands of frequency."""
 
@@ -87,7 +102,8 @@ class Model(lightning.LightningModule):
         front_end: any module from `(waveforms, lengths)` to `(batch, [channels,] freq, frames)`.
         outputs: the number of classes, or of quantities to estimate.
         task: "classification" or "regression".
-        sample_rate: in Hz. `predict` resamples files to it.
+        sample_rate: in Hz. `predict` resamples files to it. By default it is the front end's, or
+            16,000 if that has none.
         normalize: scale each waveform to a peak of 1 before the front end.
         augmentations: modules on waveforms, for training. They are chained by `augment.Compose`.
         masks: likewise on features, such as torchaudio's masks.
@@ -103,7 +119,7 @@ class Model(lightning.LightningModule):
         *,
         outputs: int,
         task: str = "classification",
-        sample_rate: int = 16000,
+        sample_rate: int | float | None = _UNSTATED,
         normalize: bool = False,
         augmentations: Sequence[nn.Module] = (),
         masks: Sequence[nn.Module] = (),
@@ -122,6 +138,9 @@ class Model(lightning.LightningModule):
                 for v in (value if isinstance(value, Sequence) else [value])
             ):
                 del self.hparams[name]
+        if sample_rate is None or isinstance(sample_rate, _Default):
+            sample_rate = _input_rate(front_end) or int(_UNSTATED)
+        self.hparams["sample_rate"] = sample_rate
         self.task = _checks.one_of("task", task, ("classification", "regression"))
         self.front_end, self.outputs, self.sample_rate = front_end, outputs, sample_rate
         self.augmentations, self.masks = Compose(*augmentations), Compose(*masks)
@@ -138,6 +157,14 @@ class Model(lightning.LightningModule):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)  # Released versions held these two in plain lists of modules.
         self.augmentations, self.masks = Compose(*self.augmentations), Compose(*self.masks)
+
+    def check_sample_rate(self) -> None:
+        # Not in the constructor, since a checkpoint with two rates must still open.
+        if (rate := _input_rate(self.front_end)) not in (None, self.sample_rate):
+            raise ValueError(
+                f"model.sample_rate is {self.sample_rate:g} Hz and the front end's is {rate:g} Hz; "
+                "make them equal"
+            )
 
     def features(self, x: Tensor, lengths: Tensor | None) -> Tensor:
         return self.front(x, lengths)[0]
@@ -171,8 +198,15 @@ class Model(lightning.LightningModule):
         out = self(x, lengths)
         if self.task == "classification":
             loss = nn.functional.cross_entropy(out, target)
-            error = (out.argmax(-1) != target).float().mean()
+            labels = target.argmax(-1) if target.ndim == 2 else target  # or probabilities
+            error = (out.argmax(-1) != labels).float().mean()
         else:
+            target = target[:, None] if target.ndim == 1 else target
+            if target.shape != out.shape:
+                raise ValueError(
+                    f"with outputs={self.outputs}, targets must have shape {tuple(out.shape)}, got "
+                    f"{tuple(batch[2].shape)}"
+                )
             loss = error = nn.functional.l1_loss(out, target)
         logs = {f"{stage}_loss": loss, f"{stage}_error": error}
         self.log_dict(logs, prog_bar=True, batch_size=len(x), sync_dist=stage != "train")
@@ -195,6 +229,7 @@ class Model(lightning.LightningModule):
                 self.log("cycles", window.current_cycles(), prog_bar=True, sync_dist=True)
 
     def on_fit_start(self) -> None:
+        self.check_sample_rate()
         self.classes = list(getattr(getattr(self.trainer, "datamodule", None), "classes", []))
         if len(self.classes) > self.outputs:
             raise ValueError(f"the data has {len(self.classes)} labels; set model.outputs to that")

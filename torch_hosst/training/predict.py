@@ -2,6 +2,7 @@
 
 import collections
 import csv
+import datetime
 import io
 import sys
 import zipfile
@@ -22,14 +23,29 @@ from torch_hosst.io.archives import with_array, write_frames
 from torch_hosst.io.outputs import atomic_files, csv_text, printable, write_whole
 from torch_hosst.training import pieces
 from torch_hosst.training.batches import Batch, Batches
-from torch_hosst.training.jobs import SUMMARY, FileJob, fingerprint_of, is_done, plan
+from torch_hosst.training.jobs import (
+    SUMMARY,
+    FileJob,
+    fingerprint_of,
+    is_done,
+    plan,
+    share_of,
+    with_digest,
+)
 from torch_hosst.training.model import Model
 from torch_hosst.training.resampling import model_input, model_length, model_pieces
 
 FORMAT_VERSION = 1
 _BUDGET = 2**18  # samples in a batch, by default
 _SMALLEST = 2**10  # samples; running out of memory on so few is no matter of size
+_PATIENCE = datetime.timedelta(days=365)  # for the slowest process
 _WAITING = 2  # batches that may wait to be written
+
+
+def _finite(result: np.ndarray) -> np.ndarray:
+    if not np.isfinite(result).all():
+        raise ValueError("the model gives NaN or infinity for it; its samples may be too large")
+    return result
 
 
 class Predictor(lightning.LightningModule):
@@ -56,6 +72,7 @@ class Predictor(lightning.LightningModule):
         batch_seconds: float | None = None,
     ) -> None:
         super().__init__()
+        model.check_sample_rate()
         self.model, self.out, self.output = model, out, output
         self.options, self.num_workers = options, num_workers
         self.budget, self.is_strict = _BUDGET, batch_seconds is not None
@@ -67,22 +84,25 @@ class Predictor(lightning.LightningModule):
         self.jobs = plan(inputs, out, output)
         self.fingerprint = fingerprint_of(model, output, options)
         self.counts = {"written": 0, "already done": 0, "unreadable": 0}
-        self.rows: dict[FileJob, np.ndarray] = {}  # for the summary
+        self.rows: dict[str, np.ndarray] = {}  # for the summary, by target
         labels = {"classes": model.classes} if output == "predictions" and model.classes else {}
         shared: Any = {"sample_rate": model.sample_rate, "format_version": FORMAT_VERSION, **labels}
         np.savez(content := io.BytesIO(), fingerprint=self.fingerprint, **shared)
         self.shared = content.getvalue()  # the members that every result has
 
     def predict_dataloader(self) -> DataLoader[Any]:
-        jobs = self.jobs[self.trainer.global_rank :: self.trainer.world_size]
+        jobs = share_of(self.jobs, self.trainer.global_rank, self.trainer.world_size)
         batches = Batches(jobs, self.options, self.model.sample_rate, self.fingerprint, self.budget)
         return DataLoader(batches, None, num_workers=self.num_workers)
 
     def on_predict_start(self) -> None:
+        self.group = None
+        if self.trainer.world_size > 1:  # The usual group stops waiting after half an hour.
+            self.group = torch.distributed.new_group(timeout=_PATIENCE, backend="gloo")
         self.writer = ThreadPoolExecutor(1, "torch_hosst_writer")
         self.waiting = collections.deque[Future[list[tuple[FileJob, str | None]]]]()
 
-    def predict_step(self, batch: Batch) -> None:
+    def predict_step(self, batch: Batch) -> int:
         self.counts["already done"] += len(batch.done)
         for job, reason in batch.failed:
             self._note(job, reason)
@@ -90,6 +110,7 @@ class Predictor(lightning.LightningModule):
             self._do_long(job)
         if batch.files:
             self._do(batch.files, batch.waves)
+        return len(batch.files)  # Lightning warns of None.
 
     def _note(self, job: FileJob, failure: str | None) -> None:
         if failure is not None:
@@ -206,24 +227,31 @@ class Predictor(lightning.LightningModule):
 
     def _write(self, job: FileJob, result: np.ndarray | tuple[Iterable[np.ndarray], int]) -> None:
         """The result is whole, or pieces and the frames that they come to."""
+        shared = with_array(self.shared, "source", np.array(job.digest))
+        result = (
+            (map(_finite, result[0]), result[1]) if isinstance(result, tuple) else _finite(result)
+        )
         if not isinstance(result, tuple) and result.nbytes > 2**30:
             result = [result], result.shape[-1]
         if isinstance(result, tuple):
             with atomic_files() as scratch:
-                (target := scratch(Path(job.target))).write_bytes(self.shared)
+                (target := scratch(Path(job.target))).write_bytes(shared)
                 with zipfile.ZipFile(target, "a") as archive:
                     write_frames(archive, self.output, *result)
             return
-        write_whole(Path(job.target), with_array(self.shared, self.output, result))
+        write_whole(Path(job.target), with_array(shared, self.output, result))
         if self.output == "predictions":
-            self.rows[job] = result
+            self.rows[job.target] = result
 
     def on_predict_end(self) -> None:
         self._wait(0)
         self.writer.shutdown()
-        counts = torch.tensor(list(self.counts.values()), device=self.device)
-        totals = self.trainer.strategy.reduce(counts, reduce_op="sum")  # Also waits for the others.
-        self.counts = dict(zip(self.counts, totals.tolist(), strict=True))
+        counts = torch.tensor(list(self.counts.values()), device="cpu")
+        if self.group is not None:
+            torch.distributed.all_reduce(counts, group=self.group)
+        self.counts = dict(zip(self.counts, counts.tolist(), strict=True))
+        # Only metrics come back from spawned processes.
+        self.trainer.callback_metrics["unreadable"] = torch.tensor(self.counts["unreadable"])
         if self.trainer.is_global_zero:
             if self.output == "predictions":
                 self._summarise()
@@ -239,9 +267,9 @@ class Predictor(lightning.LightningModule):
             table = csv.writer(file)
             table.writerow(["file", "channel", *["label"] * bool(names), *map(csv_text, columns)])
             for job in self.jobs:
-                if job not in self.rows and is_done(job, self.fingerprint):
+                if job.target not in self.rows and is_done(with_digest(job), self.fingerprint):
                     with np.load(job.target, allow_pickle=False) as saved:
-                        self.rows[job] = saved["predictions"]
-                for channel, row in enumerate(self.rows.get(job, ()), 1):
+                        self.rows[job.target] = saved["predictions"]
+                for channel, row in enumerate(self.rows.get(job.target, ()), 1):
                     label = [csv_text(names[row[: len(columns)].argmax()])] if names else []
                     table.writerow([csv_text(job.source), channel, *label, *row[: len(columns)]])

@@ -14,7 +14,7 @@ from torch_hosst.io import Recording
 _REACH = 10  # samples of the lower rate that SciPy's filter reads on each side
 
 
-def _ratio(recording: Recording, sample_rate: int) -> tuple[int, int]:
+def _ratio(recording: Recording, sample_rate: float) -> tuple[int, int]:
     if recording.dtype.kind == "c":
         raise ValueError("the model takes real signals, and this one is complex")
     if recording.sample_rate == sample_rate:
@@ -27,24 +27,27 @@ def _ratio(recording: Recording, sample_rate: int) -> tuple[int, int]:
     return ratio.numerator, ratio.denominator
 
 
-def _resampled(samples: np.ndarray, up: int, down: int) -> Tensor:
+def _resampled(samples: np.ndarray, up: int, down: int, is_whole: bool = False) -> Tensor:
     if up != down:
         samples = require("scipy.signal", "train", "resampling").resample_poly(
             samples, up, down, axis=-1
         )
-    return torch.from_numpy(samples).float()
+    wave, peak = torch.from_numpy(samples).float(), float(np.abs(samples).max(initial=0))
+    if peak > torch.finfo(wave.dtype).max or (is_whole and peak and not wave.any()):
+        raise ValueError(f"its samples reach {peak:.3g}, which float32 cannot hold; scale them")
+    return wave
 
 
-def model_length(recording: Recording, sample_rate: int) -> int:
+def model_length(recording: Recording, sample_rate: float) -> int:
     up, down = _ratio(recording, sample_rate)
     return -(-recording.length * up // down)
 
 
-def model_input(recording: Recording, sample_rate: int) -> Tensor:
-    return _resampled(recording.samples(), *_ratio(recording, sample_rate))
+def model_input(recording: Recording, sample_rate: float) -> Tensor:
+    return _resampled(recording.samples(), *_ratio(recording, sample_rate), is_whole=True)
 
 
-def model_pieces(recording: Recording, sample_rate: int, length: int) -> Iterator[Tensor]:
+def model_pieces(recording: Recording, sample_rate: float, length: int) -> Iterator[Tensor]:
     """`model_input`, about `length` samples at a time."""
     up, down = _ratio(recording, sample_rate)
     margin = down * (_REACH // min(up, down) + 1)

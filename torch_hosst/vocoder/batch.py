@@ -15,8 +15,8 @@ _BITS = 26  # after the point, which hold any float32 from 0.25 up exactly
 _CHUNK = 2**20  # samples in a pass over the whole sound
 
 # The resampler's low-pass edge is a Gaussian's integral, in shares of the lower band's top.
-_EDGE, _EDGE_WIDTH = 0.955, 0.011
-_RINGING = 160  # samples of the lower rate, after which that edge has died away
+_EDGE, _EDGE_WIDTH = 0.992, 0.002
+_RINGING = 880  # samples of the lower rate, after which that edge has died away
 _FINER = 4  # A cubic spline through samples this much finer has images below -69 dB.
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_hosst.functional.banks.fourier import stft_bank
 from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.banks.windows import ROOT_2PI, window_family
+from torch_hosst.functional.devices import gathered
 from torch_hosst.functional.estimators.hankel import power
 from torch_hosst.functional.estimators.peaks import peak_model
 
@@ -70,7 +71,7 @@ def find_peaks(bank: Tensor) -> SpectralPeaks:
     """From `(items, channels, frames, 3, bins)`. The channels share their peaks."""
     owner, bins = _regions(over_channels(power(bank[..., 0, :].detach())))
     index = bins[:, None, :, None].expand(*bank.shape[:-1], -1)
-    plain, first, second = bank.gather(-1, index).unbind(-2)
+    plain, first, second = gathered(bank, index).unbind(-2)
     energy = over_channels(power(plain)).clamp(min=SILENT)
     scale = energy.rsqrt()[:, None]
     value = plain * scale

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_hosst.functional.devices import gathered
 from torch_hosst.kernels import backends
 from torch_hosst.kernels.ops import is_plain_autograd
 from torch_hosst.vocoder.peaks import SILENT, SpectralPeaks, find_peaks, over_channels
@@ -50,7 +51,7 @@ def _peak_rotations(
     def past(values: Tensor) -> Tensor:
         return values[:, :-1].gather(-1, parents)
 
-    before = peaks.value[:, :, :-1].gather(-1, parents[:, None].expand_as(peaks.value[:, :, 1:]))
+    before = gathered(peaks.value[:, :, :-1], parents[:, None].expand_as(peaks.value[:, :, 1:]))
     product = over_channels(peaks.value[:, :, 1:] * before.conj())
     lead = peaks.lead - peaks.frequency * late
     advance = (

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst.functional.lengths import mask_padding
-from torch_hosst.functional.levels import nan_where
 from torch_hosst.vocoder.batch import PaddedBatch, Resampled, places
 from torch_hosst.vocoder.synthesis import Vocoder
 from torch_hosst.vocoder.window import frame_sizes
@@ -18,6 +17,7 @@ RATES, SEMITONES = (0.25, 4.0), (-24.0, 24.0)
 # Loudness is left alone within these dB, since a gain would only spoil a result that is exact.
 _STRETCH_SLACK, _SHIFT_SLACK = 0.1, 0.3
 _MOST_GAIN = 6.5  # dB: what white noise loses two octaves up. A sound that has left stays away.
+_BLOCK = 2**18  # samples of the result at a time
 _BAD_REACH = 0.01  # seconds round a NaN or infinity
 
 
@@ -38,6 +38,7 @@ def _request(
     x = _checks.tensor("x", x, ("channels", "time") if linked else ("time",))
     if x.is_complex():
         raise TypeError(f"x must be a real waveform, got {x.dtype}")
+    _checks.time_is_last(x)
     x = x if linked else x.unsqueeze(-2)
     shape, lone = x.shape[:-2], x[..., 0, :]
     try:
@@ -70,7 +71,7 @@ def _request(
 
 def _loudness_gain(batch: PaddedBatch, y: Tensor, lengths: np.ndarray, slack: float) -> Tensor:
     before = sum(torch.linalg.vector_norm(each, dim=(1, 2)).square() for each in batch.chunks())
-    pieces = [y] if y.requires_grad else y.split(2**18, -1)
+    pieces = [y] if y.requires_grad else y.split(_BLOCK, -1)
     after = sum(torch.linalg.vector_norm(each, dim=(1, 2)).square() for each in pieces)
     longer = batch.on_device((lengths / batch.lengths).astype(np.float32))
     decibels = 10 * torch.log10((before * longer + 1e-12) / (after + 1e-12))
@@ -78,14 +79,22 @@ def _loudness_gain(batch: PaddedBatch, y: Tensor, lengths: np.ndarray, slack: fl
     return 10 ** (decibels[:, None, None] / 20)
 
 
-def _near_bad(batch: PaddedBatch, speed: Tensor, length: int, reach: int) -> Tensor:
-    """Where the output comes from within `reach` samples of a NaN or infinity."""
-    x, steps = batch.x, torch.arange(max(length, batch.x.shape[-1]), device=batch.x.device)
-    is_bad = mask_padding(~x.isfinite(), batch.on_device(batch.lengths))
-    seen = torch.nn.functional.pad(is_bad.cumsum(-1), (1, 0))
-    source = places(steps[:length], speed.detach()[:, None, None])[0].expand(*x.shape[:2], -1)
-    early, late = (seen.gather(-1, (source + k).clamp(0, x.shape[-1])) for k in (-reach, reach))
-    return late > early
+def _mark_bad(
+    y: Tensor, batch: PaddedBatch, speed: Tensor, lengths: np.ndarray, reach: int
+) -> None:
+    """Write NaN where `y` comes from within `reach` samples of a NaN or infinity."""
+    for item, (x, size) in enumerate(zip(batch.x.detach(), batch.lengths.tolist(), strict=True)):
+        for start in range(0, lengths[item], _BLOCK):
+            steps = torch.arange(start, min(start + _BLOCK, lengths[item]), device=y.device)
+            source = places(steps, speed[item].detach())[0]
+            low = min(max(int(source[0]) - reach, 0), size)
+            near = x[:, low : min(int(source[-1]) + reach, size)]
+            if not near.isfinite().all():
+                seen = torch.nn.functional.pad((~near.isfinite()).cumsum(-1), (1, 0))
+                early, late = (
+                    seen[:, (source + k - low).clamp(0, near.shape[-1])] for k in (-reach, reach)
+                )
+                y[item, :, start : start + len(steps)].masked_fill_(late > early, math.nan)
 
 
 def _changed(
@@ -131,7 +140,7 @@ def _changed(
     if not batch.is_finite:
         speed = torch.ones_like(amounts) if shifts else amounts
         reach = math.ceil(_BAD_REACH * sample_rate) + 4
-        y = nan_where(y, mask_padding(_near_bad(batch, speed, length, reach), ends))
+        _mark_bad(y, batch, speed, lengths, reach)
     if is_same.any():
         own = mask_padding(torch.nn.functional.pad(x, (0, length - x.shape[-1])), ends)
         y = torch.where(same, own + (y - y.detach()).nan_to_num(0) if learns else own, y)

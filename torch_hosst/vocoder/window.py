@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst.functional.banks.framing import next_fast_len
+from torch_hosst.functional.devices import gathered
 from torch_hosst.vocoder.batch import PaddedBatch, cut
 from torch_hosst.vocoder.peaks import SILENT, frame_windows, over_channels
 
@@ -50,7 +51,7 @@ def _costs(batch: PaddedBatch, size: int, counts: np.ndarray) -> Tensor:
     # Two partials in one peak leave no valley, but their beat bends the peak out of shape.
     height, place = inner.max(-1, keepdim=True)
     place = (place + torch.arange(3, device=place.device))[:, None]
-    low, top, high = stft.gather(-1, place.expand(-1, stft.shape[1], -1, -1)).unbind(-1)
+    low, top, high = gathered(stft, place.expand(-1, stft.shape[1], -1, -1)).unbind(-1)
     weight = height[..., 0].square()
     variance = -(
         over_channels(low * top.conj()) * over_channels(high * top.conj()) / weight**2

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.functional.devices import gathered
 from torch_hosst.functional.filters.prediction import LONGEST_CONTEXT, predicted_ends
 from torch_hosst.functional.lengths import mask_padding
 
@@ -104,6 +105,7 @@ class Framing:
 
     def valid_frames(self, lengths: Tensor) -> Tensor:
         """`frame_count` for a tensor of lengths."""
+        lengths = _checks.whole_lengths(lengths)
         return (1 + (lengths + 2 * self.margin - self.n_fft) // self.hop_length).clamp(min=0)
 
     def times(self, length: int) -> Tensor:
@@ -116,6 +118,8 @@ class Framing:
         x = _checks.tensor("x", x, ("time",))
         if x.is_complex() and self.onesided:
             raise ValueError("a complex signal has negative frequencies too: pass onesided=False")
+        if whole:
+            _checks.time_is_last(x)
         if whole and x.shape[-1] + 2 * self.margin < self.n_fft:
             raise ValueError(
                 f"x has {x.shape[-1]} samples, fewer than one frame of n_fft={self.n_fft}; "
@@ -147,7 +151,7 @@ class Framing:
             return self._predicted(x, lengths, margin)
         if lengths is not None:
             index = self.source(torch.arange(-margin, size + margin, device=x.device), lengths)
-            return x.gather(-1, index.expand(*x.shape[:-1], -1))
+            return gathered(x, index.expand(*x.shape[:-1], -1))
         steps = torch.arange(margin, device=x.device)
         end = torch.full_like(steps, size)
         before, after = self.source(steps - margin, end), self.source(steps + size, end)
@@ -160,7 +164,7 @@ class Framing:
         if lengths is None:
             return torch.cat([before, x, after], -1)
         beyond = torch.arange(x.shape[-1] + margin, device=x.device) - lengths
-        after = after.gather(-1, beyond.clamp(0, margin - 1).expand(*x.shape[:-1], -1))
+        after = gathered(after, beyond.clamp(0, margin - 1).expand(*x.shape[:-1], -1))
         x = torch.nn.functional.pad(x, (0, margin))
         return torch.cat([before, torch.where(beyond < 0, x, after)], -1)
 

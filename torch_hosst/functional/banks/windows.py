@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst.functional.banks.framing import Framing
-from torch_hosst.functional.devices import on_device
+from torch_hosst.functional.devices import on_device, on_host
 
 Shape: TypeAlias = Callable[[Tensor], Tensor]
 WindowLike: TypeAlias = str | tuple[str, float] | Shape
@@ -79,7 +79,7 @@ class SampledWindow:
         length = len(samples)
         first = (n_fft - length) // 2 - n_fft // 2
         self.support = ((first - 0.5) / length, (first + length - 0.5) / length)
-        spectrum = torch.fft.rfft(samples.detach().to("cpu", torch.float64).roll(first)) / length
+        spectrum = torch.fft.rfft(on_host(samples).roll(first)) / length
         spectrum[1 : (length + 1) // 2] *= 2
         # What is left out is below the rounding of float32 samples.
         kept = (spectrum.abs() >= 3e-8 * spectrum.abs().max()).nonzero()

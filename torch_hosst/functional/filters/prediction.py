@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.devices import in_full
+from torch_hosst.functional.devices import gathered, in_full
 
 LONGEST_CONTEXT = 6144  # samples
 _HIGHEST_ORDER = 512
@@ -22,8 +22,8 @@ def predicted_ends(x: Tensor, lengths: Tensor, context: int, count: int) -> tupl
     """
     steps = torch.arange(context, device=x.device)
     lengths = lengths.expand(*x.shape[:-1], 1)
-    last = x.gather(-1, (lengths - context + steps).clamp(min=0))
-    first = x.gather(-1, torch.minimum(context - 1 - steps, lengths - 1))
+    last = gathered(x, (lengths - context + steps).clamp(min=0))
+    first = gathered(x, torch.minimum(context - 1 - steps, lengths - 1))
     before, after = continued(torch.stack([first, last]), steps >= context - lengths, count)
     return before.flip(-1), after
 
@@ -59,8 +59,8 @@ def _normal_matrix(past: Tensor, weights: Tensor, order: int, contexts: Tensor |
     )
     gram, mirror = rows.mH @ rows, 2 * order - orders - torch.arange(order + 1, device=past.device)
     is_used, mirror = mirror <= order, mirror.clamp(max=order)
-    flipped = gram.gather(-1, mirror[:, None].expand(gram.shape))
-    flipped = flipped.gather(-2, mirror[..., None].expand(gram.shape))
+    flipped = gathered(gram, mirror[:, None].expand(gram.shape))
+    flipped = gathered(flipped.mT, mirror[:, None].expand(gram.shape)).mT
     gram = (gram + flipped.conj()) * (is_used[:, None] & is_used[..., None])
     level = gram.real.diagonal(0, -2, -1).sum(-1, keepdim=True) / (orders + 1)
     return gram / (level[..., None] + 1e-14)

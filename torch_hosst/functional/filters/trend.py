@@ -43,7 +43,7 @@ class Trend(NamedTuple):
 
 
 def _precise(x: Tensor) -> torch.dtype:
-    return torch.float32 if x.device.type == "mps" else torch.float64
+    return torch.float64 if x.is_cpu or x.is_cuda or x.is_meta else torch.float32  # MPS has none.
 
 
 def _doubt(bins: Tensor) -> Tensor:
@@ -175,6 +175,7 @@ def detrend(
         True
     """
     x, rate = _checks.tensor("x", x, ("time",)), _checks.positive("sample_rate", sample_rate)
+    _checks.time_is_last(x)
     if cutoff is not None and sigma is None:
         cycles = _checks.positive("cutoff", cutoff) / rate
         if not 0.1 / x.shape[-1] <= cycles < 0.5:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst.functional.banks.framing import Framing
+from torch_hosst.functional.devices import on_host
 from torch_hosst.functional.scatter.squeeze import with_guard_nodes
 
 
@@ -32,7 +33,7 @@ class Rows(NamedTuple):
 
 def checked_grid(grid: object) -> Tensor:
     """`grid` as an ascending float64 axis on the CPU."""
-    axis = torch.as_tensor(grid, dtype=torch.float64, device="cpu").detach().clone()
+    axis = on_host(grid)
     if axis.ndim != 1 or len(axis) < 2:
         raise ValueError(f"grid must list at least 2 frequencies, got shape {tuple(axis.shape)}")
     if not axis.isfinite().all() or not (axis.diff() > 0).all():

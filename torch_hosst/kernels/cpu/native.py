@@ -5,7 +5,6 @@ This goes to LLVM directly. numba's own front end would take ten times as long o
 
 import contextlib
 import functools
-import hashlib
 import os
 import platform
 import threading
@@ -16,13 +15,12 @@ from typing import Any, NamedTuple
 import llvmlite
 from llvmlite import binding, ir
 
-from torch_hosst.io.outputs import write_whole
 from torch_hosst.kernels import machine
+from torch_hosst.kernels.cache import read_checked, write_checked
 from torch_hosst.kernels.cpu.lanes import Memory
 from torch_hosst.kernels.notice import say_compiling
 
 _ENTRY = "entry"
-_CHECKSUM = 32  # bytes at the start of a cached file
 _lock = threading.Lock()
 
 
@@ -74,13 +72,11 @@ def _cached(name: str, make: Callable[[], bytes]) -> bytes:
     """A file that is cut short or garbled counts as missing, and is written again."""
     for folder in cache_folders():
         with contextlib.suppress(OSError):
-            held = (folder / name).read_bytes()
-            if hashlib.sha256(held[_CHECKSUM:]).digest() == held[:_CHECKSUM]:
-                return held[_CHECKSUM:]
+            return read_checked(folder / name)
     code = make()
     for folder in cache_folders():
         with contextlib.suppress(OSError):
-            write_whole(folder / name, hashlib.sha256(code).digest() + code)
+            write_checked(folder / name, code)
             break
     return code
 

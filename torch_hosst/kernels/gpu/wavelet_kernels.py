@@ -39,6 +39,13 @@ _SPAN = ["size", "row_step", "start", "frames"]
 
 
 @triton.jit
+def fill_table(out: tl.tensor, values: tl.constexpr, count: tl.constexpr) -> None:
+    """Numbers that are part of the code, so need no copy from the host and no tensor that lasts."""
+    for k in tl.static_range(count):
+        tl.store(out + k, tl.full((), values[k], out.dtype.element_ty))
+
+
+@triton.jit
 def _start(level: tl.tensor, size: tl.tensor, twos: tl.tensor) -> tl.tuple:
     """Where a level begins in its row, and the logarithm of its step."""
     shift, size = tl.minimum(level, twos), size.to(tl.int64)

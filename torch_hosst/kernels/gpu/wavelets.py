@@ -1,12 +1,13 @@
 """The wavelet bank of a segment of signal, block by block, and the way back from its gradient."""
 
+from collections.abc import Sequence
+
 import torch
 import triton
 from torch import Tensor
 from triton import cdiv
 
 from torch_hosst.functional.banks.octaves import HALF_BAND, HALF_BAND_TAPS
-from torch_hosst.functional.devices import on_device
 from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels.gpu import launching
 from torch_hosst.kernels.gpu import wavelet_kernels as kernels
@@ -15,6 +16,13 @@ TILE, _MOST_GROWTH = 32, 8
 # The interpreter's time goes by steps and not by their size, so it sums many terms at a time.
 _INTERPRETED = triton.knobs.runtime.interpret
 CHUNK = 16 if _INTERPRETED else 1
+
+
+def _table(values: Sequence[float], like: Tensor, dtype: torch.dtype) -> Tensor:
+    """Made anew in each call, since a CUDA graph's operator may keep no tensor of its own."""
+    out = like.new_empty(len(values), dtype=dtype)
+    launching.launch(kernels.fill_table, 1, [out, tuple(values), len(values)])
+    return out
 
 
 class WaveletBank:
@@ -57,6 +65,7 @@ class WaveletBank:
         self.levels = x.new_zeros(items, self.parts, row)
         self.by_levels: Tensor | None = None
         self.levels[..., : self.samples] = x.mT
+        self.half_band = _table(HALF_BAND_TAPS, x, x.dtype)
         for level in range(self.depth):
             self._smooth(self.levels, level, level + 1)
         fixed = kernels.Geometry(
@@ -77,14 +86,14 @@ class WaveletBank:
             taps=octaves.taps,
             width=octaves.width,
         )
-        self.fixed = on_device(fixed[4:], x, torch.int32)
+        self.fixed = _table(fixed[4:], x, torch.int32)
 
     def _smooth(self, levels: Tensor, source: int, target: int) -> None:
         tiles = cdiv(self.size >> min(target, self.twos), launching.THREADS)
         sizes = (self.size, levels.shape[-1], self.octaves.margin, self.twos, source, target, tiles)
         arguments = [
             levels,
-            on_device(HALF_BAND_TAPS, levels),
+            self.half_band,
             *sizes,
             HALF_BAND,
             CHUNK,

@@ -29,10 +29,10 @@ def _sources() -> bytes:
 
 @contextlib.contextmanager
 def _waiting_allowed(device: torch.device) -> Iterator[None]:
-    if device.type != "cuda":
+    # Setting the mode warns of a prototype, so it is left alone unless the caller has set it.
+    if not (mode := device.type == "cuda" and torch.cuda.get_sync_debug_mode()):
         yield
         return
-    mode = torch.cuda.get_sync_debug_mode()
     torch.cuda.set_sync_debug_mode(0)
     try:
         yield
