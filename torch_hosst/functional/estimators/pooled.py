@@ -33,6 +33,11 @@ def window_counts(orders: Sequence[int], gaussian: bool) -> tuple[int, int]:
     return max(top, 1), int(1 in orders if gaussian else top > 0)
 
 
+def _positive_part(x: Operand) -> Operand:
+    """With no gradient at 0, where cancellation often lands. That of `clamp` varies with torch."""
+    return x.where(x > 0, 0.0)
+
+
 def _normal_equations(
     context: BinContext, order: int, with_derivatives: bool, step: Operand
 ) -> tuple[list[list[Operand]], list[Operand], Operand, Operand]:
@@ -83,13 +88,13 @@ def estimate(context: BinContext, order: int, with_derivatives: bool, terms: int
         lower.append([row[k] * inverses[k] for k in range(j)])
         pivot = gram[j][j] - sum([(row[k] * lower[j][k].conj()).real for k in range(j)])
         ridge = gram[j][j] * (RIDGE * context.limits.eps * (j > 0)) + rounding
-        inverses.append((pivot.clamp_min(0.0) + ridge).reciprocal())
+        inverses.append((_positive_part(pivot) + ridge).reciprocal())
         y.append(right[j] - sum([lower[j][k] * y[k] for k in range(j)]))
         gains.append(power(y[j]) * inverses[j])
     # In float64, what rounding and the ridge leave over is not noise. In float32 it could hide real
     # noise from a fit of many terms, so the later ones must stand out from it.
     is_double, leftover = context.limits.bits == 64, total * (RIDGE * context.limits.eps)
-    residual = (total - sum(gains) - leftover * (2 * is_double)).clamp_min(0.0)
+    residual = _positive_part(total - sum(gains) - leftover * (2 * is_double))
     unsure = leftover * (0.5 * (not is_double))
 
     # The order follows the noise. From the top down to the chirp rate, a term fades unless it and

@@ -107,7 +107,11 @@ class Coefficient:
 
     def shift(self, order: int) -> Operand:
         """The estimate less the bin's own frequency, in bins as wide as this one."""
-        return self.estimate(order).z[0].imag * -self.context.bins_per_radian
+        shift = self.estimate(order).z[0].imag * -self.context.bins_per_radian
+        if not self.key.layout.axis.has_twins:
+            return shift
+        # It is 0 by symmetry in a bin that is its own twin. Rounding would leak into the next row.
+        return shift.where(has_twin(self.context), 0.0)
 
     def group_delay(self) -> Operand:
         """From the frame's centre: in samples, or for a wavelet in cycles. It reads 2 moments."""

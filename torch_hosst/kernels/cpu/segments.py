@@ -20,7 +20,7 @@ _TOGETHER = ("gather", "shares")  # Such steps share their shuffles.
 # Roughly, in cycles: how long an operation takes up the processor, and when its result is ready.
 _USUAL = (0.4, 4)
 _TIMES = {
-    **dict.fromkeys(("and", "invert", "abs", "where", "clamp_min"), (0.4, 1)),
+    **dict.fromkeys(("and", "invert", "abs", "where"), (0.4, 1)),
     **dict.fromkeys(("lt", "le", "gt", "ge"), (0.4, 1)),
     "reciprocal": (1, 11),
     "rsqrt": (2, 25),

@@ -63,7 +63,6 @@ _FORMS = {
     "reciprocal": "1.0 / {0}",
     "rsqrt": "1.0 / tl.sqrt({0})",
     "clamp": "tl.minimum(tl.maximum({0}, {1}), {2})",
-    "clamp_min": "tl.maximum({0}, {1})",
     "where": "tl.where({1}, {0}, {2})",
     "bin_index": "(index + first_bin).to(real)",
     "level": "tl.load(levels + frame.to(tl.int64), valid, 0)",

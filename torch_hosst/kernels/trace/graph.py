@@ -82,7 +82,7 @@ class Node:
     __and__, __invert__, where = _method("and"), _method("invert"), _method("where")
     abs, floor, exp, detach = _method("abs"), _method("floor"), _method("exp"), _method("detach")
     reciprocal, rsqrt, log = _method("reciprocal"), _method("rsqrt"), _method("log")
-    clamp, clamp_min = _method("clamp"), _method("clamp_min")
+    clamp = _method("clamp")
 
     def __rtruediv__(self, other: float) -> Any:
         return self.reciprocal() * other
@@ -133,7 +133,6 @@ _RULES: dict[str, Callable[..., Sequence[Any]]] = {
     "reciprocal": lambda node, by, a: (-(by * node.plain) * node.plain,),
     "rsqrt": lambda node, by, a: (by * node.plain * node.plain * node.plain * -0.5,),
     "clamp": lambda node, by, a, low, high: (_only((a >= low) & (a <= high), by), 0.0, 0.0),
-    "clamp_min": lambda node, by, a, low: (_only(a >= low, by), 0.0),
     "change": lambda node, by, a: (by,),
     "where": lambda node, by, a, test, b: (
         _only(test, by),
