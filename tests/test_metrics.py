@@ -61,3 +61,11 @@ def test_the_test_signals_follow_their_laws():
 def test_the_analytic_signal_is_scipys(length):
     x = noise(2, length)
     close(signals.analytic_signal(x), torch.tensor(scipy.signal.hilbert(x)), 1e-12)
+
+
+def test_a_best_sigma_at_the_end_of_the_candidates_is_warned_of():
+    tone = torch.cos(0.7 * torch.arange(4000))
+    with pytest.warns(UserWarning, match="try wider sigmas"):
+        metrics.optimal_sigma(tone, n_fft=64)
+    with pytest.warns(UserWarning, match="try narrower sigmas"):
+        metrics.optimal_sigma((torch.arange(4000) == 2000).float(), sigmas=[20, 40, 80])

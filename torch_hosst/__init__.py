@@ -20,6 +20,7 @@ from torch_hosst.modes.ridges import extract_ridges
 from torch_hosst.modes.separate import Separation, separate
 from torch_hosst.pitch.track import PitchTrack
 from torch_hosst.pitch.tracker import Pitch
+from torch_hosst.survey.window import choose_sigma
 from torch_hosst.vocoder.stretch import pitch_shift, time_stretch
 
 _moved.install()
@@ -44,6 +45,7 @@ __all__ = [
     "SynchroSqueeze",
     "WSSTFeatures",
     "augment",
+    "choose_sigma",
     "decompose",
     "detrend",
     "extract_ridges",

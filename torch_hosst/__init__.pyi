@@ -27,6 +27,7 @@ from torch_hosst.modes.ridges import extract_ridges
 from torch_hosst.modes.separate import Separation, separate
 from torch_hosst.pitch.track import PitchTrack
 from torch_hosst.pitch.tracker import Pitch as _Pitch
+from torch_hosst.survey.window import choose_sigma
 from torch_hosst.vocoder.stretch import pitch_shift, time_stretch
 
 __version__: str
@@ -48,6 +49,7 @@ __all__ = [
     "SynchroSqueeze",
     "WSSTFeatures",
     "augment",
+    "choose_sigma",
     "decompose",
     "detrend",
     "extract_ridges",

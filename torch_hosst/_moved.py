@@ -28,7 +28,7 @@ _FUNCTIONAL |= {"bank": "banks.fourier", "site": "statement.context"}
 _MODULES = {
     "cli.separate": "cli.tracks",
     "cli.steady": "cli.drift",
-    "cli.survey": "modes.survey",
+    "cli.survey": "survey.window",
     "features.features": "features.fourier",
     "io.cells": "io.text.cells",
     "io.header": "io.text.header",
@@ -37,6 +37,7 @@ _MODULES = {
     "kernels.record": "kernels.trace",
     "learning.features": "features.fourier",
     "learning": "features",
+    "modes.survey": "survey.window",
     "paper": "cli.paper",
     "separation.item": "modes.fit.find",
     "separation.loops": "modes.fit.waves",

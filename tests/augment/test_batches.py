@@ -17,6 +17,7 @@ from torch_hosst import (
     FSSTFeatures,
     FSSTSpectrogram,
     MelFSST,
+    Pitch,
     augment,
     detrend,
     presets,
@@ -179,3 +180,32 @@ def test_mel_rows_stay_empty_where_torchaudios_are():
 
 def test_other_generators_are_pickled_as_torch_does():
     assert torch.Generator not in ForkingPickler._extra_reducers
+
+
+@pytest.mark.parametrize("dtype", [torch.int32, torch.int64])
+def test_compose_does_not_overflow_long_lengths(dtype):
+    chain = augment.Compose(theirs.Resample(16000, 8000))
+    y, lengths = chain(torch.ones(2, 160000), torch.tensor([160000, 1000], dtype=dtype))
+    assert lengths.tolist() == [80000, 500] and y[0, 100:-100].min() > 0.9
+
+
+def test_compose_gives_lengths_only_to_an_argument_that_means_them():
+    def given(forward):
+        module = type("Step", (torch.nn.Module,), {"forward": forward})()
+        return augment.Compose(module)(torch.ones(1, 9), torch.tensor([7]))[0][0, 0].item()
+
+    assert given(lambda _, x, sample_rate=None: x * (sample_rate or 2)) == 2
+    assert given(lambda _, x, lens_flare=None: x * (lens_flare or 2)) == 2
+    assert given(lambda _, x, rate=None, x_lens=None: x * x_lens) == 7
+    assert given(lambda _, x, valid: x * valid) == 7
+    with pytest.raises(TypeError, match="needs sample_rate in each call"):
+        given(lambda _, x, sample_rate: x)
+
+
+def test_compose_ends_in_a_pitch_track_and_sequential_is_sent_to_it():
+    x, slower = wave(220 * clock(16000, 16000)).float()[None], augment.TimeStretch(16000)
+    track, frames = augment.Compose(slower, Pitch(16000))(x, torch.tensor([16000]))
+    assert frames.tolist() == [track.frequency.shape[-1]]
+    assert track.frequency.median().item() == pytest.approx(220, abs=1)
+    with pytest.raises(TypeError, match=r"augment\.Compose"):
+        torch.nn.Sequential(slower, presets.speech(16000))(x)

@@ -1,5 +1,6 @@
 """The pooled estimator: against closed forms and least squares, in noise, and inside torch."""
 
+import functools
 import io
 import math
 
@@ -12,6 +13,7 @@ from tests.support.gradients import centroid_slopes, cosine_under_noise, transfo
 from tests.support.helpers import clock, close, noise, output_and_gradients, wave
 from torch_hosst import (
     FSSTN,
+    WSSTN,
     FSSTFeatures,
     FSSTLoss,
     FSSTSpectrogram,
@@ -194,3 +196,28 @@ def test_modes_filters_losses_and_augmentations_pool_too():
     x = noise(2000)
     assert FSSTLoss(**POOLED)(x, high) != FSSTLoss()(x, high)
     close(MelFSST(n_mels=20, **POOLED)(x).sum(), MelFSST(n_mels=20)(x).sum(), 0.02)
+
+
+def gradient_errors(make, x, loss):
+    """Of plain torch and of the kernels in the type of `x`, against plain torch in float64."""
+
+    def gradient(backend, x):
+        x = x.clone().requires_grad_()
+        return torch.autograd.grad(loss(make(backend=backend)(x)).mean(), x)[0].double()
+
+    exact = gradient("torch", x.double())
+    return [float((gradient(name, x) - exact).norm() / exact.norm()) for name in ("torch", "numba")]
+
+
+def test_wavelets_near_half_the_rate_have_plain_torchs_float32_gradient():
+    settings = {"estimator": "pooled", "sample_rate": 1000, "f_min": 30, "hop_length": 16}
+    make = functools.partial(WSSTN, 4, **settings)
+    plain, fused = gradient_errors(
+        make, torch.randn(2, 2000), lambda v: (v.abs() ** 2 + 1e-3).log()
+    )
+    assert fused < 2 * plain
+
+
+def test_loud_features_have_one_gradient_in_every_back_end():
+    make = functools.partial(FSSTFeatures, estimator="pooled", n_fft=128)
+    assert gradient_errors(make, 1e9 * noise(2, 2000), torch.square)[1] < 1e-9

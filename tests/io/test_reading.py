@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 import scipy.io
 import soundfile
+import torch
 
 from torch_hosst.io import ReadOptions, read_recording
+from torch_hosst.io.mono import mono
 
 RATE = 250
 TIMES = np.arange(60) / RATE
@@ -355,3 +357,9 @@ def test_real_files(data):
         read_recording(data / "ecg/a103l.mat", ReadOptions(column="3", sample_rate=250)).length
         == 82500
     )
+
+
+def test_only_a_channel_that_opposes_the_loudest_is_reversed_in_a_mix():
+    x, other = torch.randn(2, 1000)
+    assert torch.allclose(mono(torch.stack([x, -0.9 * x + 5])), 0.95 * x - 2.5, atol=1e-5)
+    assert mono(torch.stack([x, other, 0 * x])).equal(torch.stack([x, other, 0 * x]).mean(0))

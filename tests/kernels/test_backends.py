@@ -323,6 +323,19 @@ def test_a_damaged_cache_is_written_again(ending, tmp_path, monkeypatch):
     assert jit.compile_cached(nothing, "void()").stats.cache_hits
 
 
+def test_no_block_of_a_cached_file_is_trusted_and_a_failed_write_leaves_none(tmp_path, monkeypatch):
+    monkeypatch.setattr(jit.numba.config, "CACHE_DIR", str(tmp_path))
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", lambda *_: (tmp_path / "no/room").read_bytes())
+        jit.compile_cached(nothing, "void()")
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+    jit.compile_cached(nothing, "void()")
+    [file] = tmp_path.rglob("*.nbc")
+    held = file.read_bytes()
+    file.write_bytes(held[:300] + bytes(1000) + held[1300:])
+    assert not jit.compile_cached(nothing, "void()").stats.cache_hits
+
+
 def test_a_damaged_kernel_is_compiled_again_and_a_sound_one_is_not(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     emitted, value = [], np.array([20], np.int64)

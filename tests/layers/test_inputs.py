@@ -10,7 +10,18 @@ import torch
 
 import torch_hosst
 from tests.support.helpers import clock, close, noise, output_and_gradients, wave
-from torch_hosst import FSSTN, FSSTFeatures, FSSTSpectrogram, MelFSST, ModulationOperators, STFTBank
+from torch_hosst import (
+    FSSTN,
+    FSSTFeatures,
+    FSSTSpectrogram,
+    MelFSST,
+    ModulationOperators,
+    Pitch,
+    STFTBank,
+    presets,
+    time_stretch,
+)
+from torch_hosst._extras import require
 from torch_hosst.functional import log_grid
 
 
@@ -226,3 +237,39 @@ def test_a_reassigned_item_is_as_if_alone():
     out, frames = layer(x, lengths), layer.frame_lengths(lengths)[1]
     close(out[1, :, :frames], layer(x[1, :77]), 1e-9)
     assert not out[1, :, frames:].any()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: FSSTN(n_fft=8, pad_mode="constant")(x),
+        lambda x: Pitch(16000)(x.to("meta")),
+        lambda x: time_stretch(x.to("meta"), 2, sample_rate=16000),
+    ],
+)
+def test_channels_in_the_last_axis_are_warned_of(call):
+    with pytest.warns(UserWarning, match="time is the last axis"):
+        call(torch.randn(4800, 2))
+
+
+def test_a_first_argument_that_means_something_else_is_named():
+    with pytest.warns(UserWarning, match="write sample_rate=16000"):
+        FSSTSpectrogram(16000)
+    for value, cure in ((512, "write n_fft=512"), (16000, "write sample_rate=16000")):
+        with pytest.raises(ValueError, match=cure):
+            FSSTN(value)
+
+
+@pytest.mark.parametrize("preset", [presets.harmonic, presets.speech])
+def test_a_preset_loses_no_negative_frequency_in_silence(preset):
+    with pytest.raises(ValueError, match="mel"):
+        preset(8000, onesided=False)(torch.exp(-2j * torch.pi * torch.arange(4000) / 8))
+
+
+def test_a_package_that_is_there_but_does_not_load_is_not_called_missing(tmp_path, monkeypatch):
+    (tmp_path / "torchbroken.py").write_text("raise OSError('undefined symbol')")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(ImportError, match=r"undefined symbol.*installed, but does not load"):
+        require("torchbroken", "audio", "this")
+    with pytest.raises(ImportError, match="pip install"):
+        require("torchabsent", "audio", "this")

@@ -255,3 +255,28 @@ def test_with_lengths_each_item_is_as_if_alone():
         torch.autograd.grad(p.residual.square().sum(), v) for p, v in ((both, x), (alone, short))
     )
     close(ours[1], torch.nn.functional.pad(theirs, (0, 600)), 1e-6)
+
+
+def hertz_of(x, **options):
+    parts = separate(x, sample_rate=1000, **options)
+    power = parts.amplitude.square()
+    return ((parts.frequency * power).sum(-1) / power.sum(-1)).tolist()
+
+
+@pytest.mark.parametrize(("low", "high"), [(99, 101), (99.8, 100.2)])
+def test_a_band_may_be_narrower_than_any_window(low, high):
+    t = clock(2000, 1000)
+    x = wave(100 * t) + 0.01 * noise(2000)
+    for each in (x, x + wave(112 * t)):
+        assert hertz_of(each, f_min=low, f_max=high) == pytest.approx([100], abs=0.05)
+    assert hertz_of(x, f_min=low + 3, f_max=high + 3) == []
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_exact_silence_makes_no_modes(dtype):
+    t = clock(2000, 1000)
+    for hertz, lasts in ((100, 0.25), (257, 0.2)):
+        keyed = (wave(hertz * t) * (t // lasts % 2 == 0)).to(dtype)
+        assert hertz_of(keyed) == pytest.approx([hertz] * round(1 / lasts), abs=1)
+    brief = (wave(100 * t) + 0.5 * wave(230 * t)) * (t < 0.2)
+    assert hertz_of(brief.to(dtype)) == pytest.approx([100, 230], abs=1)

@@ -1,5 +1,6 @@
 """Batch inference: each result is that of its file alone, however the files are cut and grouped."""
 
+import os
 import subprocess
 import sys
 import time
@@ -16,6 +17,7 @@ from tests.support.helpers import ROOT, close, generator
 from torch_hosst import FSSTFeatures, MelFSST, WSSTFeatures, augment, presets
 from torch_hosst.io import ReadOptions, read_recording
 from torch_hosst.training import Model, TorchaudioFrontEnd
+from torch_hosst.training.jobs import FileJob, share_of
 from torch_hosst.training.predict import Predictor
 from torch_hosst.training.resampling import model_input
 
@@ -138,3 +140,53 @@ def test_a_killed_run_leaves_whole_results_and_resumes():
     said = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert 0 < len(whole) < 1500
     assert f"{1500 - len(whole)} written, {len(whole)} already done" in said
+
+
+def test_a_result_belongs_to_its_input_whatever_the_names_and_dates():
+    model, target, other = model_with(FSSTFeatures(**SMALL)), Path("in/1.wav"), Path("other.wav")
+    soundfile.write(other, generator(1).normal(size=901), 8000, "FLOAT")
+    Path("in/r.hea").write_text("r 1 8000 900\nr.dat 16 200 16 0 0 0 0 a\n")
+    for seed, written in ((0, 9), (1, 1), (1, 0)):
+        generator(seed).integers(-999, 999, 900).astype("<i2").tofile("in/r.dat")
+        os.utime("in/r.dat", (0, 0))
+        assert predicted(model, "features", None)["written"] == written
+    for each in Path("in").glob("r.*"):
+        each.unlink()
+    assert other.stat().st_size == target.stat().st_size
+    os.utime(other.replace(target), (0, 0))
+    assert predicted(model, "features", None)["written"] == 1
+    each_is_as_alone(model, "features")
+
+
+def test_the_sample_rate_is_the_front_ends():
+    front_end = FSSTFeatures(sample_rate=125, n_fft=64)
+    assert Model(front_end, outputs=2).sample_rate == 125
+    assert Model(FSSTFeatures(n_fft=64), outputs=2).sample_rate == 16000
+    with pytest.raises(ValueError, match="is 16000 Hz and the front end's is 125 Hz"):
+        predicted(Model(front_end, outputs=2, sample_rate=16000), "features", None)
+
+
+@pytest.mark.parametrize("size", [1e300, 1e30])
+def test_samples_that_overflow_are_reported_and_all_else_is_quiet(size, capsys, recwarn):
+    soundfile.write("in/huge.wav", size * generator().normal(size=900), 8000, "DOUBLE")
+    counts = predicted(model_with(FSSTFeatures(**SMALL)), "predictions", None)
+    assert (counts["written"], counts["unreadable"]) == (8, 1)
+    assert "huge.wav" in capsys.readouterr().err
+    assert not [each for each in recwarn if "returned None" in str(each.message)]
+
+
+def test_processes_share_files_by_size():
+    jobs = [FileJob(str(path), path.name) for path in Path("in").iterdir()]
+    first, second = (share_of(jobs, rank, 2) for rank in (0, 1))
+    assert [job.target for job in first] == ["7.wav"] and sorted(first + second) == sorted(jobs)
+
+
+@pytest.mark.slow
+def test_spawned_processes_report_an_unreadable_file():
+    Path("in/broken.wav").write_text("no")
+    command = [sys.executable, "-m", "torch_hosst", "predict", "--output=features", "--inputs=in"]
+    command += ["--out=out", f"--config={ROOT / 'configs/digits.yaml'}", "--trainer.devices=2"]
+    command += ["--trainer.accelerator=cpu", "--trainer.strategy=ddp_spawn"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 1 and "8 written, 0 already done, 1 unreadable" in done.stdout
+    assert "Traceback" not in done.stderr

@@ -247,3 +247,12 @@ def test_two_gloo_processes(clips):
     assert sorted(written[0] + written[1]) == sorted(map(str, Path("clips").glob("*/*.wav")))
     assert all(written)
     assert "19 written" in out
+
+
+def test_regression_takes_one_target_for_each_item():
+    model = Model(FSSTFeatures(n_fft=32), outputs=1, task="regression").eval()
+    x, lengths, target = torch.randn(4, 400), torch.full((4,), 400), torch.randn(4)
+    flat, column = (model.training_step((x, lengths, each)) for each in (target, target[:, None]))
+    assert flat == column
+    with pytest.raises(ValueError, match=r"targets must have shape \(4, 1\), got \(4, 2\)"):
+        model.training_step((x, lengths, torch.randn(4, 2)))

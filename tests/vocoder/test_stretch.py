@@ -309,3 +309,48 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     for flags in ([], ["--rate", "5"], ["--rate", "2", "--keep-formants"]):
         assert main(["stretch", "a.flac", "--out", "none", *flags]) == 1
     assert capsys.readouterr().err.count("\n") == 4 and not (tmp_path / "none").exists()
+
+
+@pytest.mark.parametrize(("rate", "top"), [(384000, 90e3), (2e6, 400e3), (48000, 15e3)])
+def test_brief_high_calls_get_a_window_of_their_own_size(rate, top):
+    def calls(speed):
+        lasts = 270 / top / speed
+        share = clock(round(60 * lasts * rate), rate) / lasts % 12 - 6
+        sweep = wave(top * lasts * (share - share**2 / 4))
+        return (sweep * torch.sin(math.pi * share.clamp(0, 1)) ** 2).float()
+
+    batch = torch.stack([calls(1), torch.randn(len(calls(1)))])
+    assert spectral_snr(stretch(batch, 0.5, sample_rate=rate)[0], calls(0.5), 256) > 20
+
+
+def test_slow_close_tones_get_a_long_window():
+    x, exact = (wave(2 * t) + wave(2.6 * t) for t in (clock(n, 1000) for n in (30000, 60000)))
+    assert spectral_snr(stretch(x, 0.5, sample_rate=1000), exact, 8192) > 20
+
+
+@pytest.mark.parametrize("semitones", [-2, -0.01, 0.01])
+def test_a_shift_keeps_the_top_of_the_band(semitones):
+    low, high = (
+        torch.fft.rfft(v[4000:12000]).abs().square()
+        for v in (shift(wave(7800 * T) + wave(300 * T), semitones), wave(7800 * T))
+    )
+    assert abs(10 * math.log10(low[2000:].sum() / high.sum())) < 0.5
+
+
+@BOTH
+def test_what_cannot_fit_is_refused_before_the_work(change, monkeypatch):
+    monkeypatch.setattr(synthesis._checks, "_memory", lambda _: 2e7)
+    x = torch.randn(100000)
+    assert change(x, 0.5).isfinite().all()
+    monkeypatch.setattr(synthesis, "spectra", None)
+    with pytest.raises(MemoryError, match=r"the vocoder needs .* torch.no_grad"):
+        change(x.requires_grad_(), 0.5)
+    with pytest.raises(ValueError, match="give the rate in Hz, or else a sigma"):
+        change(x, 0.5, sample_rate=1e9)
+
+
+def test_a_nan_is_marked_a_block_at_a_time(monkeypatch):
+    x = torch.randn(RATE).index_fill(0, torch.tensor([3, 5000, RATE - 1]), math.nan)
+    whole = stretch(x, 0.7).isnan()
+    monkeypatch.setattr("torch_hosst.vocoder.stretch._BLOCK", 300)
+    assert stretch(x, 0.7).isnan().equal(whole) and 0 < whole.float().mean() < 0.1

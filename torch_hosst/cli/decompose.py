@@ -26,7 +26,8 @@ from torch_hosst.io import Recording
 from torch_hosst.io.outputs import Names, atomic_files
 from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.modes.decompose import check_decomposable, decompose
-from torch_hosst.modes.separate import check_separable, fit_each, search_band
+from torch_hosst.modes.separate import check_separable, fit_each
+from torch_hosst.survey.window import search_band
 
 MOST_FILES = 12  # modes that get a file each unasked
 

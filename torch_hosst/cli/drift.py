@@ -11,6 +11,8 @@ import torch
 from torch_hosst.functional.filters.trend import SEGMENT, Trend, find_trends
 from torch_hosst.io import Recording
 from torch_hosst.io.source import in_blocks
+from torch_hosst.survey.pulses import pulse_period
+from torch_hosst.survey.window import BEATS, WIDEST, slow_oscillation
 
 _BLOCK = 2**20  # samples
 
@@ -35,9 +37,24 @@ def _pieces(recording: Recording, trends: Sequence[Trend | None]) -> Iterator[np
         before = block[:, max(0, block.shape[1] - reach) :]
 
 
-def without_trends(recording: Recording, sigma: float) -> Steady:
+def _trends(recording: Recording, sigma: float, excerpt: torch.Tensor) -> list[Trend | None]:
+    """What repeats is no drift, though the window may be too short to resolve it."""
+    period = pulse_period(excerpt, sigma) or 0
+    trends = find_trends(recording.blocks(SEGMENT), sigma, 1 / max(sigma, BEATS * period))
+    cutoff = max(trend.cutoff if trend else 0 for trend in trends)
+    widest = min(WIDEST, recording.length / 3)
+    if (
+        not cutoff or period or 8 * sigma > widest or slow_oscillation(excerpt, cutoff)
+    ):  # That gets a note.
+        return trends
+    # Low notes, such as a drum's, look like a drift only under a short window.
+    slower = find_trends(recording.blocks(SEGMENT), widest, 0.5)
+    return [own if wide and wide.cutoff else wide for own, wide in zip(trends, slower, strict=True)]
+
+
+def without_trends(recording: Recording, sigma: float, excerpt: torch.Tensor) -> Steady:
     """For a window of `sigma` samples."""
-    trends = find_trends(recording.blocks(SEGMENT), sigma, 1 / sigma)
+    trends = _trends(recording, sigma, excerpt)
     if not any(trends):
         return Steady(recording)
     removed, notes = [], []

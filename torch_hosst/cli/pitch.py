@@ -15,15 +15,19 @@ from torch_hosst.cli.drift import Steady
 from torch_hosst.cli.files import Analysed, Overlay, check_real, for_each_file, say_notes
 from torch_hosst.cli.settings import Choice, checked_device
 from torch_hosst.functional.banks.framing import next_fast_len
+from torch_hosst.functional.filters.trend import SEGMENT
 from torch_hosst.io import Recording
+from torch_hosst.io.mono import polarities
 from torch_hosst.io.outputs import Names, atomic_files
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.stream import Stream
 from torch_hosst.pitch.decimate import LEAST_RATE
 from torch_hosst.pitch.track import joined
-from torch_hosst.pitch.tracker import Pitch
+from torch_hosst.pitch.tracker import HIGHEST, LOWEST, Pitch
+from torch_hosst.survey.window import loudest_excerpt
 
 _CHUNK = 60  # seconds
+_FEWEST_FRAMES = 10  # of a tone that is worth a note
 _MOST_FRAMES = 4000  # in the picture
 
 
@@ -50,12 +54,16 @@ def _one_voice(recording: Recording, f_min: float) -> Recording:
         raise ValueError(
             f"a sample rate of {rate:g} Hz cannot hold a pitch of {f_min:g} Hz or more"
         )
+    signs = np.ones((1, 1), np.int8)
     if recording.channels > 1:
-        say_notes(["the channels are mixed; --channel takes one"])
+        signs = polarities(recording.blocks(SEGMENT))
+        turned = ", ".join(str(k + 1) for k in np.flatnonzero(signs < 0))
+        how = f", with the sign of channel {turned} reversed" if turned else ""
+        say_notes([f"the channels are mixed{how}; --channel takes one"])
     mixed = dataclasses.replace(
         recording,
         channels=1,
-        blocks=lambda size: (each.mean(0, keepdims=True) for each in recording.blocks(size)),
+        blocks=lambda size: ((x * signs).mean(0, keepdims=True) for x in recording.blocks(size)),
     )
     if (finer := math.ceil(LEAST_RATE / rate)) == 1:
         return mixed
@@ -75,6 +83,30 @@ def _backdrop(voice: Recording, sung: np.ndarray, device: torch.device) -> Choic
     return Choice(settings, layer, device, top, Steady(voice), None)
 
 
+def _beyond_range(arguments: argparse.Namespace, voice: Recording) -> list[str]:
+    """A note if the loudest stretch has a pitch that the range leaves out."""
+    x, rate = loudest_excerpt(voice.blocks(SEGMENT)), voice.sample_rate
+    track = Pitch(rate, f_min=LOWEST, f_max=HIGHEST, weights=arguments.weights)(x)
+    found = track.frequency[track.voiced]
+    if len(found) < _FEWEST_FRAMES:  # It may be a tone that no range reaches.
+        window = torch.hann_window(size := min(len(x), round(rate / 8)))
+        power = (
+            torch.stft(x, size, max(size // 12, 1), window=window, return_complex=True).abs() ** 2
+        )
+        peaks, rows = power.max(0)
+        is_tone = (peaks > 0.2 * power.sum(0)) & (peaks > 0.01 * peaks.max()) & (rows > 1)
+        found = rows[is_tone] * rate / size
+    notes = []
+    for flag, side, limit, outside in (
+        ("--f-max", "above", HIGHEST, found[found > 1.03 * arguments.f_max]),
+        ("--f-min", "below", LOWEST, found[found < 0.97 * arguments.f_min]),
+    ):
+        if len(outside) >= max(_FEWEST_FRAMES, len(found) / 4):
+            said = f"there is a tone near {outside.median():.0f} Hz, {side} {flag}"
+            notes.append(f"{said}, which can go as far as {limit} Hz")
+    return notes
+
+
 def _track(
     arguments: argparse.Namespace, path: Path, recording: Recording, names: Names
 ) -> list[Path]:
@@ -86,6 +118,8 @@ def _track(
     times = np.arange(len(hertz)) * pitch.hop_length / voice.sample_rate
     median = f", at a median of {np.median(hertz[voiced]):.1f} Hz" if voiced.any() else ""
     print(f"  {voiced.mean():.0%} of {len(hertz):,} frames are voiced{median}", flush=True)
+    if voiced.mean() < 0.5:
+        say_notes(_beyond_range(arguments, voice))
 
     analysed = Analysed(path, voice, _backdrop(voice, hertz[voiced], device))
     collections.deque(analysed.pieces(), 0)

@@ -4,7 +4,6 @@ import argparse
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,9 +19,13 @@ from torch_hosst.io import Recording
 from torch_hosst.kernels.backends import BACKENDS, choose
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.wsstn import WSSTN
-from torch_hosst.modes.survey import best_window, busy_band, slow_oscillation
+from torch_hosst.survey.window import (
+    busy_band,
+    loudest_excerpt,
+    slow_oscillation,
+    window_in_seconds,
+)
 
-_WIDEST = 3000  # samples of sigma, which fits a frame of 16,384
 _FRAMES = 800  # at least, for the picture
 _ROWS = 256  # wanted in the busy band
 _WAVELET_FLAGS = ("wavelet_shape", "cycles", "voices")
@@ -98,16 +101,8 @@ def checked_device(name: str, backend: str = "auto") -> torch.device:
     return device
 
 
-def loudest_excerpt(recording: Recording) -> Tensor:
-    """The loudest stretch of the loudest channel, without its mean, at a peak of 1."""
-    best, chosen = -1.0, np.zeros(1)
-    for block in recording.blocks(SEGMENT):
-        for channel in block:
-            centred = channel - channel.mean()
-            if (size := float(np.abs(centred).sum())) > best:
-                best, chosen = size, centred
-    chosen = chosen / (np.abs(chosen).max() or 1)
-    return torch.from_numpy(chosen.astype(np.complex64 if np.iscomplexobj(chosen) else np.float32))
+def _excerpt(recording: Recording) -> Tensor:
+    return loudest_excerpt(recording.blocks(SEGMENT))
 
 
 def choose_settings(recording: Recording, arguments: argparse.Namespace) -> Choice:
@@ -155,22 +150,18 @@ def _for_wavelets(
             f"this recording of {seconds:g} s; raise it to {cycles / seconds:.2g} Hz or more"
         )
     width = min(width, recording.length)
-    steady = without_trends(recording, width) if arguments.detrend == "auto" else Steady(recording)
+    steady = Steady(recording)
+    if arguments.detrend == "auto":
+        steady = without_trends(recording, width, _excerpt(recording))
     band = 0.5
     if arguments.f_max is None:  # A log axis has room for an octave more.
-        band = min(0.5, 2 * busy_band(loudest_excerpt(steady.recording)))
+        band = min(0.5, 2 * busy_band(_excerpt(steady.recording)))
     if hop is None:
         finest = max(cycles / min(band, high / rate) / 2, recording.length / _MOST_FRAMES)
         hop = 2 ** int(math.log2(max(1, min(finest, recording.length / _FRAMES))))
     voices = 32 if arguments.voices is None else arguments.voices
     own = {"order": 2, "f_min": low, "hop_length": hop, "cycles": cycles, "voices": voices}
     return own | {"wavelet": arguments.wavelet_shape or "morlet"}, band, steady
-
-
-def _three_digits(value: float) -> float:
-    """Rounded down, so that a window still fits."""
-    digit = 10.0 ** (math.floor(math.log10(value)) - 2)
-    return float(f"{math.floor(value / digit) * digit:.3g}")
 
 
 def _fine_rows(recording: Recording, arguments: argparse.Namespace, n_fft: int) -> list[float]:
@@ -188,36 +179,30 @@ def _for_frames(
     recording: Recording, arguments: argparse.Namespace
 ) -> tuple[dict[str, Any], float, Steady]:
     rate = recording.sample_rate
-    x, detrends = loudest_excerpt(recording), arguments.detrend == "auto"
+    x, detrends = _excerpt(recording), arguments.detrend == "auto"
     n_fft, hop, sigma = arguments.n_fft, arguments.hop_length, arguments.sigma
     doubts = []
     if n_fft is not None:
         _checks.whole_number("--n-fft", n_fft, 4, _checks.MAX_N_FFT)
     if sigma is None:
-        low, high = (None if f is None else f / rate for f in (arguments.f_min, arguments.f_max))
-        # A band far below the sample rate needs room for some of its cycles.
-        widest = max(_WIDEST, min(20 / abs(high), len(x) / 8) if high else 0)
-        widest = min(widest, max(3.0, recording.length / 3), (n_fft or math.inf) / SPAN)
-        window = best_window(x, widest, low, high, detrends)
-        sigma = _three_digits(window.sigma / rate)
-        if window.rival:
-            doubts.append(
-                f"another window fits about as well; try --sigma {window.rival / rate:.2g}"
-            )
+        limits = arguments.f_min, arguments.f_max
+        sigma, rival, _ = window_in_seconds(x, recording.length, rate, limits, detrends, n_fft)
+        if rival:
+            doubts.append(f"another window fits about as well; try --sigma {rival:.2g}")
     width = _checks.positive("--sigma", sigma) * rate
     if n_fft is None and width > min(max(recording.length, 3), _checks.MAX_N_FFT / SPAN):
         raise ValueError(
             f"--sigma is in seconds: {sigma:g} s is {width:,.0f} samples at {rate:g} Hz, too wide "
             f"for this recording of {recording.length / rate:g} s"
         )
-    steady = without_trends(recording, width) if detrends else Steady(recording)
+    steady = without_trends(recording, width, x) if detrends else Steady(recording)
     cutoff = max([each["cutoff"] for each in steady.removed], default=0) / rate
     if cutoff and (slow := slow_oscillation(x, cutoff)):
         cure = f"--sigma {min(1 / slow, recording.length / 3) / rate:.2g} or --wavelet"
         doubts.append(f"that drift oscillates, at {slow * rate:.2g} Hz; to keep it, try {cure}")
     steady, band = steady._replace(notes=[*steady.notes, *doubts[::-1]]), 0.5
     if arguments.f_max is None:
-        band = busy_band(loudest_excerpt(steady.recording) if steady.removed else x)
+        band = busy_band(_excerpt(steady.recording) if steady.removed else x)
     if n_fft is None:
         shown = band if arguments.f_max is None else max(abs(arguments.f_max) / rate, 1e-9)
         # Finer rows than the window needs, while that is cheap.

@@ -15,6 +15,7 @@ from torch_hosst.kernels.threads import mapped
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.modes.decompose import check_transform
+from torch_hosst.survey.window import search_band
 
 if TYPE_CHECKING:
     from torch_hosst.modes.fit.result import FitResult
@@ -40,19 +41,6 @@ class Separation(NamedTuple):
     active: Tensor
     residual: Tensor
     count: Tensor  # type: ignore[assignment]
-
-
-def search_band(
-    f_min: float | None, f_max: float | None, sample_rate: float, is_complex: bool
-) -> tuple[float, float]:
-    """In cycles a sample."""
-    low = -0.5 * is_complex if f_min is None else max(f_min / sample_rate, -0.5 * is_complex)
-    high = 0.5 if f_max is None else min(f_max / sample_rate, 0.5)
-    if not low < high:
-        raise ValueError(
-            f"nothing lies between f_min={f_min} and f_max={f_max} at sample_rate={sample_rate:g}"
-        )
-    return low, high
 
 
 def fit_each(

@@ -22,6 +22,8 @@ from torch_hosst.pitch.stream import PitchFrames
 from torch_hosst.pitch.track import PitchTrack, joined
 from torch_hosst.pitch.weights import SHIPPED, has_squeezed_rows, load_weights
 
+LOWEST, HIGHEST = 30, 2000  # Hz
+_LEAK = 1e-3  # of a sound's amplitude: what the decimator lets through from above its band is less
 _BLOCK, _DEVICE_BLOCK = 850, 2**15  # of the network's frames, for all the items in a block
 
 
@@ -39,9 +41,9 @@ class _Options(Options):
         kw_only=False, metadata={"check": (_checks.between, (LEAST_RATE, 384000))}
     )
     """In Hz, from 8,000 up."""
-    f_min: float = option(50.0, _checks.between, 30, 2000)
+    f_min: float = option(50.0, _checks.between, LOWEST, HIGHEST)
     """The lowest pitch to report, from 30 Hz."""
-    f_max: float = option(1100.0, _checks.between, 30, 2000)
+    f_max: float = option(1100.0, _checks.between, LOWEST, HIGHEST)
     """The highest, up to 2,000 Hz."""
     hop_length: int | None = option(None, _checks.whole_number, 1)
     """Samples between frames. None means 10 ms."""
@@ -158,10 +160,14 @@ class Pitch(nn.Module):
         centres = torch.arange(first, stop, device=x.device) * self.hop_length
         (before, after), factor = self._window(), self.decimator.factor
         with torch.autocast(x.device.type, enabled=False):
-            clean = self.decimator(unit_peak(span.nan_to_num(0, 0, 0), None))
+            whole = unit_peak(span.nan_to_num(0, 0, 0), None)
+            clean = self.decimator(whole)
             flat = self.weights(x).split([shape.numel() for shape in self.shapes.values()])
             w = {name: v.view(self.shapes[name]) for name, v in zip(self.shapes, flat, strict=True)}
             hertz, confidence = self._chosen(w, clean, centres, *self.needs(first, stop)[:2])
+            if factor > 1:
+                start = first * self.hop_length - self.hop - low
+                confidence = confidence * self._is_in_band(whole, clean, start, stop - first)
             if self.order:
                 ahead = clean[:, (first * self.hop_length - before - low) // factor :]
                 frames = ahead.unfold(-1, self.rows.size, self.hop_length // factor)
@@ -171,6 +177,17 @@ class Pitch(nn.Module):
         hertz = hertz.clamp(self.f_min, self.f_max)
         hertz, confidence = (nan_where(each, is_bad) for each in (hertz, confidence))
         return PitchTrack(hertz, confidence, confidence > 0.5)
+
+    def _is_in_band(self, whole: Tensor, clean: Tensor, start: int, count: int) -> Tensor:
+        """Loudness means nothing to the network, so it would follow even a faint alias."""
+        factor, sizes = self.decimator.factor, []
+        for x, step in (
+            (whole[:, start:], 1),
+            (clean[:, (start - self.decimator.margin) // factor :], factor),
+        ):
+            frames = x.detach().unfold(-1, 2 * self.hop // step, self.hop_length // step)
+            sizes.append(torch.linalg.vector_norm(frames[:, :count], dim=-1) * step**0.5)
+        return sizes[1] >= _LEAK * sizes[0]
 
     def _chosen(
         self, w: Weights, span: Tensor, centres: Tensor, earliest: int, start: int

@@ -29,7 +29,8 @@ class Model(_Model):
         front_end: any module from `(waveforms, lengths)` to `(batch, [channels,] freq, frames)`.
         outputs: the number of classes, or of quantities to estimate.
         task: "classification" or "regression".
-        sample_rate: in Hz. `predict` resamples files to it.
+        sample_rate: in Hz. `predict` resamples files to it. By default it is the front end's, or
+            16,000 if that has none.
         normalize: scale each waveform to a peak of 1 before the front end.
         augmentations: modules on waveforms, for training. They are chained by `augment.Compose`.
         masks: likewise on features, such as torchaudio's masks.
@@ -44,7 +45,7 @@ class Model(_Model):
         *,
         outputs: int,
         task: Literal["classification", "regression"] = "classification",
-        sample_rate: int = 16000,
+        sample_rate: int | float | None = 16000,
         normalize: bool = False,
         augmentations: Sequence[Module] = (),
         masks: Sequence[Module] = (),

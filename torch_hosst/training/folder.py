@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from torch_hosst.io import audio, read_recording
+from torch_hosst.io.mono import mono
 from torch_hosst.training.resampling import model_input
 from torch_hosst.training.splits import Example, Splits
 
@@ -41,7 +42,7 @@ class _Clips(Dataset[Example]):
         if wave is None:
             try:
                 whole = model_input(read_recording(path), self.sample_rate)
-                wave = whole.mean(0)[: self.length].clone()
+                wave = mono(whole)[: self.length].clone()
             except ValueError as error:
                 raise ValueError(f"{path}: {error}") from None
             if self.keep:
@@ -50,7 +51,7 @@ class _Clips(Dataset[Example]):
 
 
 class AudioFolder(Splits):
-    """Audio files labelled by their folder or their name. Channels are averaged.
+    """Audio files labelled by their folder or their name. Channels are mixed into one.
 
     Args:
         root: the folder.

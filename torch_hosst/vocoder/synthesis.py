@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hosst import _checks
 from torch_hosst.functional.banks.framing import overlap_add
 from torch_hosst.vocoder.batch import PaddedBatch, Resampled, cut, places
 from torch_hosst.vocoder.formants import envelope_size, formant_gains
@@ -14,6 +15,8 @@ from torch_hosst.vocoder.peaks import frame_windows, spectra
 from torch_hosst.vocoder.phase_propagation import rotate_phases
 
 _BLOCK, _DEVICE_BLOCK = 2**19, 2**24  # samples in all the frames of a block
+_FEWEST = 16  # frames in a block
+_NUMBERS = 35  # that are held for each sample of a frame, as measured
 _OVERLAP = 5  # frames over each sample, and twice as many from each of these rates on:
 _DENSER = (1.45, 2.85)
 
@@ -31,18 +34,23 @@ class Vocoder:
     def render(self, items: np.ndarray, sizes: np.ndarray, lengths: np.ndarray) -> Tensor:
         """These items have frames of `sizes` and become `lengths` long; the others are zero."""
         x = self.batch.x
-        out = x.new_zeros(*x.shape[:2], lengths.max())
         budget: float = _BLOCK if x.is_cpu else _DEVICE_BLOCK
-        if torch.is_grad_enabled() and (x.requires_grad or self.rate.requires_grad):
+        learns = torch.is_grad_enabled() and (x.requires_grad or self.rate.requires_grad)
+        if learns:
             budget = 2**62  # Autograd keeps every block anyway, and would copy `out` for each.
         overlaps = _OVERLAP << np.searchsorted(_DENSER, self.values)
+        held = (overlaps * (lengths + sizes))[items].sum() if learns else _FEWEST * sizes.max()
+        numbers = x.shape[1] * int(len(x) * lengths.max() + _NUMBERS * held)
+        cure = "take fewer items or a shorter part" + ", or use torch.no_grad()" * learns
+        _checks.fits_in_memory(numbers * x.element_size(), x.device, "the vocoder", cure)
+        out = x.new_zeros(*x.shape[:2], lengths.max())
         items = items[np.argsort(-lengths[items], kind="stable")]
         for size, overlap in np.unique(np.stack([sizes, overlaps], 1)[items], axis=0).tolist():
             group = items[(sizes[items] == size) & (overlaps[items] == overlap)]
             cells = x.shape[1] * overlap * (lengths[group] + size)
             count = min(math.ceil(cells.sum() / budget), len(group))
             for some in np.array_split(group, count):
-                frames = max(int(budget * 1.5) // (len(some) * x.shape[1] * size), 16)
+                frames = max(int(budget * 1.5) // (len(some) * x.shape[1] * size), _FEWEST)
                 self._add(out, some, size, size // overlap, int(lengths[some[0]]), frames)
         return out
 

@@ -1,14 +1,21 @@
-"""Choosing each item's window: the one under which its partials stand furthest apart."""
+"""Choosing each item's window: the one under which its partials stand furthest apart.
+
+That is quick, but its range is meant for sound. What is far higher or slower is surveyed too.
+"""
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hosst import _checks
 from torch_hosst.functional.banks.framing import next_fast_len
 from torch_hosst.functional.devices import gathered
+from torch_hosst.functional.filters.trend import SEGMENT
+from torch_hosst.survey.window import WIDEST, best_window, loudest_excerpt
 from torch_hosst.vocoder.batch import PaddedBatch, cut
 from torch_hosst.vocoder.peaks import SILENT, frame_windows, over_channels
 
@@ -20,6 +27,8 @@ _SHORTER, _LONGER = 4.0, 3.0  # the cost in dB of each octave from there
 _PROBE_EVERY, _FEWEST, _MOST = 0.125, 8, 64  # seconds, and the frames that are tried
 _MISFIT = 0.2  # The weight of a peak that is no chirp, beside that of a shallow valley.
 _FINE = 8  # steps in an octave
+_HIGH, _SLOW = 1 / 2000, 1 / 40  # seconds: a mean over so long leaves out all that is faster
+_NEXT_TO_NOTHING = 0.02  # of the power
 
 
 def _shortest(sample_rate: float) -> float:
@@ -87,13 +96,50 @@ def best_octaves(batch: PaddedBatch, sample_rate: float) -> np.ndarray:
     return octaves[np.where(octaves <= last.clip(0), costs, np.inf).argmin(1)]
 
 
+def _slow_shares(batch: PaddedBatch, sample_rate: float) -> np.ndarray:
+    """`(2, items)`: how much of the power is left in means over `_HIGH` and over `_SLOW`."""
+    spans = [max(1, round(seconds * sample_rate)) for seconds in (_HIGH, _SLOW)]
+    sums: Any = 0.0
+    for chunk in batch.chunks():
+        means = [chunk.unfold(-1, *[min(n, chunk.shape[-1])] * 2).mean(-1) for n in spans]
+        powers = (torch.linalg.vector_norm(each, dim=(1, 2)).square() for each in (chunk, *means))
+        sums = sums + torch.stack(list(powers))
+    total, *slow = sums.cpu().numpy()
+    return np.array(slow) * np.array(spans)[:, None] / (total + SILENT)
+
+
+@torch.no_grad()
+def _surveyed(batch: PaddedBatch, sample_rate: float, octaves: np.ndarray) -> np.ndarray:
+    """`octaves`, lowered for such as a bat's call and raised for such as a building's sway."""
+    below_high, below_slow = _slow_shares(batch, sample_rate)
+    is_high, is_slow = below_high < _NEXT_TO_NOTHING, below_slow > 1 - 5 * _NEXT_TO_NOTHING
+    for item in np.flatnonzero(is_high | is_slow):
+        length = int(batch.lengths[item])
+        spans = (
+            batch.span(np.array([item]), at, min(at + SEGMENT, length))[0].cpu().numpy()
+            for at in range(0, length, SEGMENT)
+        )
+        with torch.device("cpu"):
+            widest = max(3.0, min(length / 6, WIDEST if is_high[item] else SEGMENT / 6))
+            found = best_window(loudest_excerpt(spans), widest, None, None, True, rough=True)
+        frame = max(math.sqrt(math.tau) * found.sigma, 2 * HOPS)
+        pick = min if is_high[item] else max
+        octaves[item] = pick(octaves[item], math.log2(frame / _shortest(sample_rate)))
+    return octaves
+
+
 def frame_sizes(
     batch: PaddedBatch, sample_rate: float, sigma: float | None, factors: np.ndarray
 ) -> np.ndarray:
     """For the sound as it is after resampling by `factors`. Sizes lie half an octave apart."""
     base, octaves = _shortest(sample_rate), -np.log2(factors)
     if sigma is None:
-        octaves = octaves + best_octaves(batch, sample_rate)
+        if base > _checks.MAX_N_FFT:
+            raise ValueError(
+                f"at sample_rate={sample_rate:g} the frames that suit sound would have over "
+                f"{base:,.0f} samples; give the rate in Hz, or else a sigma"
+            )
+        octaves = octaves + _surveyed(batch, sample_rate, best_octaves(batch, sample_rate))
     else:
         base = math.sqrt(math.tau) * sigma * sample_rate
     steps, which = np.unique(np.floor(2 * octaves + 0.5), return_inverse=True)

@@ -13,6 +13,7 @@ FADED = 0.2  # of a mode's amplitude nearby: below this its ends may go unreport
 SURE = 2.0  # standard deviations of a mode's amplitude: below this, too, it has stopped
 HUMP = 10.0  # times the noise's usual power: a rise in its spectrum that may be a slow mode
 QUIETEST = 1e-7  # of the signal's power: anything weaker is taken for the input's rounding
+BESIDE_SILENCE = 4e-4  # of the signal's power: the least noise, if it switches on or off
 FINE_ENOUGH = 3e-3  # of the signal's power, as white noise: windows are not judged by less
 UNEXPLAINED = 3.0  # times the least residual: a window that leaves more took modes for noise
 SIDEBANDS = 4  # modes, or more, that may be one whose frequency swings
@@ -41,6 +42,7 @@ IN_TUNE = 0.004  # of a fundamental, for each harmonic and eight more: how far a
 MISSING = 3  # harmonics, beyond an octave, that a stack may skip
 NEARBY = 16  # knots on each side, beside which a mode may be faint
 LONGEST_GAP = 12  # sigmas: a straight line does not carry a track further
+LEAST_BAND = 24  # cycles in the signal: a narrower band leaves no window short enough to track by
 NARROWEST_BAND = 1.5  # octaves: a smaller band gains nothing from a window of its own
 
 # Prices: what a mode must explain to be kept.

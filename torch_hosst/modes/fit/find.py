@@ -7,15 +7,20 @@ import torch
 
 from torch_hosst.functional.filters.trend import SEGMENT, find_trends
 from torch_hosst.modes.fit.band import attenuate
-from torch_hosst.modes.fit.constants import CLOSER_LOOK, NARROWEST, ROUNDING
+from torch_hosst.modes.fit.constants import CLOSER_LOOK, LEAST_BAND, NARROWEST, ROUNDING
 from torch_hosst.modes.fit.faults import inpaint
 from torch_hosst.modes.fit.gather import as_modes, strongest
-from torch_hosst.modes.fit.notes import is_within
+from torch_hosst.modes.fit.notes import is_within, mean_frequency
 from torch_hosst.modes.fit.planes import FRAME
 from torch_hosst.modes.fit.residual import spectral_peaks
 from torch_hosst.modes.fit.result import FitResult
 from torch_hosst.modes.fit.search import Search
 from torch_hosst.modes.fit.window import Setting, best_search, search_at, whole_sigma, widest_sigma
+
+
+def _widened(band: tuple[float, float], least: float, is_complex: bool) -> tuple[float, float]:
+    more = max(0.0, least - (band[1] - band[0])) / 2
+    return max(band[0] - more, -0.5 * is_complex), min(band[1] + more, 0.5)
 
 
 def find_modes(
@@ -29,6 +34,7 @@ def find_modes(
     """`x` is finite, `band` is in cycles a sample, and `progress` is told the share done."""
     if len(x) < FRAME * NARROWEST or (x == x[0]).all():
         return FitResult([], 1.0, 0, {}, band)
+    asked, band = band, _widened(band, LEAST_BAND / len(x), np.iscomplexobj(x))
     scale, rounding = float(np.abs(x).max()), ROUNDING * np.finfo(x.dtype).eps
     x, dropouts, impulses = inpaint(x.astype(np.result_type(x, np.float64)) / scale)
 
@@ -49,6 +55,8 @@ def find_modes(
     if (steady := steadied(x, widest, 0.5 / widest)[0]).std() < rounding:
         return FitResult([], 1.0, 0, {}, band)
     steady = attenuate(steady, whole_sigma(min(widest, 16 / (band[1] - band[0]))), band)
+    if band != asked:  # A search's own window could not part the band from its neighbours.
+        x = steady
     if sigma is None:
         searches = [best_search(steady, band, prepare, progress)]
     else:
@@ -64,5 +72,9 @@ def find_modes(
         lines = spectral_peaks(steady - model, model, longer, band)
     weights = {mode: search.weights(mode) for search in searches for mode in search.modes}
     pieces = [piece for piece in weights if not is_within(piece, dropouts)]
-    modes = strongest(as_modes(pieces, dropouts + impulses, width), n_modes, width)
-    return FitResult(modes, scale, width, weights, band, dropouts, lines.tolist())
+    modes = as_modes(pieces, dropouts + impulses, width)
+    if band != asked:
+        modes = [mode for mode in modes if asked[0] <= mean_frequency(mode) <= asked[1]]
+        lines = lines[(asked[0] <= lines) & (lines <= asked[1])]
+    modes = strongest(modes, n_modes, width)
+    return FitResult(modes, scale, width, weights, asked, dropouts, lines.tolist())

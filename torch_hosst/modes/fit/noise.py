@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_hosst.modes.fit.constants import QUIETEST
+from torch_hosst.modes.fit.constants import BESIDE_SILENCE, QUIETEST
+from torch_hosst.modes.fit.faults import runs
 from torch_hosst.modes.fit.planes import FRAME, bin_frequencies, spectrogram
 
 TILE = (2, 12)  # frames and bins that share a measure of the noise's excess
 _APART = 2  # bins: nearer ones tell the same
 _CHANCE = 0.3  # over the share of cells that is measured: an excess that steady noise may show
 _ENOUGH = 2**18  # cells, for the noise's usual spectrum
+_BLOCKS = 512  # in which silence is sought
 _BANDS = 12  # at least, in which the noise's spectrum is measured; they narrow towards 0 Hz
 
 
@@ -91,8 +93,25 @@ def estimate_excess(x: np.ndarray, sigma: int, noise: Noise, share: float) -> No
     )
 
 
-def estimate_noise(x: np.ndarray, sigma: int, power: float, share: float) -> Noise:
-    """From the weakest `share` of the cells in each band. `power` is the whole signal's."""
+def least_noise(x: np.ndarray) -> float:
+    """The variance that is allowed for however clean `x` is.
+
+    No mode can fit a sudden start or stop. Judged by the silence beside it, what is left there
+    would outweigh all else.
+    """
+    energy = np.r_[0, np.cumsum(np.abs(x) ** 2)]
+    power, step = energy[-1] / len(x), max(4, len(x) // _BLOCKS)
+    levels = np.diff(energy[::step]) / step
+    for start, stop in runs(levels < BESIDE_SILENCE * power):
+        reach = (stop - start) // 8
+        beside = np.r_[levels[max(start - reach, 0) : start], levels[stop : stop + reach], 0]
+        if reach > 0 and beside.max() > 0.5 * power:
+            return float(BESIDE_SILENCE * power)
+    return float(QUIETEST * power)
+
+
+def estimate_noise(x: np.ndarray, sigma: int, least: float, share: float) -> Noise:
+    """From the weakest `share` of the cells in each band. `least` is from `least_noise`."""
     hop = max(sigma // 2, min(2 * sigma * len(x) // _ENOUGH, len(x) // 64))
     cells = spectrogram(x, sigma, hop)
     cells = cells[1:-1] if len(cells) > 4 else cells  # The outer frames are half empty.
@@ -103,7 +122,7 @@ def estimate_noise(x: np.ndarray, sigma: int, power: float, share: float) -> Noi
     edges = np.concatenate([-edges[:0:-1], edges]) if np.iscomplexobj(x) else edges
     bands = np.split(cells, frequencies.searchsorted(edges[1:-1]), 1)
     levels = [np.sort(b, None)[int(share * b.size)] / -math.log(1 - share) for b in bands]
-    logs = np.log(np.maximum(levels, QUIETEST * power))
+    logs = np.log(np.maximum(levels, least))
     # Draw each band towards the common level, as far as chance explains the differences.
     chance = (1 / share) / (np.diff(edges) * min(len(x), len(cells) * sigma))
     apart = logs - np.average(logs, weights=1 / chance)

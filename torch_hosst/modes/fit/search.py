@@ -12,7 +12,7 @@ from torch_hosst.modes.fit.band import attenuate
 from torch_hosst.modes.fit.constants import KNOTS, QUIETEST, TRIES
 from torch_hosst.modes.fit.joins import ModeTrack
 from torch_hosst.modes.fit.mode import Mode
-from torch_hosst.modes.fit.noise import estimate_excess, estimate_noise
+from torch_hosst.modes.fit.noise import estimate_excess, estimate_noise, least_noise
 from torch_hosst.modes.fit.splines import SECOND, fit
 from torch_hosst.modes.fit.tracking import find_tracks
 
@@ -49,9 +49,10 @@ class Search:
             low = max(band[0], lowest, 0.4 / sigma, 2 / len(x))
             self.band = low, min(band[1], 0.5 - 0.25 / sigma)
         self.residual, self.modes = x.copy(), list[Mode]()
-        self.power = float(np.mean(np.abs(x if known is None else x + known) ** 2))
+        whole = x if known is None else x + known
+        self.power, self.least = float(np.mean(np.abs(whole) ** 2)), least_noise(whole)
         self.long = max(sigma, min(len(x) // 16, 4 * sigma))  # a window that resolves the noise
-        first, second = (estimate_noise(x, width, self.power, 0.2) for width in (self.long, sigma))
+        first, second = (estimate_noise(x, width, self.least, 0.2) for width in (self.long, sigma))
         self.noise = self.ceiling = first.lowest(second._replace(levels=2 * second.levels))
         smoothed, inside = self.noise.smoothed(), np.linspace(*band, 513)
         self.has_humps = bool((self.noise.at(inside) / smoothed.at(inside)).max() > tuned.HUMP)
@@ -152,7 +153,7 @@ class Search:
 
     def settle(self) -> None:
         self.polish(False)
-        self.noise = estimate_noise(self.residual, self.long, self.power, 0.5).filled(self.ceiling)
+        self.noise = estimate_noise(self.residual, self.long, self.least, 0.5).filled(self.ceiling)
         self.excess = estimate_excess(self.residual, self.sigma, self.noise, 0.5)
         self.polish()
 

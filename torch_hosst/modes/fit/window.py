@@ -13,7 +13,7 @@ from torch_hosst.modes.fit import constants as tuned
 from torch_hosst.modes.fit.constants import KNOTS, NARROWEST
 from torch_hosst.modes.fit.notes import duration, mean_frequency
 from torch_hosst.modes.fit.search import Search
-from torch_hosst.modes.survey import best_window
+from torch_hosst.survey.window import best_window
 
 _BELOW = 1 / 8  # of the window under which the plane is thinnest: the shortest that is tried
 _MANY = 16  # sigmas in a signal

@@ -1,20 +1,42 @@
-"""What an excerpt of a recording says about the settings. Lengths are in samples."""
+"""The window that suits a signal, and the band that it fills. Private lengths are in samples."""
 
+import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.filters.trend import find_trends
+from torch_hosst import _checks
+from torch_hosst.functional.banks.windows import SPAN
+from torch_hosst.functional.filters.trend import SEGMENT, find_trends
 from torch_hosst.layers.bank import STFTBank
 from torch_hosst.signals import analytic_signal
+from torch_hosst.survey.pulses import arrival_spacing, pulse_period
 
+WIDEST = 3000  # samples of sigma, which fits a frame of 16,384
+BEATS = 3  # of a train of pulses in a sigma, which parts its lines
 _USUAL = 0.9  # The quantile over time that sets a level, so that no brief event does.
 _ABOVE_NOISE, _BELOW_USUAL = 5.0, 0.1  # A cell counts as covered from the higher of these powers.
 _AS_GOOD = 1.1  # A window that covers at most this much more than the best is its rival.
+_APART = 0.4  # of the time between two arrivals: a sigma that leaves a gap between them
+_FOR_ARRIVALS = 2.0  # times the least area, which a window may cover for the sake of that gap
 _STEADY = 0.2  # An envelope that varies by less than this share is that of a single mode.
 _LEAST_SWING = 0.1  # cycles gained or lost in one swing of the frequency; noise gives fewer
+
+
+def search_band(
+    f_min: float | None, f_max: float | None, sample_rate: float, is_complex: bool
+) -> tuple[float, float]:
+    """In cycles a sample."""
+    low = -0.5 * is_complex if f_min is None else max(f_min / sample_rate, -0.5 * is_complex)
+    high = 0.5 if f_max is None else min(f_max / sample_rate, 0.5)
+    if not low < high:
+        raise ValueError(
+            f"nothing lies between f_min={f_min} and f_max={f_max} at sample_rate={sample_rate:g}"
+        )
+    return low, high
 
 
 def _in_band(x: Tensor, low: float | None, high: float | None) -> Tensor:
@@ -32,10 +54,11 @@ def _in_band(x: Tensor, low: float | None, high: float | None) -> Tensor:
 
 
 class WindowChoice(NamedTuple):
-    """A sigma, and another that is far from it and about as good."""
+    """A sigma; another that is far from it and about as good; and the period of any pulses."""
 
     sigma: float
     rival: float | None = None
+    period: float | None = None
 
 
 def _usual_power(x: Tensor) -> Tensor:
@@ -86,6 +109,8 @@ def best_window(
 ) -> WindowChoice:
     """The one under which what lies from `low` to `high` cycles a sample is thinnest.
 
+    But it spans several pulses of a train, and keeps a few strong arrivals apart.
+
     With `detrend`, all below the slowest oscillation is left out, if it is a drift. If `rough`,
     only powers of two are tried.
     """
@@ -104,11 +129,81 @@ def best_window(
     best = widths[int(areas.argmin())]
     if (swing := _swing_time(x)) < best / 2:
         return WindowChoice(max(swing, widths[0]))
+    if (period := pulse_period(x, best)) and best < BEATS * period:
+        return WindowChoice(max(best, min(BEATS * period, widest)), period=period)
+    if best > (apart := _APART * arrival_spacing(x)) >= widths[0]:
+        near = int(np.searchsorted(widths, apart, "right")) - 1
+        if areas[near] < _FOR_ARRIVALS * areas.min():
+            return WindowChoice(widths[near], best)
     padded = np.pad(areas, 1, constant_values=np.inf)
     is_low = (areas < padded[:-2]) & (areas < padded[2:]) & (areas < _AS_GOOD * areas.min())
     rivals = [w for w in np.array(widths)[is_low].tolist() if not best / 4 < w < 4 * best]
     stands_out = areas.max() > _AS_GOOD**2 * areas.min()  # In plain noise, all are as good.
     return WindowChoice(best, rivals[0] if rivals and stands_out else None)
+
+
+def loudest_excerpt(blocks: Iterable[np.ndarray]) -> Tensor:
+    """The loudest row of any block of `(channels, SEGMENT)`, without its mean, at a peak of 1."""
+    best, chosen = -1.0, np.zeros(1)
+    for block in blocks:
+        for channel in block:
+            centred = channel - channel.mean()
+            if (size := float(np.abs(centred).sum())) > best:
+                best, chosen = size, centred
+    chosen = chosen / (np.abs(chosen).max() or 1)
+    return torch.from_numpy(chosen.astype(np.complex64 if np.iscomplexobj(chosen) else np.float32))
+
+
+def window_in_seconds(
+    excerpt: Tensor,
+    length: int,
+    sample_rate: float,
+    band: tuple[float | None, float | None],
+    detrend: bool = True,
+    n_fft: int | None = None,
+) -> WindowChoice:
+    """`best_window` for a recording of `length` samples and a band in Hz, to three digits."""
+    low, high = (None if edge is None else edge / sample_rate for edge in band)
+    # A band far below the sample rate needs room for some of its cycles.
+    widest = max(WIDEST, min(20 / abs(high), len(excerpt) / 8) if high else 0)
+    room = min(max(3.0, length / 3), (n_fft or math.inf) / SPAN)
+    found = best_window(excerpt, min(widest, room), low, high, detrend)
+    samples = max(found.sigma, min(BEATS * (found.period or 0), room))
+    digit = 10.0 ** (math.floor(math.log10(samples / sample_rate)) - 2)
+    sigma = float(f"{math.floor(samples / sample_rate / digit) * digit:.3g}")  # so that it fits
+    return WindowChoice(sigma, *(each and each / sample_rate for each in found[1:]))
+
+
+def choose_sigma(
+    x: Tensor, *, sample_rate: float = 1.0, f_min: float | None = None, f_max: float | None = None
+) -> float:
+    """The sigma in seconds that `torch-hosst transform` would take for a recording.
+
+    It is the window under which the signal covers least of the plane, except that it spans three
+    pulses of a train such as an ECG, and keeps a few strong arrivals apart. A drift is ignored.
+    A frame should hold five sigmas.
+
+    Args:
+        x: `(..., time)`, real or complex. The loudest stretch of the loudest row decides.
+        sample_rate: in Hz.
+        f_min, f_max: heed only this band, in Hz.
+
+    Example:
+        >>> t = torch.arange(4000) / 1000
+        >>> vibrato = torch.cos(2 * torch.pi * 200 * t + 12 * torch.sin(2 * torch.pi * 5 * t))
+        >>> close_tones = torch.cos(2 * torch.pi * 200 * t) + torch.cos(2 * torch.pi * 204 * t)
+        >>> [choose_sigma(x, sample_rate=1000) > 0.2 for x in (vibrato, close_tones)]
+        [False, True]
+    """
+    x, rate = _checks.tensor("x", x, ("time",)), _checks.positive("sample_rate", sample_rate)
+    _checks.time_is_last(x)
+    search_band(f_min, f_max, rate, x.is_complex())
+    rows = x.detach().cpu().resolve_conj().reshape(-1, x.shape[-1]).numpy()
+    if not (rows.size and np.isfinite(rows).all()):
+        raise ValueError("x is empty or holds a NaN or infinity; fill or cut out such samples")
+    with torch.device("cpu"):
+        excerpt = loudest_excerpt(np.split(rows, range(SEGMENT, x.shape[-1], SEGMENT), 1))
+        return window_in_seconds(excerpt, x.shape[-1], rate, (f_min, f_max)).sigma
 
 
 def slow_oscillation(x: Tensor, cutoff: float) -> float | None:

@@ -1,0 +1,1 @@
+"""What a signal says about the settings that suit it."""
