@@ -1,6 +1,8 @@
 import contextlib
 import gc
+import importlib.util
 import os
+import sys
 from pathlib import Path
 
 import hypothesis
@@ -28,6 +30,12 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("seeded")
+
+# Triton is for Linux only, and so is a safe fork.
+MISSING = ["triton"] * (not importlib.util.find_spec("triton")) + ["fork"] * (
+    sys.platform != "linux"
+)
+collect_ignore = ["kernels/test_triton.py", "kernels/test_gpu_calls.py"] * ("triton" in MISSING)
 
 PATHS = [("cpu", "torch"), ("cpu", "numba")]
 if torch.cuda.is_available():
@@ -70,6 +78,9 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "data" in getattr(item, "fixturenames", ()):
             item.add_marker("recordings")
+        given = getattr(getattr(item, "callspec", None), "params", {}).values()
+        if any(isinstance(each, str) and each in MISSING for each in given):
+            item.add_marker(pytest.mark.skip(reason=f"this system lacks {' and '.join(MISSING)}"))
 
 
 @pytest.fixture

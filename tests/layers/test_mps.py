@@ -90,7 +90,7 @@ CASES = {
     "Pitch": lambda x: th.Pitch(2 * RATE)(x, LENGTHS).frequency,
     "decompose": lambda x: th.decompose(x, FSST, 1).modes,
     "separate": lambda x: th.separate(x).residual,
-    "choose_sigma": th.choose_sigma,
+    "choose_sigma": lambda x: x * th.choose_sigma(x),
     "detrend": lambda x: th.detrend(x + 1, sigma=50) + th.detrend(x, cutoff=0.01),
     "time_stretch, TimeStretch, Compose": lambda x: augment.Compose(augment.TimeStretch(RATE))(
         x, LENGTHS

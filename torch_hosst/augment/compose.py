@@ -79,8 +79,9 @@ def followed(
     module: nn.Module, x: Tensor, out: Any, lengths: Tensor | None
 ) -> tuple[Any, Tensor | None]:
     """A module's output for `x`, with zeros for padding, and the output's lengths."""
-    if hasattr(out, "_fields") and hasattr(module, "frame_lengths"):  # such as a `PitchTrack`
-        return out, None if lengths is None else module.frame_lengths(lengths)
+    frame_lengths = getattr(module, "frame_lengths", None)
+    if hasattr(out, "_fields") and frame_lengths:  # such as a `PitchTrack`
+        return out, None if lengths is None else frame_lengths(lengths)
     if isinstance(out, Modulation | PooledModulation):
         return out, lengths
     if isinstance(out, tuple):

@@ -62,7 +62,7 @@ def _start(channel: Any) -> tuple[float, float]:
 
 def _increments(nptdms: Any, path: Path) -> dict[str, set[float]]:
     """All that each channel has in any segment. npTDMS's public reader keeps only the last."""
-    found = collections.defaultdict(set)
+    found: dict[str, set[float]] = collections.defaultdict(set)
 
     class Reader(nptdms.reader.TdmsReader):
         def _update_object_properties(self, objects: Any, *others: Any) -> None:

@@ -150,7 +150,7 @@ def line_up(
     end, origin = min(own[:, 1].max() for own in places), origin.later(first)
     if end <= 0:
         raise ValueError("the channels share no stretch of time; choose one with --column")
-    spans, notes = _covered(np.concatenate(places)).clip(0, end), []
+    spans, notes = _covered(np.concatenate(places)).clip(0, end), list[str]()
     spans = spans[spans[:, 0] < spans[:, 1]]
     if begins is not None and first > begins:
         options = _from_channels(

@@ -96,7 +96,7 @@ class Predictor(lightning.LightningModule):
         return DataLoader(batches, None, num_workers=self.num_workers)
 
     def on_predict_start(self) -> None:
-        self.group = None
+        self.group: Any = None
         if self.trainer.world_size > 1:  # The usual group stops waiting after half an hour.
             self.group = torch.distributed.new_group(timeout=_PATIENCE, backend="gloo")
         self.writer = ThreadPoolExecutor(1, "torch_hosst_writer")
