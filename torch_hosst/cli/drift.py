@@ -15,6 +15,7 @@ from torch_hosst.survey.pulses import pulse_period
 from torch_hosst.survey.window import BEATS, WIDEST, slow_oscillation
 
 _BLOCK = 2**20  # samples
+_MUCH = 0.2  # of the power: a drift that holds less may be rumble, and is not looked at again
 
 
 class Steady(NamedTuple):
@@ -43,9 +44,10 @@ def _trends(recording: Recording, sigma: float, excerpt: torch.Tensor) -> list[T
     trends = find_trends(recording.blocks(SEGMENT), sigma, 1 / max(sigma, BEATS * period))
     cutoff = max(trend.cutoff if trend else 0 for trend in trends)
     widest = min(WIDEST, recording.length / 3)
-    if (
-        not cutoff or period or 8 * sigma > widest or slow_oscillation(excerpt, cutoff)
-    ):  # That gets a note.
+    if not cutoff or period or 8 * sigma > widest:
+        return trends
+    is_much = Trend(0, cutoff).remove(excerpt).var() < (1 - _MUCH) * excerpt.var()
+    if not is_much or slow_oscillation(excerpt, cutoff):  # A steady line gets a note of its own.
         return trends
     # Low notes, such as a drum's, look like a drift only under a short window.
     slower = find_trends(recording.blocks(SEGMENT), widest, 0.5)

@@ -115,7 +115,7 @@ class _Stage:
         for slot in loop(self.sizes.n_fft):
             for k, peak in enumerate(peaks):
                 value = self._spectrum(k)[slot]
-                peak.set(peak.get().clamp_min(value.real.abs().clamp_min(value.imag.abs())))
+                peak.set(peak.get().clamp_min(value.real.abs() + value.imag.abs()))
         return functools.reduce(Value.clamp_min, [peak.get() for peak in peaks])
 
     def _kept(self, index: Value, slot: int) -> Memory:
