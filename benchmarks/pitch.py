@@ -73,7 +73,6 @@ def ours(**options: object) -> Tracker:
 def peers() -> dict[str, Tracker]:
     import parselmouth
     import swift_f0
-    import torchcrepe
 
     detector = swift_f0.SwiftF0(threads=1)
 
@@ -82,6 +81,8 @@ def peers() -> dict[str, Tracker]:
         return Track(found.timestamps, found.pitch_hz, found.confidence)
 
     def crepe(x: np.ndarray) -> Track:
+        import torchcrepe
+
         """Its small model, with Viterbi decoding and the threshold that its README shows."""
         np.random.seed(0)  # It dithers its answers.
         found = torchcrepe.predict(

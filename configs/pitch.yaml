@@ -4,7 +4,7 @@
 #   --model.start shipped --data.labelled FOLDER --model.learning_rate 1e-3 --trainer.max_epochs 2
 seed_everything: 0
 trainer:
-  max_epochs: 32
+  max_epochs: 48
   default_root_dir: runs/pitch
   reload_dataloaders_every_n_epochs: 1
   num_sanity_val_steps: 0

@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import matplotlib.image
@@ -81,11 +82,10 @@ def test_the_whole_range(harmonics):
     hertz = hertz[hertz < 1000] if 1 not in harmonics else hertz
     x = torch.stack([note(float(each), harmonics=harmonics) for each in hertz])
     track = Pitch(RATE, f_min=30, f_max=2000)(x)
-    assert track.voiced[(hertz > 60) | (1 in harmonics), INNER].all()  # The rest is the next test.
+    assert track.voiced[:, INNER].all()
     assert cents(track.frequency, hertz[:, None])[:, INNER].median(1).values.max() < 3
 
 
-@pytest.mark.xfail(strict=True, reason="a limit in docs/pitch.md: they pass for mains or an engine")
 @pytest.mark.parametrize("hertz", [31, 55])
 def test_low_steady_notes_without_a_fundamental_are_voiced(hertz):
     track = Pitch(RATE, f_min=30, f_max=2000)(note(hertz, harmonics=range(2, 9)))
@@ -237,6 +237,54 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert matplotlib.image.imread("out/a_pitch.png").std() > 0.2
     assert main(["pitch", "a.wav", "b.csv", "--f-min", "5"]) == 1
     assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_the_command_hears_opposed_channels_and_names_the_range(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("torch_hosst.cli.files.Analysed.save_picture", lambda *_: None)
+    for x, said in (
+        (np.c_[note(196), -note(196)], r"reversed.*median of 196\.0 Hz"),
+        (note(1500, harmonics=[1]), r" 0% of.*near 1500 Hz, above --f-max"),
+        (note(3000, harmonics=[1]), r" 0% of.*near 3000 Hz, above --f-max"),
+        (note(38), r"near 38 Hz, below --f-min"),
+    ):
+        soundfile.write("a.wav", 0.2 * x, RATE)
+        assert main(["pitch", "a.wav"]) == 0
+        assert re.search(said, capsys.readouterr().out, re.DOTALL)
+
+
+@pytest.mark.parametrize("hertz", [1300, 1700, 2100, 3100, 5000, 7500, 7850])
+def test_a_tone_above_the_range_is_unvoiced(hertz):
+    assert not PITCH(note(hertz, harmonics=[1])).voiced[INNER].any()
+
+
+@pytest.mark.parametrize("hertz", [65.4, 98, 262, 660])
+def test_a_struck_string_is_followed_as_it_dies_away(hertz):
+    t, k = clock(2 * RATE, RATE), torch.arange(1, 1 + min(20, int(6000 / hertz)))[:, None]
+    partials = wave(k * hertz * (1 + 1e-4 * k**2).sqrt() * t + torch.rand(k.shape))
+    x = (partials * torch.exp(-t * (1 + 0.4 * k)) / k).sum(0).float() + 1e-3 * torch.randn(len(t))
+    track = PITCH(x)
+    assert (track.voiced & (cents(track.frequency, hertz) < 50)).float().mean() > 0.9
+
+
+@pytest.mark.parametrize("hertz", [87, 116.5, 180])
+def test_a_breathy_vowel_is_voiced(hertz):
+    t, k = clock(2 * RATE, RATE), torch.arange(1, 25)[:, None]
+    cycles = hertz * (t + 0.004 * wave(3 * t) / (6 * math.pi))
+    formants = sum(1 / (1 + ((k * hertz - each) / 150) ** 2) for each in (600, 1200))
+    x = ((0.3 + formants) / k * wave(k * cycles + torch.rand(k.shape))).sum(0).float()
+    track = PITCH(x + 0.4 * x.std() * torch.randn(len(x)))
+    assert (track.voiced & (cents(track.frequency, hertz) < 50)).float().mean() > 0.9
+
+
+LIKE_MAINS = pytest.mark.xfail(strict=True, reason="a limit in docs/pitch.md: it passes for hum")
+
+
+@pytest.mark.parametrize("hertz", [87, pytest.param(116.5, marks=LIKE_MAINS), 180])
+def test_a_perfectly_steady_note_in_hiss_is_voiced(hertz):
+    x = note(hertz, seconds=2, harmonics=range(1, 25))
+    track = PITCH(x + 0.4 * x.std() * torch.randn(len(x)))
+    assert (track.voiced & (cents(track.frequency, hertz) < 50)).float().mean() > 0.9
 
 
 def fit(folder, *flags):

@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from torch_hosst import _checks
 from torch_hosst.io import read_recording
+from torch_hosst.io.mono import mono
 from torch_hosst.io.read import SUFFIXES
 from torch_hosst.pitch.rows import FRAME_RATE, LONG_FRAME
 from torch_hosst.training.pitch.curves import POINTS, RATE, STEP, RandomSource, at_samples, blurred
@@ -29,7 +30,7 @@ _LENGTH = (_FRAMES + 2 * _MARGIN) * _HOP
 
 def _wave(path: Path) -> Tensor:
     try:
-        return model_input(read_recording(path), RATE).mean(0)
+        return mono(model_input(read_recording(path), RATE))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
 
@@ -102,14 +103,14 @@ class _Examples(Dataset[tuple[Tensor, ...]]):
     def __getitem__(self, index: int) -> tuple[Tensor, ...]:
         rng = RandomSource([*self.seed, index], _LENGTH)
         real = self.draw(rng)
-        wave, hertz, voiced = real or generated_voice(rng)
+        wave, hertz, voiced, headroom = real or generated_voice(rng)
         if rng.chance(0.15) or not wave.any():
             x, voiced = without_voice(rng, self.noises), 0 * voiced
         else:
             if rng.chance(0.15):  # a long pause
                 is_kept = blurred(_kept(rng, 0.7), 0.01)
                 wave, voiced = wave * at_samples(is_kept), voiced * (is_kept > 0.3)
-            x = recorded(rng, wave, float(np.median(hertz)), self.noises)
+            x = recorded(rng, wave, float(np.median(hertz)), self.noises, headroom)
         if rng.chance(0.2):  # The recording starts or ends here.
             is_kept = _kept(rng, 0.3)
             x, voiced = x * at_samples(is_kept), voiced * is_kept

@@ -42,7 +42,7 @@ def _microphone(rng: RandomSource, x: Tensor, lowest_pitch: float) -> Tensor:
 def _engine(rng: RandomSource) -> Tensor:
     """Rough and uneven harmonics of a low, wandering speed."""
     drift = rng.log_uniform(0.002, 0.2) * rng.wander(rng.uniform(0.5, 3))
-    hertz = rng.log_uniform(12, 220) * np.exp(drift + rng.log_uniform(0.002, 0.04) * rng.wander(80))
+    hertz = rng.log_uniform(12, 220) * np.exp(drift + rng.log_uniform(0.006, 0.05) * rng.wander(80))
     cycles = at_samples(hertz).cumsum(0) / RATE
     pulses = torch.exp(rng.log_uniform(10, 300) * (torch.cos(math.tau * cycles) - 1))
     return unit(pulses - pulses.mean()) + unit(pulses * rng.noise()) * rng.uniform(0.7, 2)
@@ -95,23 +95,26 @@ def without_voice(rng: RandomSource, noises: Sequence[Tensor]) -> Tensor:
             -abs(rng.normal(0, 2)) * rng.chance(0.5),
         )
     x = _background(rng, noises) + rng.chance(0.2) * rng.log_uniform(0.1, 1000)
-    x = x + _hum(rng, _MAINS[rng.index(2)]) * rng.chance(0.3) * rng.log_uniform(0.3, 4)
+    x = x + _hum(rng, _MAINS[rng.index(2)]) * rng.chance(0.3) * rng.log_uniform(0.2, 1.5)
     return x + _hum(rng, rng.log_uniform(90, 2000)) * rng.chance(0.3) * rng.log_uniform(0.1, 0.4)
 
 
-def recorded(rng: RandomSource, voice: Tensor, pitch: float, noises: Sequence[Tensor]) -> Tensor:
+def recorded(
+    rng: RandomSource, voice: Tensor, pitch: float, noises: Sequence[Tensor], headroom: float
+) -> Tensor:
     """`voice`, whose usual pitch is given, as it might be recorded: from very clean to -8 dB."""
     x = _room(rng, voice) if rng.chance(0.35) else voice
     x = unit(_microphone(rng, x, pitch) if rng.chance(0.7) else x)
     kind = rng.uniform()
     snr = rng.uniform(*((-8, 6) if kind < 0.38 else (6, 30) if kind < 0.63 else (30, 70)))
+    snr += headroom
     if kind < 0.96:
         x = x + _background(rng, noises) * 10 ** (-snr / 20)
     if rng.chance(0.15):
         x = (
             x
             + _hum(rng, (*_MAINS, rng.log_uniform(40, 2000))[rng.index(5)])
-            * 10 ** (-max(snr, 15) / 20)
+            * 10 ** (-max(snr, 15 + headroom) / 20)
             * rng.uniform()
         )
     if rng.chance(0.15):

@@ -59,9 +59,8 @@ class PitchModel(lightning.LightningModule):
     def _step(self, batch: Sequence[Tensor], stage: str, index: int) -> Tensor:
         x, hertz, voiced, is_exact = batch
         tracker, x = self.tracker, unit_peak(x, None)
-        # Most steps weigh only the usual notes, as most users will.
-        is_usual = bool(((hertz > 50) & (hertz < 1100) | (voiced == 0)).float().mean() > 0.97)
-        network = tracker.network if is_usual else self.wide
+        # Steps take turns between the usual notes and all. A pitch outside them is not voiced.
+        network = self.wide if index % 2 else tracker.network
         logits, voicing = network(self.weights, *tracker.rows(x))
         notes = torch.arange(network.notes.start, network.notes.stop, device=x.device)
         apart = notes - to_notes(hertz)[..., None]
@@ -71,14 +70,14 @@ class PitchModel(lightning.LightningModule):
         beside = nn.functional.max_pool1d(counts, 3, 1, 1) * is_inside * is_exact[:, None]
         target = (-0.5 * (apart / _BLUR).square()).clamp(min=-30).softmax(-1)
         loss = -((target * logits.log_softmax(-1)).sum(-1) * counts.maximum(beside / 2)).mean()
-        weight = (is_inside | (voiced == 0)).to(x.dtype)
-        loss = loss + nn.functional.binary_cross_entropy_with_logits(voicing, voiced, weight)
+        voiced = voiced * is_inside
+        loss = loss + nn.functional.binary_cross_entropy_with_logits(voicing, voiced)
 
         coarse = network.best_pitch(logits.detach())
         is_right = (1200 * (coarse / hertz).log2()).abs() < 50
         some = slice(None, None, _REFINED_EVERY)
         frames = x.unfold(-1, tracker.rows.size, tracker.rows.hop)[:, some]
-        order = (*ORDERS, ORDERS[-1])[index % 4] if stage == "train" else ORDERS[-1]
+        order = (*ORDERS, ORDERS[-1])[index // 2 % 4] if stage == "train" else ORDERS[-1]
         fine = tracker.refiner(self.weights, frames, coarse[:, some], order)
         # The logarithm makes a halving of the error worth the same at every level of noise.
         cents = (1200 * (fine / hertz[:, some]).log2()).abs()

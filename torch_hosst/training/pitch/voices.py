@@ -4,6 +4,7 @@ A score is a row of events. Each has a pitch, a level, a spectral envelope and a
 and they are joined smoothly. The sound is then a sum of harmonics and shaped noise.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -25,14 +26,27 @@ from torch_hosst.training.pitch.curves import (
 _BAND = np.linspace(0, RATE / 2, 81)[:, None]  # Hz, at which an envelope is given
 _MOST_HARMONICS = 48
 _REGISTERS = (28, 40), (28, 40), (30, 70), (30, 2100), (30, 2100), (100, 700), (100, 700)  # Hz
+_STEADY_NOTES = (
+    (14, 22),
+    (29, 36),
+    (29, 36),
+    (29, 60),
+    *[(40, 130), (65, 250)] * 3,
+    *[(250, 1100), (700, 1100)],
+)
+_TIMBRES = 0.17, 0.3, 0.63  # cumulative shares: pure, odd harmonics only, and no fundamental
 
 
 class Voice(NamedTuple):
-    """`hertz` and `voiced` have a point for each `STEP`. `voiced` is a probability."""
+    """`hertz` and `voiced` have a point for each `STEP`. `voiced` is a probability.
+
+    Noise is kept `headroom` dB lower than usual, where it would bury a part that counts as voiced.
+    """
 
     wave: Tensor
     hertz: np.ndarray
     voiced: np.ndarray
+    headroom: float = 0.0
 
 
 def _events(rng: RandomSource, lengths: np.ndarray) -> np.ndarray:
@@ -206,6 +220,90 @@ def _instrument(rng: RandomSource) -> Voice:
     return Voice(wave, hertz, np.clip(4 * gate - 1, 0, 1))
 
 
+def _string(rng: RandomSource) -> Voice:
+    """Struck or plucked notes, whose partials are stretched, beat, and die at their own rates."""
+    event = _events(rng, rng.uniform(0.5, 1.5, 99) * rng.log_uniform(0.4, 6))
+    root = rng.log_uniform(*((55, 450) if rng.chance(0.6) else (30, 2000)))
+    since = _since(rng, np.diff(event, prepend=event[0]) > 0)
+    since = since - (event == event[0]) * since[0] * rng.chance(0.5)
+    glide = rng.uniform(0, 0.01) * rng.chance(0.3) * np.exp(-since / 0.15)
+    hertz = np.clip(root * np.exp(_tune(rng, event) + glide), 29, 2100)
+    numbers = _numbers(hertz)
+    comb = np.abs(np.sin(math.pi * numbers * rng.uniform(0.07, 0.3))) + rng.log_uniform(0.02, 1)
+    decibels = 20 * np.log10(comb) - rng.uniform(3, 13) * np.log2(numbers)
+    decibels += rng.normal(0, rng.uniform(1, 6), numbers.shape)
+    # A soundboard radiates little of the lowest partials.
+    decibels -= 10 * np.log10(1 + (rng.log_uniform(30, 220) / (numbers * root)) ** 6)
+    # A quick decay gives way to a slow one.
+    quick, slow = rng.uniform(0, 28), rng.log_uniform(1.5, 20)
+    loss = quick * (1 - np.exp(-since / rng.log_uniform(0.1, 0.8))) + slow * since
+    rates = 1 + rng.uniform(0, 1.2) * numbers * root / 1000 * np.exp(
+        rng.normal(0, 0.4, numbers.shape)
+    )
+    angles = math.tau * (
+        rng.log_uniform(0.05, 0.7) * numbers * since + rng.uniform(size=numbers.shape)
+    )
+    beats = np.abs(1 + rng.uniform(0, 0.9) * rng.chance(0.6) * np.exp(1j * angles))
+    gate = blurred((rng.uniform(size=99) < 0.93)[event], 0.003) * (1 - np.exp(-since / 0.003))
+    sizes = amplitude(decibels - np.minimum(loss, 50) * rates) * beats * gate
+    stiffness = rng.log_uniform(1e-5, 4e-4 * max(1, root / 250) ** 1.5) * rng.chance(0.8)
+    wave = _harmonics(rng, hertz, sizes, stiffness=stiffness)
+    level = np.sqrt(np.square(sizes).sum(0))
+    thump = amplitude(rng.uniform(-40, -8) - 8.7 * since / rng.log_uniform(0.01, 0.1)) * level
+    wave += unit(rng.coloured(rng.noise(), 6, -5)) * at_samples(thump)
+    heard = level[gate > 0.9] if (gate > 0.9).any() else np.ones(1)
+    fall = 10 * math.log10(np.mean(heard**2) / np.quantile(heard, 0.1) ** 2)
+    return Voice(wave, hertz, np.clip(4 * gate - 1, 0, 1), max(fall, 0))
+
+
+def _held_vowel(rng: RandomSource) -> Voice:
+    """One vowel on one pitch, from clear to very breathy."""
+    log = rng.log_uniform(0.0005, 0.02) * rng.wander(rng.log_uniform(1, 12))
+    log += _vibrato(rng, rng.uniform(0, 0.04) * rng.chance(0.25))
+    hertz, still = rng.log_uniform(60, 330) * np.exp(log), np.zeros(rng.points, int)
+    tract, numbers = _tract(rng, still, still > 0)[:, :1], _numbers(hertz)
+    decibels = np.interp(numbers * hertz, _BAND[:, 0], tract[:, 0]) + rng.uniform(
+        0, 2
+    ) * rng.wander(6)
+    jitter = rng.log_uniform(0.0005, 0.012) * rng.wander(120)
+    wave = unit(_harmonics(rng, hertz * np.exp(jitter), amplitude(decibels)))
+    tilt = rng.uniform(0, 7) * np.log2(1 + (_BAND / 300) ** 2) / 2
+    breath = _shaped_noise(rng, amplitude(tract + tilt + still))
+    pulses = 1 + rng.uniform() * torch.cos(at_samples(hertz).cumsum(0) * (math.tau / RATE))
+    ratio = rng.uniform(-1, 20)
+    return Voice(wave + unit(breath * pulses) * 10 ** (-ratio / 20), hertz, 1.0 + still, 6)
+
+
+def _plain_tone(rng: RandomSource) -> Voice:
+    """A very steady note, or a whistle; either may lie outside any range that is asked for."""
+    still, kind = np.zeros(rng.points), rng.uniform()
+    if kind < 0.8:
+        low, high = _STEADY_NOTES[rng.index(len(_STEADY_NOTES))]
+        hertz = rng.log_uniform(low, high) + still
+        is_pure, is_hollow, has_no_root = np.arange(3) == np.searchsorted(_TIMBRES, rng.uniform())
+        numbers = _numbers(hertz)[: 1 if is_pure else round(rng.log_uniform(5, 40))]
+        is_missing = (is_hollow & (numbers % 2 == 0)) | (has_no_root & (numbers == 1))
+        decibels = -rng.uniform(2, 9) * np.log2(numbers) - 100 * is_missing
+    else:
+        log = rng.log_uniform(0.005, 0.2) * rng.chance(0.7) * rng.wander(rng.uniform(0.5, 4))
+        hertz = np.minimum(rng.log_uniform(700, 3700) * np.exp(log), 3800)
+        numbers = _numbers(hertz)[: 1 + rng.index(4)]
+        decibels = -rng.uniform(3, 40) * np.log2(numbers)
+    decibels = decibels + rng.normal(0, rng.uniform(0, 3), numbers.shape) + still
+    headroom = 16 if hertz[0] < 65 else 10 * (hertz[0] < 250)  # A fainter one may be the mains.
+    return Voice(_harmonics(rng, hertz, amplitude(decibels)), hertz, 1 + still, headroom)
+
+
+_SOURCES = (
+    (0.36, functools.partial(_mouth, sings=False)),
+    (0.22, functools.partial(_mouth, sings=True)),
+    (0.18, _instrument),
+    (0.08, _string),
+    (0.05, _held_vowel),
+    (0.11, _plain_tone),
+)
+
+
 def generated_voice(rng: RandomSource) -> Voice:
-    kind = rng.uniform()
-    return _instrument(rng) if kind < 0.33 else _mouth(rng, sings=kind < 0.58)
+    shares, sources = zip(*_SOURCES, strict=True)
+    return sources[rng.random.choice(len(sources), p=shares)](rng)
