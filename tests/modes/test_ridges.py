@@ -139,7 +139,7 @@ def test_bad_arguments():
 
 
 def test_the_fundamental_of_real_singing(data):
-    import singing
+    from benchmarks import singing
 
     errors = singing.cents_from_annotation(data / "vocadito", order=2)
     assert np.median(errors) < 10
