@@ -17,6 +17,11 @@ _MOST_ARRIVALS = 6
 _ARRIVAL = 0.3  # of the highest envelope: a packet rises above this, and a gap falls below
 
 
+def runs(holds: np.ndarray) -> np.ndarray:
+    """`(runs, 2)`: where each run of true values starts and stops."""
+    return np.flatnonzero(np.diff(holds, prepend=False, append=False)).reshape(-1, 2)
+
+
 def _peaks(envelope: Tensor, reach: int, least: float) -> np.ndarray:
     """The places above `least` that are the highest within `reach`."""
     step = max(1, reach // 4)
@@ -76,11 +81,11 @@ def arrival_spacing(x: Tensor) -> float:
     """If a few packets hold most of the energy, the fewest samples between two with a gap."""
     envelope = (x if x.is_complex() else analytic_signal(x)).abs().numpy()
     is_high = envelope > _ARRIVAL * envelope.max()
-    runs = np.flatnonzero(np.diff(is_high, prepend=False, append=False)).reshape(-1, 2)
+    packets = runs(is_high)
     holds_most = np.sum(envelope[is_high] ** 2) > 0.5 * np.sum(envelope**2)
-    if not (holds_most and 2 <= len(runs) <= _MOST_ARRIVALS and is_high.mean() < 0.25):
+    if not (holds_most and 2 <= len(packets) <= _MOST_ARRIVALS and is_high.mean() < 0.25):
         return np.inf
-    peaks = np.array([start + envelope[start:stop].argmax() for start, stop in runs])
+    peaks = np.array([start + envelope[start:stop].argmax() for start, stop in packets])
     # Two tones that beat leave only a notch between their swells.
     is_quiet = [
         np.mean(envelope[a:b] < _ARRIVAL * envelope[[a, b]].min()) > 0.25

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_hosst.modes.fit.constants import CLOSE, KNOTS
-from torch_hosst.modes.fit.faults import runs
 from torch_hosst.modes.fit.joins import LinearFit, ModeTrack, crowding, track_of
 from torch_hosst.modes.fit.mode import Mode
+from torch_hosst.survey.pulses import runs
 
 _CLEAR = 2 * KNOTS  # knots that a mode must have outside a meeting, to show its way
 

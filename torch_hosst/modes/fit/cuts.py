@@ -8,10 +8,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from torch_hosst.modes.fit import constants as tuned
 from torch_hosst.modes.fit.constants import KNOTS
-from torch_hosst.modes.fit.faults import runs
 from torch_hosst.modes.fit.mode import Mode
 from torch_hosst.modes.fit.planes import RATES, maximum_filter
 from torch_hosst.modes.fit.splines import middles
+from torch_hosst.survey.pulses import runs
 
 _TURNS = 2, 6  # knots that half of a change takes: in a dry recording, and in a room
 _SIDE = 6  # times that, to show how things are on one side

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torch_hosst.functional.filters.prediction import continued
+from torch_hosst.survey.pulses import runs
 
 _SHORTEST_DROPOUT = 16  # equal samples
 _MOST_LOST = 0.25  # of a recording; one that is still for longer is still by nature
@@ -23,11 +24,6 @@ class Inpainted(NamedTuple):
     x: np.ndarray
     dropouts: list[slice]
     impulses: list[slice]
-
-
-def runs(holds: np.ndarray) -> np.ndarray:
-    """`(runs, 2)`: where each run of true values starts and stops."""
-    return np.flatnonzero(np.diff(holds, prepend=False, append=False)).reshape(-1, 2)
 
 
 def _dropouts(x: np.ndarray) -> list[slice]:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_hosst.modes.fit.constants import BESIDE_SILENCE, QUIETEST
-from torch_hosst.modes.fit.faults import runs
 from torch_hosst.modes.fit.planes import FRAME, bin_frequencies, spectrogram
+from torch_hosst.survey.pulses import runs
 
 TILE = (2, 12)  # frames and bins that share a measure of the noise's excess
 _APART = 2  # bins: nearer ones tell the same
