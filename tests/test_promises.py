@@ -10,6 +10,7 @@ from unittest import mock
 import pytest
 import torch
 
+import torch_hosst
 from tests.released.b2cfd64.make import layers
 from tests.released.ee8ef3d.make import layers as later_layers
 from tests.released.surface import X, interface
@@ -171,3 +172,9 @@ def test_a_checkpoint_and_its_config(folder, tmp_path, monkeypatch):
     alike(model(X[None]), torch.load(folder / "model_output.pt"))
     flags = [f"--config={folder / 'config.yaml'}", f"--ckpt_path={folder / 'model.ckpt'}"]
     assert main(["fit", *flags, "--trainer.max_epochs=2"]) == 0
+
+
+def test_the_tracker_still_gives_its_own_stream():
+    pitch, x = torch_hosst.Pitch(16000), torch.sin(0.1 * torch.arange(12000))
+    first, second = (each.push(x) for each in (pitch.own_stream(), torch_hosst.Stream(pitch)))
+    assert first.voiced.any() and first.frequency.equal(second.frequency)

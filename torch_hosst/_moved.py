@@ -12,7 +12,9 @@ from torch_hosst import functional
 from torch_hosst.functional.banks import windows
 from torch_hosst.functional.statement import coefficient, context, planes
 from torch_hosst.layers.analysis import Analysis
+from torch_hosst.layers.stream import Stream
 from torch_hosst.pitch import network, rows
+from torch_hosst.pitch.tracker import Pitch
 
 # These lay side by side in `functional`.
 _FOLDERS = {
@@ -91,6 +93,7 @@ def _planes(
 
 _ADDED: dict[Any, dict[str, Any]] = {
     Analysis: {"from_padded": _from_padded, "planes": _planes},
+    Pitch: {"own_stream": lambda self: Stream(self)},
     context.BinContext: {"logarithmic": property(lambda self: not self.layout.axis.is_uniform)},
 }
 
