@@ -51,26 +51,32 @@ def run(job: Settings) -> list[dict[str, Any]]:
     return json.loads(kept.read_text())["results"]
 
 
+def tested(pool: Executor, job: Settings) -> str:
+    final = pool.submit(run, job | {"split": "test", "seeds": PROTOCOL["seeds"]})
+    errors = [result["error"] for result in final.result()]
+    digits = 2 if "unit" in job["task"] else 3
+    return f"{statistics.mean(errors):.{digits}f} ± {statistics.stdev(errors):.{digits}f}"
+
+
 def tuned(pool: Executor, jobs: list[Settings], seeds: list[int]) -> tuple[Settings, str]:
     """The job of least validation error, or among equals of least loss; and its test error."""
     trials = pool.map(run, [job | {"split": "val", "seeds": seeds} for job in jobs])
     scores = [[sum(r[key] for r in trial) for key in ("error", "loss")] for trial in trials]
     best = jobs[scores.index(min(scores))]
-    final = pool.submit(run, best | {"split": "test", "seeds": PROTOCOL["seeds"]})
-    errors = [result["error"] for result in final.result()]
-    digits = 2 if "unit" in best["task"] else 3
-    return best, f"{statistics.mean(errors):.{digits}f} ± {statistics.stdev(errors):.{digits}f}"
+    return best, tested(pool, best)
 
 
-def row(pool: Executor, shared: Settings, seeds: list[int]) -> tuple[str, str]:
+def row(pool: Executor, shared: Settings, seeds: list[int], quick: bool) -> tuple[str, str]:
     """A row of the front ends' table, and perhaps one of the augmentations'."""
     name, chosen, cells = shared["task"]["name"], {}, {}
-    for arm in PROTOCOL["arms"]:
+    for arm in ["pooled"] if quick else PROTOCOL["arms"]:
         jobs = [shared | {"front_end": each} for each in candidates(PROTOCOL["tasks"][name], arm)]
         chosen[arm], cells[arm] = tuned(pool, jobs, seeds)
+    blended = chosen["pooled"]["front_end"] | PROTOCOL["adaptive"]
+    cells["adaptive"] = tested(pool, shared | {"front_end": blended})
     noise = "clean" if shared["snr"] is None else f"{shared['snr']} dB"
     first = [name, "few" if shared["few"] else "full", noise, *cells.values()]
-    if not shared["few"] or shared["snr"] is not None or "modes" not in shared["task"]:
+    if quick or not shared["few"] or shared["snr"] is not None or "modes" not in shared["task"]:
         return " | ".join(first), ""
     second, base = [name, cells["pooled"]], chosen["pooled"] | {"copies": PROTOCOL["copies"]}
     for kind, strengths in PROTOCOL["augmentations"].items():
@@ -89,18 +95,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tasks", nargs="*", metavar="TASK", help=", ".join(PROTOCOL["tasks"]))
     parser.add_argument("--jobs", type=int, default=2, help="runs at a time, each on one core")
+    parser.add_argument("--adaptive", action="store_true", help="only that arm and the pooled one")
     arguments = parser.parse_args()
     if unknown := set(arguments.tasks) - set(PROTOCOL["tasks"]):
         parser.error(f"there is no task {min(unknown)!r}")
     rows = [each for name in arguments.tasks or PROTOCOL["tasks"] for each in conditions(name)]
     with workers(arguments.jobs) as pool, ThreadPoolExecutor(2 * arguments.jobs) as waiting:
-        print("| task | examples | noise |", " | ".join(PROTOCOL["arms"]), "|")
+        arms = ["pooled"] if arguments.adaptive else PROTOCOL["arms"]
+        print("| task | examples | noise |", " | ".join(arms), "| adaptive |")
         augmented = []
-        for first, second in waiting.map(lambda each: row(pool, *each), rows):
+        for first, second in waiting.map(lambda each: row(pool, *each, arguments.adaptive), rows):
             print(f"| {first} |", flush=True)
             augmented += [f"| {second} |"] * bool(second)
-    print("\n| task | none |", " | ".join(PROTOCOL["augmentations"]), "|")
-    print(*augmented, sep="\n")
+    if augmented:
+        print("\n| task | none |", " | ".join(PROTOCOL["augmentations"]), "|")
+        print(*augmented, sep="\n")
 
 
 if __name__ == "__main__":

@@ -15,6 +15,9 @@ arms:
     {channels: [spectrogram, squeezed, offset, chirp], floor: noise, learn_gains: true, estimator: pooled}
   wavelet: *pooled
 
+# One more arm is the pooled arm's choice with this in place of its window. Nothing in it is tuned.
+adaptive: {sigma: adaptive, window: gaussian}
+
 # On top of the pooled arm's choice, with few, clean examples. Each example is drawn `copies` times.
 copies: 8
 augmentations:

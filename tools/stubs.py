@@ -28,6 +28,7 @@ _CHOICES: dict[str, Iterable[str]] = {
     "TorchaudioFrontEnd.window": ("hann", "gaussian"),
     "wavelet": WAVELET_NAMES,
     "floor": ("noise",),
+    "sigma": ("adaptive",),
     "normalized": ("window", "frame_length"),
     "norm": ("slaney",),
     "mel_scale": ("htk", "slaney"),

@@ -12,7 +12,6 @@ from torch_hosst.features.loss import FSSTLoss as _FSSTLoss
 from torch_hosst.features.spectrogram import FSSTSpectrogram as _FSSTSpectrogram
 from torch_hosst.features.spectrogram import MelFSST as _MelFSST
 from torch_hosst.features.wavelet import WSSTFeatures as _WSSTFeatures
-from torch_hosst.functional.filters.trend import detrend
 from torch_hosst.io.transforms import load_transform
 from torch_hosst.layers.bank import STFTBank as _STFTBank
 from torch_hosst.layers.fsstn import FSSTN as _FSSTN
@@ -28,7 +27,6 @@ from torch_hosst.modes.separate import Separation, separate
 from torch_hosst.pitch.track import PitchTrack
 from torch_hosst.pitch.tracker import Pitch as _Pitch
 from torch_hosst.survey.window import choose_sigma
-from torch_hosst.vocoder.stretch import pitch_shift, time_stretch
 
 __version__: str
 __all__ = [
@@ -76,6 +74,8 @@ class FSSTN(_FSSTN):
     `gradient="stable"` is not the true derivative: it replaces the part that noise makes useless.
     Train with "stable", and keep "exact" for clean signals and for checks. The output is the same.
 
+    With `sigma="adaptive"`, close tones and a fast vibrato are sharp in the same plane.
+
     Example:
         >>> t = torch.arange(2048) / 1024
         >>> fsst = FSSTN(4, n_fft=512, sample_rate=1024)
@@ -95,7 +95,7 @@ class FSSTN(_FSSTN):
         center: bool = True,
         pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "constant",
         n_fft: int = 512,
-        sigma: float | None = None,
+        sigma: float | Literal["adaptive"] | Sequence[float] | None = None,
         window: Literal[
             "gaussian", "kaiser", "hann", "hamming", "blackman", "blackmanharris", "nuttall"
         ]
@@ -122,7 +122,7 @@ class FSSTN(_FSSTN):
             center: Centre frame 0 on sample 0, as `torch.stft` does.
             pad_mode: One of "constant", "reflect", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
             n_fft: Samples in a frame; any size.
-            sigma: The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default. Wider separates closer modes, and narrower follows faster ones.
+            sigma: The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default. Wider separates closer modes, and narrower follows faster ones. With "adaptive", each cell gets what suits it from five widths an octave apart, down from the default. A list gives those.
             window: One of "gaussian", "hann", "hamming", "blackman", "blackmanharris", "nuttall", "kaiser" and `("kaiser", beta)`, or a smooth torch function of position in [-0.5, 0.5]. All but the Gaussian are 5 sigma long, which by default is the whole frame.
             learn_sigma: Make sigma a parameter, confined to widths that fit the frame.
             estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise. It is the sharper on real recordings.
@@ -230,7 +230,7 @@ class FSSTFeatures(_FSSTFeatures):
         center: bool = True,
         pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "constant",
         n_fft: int = 512,
-        sigma: float | None = None,
+        sigma: float | Literal["adaptive"] | Sequence[float] | None = None,
         window: Literal[
             "gaussian", "kaiser", "hann", "hamming", "blackman", "blackmanharris", "nuttall"
         ]
@@ -259,7 +259,7 @@ class FSSTFeatures(_FSSTFeatures):
             center: Centre frame 0 on sample 0, as `torch.stft` does.
             pad_mode: One of "constant", "reflect", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
             n_fft: Samples in a frame; any size.
-            sigma: The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default. Wider separates closer modes, and narrower follows faster ones.
+            sigma: The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default. Wider separates closer modes, and narrower follows faster ones. With "adaptive", each cell gets what suits it from five widths an octave apart, down from the default. A list gives those.
             window: One of "gaussian", "hann", "hamming", "blackman", "blackmanharris", "nuttall", "kaiser" and `("kaiser", beta)`, or a smooth torch function of position in [-0.5, 0.5]. All but the Gaussian are 5 sigma long, which by default is the whole frame.
             learn_sigma: Make sigma a parameter, confined to widths that fit the frame.
             order: Of the channels whose names have no number.
@@ -336,7 +336,7 @@ class FSSTSpectrogram(_FSSTSpectrogram):
         hop_length: int | None = None,
         center: bool = True,
         pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "reflect",
-        sigma: float | None = None,
+        sigma: float | Literal["adaptive"] | Sequence[float] | None = None,
         window: Literal[
             "gaussian", "kaiser", "hann", "hamming", "blackman", "blackmanharris", "nuttall"
         ]
@@ -371,7 +371,7 @@ class FSSTSpectrogram(_FSSTSpectrogram):
             hop_length: Samples between frames. None means half of `win_length`.
             center: Centre frame 0 on sample 0, as `torch.stft` does.
             pad_mode: One of "constant", "reflect", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
-            sigma: The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default. Wider separates closer modes, and narrower follows faster ones.
+            sigma: The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default. Wider separates closer modes, and narrower follows faster ones. With "adaptive", each cell gets what suits it from five widths an octave apart, down from the default. A list gives those.
             window: One of "gaussian", "hann", "hamming", "blackman", "blackmanharris", "nuttall", "kaiser" and `("kaiser", beta)`, or a smooth torch function of position in [-0.5, 0.5]. All but the Gaussian are 5 sigma long, which by default is the whole frame.
             learn_sigma: Make sigma a parameter, confined to widths that fit the frame.
             order: 0 to 16. Order 0 is the plain spectrogram.
@@ -423,7 +423,7 @@ class MelFSST(_MelFSST):
         hop_length: int | None = None,
         center: bool = True,
         pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "reflect",
-        sigma: float | None = None,
+        sigma: float | Literal["adaptive"] | Sequence[float] | None = None,
         window: Literal[
             "gaussian", "kaiser", "hann", "hamming", "blackman", "blackmanharris", "nuttall"
         ]
@@ -712,8 +712,8 @@ def decompose(
         fsst: an `FSSTN` or a `WSSTN`. Its rows limit where ridges are sought.
         n_modes: how many.
         half_width: in Hz; by default 1 / sigma, the window's bandwidth, which for wavelets is the
-            frequency over the cycles. Narrower keeps more noise out,
-            and wider keeps more of a fast mode in.
+            frequency over the cycles, and for an adaptive window that of the width in use.
+            Narrower keeps more noise out, and wider keeps more of a fast mode in.
         ridges: `(..., n_modes, frames)` in Hz, to use in place of `extract_ridges`.
         detrend: leave an offset or a drift in the residual; see `torch_hosst.detrend`.
         **ridge_options: for `extract_ridges`.
@@ -723,6 +723,28 @@ def decompose(
         >>> chirp, tone = torch.cos(2 * torch.pi * (50 * t + 20 * t**2)), torch.sin(2000 * t)
         >>> parts = decompose(chirp + tone, FSSTN(2, n_fft=256, sample_rate=1000), 2)
         >>> torch.allclose(parts.modes[0, 300:1700], chirp[300:1700], atol=1e-3)
+        True
+    """
+
+def detrend(
+    x: Tensor, *, sigma: float | None = None, cutoff: float | None = None, sample_rate: float = 1.0
+) -> Tensor:
+    """`(..., time)` without its offset and drift; `x - detrend(x, ...)` is that slow part.
+
+    Args:
+        x: the signals, real or complex. The result is differentiable in them.
+        sigma: the width in seconds of the window that will follow. Each item then loses what that
+            cannot resolve, up to 1 / sigma Hz but short of its slowest oscillation. An item with
+            only an offset loses only that, and one with neither is returned as it is.
+        cutoff: in Hz, in place of `sigma`, for a plain high-pass filter with zero phase. It removes
+            all below half of this, and keeps all above 1.5 times it.
+        sample_rate: in Hz.
+
+    Example:
+        >>> t = torch.arange(2000) / 100
+        >>> shaking = 0.2 * torch.sin(2 * torch.pi * 3 * t)
+        >>> kept = detrend(9.81 + 0.1 * t + shaking, sigma=1.0, sample_rate=100)
+        >>> torch.allclose(kept, shaking, atol=1e-3)
         True
     """
 
@@ -759,4 +781,66 @@ def load(
         >>> _ = path.write_text("time (ms),force\n0,1.5\n2,1.7\n4,1.6\n")
         >>> load(path)
         (tensor([[1.5000, 1.7000, 1.6000]], dtype=torch.float64), 500.0)
+    """
+
+def pitch_shift(
+    x: Tensor,
+    semitones: float | Tensor,
+    *,
+    sample_rate: float,
+    lengths: Tensor | None = None,
+    keep_formants: bool = False,
+    link_channels: bool = False,
+    sigma: float | None = None,
+) -> Tensor:
+    """Raise each item by `semitones`, at the same speed and loudness.
+
+    What would pass half the sample rate is dropped. It is differentiable in `x` and in `semitones`.
+    An item with a shift of 0 comes back as it is.
+
+    Args:
+        x: real `(..., time)`.
+        semitones: from -24 to 24: a number, or a tensor over the first axes of `x`.
+        sample_rate: in Hz.
+        lengths: the valid samples of each item, over the first axes of `x`.
+        keep_formants: leave a voice's spectral envelope where it was.
+        link_channels: as for `time_stretch`.
+        sigma: likewise.
+
+    Example:
+        >>> tone = torch.sin(2 * torch.pi * 440 * torch.arange(8000) / 8000)
+        >>> int(torch.fft.rfft(pitch_shift(tone, 12, sample_rate=8000)).abs().argmax())
+        880
+    """
+
+def time_stretch(
+    x: Tensor,
+    rate: float | Tensor,
+    *,
+    sample_rate: float,
+    lengths: Tensor | None = None,
+    link_channels: bool = False,
+    sigma: float | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Play each item `rate` times as fast, at the same pitch and loudness.
+
+    It is differentiable in `x` and in `rate`. An item with a rate of 1 comes back as it is.
+
+    Args:
+        x: real `(..., time)`.
+        rate: from 0.25 to 4: a number, or a tensor over the first axes of `x`.
+        sample_rate: in Hz.
+        lengths: the valid samples of each item, over the first axes of `x`.
+        link_channels: take `x` as `(..., channels, time)`, and change an item's channels as one
+            recording, so that stereo keeps its image.
+        sigma: the window's width in seconds. By default each item's is chosen from its sound.
+
+    Returns:
+        The waveforms, padded with zeros to the longest, and their lengths: `round(n / rate)`.
+
+    Example:
+        >>> x, rates = torch.randn(2, 8000), torch.tensor([0.8, 2])
+        >>> y, lengths = time_stretch(x, rates, sample_rate=8000)
+        >>> y.shape, lengths.tolist()
+        (torch.Size([2, 10000]), [10000, 4000])
     """

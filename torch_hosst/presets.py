@@ -6,6 +6,7 @@ seconds and Hz, so they hold at any usual sample rate, and any option of the lay
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from torch_hosst import _checks
@@ -14,6 +15,7 @@ from torch_hosst.features.fourier import FourierFeatureOptions, FSSTFeatures
 from torch_hosst.features.wavelet import WaveletFeatureOptions, WSSTFeatures
 from torch_hosst.functional.banks.framing import next_fast_len
 from torch_hosst.functional.banks.windows import SPAN
+from torch_hosst.layers.adaptive.widths import ADAPTIVE, OCTAVES, checked_sigma
 
 __all__ = ["biosignal", "harmonic", "speech"]
 
@@ -28,8 +30,10 @@ class _Sound(FourierFeatureOptions):
     """Samples in a frame. None means a quick size of at least 5 sigma."""
     hop_length: int | None = None
     """Samples between frames. None means the preset's time between them."""
-    sigma: float | None = option(None, _checks.positive)
-    """The window's width in seconds. None means the preset's, or what a given `n_fft` holds."""
+    sigma: float | str | Sequence[float] | None = option(None, checked_sigma)
+    """The window's width in seconds. None means the preset's, or what a given `n_fft` holds.
+    "adaptive" blends five an octave apart, with the preset's in the middle unless `n_fft` is given.
+    A list gives the widths to blend."""
     f_max: float | None = None
     """In Hz. None means the preset's, or half the sample rate if that is lower."""
     n_mels: int | None = 64
@@ -37,7 +41,11 @@ class _Sound(FourierFeatureOptions):
 
     def layer(self, sigma: float, hop: float, f_max: float) -> FSSTFeatures:
         rate = _checks.between("sample_rate, in Hz,", self.sample_rate, 1000, 1e7)
-        sigma = self.sigma or min(sigma, (self.n_fft or math.inf) / SPAN / rate)
+        given: Any = self.sigma or min(sigma, (self.n_fft or math.inf) / SPAN / rate)
+        if given == ADAPTIVE:
+            sigma *= 2 ** (OCTAVES / 2)
+        else:
+            sigma = given[-1] if isinstance(given, tuple) else given
         # A learnt sigma needs room to grow.
         wanted = round(SPAN * sigma * rate * (1.2 if self.learn_sigma else 1), 6)
         n_fft = min(next_fast_len(wanted), _checks.MAX_N_FFT)

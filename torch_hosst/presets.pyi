@@ -62,7 +62,7 @@ def harmonic(
     center: bool = True,
     pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "constant",
     n_fft: int | None = None,
-    sigma: float | None = None,
+    sigma: float | Literal["adaptive"] | Sequence[float] | None = None,
     window: Literal[
         "gaussian", "kaiser", "hann", "hamming", "blackman", "blackmanharris", "nuttall"
     ]
@@ -91,7 +91,7 @@ def harmonic(
         center: Centre frame 0 on sample 0, as `torch.stft` does.
         pad_mode: One of "constant", "reflect", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
         n_fft: Samples in a frame. None means a quick size of at least 5 sigma.
-        sigma: The window's width in seconds. None means the preset's, or what a given `n_fft` holds.
+        sigma: The window's width in seconds. None means the preset's, or what a given `n_fft` holds. "adaptive" blends five an octave apart, with the preset's in the middle unless `n_fft` is given. A list gives the widths to blend.
         window: One of "gaussian", "hann", "hamming", "blackman", "blackmanharris", "nuttall", "kaiser" and `("kaiser", beta)`, or a smooth torch function of position in [-0.5, 0.5]. All but the Gaussian are 5 sigma long, which by default is the whole frame.
         learn_sigma: Make sigma a parameter, confined to widths that fit the frame.
         order: Of the channels whose names have no number.
@@ -116,7 +116,7 @@ def speech(
     center: bool = True,
     pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "constant",
     n_fft: int | None = None,
-    sigma: float | None = None,
+    sigma: float | Literal["adaptive"] | Sequence[float] | None = None,
     window: Literal[
         "gaussian", "kaiser", "hann", "hamming", "blackman", "blackmanharris", "nuttall"
     ]
@@ -150,7 +150,7 @@ def speech(
         center: Centre frame 0 on sample 0, as `torch.stft` does.
         pad_mode: One of "constant", "reflect", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
         n_fft: Samples in a frame. None means a quick size of at least 5 sigma.
-        sigma: The window's width in seconds. None means the preset's, or what a given `n_fft` holds.
+        sigma: The window's width in seconds. None means the preset's, or what a given `n_fft` holds. "adaptive" blends five an octave apart, with the preset's in the middle unless `n_fft` is given. A list gives the widths to blend.
         window: One of "gaussian", "hann", "hamming", "blackman", "blackmanharris", "nuttall", "kaiser" and `("kaiser", beta)`, or a smooth torch function of position in [-0.5, 0.5]. All but the Gaussian are 5 sigma long, which by default is the whole frame.
         learn_sigma: Make sigma a parameter, confined to widths that fit the frame.
         order: Of the channels whose names have no number.

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+import torch
 from matplotlib.figure import Figure
 
-from tests.support.helpers import generator
-from torch_hosst import load_transform
+from tests.support.helpers import close, generator
+from torch_hosst import FSSTN, load_transform
 from torch_hosst.cli import files, main
 from torch_hosst.plot import plot_plane
 
@@ -82,3 +83,38 @@ def test_a_drift_that_oscillates_is_named(run):
     assert "oscillates, at 2 Hz; to keep it, try --sigma 0.5" in said
     said = run("transform", fast + t**2, 1000, "--sigma", 0.02)[1]
     assert "the drift" in said and "oscillates" not in said
+
+
+def tones_and_vibrato():
+    t = np.arange(4096) / 1024
+    laws = 100 + 0 * t, 110 + 0 * t, 330 + 60 * np.cos(2 * np.pi * 5 * t)
+    return laws, [cosine(each, 1024) for each in laws]
+
+
+@pytest.mark.parametrize("flags", [(), ("--sigma", "adaptive"), ("--sigma", "0.02,0.06,0.25")])
+def test_close_tones_beside_a_vibrato_get_an_adaptive_window(run, flags):
+    laws, modes = tones_and_vibrato()
+    saved, said = run("transform", sum(modes), 1024, *flags)
+    assert ("no one window suits" in said) == (not flags)
+    assert f"--sigma {flags[1] if flags else 'adaptive'} " in said
+    assert np.load("out/x.npz")["format_version"] == 3
+    close(FSSTN(**saved.settings)(torch.tensor(sum(modes))), saved.tfr, 1e-6)
+    inner = (saved.times > 0.5) & (saved.times < 3.5)
+    for law in laws:
+        at = torch.tensor(law)[(saved.times[inner] * 1024).round().long()]
+        near = (saved.frequencies[:, None] - at).abs() < 2.5
+        assert (saved.tfr[:, inner] * near).sum(0).abs().quantile(0.1) > 0.9
+
+
+def test_one_kind_of_mode_keeps_one_window(run):
+    _, modes = tones_and_vibrato()
+    for x in (modes[0] + modes[1], modes[2], generator().normal(size=4096)):
+        assert isinstance(run("transform", x, 1024)[0].settings["sigma"], float)
+
+
+def test_ridges_follow_an_adaptive_window(run):
+    ridges = run(
+        "decompose", sum(tones_and_vibrato()[1]), 1024, "--modes", 3, "--sigma", "adaptive"
+    )
+    assert np.median(ridges[:2], 1) == pytest.approx([100, 110], abs=0.2)
+    assert np.quantile(ridges[2], [0.05, 0.95]) == pytest.approx([271, 389], abs=2)

@@ -71,7 +71,7 @@ def test_format_version_1_keeps_opening(tmp_path):
     }
     np.savez(tmp_path / "old.npz", **fields, format_version=1)
     assert load_transform(tmp_path / "old.npz").settings == {"order": 4}
-    np.savez(tmp_path / "new.npz", **fields, format_version=3)
+    np.savez(tmp_path / "new.npz", **fields, format_version=4)
     with pytest.raises(ValueError, match="upgrade"):
         load_transform(tmp_path / "new.npz")
 

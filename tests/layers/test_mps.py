@@ -64,6 +64,7 @@ def by_modes(kind):
 
 
 of, FSST = functools.partial, th.FSSTN(2, learn_sigma=True, estimator="pooled", **SMALL)
+ADAPTIVE = th.FSSTN(2, sigma=(4, 12), **SMALL)
 WAVELETS = {"f_min": 0.1, "voices": 2, "hop_length": 64}
 CASES = {
     "FSSTN": lambda x: FSST(x, LENGTHS) + th.FSSTN(learn_sigma=True, **SMALL)(x),
@@ -75,6 +76,8 @@ CASES = {
         for mode in ("reflect", "predict")
     },
     "FSSTN, grid": lambda x: th.FSSTN(grid=x.detach()[0, :9].abs().cumsum(0) / 40, **SMALL)(x),
+    "FSSTN, adaptive": lambda x: ADAPTIVE(x, LENGTHS) * ADAPTIVE.local_sigma(x),
+    "FSSTN.filter, adaptive": lambda x: ADAPTIVE.filter(x, ADAPTIVE(x).abs()),
     "WSSTN": th.WSSTN(**WAVELETS),
     "WSSTFeatures": th.WSSTFeatures(estimator="pooled", **WAVELETS),
     "FSSTFeatures, presets": th.presets.speech(RATE),

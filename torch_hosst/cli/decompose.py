@@ -98,7 +98,7 @@ def _separate(
     rate = recording.sample_rate
     check_separable(recording.length, "take a part with --start and --duration, or give --modes")
     band = search_band(arguments.f_min, arguments.f_max, rate, recording.dtype.kind == "c")
-    sigma = arguments.sigma and arguments.sigma * rate
+    sigma = arguments.sigma * rate if isinstance(arguments.sigma, float) else None
     form = "separating: {percentage:3.0f}%|{bar}| {elapsed}"
     with tqdm(total=recording.channels, bar_format=form, delay=1, leave=False) as bar:
         found = fit_each(

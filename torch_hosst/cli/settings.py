@@ -2,14 +2,16 @@
 
 import argparse
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst.cli.drift import Steady, without_trends
-from torch_hosst.functional.banks.framing import PAD_MODES
+from torch_hosst.functional.banks.framing import PAD_MODES, next_fast_len
 from torch_hosst.functional.banks.wavelets import WAVELET_NAMES
 from torch_hosst.functional.banks.windows import SPAN, WINDOW_NAMES
 from torch_hosst.functional.filters.trend import SEGMENT
@@ -17,8 +19,11 @@ from torch_hosst.functional.scatter.squeeze import BINNINGS
 from torch_hosst.functional.statement.coefficient import ESTIMATORS
 from torch_hosst.io import Recording
 from torch_hosst.kernels.backends import BACKENDS, choose
+from torch_hosst.layers.adaptive.widths import ADAPTIVE, OCTAVES, checked_sigma
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.wsstn import WSSTN
+from torch_hosst.survey.pulses import arrival_spacing
+from torch_hosst.survey.widths import choose_blend
 from torch_hosst.survey.window import (
     busy_band,
     loudest_excerpt,
@@ -35,11 +40,15 @@ _OCTAVES = 11  # at most, unless --f-min is given
 _MOST_FRAMES = 2**13  # to twice that, unless --hop-length is given
 
 
-def _sigma(text: str) -> float | None:
+def _sigma(text: str) -> float | str | list[float] | None:
+    if text in ("auto", ADAPTIVE):
+        return None if text == "auto" else text
     try:
-        return None if text == "auto" else float(text)
+        widths = [float(each) for each in text.split(",")]
     except ValueError:
-        raise argparse.ArgumentTypeError(f"expected seconds or auto, got {text!r}") from None
+        message = f"expected seconds, several with commas, auto or adaptive; got {text!r}"
+        raise argparse.ArgumentTypeError(message) from None
+    return widths if len(widths) > 1 else widths[0]
 
 
 def add_analysis_flags(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +56,8 @@ def add_analysis_flags(parser: argparse.ArgumentParser) -> None:
     add("--order", type=int, help="1 to 16 (default: 4, or 2 with --wavelet)")
     add("--estimator", choices=ESTIMATORS, help="default: pooled, or pointwise if --order is given")
     add("--pool-width", type=float, help="of the pooled estimator (default: 1)")
-    add("--sigma", type=_sigma, metavar="SECONDS", help="the window's width, or auto (default)")
+    width = "the window's width; auto (default); adaptive; or widths to blend, as in 0.01,0.04"
+    add("--sigma", type=_sigma, metavar="SECONDS", help=width)
     add("--n-fft", type=int, help="samples in a frame (default: at least 5 sigma)")
     add("--hop-length", "--hop", type=int, help="samples between frames (default: to sigma / 2)")
     add("--window", choices=WINDOW_NAMES, help="default: gaussian")
@@ -86,6 +96,8 @@ class Choice(NamedTuple):
         names += ["hop_length", "window", "f_min", "f_max", "pad_mode"]
         given = {name: self.settings[name] for name in names if self.settings.get(name) is not None}
         given |= {} if self.f_max is None else {"f_max": self.f_max}
+        if isinstance(given.get("sigma"), list):
+            given["sigma"] = ",".join(map(str, given["sigma"]))
         flags = [f"--{name.replace('_', '-')} {value}" for name, value in given.items()]
         if isinstance(self.layer, WSSTN):
             flags.insert(0, f"--wavelet --wavelet-shape {self.settings['wavelet']}")
@@ -175,32 +187,64 @@ def _fine_rows(recording: Recording, arguments: argparse.Namespace, n_fft: int) 
     return [low + (high - low) * k / _ROWS for k in range(_ROWS + 1)]
 
 
+class _Window(NamedTuple):
+    """`sigma` and `n_fft` as for the layer; then in samples the longest and the middle width."""
+
+    sigma: float | str | list[float]
+    n_fft: int | None
+    longest: float
+    usual: float
+    notes: Sequence[str] = ()
+
+
+def _adaptive(n_fft: int, *notes: str) -> _Window:
+    return _Window(ADAPTIVE, n_fft, n_fft / SPAN, n_fft / SPAN / 2 ** (OCTAVES / 2), notes)
+
+
+def _choose_window(recording: Recording, arguments: argparse.Namespace, x: Tensor) -> _Window:
+    rate, n_fft, sigma = recording.sample_rate, arguments.n_fft, arguments.sigma
+    if sigma not in (None, ADAPTIVE):
+        widths = np.atleast_1d(checked_sigma("--sigma", sigma)) * rate
+        return _Window(sigma, n_fft, widths[-1], math.sqrt(widths[0] * widths[-1]))
+    if sigma and n_fft:
+        return _adaptive(n_fft)
+    limits, detrends = (arguments.f_min, arguments.f_max), arguments.detrend == "auto"
+    best, rival, period = window_in_seconds(x, recording.length, rate, limits, detrends, n_fft)
+    width = best * rate
+    # Pulses and packets would pass for cases of two windows, and have rules of their own.
+    if sigma or not (period or n_fft or arrival_spacing(x) < math.inf):
+        steady = without_trends(recording, width, x) if detrends else Steady(recording)
+        x = _excerpt(steady.recording) if steady.removed else x
+        longest, is_needed = choose_blend(x, width, *(f and f / rate for f in limits))
+        frame = min(next_fast_len(SPAN * longest), _checks.MAX_N_FFT)
+        if sigma:
+            return _adaptive(frame)
+        if is_needed:
+            note = "no one window suits this recording, so it gets an adaptive one"
+            return _adaptive(frame, f"{note}; for a single one, try --sigma {best:g}")
+    doubt = f"another window fits about as well; try --sigma {rival or 0:.2g} or --sigma adaptive"
+    return _Window(best, n_fft, width, width, [doubt] if rival else [])
+
+
 def _for_frames(
     recording: Recording, arguments: argparse.Namespace
 ) -> tuple[dict[str, Any], float, Steady]:
-    rate = recording.sample_rate
+    rate, hop = recording.sample_rate, arguments.hop_length
     x, detrends = _excerpt(recording), arguments.detrend == "auto"
-    n_fft, hop, sigma = arguments.n_fft, arguments.hop_length, arguments.sigma
-    doubts = []
-    if n_fft is not None:
-        _checks.whole_number("--n-fft", n_fft, 4, _checks.MAX_N_FFT)
-    if sigma is None:
-        limits = arguments.f_min, arguments.f_max
-        sigma, rival, _ = window_in_seconds(x, recording.length, rate, limits, detrends, n_fft)
-        if rival:
-            doubts.append(f"another window fits about as well; try --sigma {rival:.2g}")
-    width = _checks.positive("--sigma", sigma) * rate
+    if arguments.n_fft is not None:
+        _checks.whole_number("--n-fft", arguments.n_fft, 4, _checks.MAX_N_FFT)
+    sigma, n_fft, width, usual, notes = _choose_window(recording, arguments, x)
     if n_fft is None and width > min(max(recording.length, 3), _checks.MAX_N_FFT / SPAN):
         raise ValueError(
-            f"--sigma is in seconds: {sigma:g} s is {width:,.0f} samples at {rate:g} Hz, too wide "
-            f"for this recording of {recording.length / rate:g} s"
+            f"--sigma is in seconds: {width / rate:g} s is {width:,.0f} samples at {rate:g} Hz, "
+            f"too wide for this recording of {recording.length / rate:g} s"
         )
     steady = without_trends(recording, width, x) if detrends else Steady(recording)
     cutoff = max([each["cutoff"] for each in steady.removed], default=0) / rate
     if cutoff and (slow := slow_oscillation(x, cutoff)):
         cure = f"--sigma {min(1 / slow, recording.length / 3) / rate:.2g} or --wavelet"
-        doubts.append(f"that drift oscillates, at {slow * rate:.2g} Hz; to keep it, try {cure}")
-    steady, band = steady._replace(notes=[*steady.notes, *doubts[::-1]]), 0.5
+        notes = [f"that drift oscillates, at {slow * rate:.2g} Hz; to keep it, try {cure}", *notes]
+    steady, band = steady._replace(notes=[*steady.notes, *notes]), 0.5
     if arguments.f_max is None:
         band = busy_band(_excerpt(steady.recording) if steady.removed else x)
     if n_fft is None:
@@ -209,7 +253,7 @@ def _for_frames(
         finer = min(_ROWS / shown, 4096, 2**24 * width / recording.length, 8 * recording.length)
         n_fft = max(16, 2 ** math.ceil(math.log2(SPAN * width)), 2 ** math.floor(math.log2(finer)))
     if hop is None:
-        hop = max(1, int(min(width / 2, recording.length / _FRAMES)))
+        hop = max(1, int(min(usual / 2, recording.length / _FRAMES)))
     own = {"order": 4, "n_fft": n_fft, "hop_length": hop, "sigma": sigma}
     if arguments.n_fft is None and (grid := _fine_rows(recording, arguments, n_fft)):
         own["grid"] = grid

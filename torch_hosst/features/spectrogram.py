@@ -15,10 +15,12 @@ from torch_hosst.functional.devices import on_host
 from torch_hosst.functional.levels import peak_gain
 from torch_hosst.functional.scatter.grids import mel_rows
 from torch_hosst.functional.statement.coefficient import Plane
+from torch_hosst.layers.adaptive.widths import blended_widths
 from torch_hosst.layers.analysis import Variation, rewrap
 from torch_hosst.layers.constant import Constant
 from torch_hosst.layers.fourier import FourierAnalysis
 from torch_hosst.layers.options import Binning, Fourier, Fused
+from torch_hosst.layers.stream import FrameRange
 
 
 def _real_power(name: str, power: float | None) -> float:
@@ -95,7 +97,8 @@ class FSSTSpectrogram(FourierAnalysis):
             window = SampledWindow(options.window_fn(length, **(options.wkwargs or {})), n_fft)
         hop = length // 2 if options.hop_length is None else options.hop_length
         options = dataclasses.replace(options, sigma=sigma, window=window, hop_length=hop)
-        gain = _gain(options, length / SPAN if sigma is None else sigma * rate)
+        longest: Any = (blended_widths(sigma, framing) or [sigma])[-1]
+        gain = _gain(options, length / SPAN if sigma is None else longest * rate)
         super().__init__((Plane(options.squeeze, options.order),), options, gain, options.pad)
         self.squeeze, self.power, self.win_length = options.squeeze, options.power, length
         self.log, self.log_offset = options.log, options.log_offset
@@ -133,12 +136,15 @@ class FSSTSpectrogram(FourierAnalysis):
         variation: Variation | None = None,
         *,
         is_padded: bool = False,
+        span: FrameRange | None = None,
     ) -> Tensor:
         if self.squeeze == "complex" or self.power >= 2:
-            return super().output_of(x, lengths, variation, is_padded=is_padded)
+            return super().output_of(x, lengths, variation, is_padded=is_padded, span=span)
         # The energy of a faint signal underflows where its magnitude would not.
         gain = peak_gain(x, lengths)
-        planes = self.planes_of(x * gain, self.spec, lengths, variation, is_padded=is_padded)
+        planes = self.planes_of(
+            x * gain, self.spec, lengths, variation, is_padded=is_padded, span=span
+        )
         return self._scaled(_raised(planes, self.power / 2) * (1 / gain[..., None]) ** self.power)
 
     def finish(self, planes: Tensor) -> Tensor:

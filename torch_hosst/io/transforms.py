@@ -13,7 +13,9 @@ from torch import Tensor
 
 from torch_hosst.io.archives import npy_bytes, write_frames
 
-FORMAT_VERSION = 2  # Only wavelet transforms need it, so the others are written as version 1.
+# A file gets the lowest version that can build its transform again: 2 added wavelets, and 3 the
+# adaptive window.
+FORMAT_VERSION = 3
 _KEYS = ("tfr", "frequencies", "times", "settings", "format_version")
 
 
@@ -83,7 +85,8 @@ def write_transform(
     """Write pieces `(..., freq, frames)` as they come, so that the whole is never in memory."""
     with zipfile.ZipFile(path, "w") as archive:
         write_frames(archive, "tfr", pieces, len(times))
-        version = 1 if transform == "FSSTN" else FORMAT_VERSION
+        is_adaptive = isinstance(settings.get("sigma"), str | list | tuple)
+        version = 3 if is_adaptive else 1 if transform == "FSSTN" else 2
         small = (frequencies, times, json.dumps(settings), version)
         extra = [("detrended", json.dumps(detrended))] if detrended else []
         extra += [("transform", transform)] * (transform != "FSSTN")

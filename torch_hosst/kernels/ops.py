@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.statement.planes import (
@@ -233,6 +234,17 @@ _in_torch_func = getattr(torch._C, "_are_functorch_transforms_active", lambda: T
 def is_plain_autograd() -> bool:
     """Whether this is eager mode, outside `torch.func` and forward mode."""
     return not (torch.compiler.is_compiling() or in_forward_mode() or _in_torch_func())
+
+
+def run_without_gradient(plain: Callable[..., Tensor], backend: str, *arguments: Any) -> Tensor:
+    """`plain`; or where no derivative is wanted, the CPU kernel of the same name."""
+    if is_plain_autograd() and arguments[0].is_cpu and arguments[0].numel():
+        tensors = [each for each in tree_leaves(arguments) if isinstance(each, Tensor)]
+        is_plain = all(type(each) is Tensor and not each.requires_grad for each in tensors)
+        if is_plain and backends.choose(backend, arguments[0].device) == "numba":
+            out = backends.fused(backend, plain.__name__, *arguments)
+            return plain(*arguments) if out is None else out
+    return plain(*arguments)
 
 
 def run_planes(

@@ -16,7 +16,7 @@ from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels import pad_or_defer, run_planes
 from torch_hosst.layers.constant import Constant
 from torch_hosst.layers.fine_rows import FineRows
-from torch_hosst.layers.stream import FrameSource, LayerFrames
+from torch_hosst.layers.stream import FrameRange, FrameSource, LayerFrames
 
 
 def rewrap(state: dict[str, Any], prefix: str, depth: int = 0) -> None:
@@ -75,12 +75,14 @@ class Analysis(Framed):
     """Base of the layers that turn a waveform into planes.
 
     A subclass for each bank sets the attributes, and each layer then defines `finish`. `nodes` are
-    the rows in the bank's bins, with one more at each end.
+    the rows in the bank's bins, with one more at each end. `context` is the samples beyond each
+    end of a frame on which it depends.
     """
 
     spec: Spec
     nodes: Constant
     fine: FineRows | None = None
+    context = 0
 
     def __init__(self, backend: str) -> None:
         super().__init__()
@@ -130,9 +132,12 @@ class Analysis(Framed):
         variation: Variation | None = None,
         *,
         is_padded: bool = False,
+        span: FrameRange | None = None,
     ) -> Tensor:
         """The output for every whole frame of `(..., samples)`."""
-        return self.finish(self.planes_of(x, self.spec, lengths, variation, is_padded=is_padded))
+        return self.finish(
+            self.planes_of(x, self.spec, lengths, variation, is_padded=is_padded, span=span)
+        )
 
     def finish(self, planes: Tensor) -> Tensor:
         """From `(..., frames, columns)` to the layer's output, each frame on its own."""
@@ -156,8 +161,12 @@ class Analysis(Framed):
         variation: Variation | None = None,
         *,
         is_padded: bool = False,
+        span: FrameRange | None = None,
     ) -> Tensor:
-        """Run the back end: `(..., samples)` to `(..., frames, columns)`."""
+        """Run the back end: `(..., samples)` to `(..., frames, columns)`.
+
+        A piece of a signal that holds its frames' `context` comes with a `span`.
+        """
         nodes, fine = self.nodes.forward(x), self.fine  # A module's own call shows on a short clip.
         stretch: Tensor | float = 1.0
         if spec.rows != self.spec.rows:  # the bank's bins, which need no nodes

@@ -21,3 +21,13 @@ class BlockSlicer:
             return near.narrow(self.dim, start - first * self.size, stop - start)
         index = torch.arange(start, stop, device=near.device).clamp(low, high)
         return near.index_select(self.dim, index - first * self.size)
+
+    def between(self, ticks: range, period: int, like: Tensor) -> Tensor:
+        """Interpolated at `ticks`, of which there are `period` from one entry to the next."""
+        low = ticks[0] // period
+        near = self(low, ticks[-1] // period + 2).to(like)
+        since = torch.arange(ticks.start, ticks.stop, ticks.step, device=near.device) - low * period
+        before, after = (near.index_select(self.dim, since // period + k) for k in (0, 1))
+        return before.lerp(
+            after, (since % period).to(like).view(-1, *[1] * (-1 - self.dim)) / period
+        )

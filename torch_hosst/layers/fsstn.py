@@ -12,8 +12,8 @@ from torch_hosst.functional.statement.coefficient import Plane, place
 from torch_hosst.functional.statement.planes import tensor_context
 from torch_hosst.layers.columns import mask_columns, summed_columns
 from torch_hosst.layers.fourier import FourierAnalysis
+from torch_hosst.layers.masking import Read, masked
 from torch_hosst.layers.options import Fourier, Threshold
-from torch_hosst.layers.resynthesis import resynthesise
 
 
 class _Options(Threshold, Fourier):
@@ -30,6 +30,8 @@ class FSSTN(FourierAnalysis):
 
     `gradient="stable"` is not the true derivative: it replaces the part that noise makes useless.
     Train with "stable", and keep "exact" for clean signals and for checks. The output is the same.
+
+    With `sigma="adaptive"`, close tones and a fast vibrato are sharp in the same plane.
 
     Example:
         >>> t = torch.arange(2048) / 1024
@@ -57,6 +59,11 @@ class FSSTN(FourierAnalysis):
         Where it is undefined, as in silence, it is the bin's own frequency. Beside a pole of the
         estimator it can lie outside the band.
         """
+        if self.adaptive is not None:
+            raise ValueError(
+                "an adaptive window has an STFT under each of its widths, so no one estimate for a "
+                "coefficient; use extract_ridges on its plane, or a layer with one sigma"
+            )
         x = self.framing.waveform(x)
         self.check_size(x, self.shift_spec)
         shift = self.planes_of(x, self.shift_spec)
@@ -85,15 +92,15 @@ class FSSTN(FourierAnalysis):
         x = self.framing.waveform(x)
         columns = mask_columns(self, x, mask)
 
-        def weigh(frequency: Tensor, start: int, stop: int) -> Tensor:
-            block = columns(start, stop).to(frequency)
+        def weigh(frequency: Tensor, read: Read, _: object) -> Tensor:
+            block = read(columns).to(frequency)
             frequency = frequency.expand(*block.shape[:-1], -1)
             context = tensor_context([], frequency, self.nodes(x), self.spec)
             return gather(
                 block, place(context, self.spec.kernel_key, frequency), self.spec.circular
             )
 
-        return resynthesise(self, self.stft_spec, x, weigh)
+        return masked(self, x, weigh)
 
     def band(self, x: Tensor, f_min: float, f_max: float) -> Tensor:
         """The part of `x` whose instantaneous frequency is from `f_min` to `f_max` Hz.
@@ -109,4 +116,4 @@ class FSSTN(FourierAnalysis):
             raise ValueError(f"f_min must be below f_max, got {f_min} and {f_max}")
         low, high = f_min / self.framing.bin_width, f_max / self.framing.bin_width
         x = self.framing.waveform(x)
-        return resynthesise(self, self.stft_spec, x, lambda f, *_: (f >= low) & (f <= high))
+        return masked(self, x, lambda f, *_: (f >= low) & (f <= high))

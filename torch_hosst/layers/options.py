@@ -4,6 +4,7 @@ A layer takes every option of the groups that it names. The frames' are checked 
 `Framing.checked`, and those that depend on the frames where the window and the rows are made.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch_hosst._checks import MAX_ORDER, between, one_of, whole_number
@@ -15,6 +16,7 @@ from torch_hosst.functional.estimators.operators import GRADIENTS
 from torch_hosst.functional.scatter.squeeze import BINNINGS
 from torch_hosst.functional.statement.coefficient import ESTIMATORS
 from torch_hosst.kernels import BACKENDS
+from torch_hosst.layers.adaptive.widths import checked_sigma
 
 
 class Order(Options):
@@ -92,6 +94,10 @@ class Windows(Frames):
 
 
 class Fourier(Fused, Windows):
+    sigma: float | str | Sequence[float] | None = option(None, checked_sigma)  # type: ignore[assignment]
+    """The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default.
+    Wider separates closer modes, and narrower follows faster ones. With "adaptive", each cell gets
+    what suits it from five widths an octave apart, down from the default. A list gives those."""
     f_min: float | None = None
     """Keep the rows from this frequency in Hz. What lies outside the rows is dropped."""
     f_max: float | None = None

@@ -22,7 +22,16 @@ def _covers(window: Tensor, hop: int) -> bool:
     return bool(cover.min() >= _WEAKEST_COVER * cover.max())
 
 
+def check_not_empty(x: Tensor) -> None:
+    if x.numel() == 0:
+        raise ValueError(
+            f"there is no signal to recover in an empty batch of shape {tuple(x.shape)}"
+        )
+
+
 def check_invertible(layer: FourierAnalysis) -> None:
+    if layer.adaptive is not None:  # Each width is undone at a hop that suits it.
+        return
     if layer.window.sigma_logit is None:
         window = layer.window.family.original[0]
     else:
@@ -68,10 +77,7 @@ def resynthesise(
     """
     if not torch.compiler.is_compiling():
         check_invertible(layer)
-    if x.numel() == 0:
-        raise ValueError(
-            f"there is no signal to recover in an empty batch of shape {tuple(x.shape)}"
-        )
+    check_not_empty(x)
     framing, length = layer.framing, x.shape[-1]
     n_fft, hop, bins = framing.n_fft, framing.hop_length, framing.bins
     # Further frames, weighed like their neighbours, put a centre beyond each end. Without them

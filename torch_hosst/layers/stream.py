@@ -1,12 +1,20 @@
 """A transform fed piece by piece."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 if TYPE_CHECKING:
     from torch_hosst.layers.analysis import Analysis
+
+
+class FrameRange(NamedTuple):
+    """Some frames of a padded piece of a signal: `count` from `first`, which begins at `lead`."""
+
+    lead: int
+    first: int
+    count: int  # type: ignore[assignment]
 
 
 class FrameSource:
@@ -40,7 +48,8 @@ class LayerFrames(FrameSource):
             raise ValueError("pad_mode='circular' needs the signal's end first, so cannot stream")
         if self.framing.zeros:
             raise ValueError("a stream needs pad=0; push the zeros yourself")
-        self.latency = (self.framing.n_fft - 1) // 2 / self.framing.sample_rate
+        self.context = layer.context
+        self.latency = ((self.framing.n_fft - 1) // 2 + self.context) / self.framing.sample_rate
 
     def waveform(self, chunk: Tensor) -> Tensor:
         return self.framing.waveform(chunk, whole=False)
@@ -50,12 +59,14 @@ class LayerFrames(FrameSource):
         if has_ended:
             return samples and framing.frame_count(samples)
         can_pad = framing.pad_mode == "constant" or samples > framing.margin
-        return framing.frame_count(samples - framing.margin) if can_pad else 0
+        return framing.frame_count(samples - framing.margin - self.context) if can_pad else 0
 
     def earliest(self, frame: int, samples: int) -> int:
         # A frame's worth is kept even if it has been used, since padding at the end may mirror it.
         framing = self.framing
-        return min(frame * framing.hop_length - framing.margin, samples - framing.n_fft)
+        return min(
+            frame * framing.hop_length - framing.margin - self.context, samples - framing.n_fft
+        )
 
     def frames(self, x: Tensor, origin: int, first: int, stop: int) -> Tensor:
         layer, framing = self.layer, self.framing
@@ -65,11 +76,13 @@ class LayerFrames(FrameSource):
             return planes.mT if self.raw else layer.finish(planes)
         low = first * framing.hop_length - framing.margin - origin
         size = (stop - first - 1) * framing.hop_length + framing.n_fft
-        if low < 0 or low + size > x.shape[-1]:
+        if low < self.context or low + size + self.context > x.shape[-1]:
             x, low = framing.pad(x), low + framing.margin
+        span = FrameRange(min(low, self.context), first, stop - first)
+        x = x[..., low - span.lead : low + size + self.context]
         if self.raw:
-            return layer.planes_of(x[..., low : low + size], layer.spec, is_padded=True).mT
-        return layer.output_of(x[..., low : low + size], is_padded=True)
+            return layer.planes_of(x, layer.spec, is_padded=True, span=span).mT
+        return layer.output_of(x, is_padded=True, span=span)
 
 
 class Stream:

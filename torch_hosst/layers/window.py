@@ -13,6 +13,7 @@ from torch_hosst.functional.banks.windows import (
     window_family,
     window_shape,
 )
+from torch_hosst.layers.adaptive.widths import checked_sigma
 from torch_hosst.layers.constant import Constant
 from torch_hosst.layers.options import Windows
 
@@ -36,6 +37,11 @@ class Window(nn.Module):
     ) -> None:
         super().__init__()
         window, sigma, learn_sigma = options.window, options.sigma, options.learn_sigma
+        if isinstance(sigma is not None and checked_sigma("sigma", sigma), str | tuple):
+            raise ValueError(
+                f"sigma={sigma!r} blends squeezed planes, and this layer has one window's STFTs; "
+                "give one width, or use FSSTN"
+            )
         self.framing, self.counts, self.gain, self.hermite = framing, counts, gain, hermite
         self.shape = window_shape(window)
         self.name = window if isinstance(window, str | tuple | list) else "custom"

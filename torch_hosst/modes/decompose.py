@@ -11,7 +11,8 @@ from torch_hosst import _checks
 from torch_hosst.functional.filters import trend
 from torch_hosst.layers.blocks import BlockSlicer
 from torch_hosst.layers.fsstn import FSSTN
-from torch_hosst.layers.resynthesis import check_invertible, resynthesise
+from torch_hosst.layers.masking import Read, masked
+from torch_hosst.layers.resynthesis import check_invertible
 from torch_hosst.layers.stream import Stream
 from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.modes.reconstruct import checked_ridges, claims
@@ -65,8 +66,8 @@ def decompose(
         fsst: an `FSSTN` or a `WSSTN`. Its rows limit where ridges are sought.
         n_modes: how many.
         half_width: in Hz; by default 1 / sigma, the window's bandwidth, which for wavelets is the
-            frequency over the cycles. Narrower keeps more noise out,
-            and wider keeps more of a fast mode in.
+            frequency over the cycles, and for an adaptive window that of the width in use.
+            Narrower keeps more noise out, and wider keeps more of a fast mode in.
         ridges: `(..., n_modes, frames)` in Hz, to use in place of `extract_ridges`.
         detrend: leave an offset or a drift in the residual; see `torch_hosst.detrend`.
         **ridge_options: for `extract_ridges`.
@@ -112,8 +113,9 @@ def decompose(
     near = BlockSlicer(ridges, -1, frames)
     period = None if framing.onesided else framing.sample_rate
 
-    def weigh(frequency: Tensor, start: int, stop: int) -> Tensor:
-        owned = claims(frequency.detach() * framing.bin_width, near(start, stop), width, period)
+    def weigh(frequency: Tensor, read: Read, under: Any) -> Tensor:
+        reach = width if under is fsst or half_width is not None else 1 / under.sigma
+        owned = claims(frequency.detach() * framing.bin_width, read(near), reach, period)
         return owned & (frequency >= 0.5) if bars_zero and half_width is None else owned
 
     if isinstance(fsst, WSSTN):
@@ -121,7 +123,7 @@ def decompose(
             x, lambda start, stop: claims(fsst.axis(x), frequency[..., start:stop], width)
         )
     else:
-        analytic = resynthesise(fsst, fsst.stft_spec, x, weigh, analytic=True)
+        analytic = masked(fsst, x, weigh, analytic=True)
     analytic = analytic.movedim(0, -2)
     modes = analytic.real if framing.onesided else analytic
     return Decomposition(modes, ridges, whole - modes.sum(-2), analytic, frequency)

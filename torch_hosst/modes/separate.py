@@ -144,9 +144,9 @@ def separate(
         x: the signals, real or complex.
         sample_rate: in Hz; 1 by default, or the transform's.
         n_modes: keep at most this many, the strongest. One may then stop and resume.
-        transform: take its sample rate and its range of rows. An `FSSTN` also sets the window. With
-            a `WSSTN`, the range is cut where that plane stays empty, and each part gets a window
-            of its own, which suits modes that lie many octaves apart.
+        transform: take its sample rate and its range of rows. An `FSSTN` with one sigma also sets
+            the window. With a `WSSTN`, the range is cut where that plane stays empty, and each part
+            gets a window of its own, which suits modes that lie many octaves apart.
         f_min, f_max: seek modes only in this band, in Hz.
         lengths: the valid samples of each item in a padded batch. Each is then separated as it
             would be alone, and every field is zero beyond its end.
@@ -170,7 +170,7 @@ def separate(
             )
         transform.framing.waveform(x, whole=False)
         sample_rate, rows = transform.sample_rate, transform.axis.original
-        if isinstance(transform, FSSTN):
+        if isinstance(transform, FSSTN) and transform.adaptive is None:
             window = transform.window.current_sigma() * sample_rate
         f_min = float(rows[0]) if f_min is None else f_min
         f_max = float(rows[-1]) if f_max is None else f_max

@@ -17,7 +17,7 @@ from torch_hosst.survey.pulses import arrival_spacing, pulse_period
 
 WIDEST = 3000  # samples of sigma, which fits a frame of 16,384
 BEATS = 3  # of a train of pulses in a sigma, which parts its lines
-_USUAL = 0.9  # The quantile over time that sets a level, so that no brief event does.
+USUAL = 0.9  # The quantile over time that sets a level, so that no brief event does.
 _ABOVE_NOISE, _BELOW_USUAL = 5.0, 0.1  # A cell counts as covered from the higher of these powers.
 _AS_GOOD = 1.1  # A window that covers at most this much more than the best is its rival.
 _APART = 0.4  # of the time between two arrivals: a sigma that leaves a gap between them
@@ -62,7 +62,7 @@ class WindowChoice(NamedTuple):
 
 
 def _usual_power(x: Tensor) -> Tensor:
-    return torch.stack([part.abs().square().mean() for part in x.chunk(32)]).quantile(_USUAL)
+    return torch.stack([part.abs().square().mean() for part in x.chunk(32)]).quantile(USUAL)
 
 
 def _covered(x: Tensor, widths: list[int]) -> np.ndarray:
@@ -89,7 +89,7 @@ def _swing_time(x: Tensor) -> float:
     """
     z = _in_band(x if x.is_complex() else analytic_signal(x), -(band := busy_band(x)), band)
     size = z.abs()
-    is_on = size > 0.3 * size.quantile(_USUAL)
+    is_on = size > 0.3 * size.quantile(USUAL)
     if is_on.sum() < 64 or size[is_on].std() > _STEADY * size[is_on].mean():
         return np.inf
     counts, steps = is_on[1:] & is_on[:-1], z[1:] * z[:-1].conj()
@@ -229,7 +229,7 @@ def busy_band(x: Tensor) -> float:
     loud = cells > 20 * cells.median()
     cells = cells * loud if cells[loud].sum() > 0.05 * cells.sum() else cells
     if (totals := cells.sum(0)).any():  # One impulse must not outweigh all the rest.
-        cells = cells / (totals / totals[totals > 0].quantile(_USUAL)).clamp(min=1)
+        cells = cells / (totals / totals[totals > 0].quantile(USUAL)).clamp(min=1)
     energy = cells.sum(-1)[order].cumsum(0)
     if energy[-1] == 0:
         return 0.5

@@ -15,6 +15,8 @@ from torch_hosst.functional.estimators.pointwise import Estimate
 from torch_hosst.functional.scatter.squeeze import Placement, place_on_bins, place_on_nodes
 from torch_hosst.functional.statement.context import BinContext, Operand
 
+_FAINTEST = 1e-20  # An energy, for a signal whose peak is 1, below which a magnitude is smoothed.
+
 
 class Estimator(NamedTuple):
     """A way from STFTs to a local polynomial.
@@ -160,6 +162,29 @@ def _coherence(here: Coefficient, order: int) -> list[Operand]:
     return [power(here.value) * here.estimate(order).coherence]
 
 
+def _magnitude(here: Coefficient, order: int) -> list[Operand]:
+    energy = power(here.value)
+    return [energy * (energy + _FAINTEST).rsqrt()]
+
+
+def _misfit(here: Coefficient, order: int) -> list[Operand]:
+    return [power(here.value) * (1.0001 - here.estimate(order).coherence.clamp(0.0, 1.0))]
+
+
+def _saturated(here: Coefficient, square: Operand) -> list[Operand]:
+    return [power(here.value) * (1.0001 - (square + 1).reciprocal())]
+
+
+def _growth(here: Coefficient, order: int) -> list[Operand]:
+    rate = here.estimate(order).z[0].real
+    return _saturated(here, rate * rate)
+
+
+def _sweep(here: Coefficient, order: int) -> list[Operand]:
+    rate = here.estimate(order).z[1].imag
+    return _saturated(here, rate * rate)
+
+
 class Kind(NamedTuple):
     """A kind of plane.
 
@@ -188,6 +213,11 @@ KINDS = {
     "offset": Kind(_offset, mirror=(-1.0,)),
     "chirp": Kind(_chirp, terms=2, mirror=(-1.0,)),
     "coherence": Kind(_coherence),
+    # What the gate of an adaptive window reads.
+    "magnitude": Kind(_magnitude),
+    "misfit": Kind(_misfit),
+    "growth": Kind(_growth),
+    "sweep": Kind(_sweep, terms=2),
 }
 
 

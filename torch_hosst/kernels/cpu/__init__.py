@@ -3,7 +3,9 @@
 from typing import Any
 
 from torch_hosst.kernels.backends import building
+from torch_hosst.kernels.cpu.blend import blend
 from torch_hosst.kernels.cpu.driver import backward, forward
+from torch_hosst.kernels.cpu.gate import gate_step
 
 
 def rotate_phases(*arguments: Any) -> Any:
@@ -12,4 +14,4 @@ def rotate_phases(*arguments: Any) -> Any:
     return phase_propagation.rotate_phases(*arguments)
 
 
-__all__ = ["backward", "forward", "rotate_phases"]
+__all__ = ["backward", "blend", "forward", "gate_step", "rotate_phases"]

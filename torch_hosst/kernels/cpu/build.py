@@ -1,6 +1,7 @@
 """Compile the CPU kernels on first use."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,10 +28,15 @@ def build_stage(task: Task, dtype: np.dtype) -> Native:
 
 @functools.cache
 @building()
+def build_loop(emit: Callable[..., None], call: type, dtype: np.dtype, variant: Any) -> Native:
+    """`emit(call, variant)` as code that takes such a `call`, as `arguments.packed` gives it."""
+
+    def unpack(fields: Memory) -> None:
+        emit(unpacked(call, fields, real_type(dtype.itemsize)), variant)
+
+    return compile_native(unpack, (WHOLE,), (call.__name__, dtype.name, variant))
+
+
 def build_sweep(call: type, dtype: np.dtype, backward: bool) -> Native:
-    """The loop over frames that takes such a `call`, as `arguments.packed` gives it."""
-
-    def emit(fields: Memory) -> None:
-        _SWEEPS[call](unpacked(call, fields, real_type(dtype.itemsize)), backward)
-
-    return compile_native(emit, (WHOLE,), (call.__name__, dtype.name, backward))
+    """The loop over frames."""
+    return build_loop(_SWEEPS[call], call, dtype, backward)

@@ -224,6 +224,17 @@ class Value:
     def __iter__(self) -> Iterator[Value]:
         return map(self.lane, range(self.lanes))
 
+    def folded(self, lanes: int) -> Value:
+        """The sum of this vector's pieces of so many lanes."""
+        total = self
+        while total.lanes > lanes:
+            half = total.lanes // 2
+            total = total.pick(range(half)) + total.pick(range(half, 2 * half))
+        return total
+
+    def sum(self) -> Value:
+        return self.folded(1).lane(0)
+
     def pick(self, indices: Sequence[int], other: Value | None = None) -> Value:
         """The chosen lanes of this vector followed by `other`."""
         second = (self if other is None else other).value

@@ -1,0 +1,1 @@
+"""Training the gate of the adaptive window."""

@@ -1,0 +1,1 @@
+"""A window that adapts: planes under several widths, blended cell by cell."""

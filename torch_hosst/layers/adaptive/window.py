@@ -1,0 +1,202 @@
+"""An adaptive window: the analyses under each width, run a block of frames at a time."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_hosst.functional.adaptive.blend import Balance, Weights, blend
+from torch_hosst.functional.banks.framing import next_fast_len
+from torch_hosst.functional.banks.windows import ROOT_2PI, SPAN
+from torch_hosst.functional.levels import peak_gain
+from torch_hosst.functional.scatter.grids import plan_rows
+from torch_hosst.functional.statement.coefficient import Plane
+from torch_hosst.functional.statement.planes import Spec
+from torch_hosst.kernels.ops import is_plain_autograd, run_without_gradient
+from torch_hosst.layers.adaptive.gate import EDGE, Gate
+from torch_hosst.layers.analysis import Variation
+from torch_hosst.layers.blocks import BlockSlicer
+from torch_hosst.layers.constant import Constant
+from torch_hosst.layers.options import Fourier
+from torch_hosst.layers.stream import FrameRange
+
+_BLOCK = {"cpu": 2**20}  # real numbers of one plane at a time
+_LARGE_BLOCK = 2**24
+_GATED = 2**18  # samples of all items that the gate takes at a time
+_FEWEST = 32  # cells or frames at a time
+_BINS_IN_A_ROW = 2  # at least, for a plane that does not move
+
+
+def _covering_rows(spec: Spec, options: Fourier) -> Tensor:
+    """In bins: the layer's rows before any crop, and further ones for the rest of the band."""
+    rows, nodes = plan_rows(spec.framing, options.grid, None, None)
+    bins = spec.framing.bin_indices(torch.float64, "cpu")
+    if rows.first_bin is not None:
+        return bins
+    return torch.cat([bins[bins < nodes[0] - 0.5], nodes, bins[bins > nodes[-1] + 0.5]])
+
+
+class AdaptiveWindow(nn.Module):
+    """Makes the planes of `spec`, on the rows at `nodes`, under these `widths` in seconds.
+
+    `make` builds an analysis with a fixed window from its planes, options and gain.
+
+    Attributes:
+        context: the samples beyond each end of a frame on which it depends.
+    """
+
+    def __init__(
+        self,
+        make: Callable[..., Any],
+        widths: Sequence[float],
+        spec: Spec,
+        nodes: Tensor,
+        options: Fourier,
+        gain: float | None,
+    ) -> None:
+        super().__init__()
+        framing, self.widths = spec.framing, tuple(widths)
+        self.backend, self.is_stable = options.backend, spec.stable
+        self.framing, self.rows = framing, spec.rows.count
+        samples, n_fft = [each * framing.sample_rate for each in widths], framing.n_fft
+        order = max(plane.order for plane in spec.planes)
+        self.gate = Gate(make, samples, order, options)
+        self.context = max(0, self.gate.reach - (n_fft - 1) // 2)
+
+        rows, self.is_complex, self.first_row = nodes[1:-1], spec.planes[0].kind == "complex", 0
+        if self.is_complex:  # A column's sum needs the whole band.
+            rows = _covering_rows(spec, options)
+            self.first_row = int((rows - nodes[1]).abs().argmin())
+            grid: dict[str, Any] = {"grid": rows * framing.bin_width, "f_min": None, "f_max": None}
+        else:
+            hertz = nodes * framing.bin_width
+            grid = {"grid": hertz, "f_min": float(hertz[1]), "f_max": float(hertz[-2])}
+        self.row_bins = Constant(rows)
+        least = 0.0
+        if not all(plane.moves for plane in spec.planes):
+            least = _BINS_IN_A_ROW * n_fft / float(nodes.diff().min())
+
+        self.members: Any = nn.ModuleList()
+        self.inverses: Any = nn.ModuleList()
+        middle = math.sqrt(samples[0] * samples[-1])
+        for width, seconds in zip(samples, widths, strict=True):
+            size = min(n_fft, next_fast_len(round(max(SPAN * width, least), 6)))
+            size = n_fft if seconds == widths[-1] else size
+            own = dataclasses.replace(
+                options, n_fft=size, sigma=seconds, hop_length=framing.hop_length
+            )
+            # Each gives a mode the value, or the energy, that the longest window does.
+            scale = (
+                n_fft / size if self.is_complex else math.sqrt(n_fft * samples[-1] / size / width)
+            )
+            is_own_rows = size == n_fft and not self.is_complex
+            member = make(
+                spec.planes,
+                own if is_own_rows else dataclasses.replace(own, **grid),
+                (gain or 1 / n_fft) * scale,
+            )
+            reach = size / (ROOT_2PI * middle)
+            member.use_spec(mirrored=spec.mirrored, reach=reach)
+            self.members.append(member)
+            if self.is_complex and gain is None:
+                hop = min(framing.hop_length, max(1, int(width / 2)))
+                bins: dict[str, Any] = dict.fromkeys(["grid", "f_min", "f_max"])
+                own = dataclasses.replace(own, hop_length=hop, center=True, **bins)
+                self.inverses.append(make((Plane("complex", 0), Plane("shift", order)), own))
+
+    def gate_input(self, padded: Tensor, span: FrameRange) -> tuple[Tensor, Tensor, Any]:
+        """For a span of `(items, samples)`: what the gate reads, its gain, and `Weights.start`."""
+        gate, hop, step = self.gate, self.framing.hop_length, self.gate.steps[-1]
+        low = span.first * hop // step
+        cells = (span.first + span.count - 1) * hop // step + 1 - low + 2 * EDGE
+        start = span.lead + self.framing.n_fft // 2 - span.first * hop + low * step
+        beyond = EDGE * step + gate.margin
+        x = padded.detach() if self.is_stable else padded
+        x = nn.functional.pad(x.where(x.isfinite(), 0), (beyond + step, beyond + step))
+        gain = peak_gain(x, None)
+        return x.narrow(-1, start + step, cells * step + 2 * gate.margin) * gain, gain, low * step
+
+    def located(self, pieces: Sequence[Sequence[Tensor]], start: Any) -> list[Weights]:
+        """From the gate's output for consecutive pieces of its input."""
+        found = []
+        for k, step in enumerate(self.gate.steps[1:]):
+            edge = EDGE * self.gate.steps[-1] // step
+            inner = [piece[k][:, edge + (n > 0) : -edge] for n, piece in enumerate(pieces)]
+            found.append(Weights(torch.cat(inner, 1), step, start, self.gate.lowest))
+        return found
+
+    def weights(self, padded: Tensor, span: FrameRange) -> tuple[list[Weights], Tensor]:
+        """For each width but the shortest; and the gain that brings each item near 1."""
+        x, gain, start = self.gate_input(padded, span)
+        if torch.compiler.is_compiling():
+            return self.located([self.gate(x)], start), gain
+        step, shared = self.gate.steps[-1], 2 * (EDGE * self.gate.steps[-1] + self.gate.margin)
+        size = step * max(_FEWEST, _GATED // max(1, len(x)) // step)
+        samples, end = BlockSlicer(x, -1, size), x.shape[-1]
+        starts = range(0, end - shared, size)
+        pieces = [self.gate(samples(at, min(at + size + shared, end))) for at in starts]
+        return self.located(pieces, start), gain
+
+    def own_planes(self, piece: Tensor, variation: Variation | None = None) -> list[Tensor]:
+        """Under each width, for the layer's whole frames in `(items, samples)`."""
+        n_fft, planes = self.framing.n_fft, []
+        for member in self.members:
+            start, size = n_fft // 2 - member.n_fft // 2, piece.shape[-1] - n_fft + member.n_fft
+            own = piece.narrow(-1, start, size)
+            planes.append(member.planes_of(own, member.spec, None, variation, is_padded=True))
+        return planes
+
+    def _in_blocks(self, like: Tensor, count: int, block: Callable[[int, int], Tensor]) -> Tensor:
+        """`(items, count, columns)` from `block(first, frames)`, with bounded memory beside it."""
+        if torch.compiler.is_compiling():
+            return block(0, count)
+        room = _BLOCK.get(like.device.type, _LARGE_BLOCK)
+        frames = max(_FEWEST, room // (max(1, len(like)) * self.members[-1].spec.columns))
+        first = block(0, min(frames, count))
+        if count <= frames:
+            return first
+        starts = range(frames, count, frames)
+        pieces = (block(at, min(frames, count - at)) for at in starts)
+        if first.requires_grad or not is_plain_autograd():
+            return torch.cat([first, *pieces], 1)
+        out = first.new_empty(len(first), count, first.shape[-1])  # `cat` would hold it twice.
+        out[:, :frames] = first
+        for at, piece in zip(starts, pieces, strict=True):
+            out[:, at : at + frames] = piece
+        return out
+
+    def forward(
+        self, padded: Tensor, span: FrameRange, rows: Tensor, variation: Variation | None
+    ) -> Tensor:
+        """`planes_of` for `(items, samples)`, with `row_bins` as the variation moves them."""
+        weights, gain = self.weights(padded, span)
+        framing, hop = self.framing, self.framing.hop_length
+        balance = Balance(gain, 1 if framing.onesided else 2, self.first_row, self.rows)
+        samples = None if torch.compiler.is_compiling() else BlockSlicer(padded, -1, _GATED)
+
+        def block(first: int, count: int) -> Tensor:
+            start, size = span.lead + first * hop, (count - 1) * hop + framing.n_fft
+            piece = samples(start, start + size) if samples else padded.narrow(-1, start, size)
+            planes = self.own_planes(piece, variation)
+            how = span.first + first, hop, balance if self.is_complex else None
+            return run_without_gradient(
+                blend, self.backend, rows / framing.n_fft, planes, weights, *how
+            )
+
+        return self._in_blocks(padded, span.count, block)
+
+    def local_sigma(self, padded: Tensor, span: FrameRange) -> Tensor:
+        """`(items, frames, rows)`: the widths' geometric mean under their shares."""
+        cycles = self.row_bins(padded).narrow(0, self.first_row, self.rows) / self.framing.n_fft
+        weights = self.weights(padded, span)[0]
+
+        def block(first: int, count: int) -> Tensor:
+            shape = padded.shape[0], count, self.rows
+            logs = [cycles.new_full(shape, math.log(each)) for each in self.widths]
+            how = first, self.framing.hop_length, None
+            return run_without_gradient(blend, self.backend, cycles, logs, weights, *how).exp()
+
+        return self._in_blocks(padded, span.count, block)
