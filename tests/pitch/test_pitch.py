@@ -63,7 +63,7 @@ def test_order_4_reads_a_vibrato_most_finely():
     x = noisy(snr=50)
     exact = torch.from_numpy(pitch_of("vibrato", 1000, PITCH.times(len(x)).numpy()))
     errors = [cents(Pitch(RATE, order=k)(x).frequency, exact)[INNER].median() for k in (0, 2, 4)]
-    assert errors[0] > errors[1] > 2 * errors[2]
+    assert min(errors[:2]) > 10 * errors[2]
 
 
 def test_the_refinement_reads_the_layers_own_operators():
@@ -277,10 +277,7 @@ def test_a_breathy_vowel_is_voiced(hertz):
     assert (track.voiced & (cents(track.frequency, hertz) < 50)).float().mean() > 0.9
 
 
-LIKE_MAINS = pytest.mark.xfail(strict=True, reason="a limit in docs/pitch.md: it passes for hum")
-
-
-@pytest.mark.parametrize("hertz", [87, pytest.param(116.5, marks=LIKE_MAINS), 180])
+@pytest.mark.parametrize("hertz", [87, 116.5, 180])
 def test_a_perfectly_steady_note_in_hiss_is_voiced(hertz):
     x = note(hertz, seconds=2, harmonics=range(1, 25))
     track = PITCH(x + 0.4 * x.std() * torch.randn(len(x)))

@@ -26,6 +26,7 @@ _HARMONICS, _HIGHEST = 8, 3800.0  # and the Hz above which none is read
 _TAPS = 21  # bins on each side that hold all of the narrower window's spectrum
 _MOMENTS = 2 * ORDERS[-1] - 1
 _MOST = 60.0  # cents by which a candidate may differ from the network's pitch
+_MOST_HERTZ = 1.7  # or this, if it is more: below 50 Hz the network's rows are blurred
 _FAINT = 1e-9  # of the power of the strongest harmonic
 _SOUND_PIVOT = 1e8  # Its square must lie within this factor of 1.
 _CENTS = 1200 / math.log(2)
@@ -103,7 +104,8 @@ class Refiner(nn.Module):
         shifts, power, misfit = self.readings(frames, bins.long())
         found = shifts + (bins * self.bin_width)[..., None, None]
         is_used = on_device([float(each <= order) for each in ORDERS], hertz)
-        cents = (_CENTS * (found / wanted[..., None, None] - 1)).clamp(-_MOST, _MOST) * is_used
+        most = (_CENTS * _MOST_HERTZ / hertz.detach()).clamp(min=_MOST)[..., None, None, None]
+        cents = (_CENTS * (found / wanted[..., None, None] - 1)).clamp(-most, most) * is_used
 
         is_inside = (wanted < _HIGHEST)[..., None]
         strength = power * numbers[:, None].square() * is_inside
