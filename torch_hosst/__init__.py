@@ -13,8 +13,10 @@ from torch_hosst.layers.operators import ModulationOperators
 from torch_hosst.layers.reassigned import ReassignedSpectrogram
 from torch_hosst.layers.squeeze import SynchroSqueeze
 from torch_hosst.layers.stream import Stream
+from torch_hosst.layers.tsstn import TSSTN
 from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.modes.decompose import Decomposition, decompose
+from torch_hosst.modes.impulses import Impulses, find_impulses
 from torch_hosst.modes.reconstruct import reconstruct_modes
 from torch_hosst.modes.ridges import extract_ridges
 from torch_hosst.modes.separate import Separation, separate
@@ -29,11 +31,13 @@ __version__ = "0.2.0"
 
 __all__ = [
     "FSSTN",
+    "TSSTN",
     "WSSTN",
     "Decomposition",
     "FSSTFeatures",
     "FSSTLoss",
     "FSSTSpectrogram",
+    "Impulses",
     "MelFSST",
     "ModulationOperators",
     "Pitch",
@@ -49,6 +53,7 @@ __all__ = [
     "decompose",
     "detrend",
     "extract_ridges",
+    "find_impulses",
     "functional",
     "load",
     "load_transform",

@@ -19,8 +19,10 @@ from torch_hosst.layers.operators import ModulationOperators as _ModulationOpera
 from torch_hosst.layers.reassigned import ReassignedSpectrogram as _ReassignedSpectrogram
 from torch_hosst.layers.squeeze import SynchroSqueeze as _SynchroSqueeze
 from torch_hosst.layers.stream import Stream
+from torch_hosst.layers.tsstn import TSSTN as _TSSTN
 from torch_hosst.layers.wsstn import WSSTN as _WSSTN
 from torch_hosst.modes.decompose import Decomposition
+from torch_hosst.modes.impulses import Impulses, find_impulses
 from torch_hosst.modes.reconstruct import reconstruct_modes
 from torch_hosst.modes.ridges import extract_ridges
 from torch_hosst.modes.separate import Separation, separate
@@ -31,11 +33,13 @@ from torch_hosst.survey.window import choose_sigma
 __version__: str
 __all__ = [
     "FSSTN",
+    "TSSTN",
     "WSSTN",
     "Decomposition",
     "FSSTFeatures",
     "FSSTLoss",
     "FSSTSpectrogram",
+    "Impulses",
     "MelFSST",
     "ModulationOperators",
     "Pitch",
@@ -51,6 +55,7 @@ __all__ = [
     "decompose",
     "detrend",
     "extract_ridges",
+    "find_impulses",
     "functional",
     "load",
     "load_transform",
@@ -125,6 +130,74 @@ class FSSTN(_FSSTN):
             sigma: The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default. Wider separates closer modes, and narrower follows faster ones. With "adaptive", each cell gets what suits it from five widths an octave apart, down from the default. A list gives those.
             window: One of "gaussian", "hann", "hamming", "blackman", "blackmanharris", "nuttall", "kaiser" and `("kaiser", beta)`, or a smooth torch function of position in [-0.5, 0.5]. All but the Gaussian are 5 sigma long, which by default is the whole frame.
             learn_sigma: Make sigma a parameter, confined to widths that fit the frame.
+            estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise. It is the sharper on real recordings.
+            pool_width: How far pooling reaches, in units of 0.4 / sigma Hz. Wider is steadier in noise, and narrower keeps closer modes apart.
+            gradient: Either "exact" or "stable", which replaces the part that noise makes useless, and is the one to train with. The pooled estimator's exact gradient trains, so it ignores this.
+            backend: One of "torch", "numba" and "triton", or "auto" for the fastest that suits the input.
+            f_min: Keep the rows from this frequency in Hz. What lies outside the rows is dropped.
+            f_max: Keep the rows up to this frequency in Hz.
+            grid: Ascending frequencies in Hz to squeeze onto, in place of the STFT's bins.
+            binning: With "soft" a value is shared between the nearest rows; "hard" takes the nearest alone.
+            threshold: Drop coefficients of at most this magnitude, in the output's units.
+        """
+
+class TSSTN(_TSSTN):
+    """Synchrosqueezing along time: `(..., time)` to complex `(..., freq, frames)`.
+
+    Each STFT coefficient moves along time to the group delay of the impulse that it belongs to, so
+    clicks, impacts and dispersed pulses become thin lines (He and colleagues, 2019; Fourer and
+    Auger, 2019). Order N is exact for a pulse whose spectrum's phase and log-amplitude are
+    polynomials of degree N over a band of 1 / sigma.
+
+    The axes are those of `FSSTN`. The row at f Hz sums to the signal's Fourier transform, which is
+    the sum of x[n] exp(-2 pi i f n / sample_rate), so a click of 1 has the height 1 in every row.
+
+    Example:
+        >>> x = torch.zeros(1000)
+        >>> x[300] = 1
+        >>> tsst = TSSTN(4, n_fft=128, hop_length=10)
+        >>> tfr = tsst(x)
+        >>> tfr.shape, torch.allclose(tfr[:, 30].abs(), torch.ones(65), atol=1e-3)
+        (torch.Size([65, 101]), True)
+    """
+    def __init__(
+        self,
+        order: int = 4,
+        *,
+        onesided: bool = True,
+        sample_rate: float = 1.0,
+        hop_length: int | None = None,
+        center: bool = True,
+        pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "constant",
+        n_fft: int = 512,
+        sigma: float | None = None,
+        window: Literal[
+            "gaussian", "kaiser", "hann", "hamming", "blackman", "blackmanharris", "nuttall"
+        ] = "gaussian",
+        learn_sigma: bool = False,
+        estimator: Literal["pointwise", "pooled"] = "pointwise",
+        pool_width: float = 1.0,
+        gradient: Literal["exact", "stable"] = "exact",
+        backend: Literal["auto", "torch", "numba", "triton"] = "auto",
+        f_min: float | None = None,
+        f_max: float | None = None,
+        grid: object | None = None,
+        binning: Literal["soft", "hard"] = "soft",
+        threshold: float = 0.0,
+    ) -> None:
+        """Build the module.
+
+        Args:
+            order: Up to 16. Higher orders follow faster modulation, and suffer more from noise.
+            onesided: True for real input. False for real or complex input, with negative frequencies first.
+            sample_rate: In Hz. At 1, frequencies are cycles per sample and times are samples.
+            hop_length: Samples between columns; no impulse is missed at any. None means a quarter of `n_fft`.
+            center: Centre frame 0 on sample 0, as `torch.stft` does.
+            pad_mode: One of "constant", "reflect", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
+            n_fft: Samples in a frame; any size.
+            sigma: The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default. Narrower separates closer impulses, and wider follows a more dispersed one.
+            window: Only the Gaussian has the same shape in frequency as in time, which this transform needs.
+            learn_sigma: Make sigma a parameter, from a third to three times its start, as far as the frame holds.
             estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise. It is the sharper on real recordings.
             pool_width: How far pooling reaches, in units of 0.4 / sigma Hz. Wider is steadier in noise, and narrower keeps closer modes apart.
             gradient: Either "exact" or "stable", which replaces the part that noise makes useless, and is the one to train with. The pooled estimator's exact gradient trains, so it ignores this.
@@ -211,6 +284,7 @@ class FSSTFeatures(_FSSTFeatures):
     - "chirp": the chirp rate, likewise. It needs order 2 or more.
     - "coherence": from 0 to 1, how well one mode explains the row's neighbourhood. It needs
       `estimator="pooled"`.
+    - "impulses": the energy squeezed along time, as by `TSSTN`, and scaled like the spectrogram.
 
     Silence gives zeros. `torch_hosst.presets` builds this layer with settings that work.
 

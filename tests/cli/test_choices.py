@@ -6,7 +6,7 @@ import torch
 from matplotlib.figure import Figure
 
 from tests.support.helpers import close, generator
-from torch_hosst import FSSTN, load_transform
+from torch_hosst import FSSTN, TSSTN, load_transform
 from torch_hosst.cli import files, main
 from torch_hosst.plot import plot_plane
 
@@ -118,3 +118,23 @@ def test_ridges_follow_an_adaptive_window(run):
     )
     assert np.median(ridges[:2], 1) == pytest.approx([100, 110], abs=0.2)
     assert np.quantile(ridges[2], [0.05, 0.95]) == pytest.approx([271, 389], abs=2)
+
+
+def ringing_knocks():
+    since = (np.arange(24000) - 300) % 997
+    ringing = np.exp(-since / 25) * np.sin(0.9 * since) + 0.5 * np.exp(-since / 9) * np.sin(
+        2 * since
+    )
+    return ringing + 0.02 * generator().normal(size=24000)
+
+
+def test_knocks_get_a_note_and_are_lines_along_time(run):
+    x = ringing_knocks()
+    assert "--along time" in run("transform", x, 12000)[1]
+    assert "--along time" not in run("transform", x, 12000, "--along", "frequency")[1]
+    assert "--along time" not in run("transform", sum(tones_and_vibrato()[1]), 1024)[1]
+    saved, _ = run("transform", x, 12000, "--along", "time", "--detrend", "none")
+    assert saved.transform == "TSSTN" and np.load("out/x.npz")["format_version"] == 3
+    close(TSSTN(**saved.settings)(torch.tensor(x)), saved.tfr, 1e-4)
+    energy, since = saved.tfr.abs().square().sum(0), (saved.times * 12000 - 270) % 997
+    assert energy[since < 90].sum() > 0.97 * energy.sum()

@@ -65,6 +65,7 @@ def by_modes(kind):
 
 of, FSST = functools.partial, th.FSSTN(2, learn_sigma=True, estimator="pooled", **SMALL)
 ADAPTIVE = th.FSSTN(2, sigma=(4, 12), **SMALL)
+TSST, SPIKE = th.TSSTN(2, learn_sigma=True, **SMALL), torch.arange(1500) == 700
 WAVELETS = {"f_min": 0.1, "voices": 2, "hop_length": 64}
 CASES = {
     "FSSTN": lambda x: FSST(x, LENGTHS) + th.FSSTN(learn_sigma=True, **SMALL)(x),
@@ -78,6 +79,10 @@ CASES = {
     "FSSTN, grid": lambda x: th.FSSTN(grid=x.detach()[0, :9].abs().cumsum(0) / 40, **SMALL)(x),
     "FSSTN, adaptive": lambda x: ADAPTIVE(x, LENGTHS) * ADAPTIVE.local_sigma(x),
     "FSSTN.filter, adaptive": lambda x: ADAPTIVE.filter(x, ADAPTIVE(x).abs()),
+    "TSSTN": lambda x: TSST(x, LENGTHS) + th.TSSTN(grid=[0.11, 0.3], **SMALL)(x).mean(),
+    "TSSTN.filter": lambda x: TSST.filter(x, TSST(x).abs()),
+    "find_impulses": lambda x: th.find_impulses(x[0] + 50 * x[0].roll(9) * SPIKE, TSST).residual,
+    "impulses": th.FSSTFeatures(["impulses"], n_mels=8, sample_rate=RATE, **SMALL),
     "WSSTN": th.WSSTN(**WAVELETS),
     "WSSTFeatures": th.WSSTFeatures(estimator="pooled", **WAVELETS),
     "FSSTFeatures, presets": th.presets.speech(RATE),
@@ -111,6 +116,7 @@ CASES = {
 }
 HOLD_NO_TENSOR = {
     "Decomposition",
+    "Impulses",
     "PitchTrack",
     "Separation",
     "augment",

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tools.gate.scenes import LENGTH, scene
+from tools.gate.scenes import LENGTH, Scene, scene
 from tools.gate.scores import Truth, errors, scene_snr, truth
 from torch_hosst import FSSTN
 from torch_hosst.functional.adaptive.blend import Balance, blend
@@ -32,6 +32,8 @@ _HIDDEN = 32
 _KINDS = [(4, "pooled")] * 6 + [(2, "pooled")] * 2 + [(k, "pointwise") for k in (1, 2, 4)]
 _SNRS = 100, 60, 40, 30, 20, 15, 10, 5, 0
 _CLUTTER = 10.0  # the weight in the loss of what lies between the ridges
+_LONGER = 0.5  # that of a leaning to longer widths, which may bring a faint mode out of the noise
+_NOISE = 100.0  # times its mean power in a cell
 
 
 class Batch(NamedTuple):
@@ -67,7 +69,8 @@ def _batch(number: int) -> Batch:
     n_fft, rows = next_fast_len(SPAN * widths[0]), np.arange(_BINS // 2 + 1) / _BINS
     layer = FSSTN(order, estimator=estimator, n_fft=n_fft, sigma=widths, hop_length=_HOP, grid=rows)
     scenes = [scene(number * _SCENES + k) for k in range(_SCENES)]
-    x = torch.from_numpy(np.stack([each.at(draw.choice(_SNRS)) for each in scenes])).float()
+    snrs = [draw.choice(_SNRS) for _ in scenes]
+    x = torch.from_numpy(np.stack(list(map(Scene.at, scenes, snrs)))).float()
     span = FrameRange(_MARGIN * _HOP, _MARGIN, LENGTH // _HOP + 1 - 2 * _MARGIN)
     padded, window = layer.padded_items(x)[0], layer.adaptive
     assert window is not None
@@ -77,23 +80,24 @@ def _batch(number: int) -> Batch:
     # What stands 30 dB below the modes near it, or 50 dB below the strongest, is not seen.
     peaks = known.plane.square().sum(-1).amax(1, keepdim=True)
     floor = 1e-3 * torch.max_pool1d(peaks, 129, 1, 64) + 1e-5 * peaks.amax(-1, keepdim=True)
+    # Nor is the noise. Were it counted, the shortest window would win there by leaving gaps in it.
+    clean = torch.from_numpy(np.stack([each.clean for each in scenes])).float()
+    noise = FSSTN(1, n_fft=_BINS, hop_length=_HOP)(x - clean).abs().square().mean(-1)[:, None]
+    floor = floor + _NOISE * torch.avg_pool1d(noise, 9, 1, 4)
     return Batch(window, window.gate.measures(scaled), start, span, planes, known, floor)
-
-
-def _blend(batch: Batch, weights: dict[str, Tensor]) -> Tensor:
-    window = batch.window
-    located = window.located([window.gate.decide(batch.measures, weights)], batch.start)
-    cycles = window.row_bins.value / window.framing.n_fft
-    balance = Balance(torch.ones(_SCENES, 1), 1, window.first_row, window.rows)
-    return blend(cycles, batch.planes, located, batch.span.first, _HOP, balance)
 
 
 def _loss(batch: Batch, weights: dict[str, Tensor]) -> Tensor:
     """The modes should be right on their ridges, and the plane empty between them."""
-    squares = errors(_blend(batch, weights), batch.known)
-    return (
-        _CLUTTER * (squares / batch.floor).log1p().mean() - scene_snr(squares, batch.known).mean()
-    )
+    window = batch.window
+    located = window.located([window.gate.decide(batch.measures, weights)], batch.start)
+    cycles = window.row_bins.value / window.framing.n_fft
+    balance = Balance(torch.ones(_SCENES, 1), 1, window.first_row, window.rows)
+    plane = blend(cycles, batch.planes, located, batch.span.first, _HOP, balance)
+    squares = errors(plane, batch.known)
+    clutter = (squares / batch.floor).log1p().mean()
+    longer = torch.stack([each.cells.mean() for each in located]).mean()
+    return _CLUTTER * clutter - _LONGER * longer - scene_snr(squares, batch.known).mean()
 
 
 def _whitening(batches: list[Batch]) -> tuple[Tensor, Tensor]:

@@ -24,6 +24,7 @@ from torch_hosst.cli.settings import Choice
 from torch_hosst.cli.tracks import Separated
 from torch_hosst.io import Recording
 from torch_hosst.io.outputs import Names, atomic_files
+from torch_hosst.layers.tsstn import TSSTN
 from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.modes.decompose import check_decomposable, decompose
 from torch_hosst.modes.separate import check_separable, fit_each
@@ -73,6 +74,7 @@ def _showing(choice: Choice, hertz: Tensor) -> Choice:
 def _along_ridges(
     arguments: argparse.Namespace, path: Path, recording: Recording, choice: Choice, names: Names
 ) -> list[Path]:
+    assert not isinstance(choice.layer, TSSTN)
     count = _checks.whole_number("--modes", arguments.modes, 1, len(choice.layer.frequencies))
     shape = (recording.channels, recording.length)
     check_decomposable(choice.layer, shape, recording.dtype.itemsize, choice.device, count)

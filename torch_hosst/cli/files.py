@@ -18,6 +18,7 @@ from torch_hosst.io.arrays import write_npz
 from torch_hosst.io.audio import write_float_wav
 from torch_hosst.io.outputs import Names, printable
 from torch_hosst.layers.stream import Stream
+from torch_hosst.layers.tsstn import TSSTN
 from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.plot import MaxPooledPlane, new_figure, plot_plane
 
@@ -174,6 +175,7 @@ class Analysed:
             cone = torch.from_numpy(np.interp(self.peaks.times, self.times, hertz))
         for channel, (plane, ax) in enumerate(zip(planes, axes[:, 0], strict=True)):
             title = f"{printable(self.path.name)}, {layer.estimator} order {layer.order}"
+            title += " along time" * isinstance(layer, TSSTN)
             if self.recording.channels > 1:
                 title += f", channel {channel + 1} of {self.recording.channels}"
             mesh = plot_plane(plane, frequencies, times, ax=ax, title=title, cone=cone)

@@ -52,6 +52,8 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("files", type=Path, nargs="+", metavar="FILE")
         own_flags.get(name, add_analysis_flags)(sub)
         add_reading_flags(sub.add_argument_group("reading"))
+    along = "squeeze along frequency (default), or along time for impulses"
+    subs["transform"].add_argument("--along", choices=("frequency", "time"), help=along)
     add, most = subs["decompose"].add_argument, decompose.MOST_FILES
     add("--modes", type=int, metavar="K", help="follow K whole ridges (default: find the modes)")
     judged = "with --modes: judge each ridge as a fundamental, by its first H harmonics"

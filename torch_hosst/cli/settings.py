@@ -21,11 +21,14 @@ from torch_hosst.io import Recording
 from torch_hosst.kernels.backends import BACKENDS, choose
 from torch_hosst.layers.adaptive.widths import ADAPTIVE, OCTAVES, checked_sigma
 from torch_hosst.layers.fsstn import FSSTN
+from torch_hosst.layers.tsstn import TSSTN
 from torch_hosst.layers.wsstn import WSSTN
+from torch_hosst.survey.impulses import ImpulseChoice, impulse_window
 from torch_hosst.survey.pulses import arrival_spacing
 from torch_hosst.survey.widths import choose_blend
 from torch_hosst.survey.window import (
     busy_band,
+    in_seconds,
     loudest_excerpt,
     slow_oscillation,
     window_in_seconds,
@@ -84,7 +87,7 @@ class Choice(NamedTuple):
     """
 
     settings: dict[str, Any]
-    layer: FSSTN | WSSTN
+    layer: FSSTN | TSSTN | WSSTN
     device: torch.device
     busy_band: float
     steady: Steady
@@ -101,7 +104,7 @@ class Choice(NamedTuple):
         flags = [f"--{name.replace('_', '-')} {value}" for name, value in given.items()]
         if isinstance(self.layer, WSSTN):
             flags.insert(0, f"--wavelet --wavelet-shape {self.settings['wavelet']}")
-        return " ".join(flags)
+        return " ".join(["--along time"] * isinstance(self.layer, TSSTN) + flags)
 
 
 def checked_device(name: str, backend: str = "auto") -> torch.device:
@@ -111,6 +114,10 @@ def checked_device(name: str, backend: str = "auto") -> torch.device:
     except (RuntimeError, AssertionError) as error:
         raise ValueError(f"--device {name}: {str(error).splitlines()[0]}") from None
     return device
+
+
+def _is_along_time(arguments: argparse.Namespace) -> bool:
+    return getattr(arguments, "along", None) == "time"
 
 
 def _excerpt(recording: Recording) -> Tensor:
@@ -123,6 +130,8 @@ def choose_settings(recording: Recording, arguments: argparse.Namespace) -> Choi
         if given[name] is not None:
             cure = "does not go with --wavelet" if arguments.wavelet else "needs --wavelet"
             raise ValueError(f"--{name.replace('_', '-')} {cure}")
+    if arguments.wavelet and _is_along_time(arguments):
+        raise ValueError("--along time does not go with --wavelet")
     own, band, steady = (_for_wavelets if arguments.wavelet else _for_frames)(recording, arguments)
     pools = arguments.order is None or arguments.pool_width is not None
     settings = {
@@ -138,9 +147,8 @@ def choose_settings(recording: Recording, arguments: argparse.Namespace) -> Choi
     }
     if arguments.f_max is not None and (harmonics := given.get("harmonics", 1)) > 1:
         settings["f_max"] *= harmonics  # The flag bounds the fundamental, and the rows go beyond.
-    layer = (WSSTN if arguments.wavelet else FSSTN)(**settings, backend=arguments.backend).to(
-        device
-    )
+    kind = WSSTN if arguments.wavelet else TSSTN if _is_along_time(arguments) else FSSTN
+    layer = kind(**settings, backend=arguments.backend).to(device)
     return Choice(settings, layer, device, band * recording.sample_rate, steady, arguments.f_max)
 
 
@@ -195,10 +203,16 @@ class _Window(NamedTuple):
     longest: float
     usual: float
     notes: Sequence[str] = ()
+    has_pulses: bool = False
 
 
 def _adaptive(n_fft: int, *notes: str) -> _Window:
     return _Window(ADAPTIVE, n_fft, n_fft / SPAN, n_fft / SPAN / 2 ** (OCTAVES / 2), notes)
+
+
+def _for_impulses(recording: Recording, arguments: argparse.Namespace, x: Tensor) -> ImpulseChoice:
+    limits = (f and f / recording.sample_rate for f in (arguments.f_min, arguments.f_max))
+    return impulse_window(x, (arguments.n_fft or math.inf) / SPAN, *limits)
 
 
 def _choose_window(recording: Recording, arguments: argparse.Namespace, x: Tensor) -> _Window:
@@ -206,6 +220,9 @@ def _choose_window(recording: Recording, arguments: argparse.Namespace, x: Tenso
     if sigma not in (None, ADAPTIVE):
         widths = np.atleast_1d(checked_sigma("--sigma", sigma)) * rate
         return _Window(sigma, n_fft, widths[-1], math.sqrt(widths[0] * widths[-1]))
+    if _is_along_time(arguments) and sigma is None:
+        width = _for_impulses(recording, arguments, x).sigma
+        return _Window(in_seconds(width, rate), n_fft, width, width / 2)
     if sigma and n_fft:
         return _adaptive(n_fft)
     limits, detrends = (arguments.f_min, arguments.f_max), arguments.detrend == "auto"
@@ -223,7 +240,7 @@ def _choose_window(recording: Recording, arguments: argparse.Namespace, x: Tenso
             note = "no one window suits this recording, so it gets an adaptive one"
             return _adaptive(frame, f"{note}; for a single one, try --sigma {best:g}")
     doubt = f"another window fits about as well; try --sigma {rival or 0:.2g} or --sigma adaptive"
-    return _Window(best, n_fft, width, width, [doubt] if rival else [])
+    return _Window(best, n_fft, width, width, [doubt] if rival else [], bool(period))
 
 
 def _for_frames(
@@ -233,7 +250,7 @@ def _for_frames(
     x, detrends = _excerpt(recording), arguments.detrend == "auto"
     if arguments.n_fft is not None:
         _checks.whole_number("--n-fft", arguments.n_fft, 4, _checks.MAX_N_FFT)
-    sigma, n_fft, width, usual, notes = _choose_window(recording, arguments, x)
+    sigma, n_fft, width, usual, notes, has_pulses = _choose_window(recording, arguments, x)
     if n_fft is None and width > min(max(recording.length, 3), _checks.MAX_N_FFT / SPAN):
         raise ValueError(
             f"--sigma is in seconds: {width / rate:g} s is {width:,.0f} samples at {rate:g} Hz, "
@@ -244,6 +261,9 @@ def _for_frames(
     if cutoff and (slow := slow_oscillation(x, cutoff)):
         cure = f"--sigma {min(1 / slow, recording.length / 3) / rate:.2g} or --wavelet"
         notes = [f"that drift oscillates, at {slow * rate:.2g} Hz; to keep it, try {cure}", *notes]
+    may_turn = getattr(arguments, "along", "") is None
+    if may_turn and (has_pulses or _for_impulses(recording, arguments, x).is_mostly_impulses):
+        notes = [*notes, "this is mostly pulses or impacts; --along time draws each as a line"]
     steady, band = steady._replace(notes=[*steady.notes, *notes]), 0.5
     if arguments.f_max is None:
         band = busy_band(_excerpt(steady.recording) if steady.removed else x)

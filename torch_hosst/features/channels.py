@@ -1,7 +1,7 @@
 """From planes to a network's channels, whichever bank made them."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import torch
@@ -12,12 +12,15 @@ from torch_hosst._signatures import option
 from torch_hosst.features.floor import checked_floor, compressed, noise_floor
 from torch_hosst.functional.levels import unit_peak
 from torch_hosst.functional.statement.coefficient import Plane
+from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.layers.analysis import Analysis, Variation
 from torch_hosst.layers.options import Fused
+from torch_hosst.layers.stream import FrameRange
 
 CHANNELS = ("spectrogram", "squeezed", "offset", "chirp")
 _SPECTROGRAM = Plane("energy", 0)
 _KINDS = {"squeezed": "energy", "offset": "offset", "chirp": "chirp", "coherence": "coherence"}
+_KINDS["impulses"] = _ALONG_TIME = "impulses"  # It comes from a pass of its own.
 
 
 def _plane(name: str, order: int) -> Plane:
@@ -26,8 +29,8 @@ def _plane(name: str, order: int) -> Plane:
     match = re.fullmatch(f"({'|'.join(_KINDS)})([0-9]*)", name)
     if match is None:
         raise ValueError(
-            "a channel is 'spectrogram', or 'squeezed', 'offset', 'chirp' or 'coherence' with an "
-            f"optional order as in 'squeezed4'; got {name!r}"
+            "a channel is 'spectrogram', or 'squeezed', 'offset', 'chirp', 'coherence' or "
+            f"'impulses' with an optional order as in 'squeezed4'; got {name!r}"
         )
     lowest = 2 if match[1] == "chirp" else 1
     chosen = int(match[2]) if match[2] else order
@@ -64,25 +67,59 @@ class ChannelOptions(Fused):
         if self.learn_gains and _SPECTROGRAM not in wanted:
             raise ValueError("learn_gains starts from the channel 'spectrogram', so list that too")
         weighted = self.floor == "noise" or any(plane.kind != "energy" for plane in wanted)
-        return tuple(dict.fromkeys([*wanted, _SPECTROGRAM] if weighted else wanted))
+        own = [plane for plane in wanted if plane.kind != _ALONG_TIME]
+        return tuple(dict.fromkeys([*own, _SPECTROGRAM] if weighted else own))
 
 
 class Channels(Analysis):
     """Base of `FSSTFeatures` and `WSSTFeatures`."""
 
-    def set_channels(
-        self, channels: Sequence[str], order: int, floor: float | str, learn_gains: bool
-    ) -> None:
-        planes, self.channels, self.floor = self.spec.planes, tuple(channels), floor
-        self.sources = [planes.index(_plane(name, order)) for name in self.channels]
+    def set_channels(self, options: ChannelOptions, along_time: Callable[[Any, int], Any]) -> None:
+        """`along_time` makes the plane of the channel "impulses" from this layer and an order."""
+        self.channels, self.floor = tuple(options.channels), options.floor
+        wanted = [_plane(name, options.order) for name in self.channels]
+        late = [plane for plane in dict.fromkeys(wanted) if plane.kind == _ALONG_TIME]
+        makers = [along_time(self, plane.order) for plane in late]
+        self.impulses: Any = nn.ModuleList(makers)
+        self.context = max([self.context, *(each.context for each in makers)])
+        planes = (*self.spec.planes, *late)
+        self.sources = [planes.index(plane) for plane in wanted]
         self.weights = planes.index(_SPECTROGRAM) if _SPECTROGRAM in planes else 0
         opened = torch.tensor([float(name == "spectrogram") for name in self.channels])
-        self.gains = nn.Parameter(opened) if learn_gains else None
+        self.gains = nn.Parameter(opened) if options.learn_gains else None
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)
         if not hasattr(self, "gains"):  # as in format version 1
             self.gains = None
+        if not hasattr(self, "impulses"):
+            self.impulses = nn.ModuleList()
+
+    @property
+    def order(self) -> int:
+        """The highest order in use."""
+        return max([plane.order for plane in [*self.spec.planes, *self.impulses]])
+
+    @property
+    def columns(self) -> int:
+        return (len(self.spec.planes) + len(self.impulses)) * len(self.axis.original)
+
+    def planes_of(
+        self,
+        x: Tensor,
+        spec: Spec,
+        lengths: Tensor | None = None,
+        variation: Variation | None = None,
+        *,
+        is_padded: bool = False,
+        span: FrameRange | None = None,
+    ) -> Tensor:
+        out = super().planes_of(x, spec, lengths, variation, is_padded=is_padded, span=span)
+        late = [each(self, x, lengths, variation, is_padded, span) for each in self.impulses]
+        return torch.cat([out, *late], -1) if late else out
+
+    def _each(self, planes: Tensor) -> Tensor:
+        return planes.unflatten(-1, (len(self.spec.planes) + len(self.impulses), -1))
 
     def check_streams(self) -> None:
         if self.floor == "noise":
@@ -97,17 +134,17 @@ class Channels(Analysis):
 
     def energy(self, planes: Tensor) -> Tensor:
         """The plane by which the others are weighed, and the floor is measured."""
-        return planes.unflatten(-1, (len(self.spec.planes), -1))[..., self.weights, :]
+        return self._each(planes)[..., self.weights, :]
 
     def finish(self, planes: Tensor, floor: Any = None) -> Tensor:
         """`floor` is that of the whole item, if `planes` is only a part of it."""
-        sums = planes.unflatten(-1, (len(self.spec.planes), -1)).unbind(-2)
+        sums = self._each(planes).unbind(-2)
         energy, is_adaptive = sums[self.weights], isinstance(self.floor, str)
         if floor is None:
             floor = noise_floor(energy) if is_adaptive else self.floor
         channels = []
         for source in self.sources:
-            if self.spec.planes[source].kind == "energy":
+            if source >= len(self.spec.planes) or self.spec.planes[source].kind == "energy":
                 channels.append(compressed(sums[source], floor))
             else:
                 mean = sums[source] / (energy + floor)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from torch_hosst import _checks
 from torch_hosst._signatures import takes
 from torch_hosst.features.channels import CHANNELS, ChannelOptions, Channels
+from torch_hosst.features.impulses import FourierImpulses
 from torch_hosst.functional.scatter.grids import mel_rows
 from torch_hosst.layers.fourier import FourierAnalysis
 from torch_hosst.layers.options import Fourier
@@ -32,6 +33,7 @@ class FSSTFeatures(Channels, FourierAnalysis):
     - "chirp": the chirp rate, likewise. It needs order 2 or more.
     - "coherence": from 0 to 1, how well one mode explains the row's neighbourhood. It needs
       `estimator="pooled"`.
+    - "impulses": the energy squeezed along time, as by `TSSTN`, and scaled like the spectrogram.
 
     Silence gives zeros. `torch_hosst.presets` builds this layer with settings that work.
 
@@ -56,4 +58,4 @@ class FSSTFeatures(Channels, FourierAnalysis):
         super().__init__(options.planes(), options)
         if options.n_mels is not None:
             self.use_mel_rows()
-        self.set_channels(options.channels, options.order, options.floor, options.learn_gains)
+        self.set_channels(options, FourierImpulses)

@@ -5,6 +5,7 @@ from dataclasses import field
 
 from torch_hosst._signatures import takes
 from torch_hosst.features.channels import CHANNELS, ChannelOptions, Channels
+from torch_hosst.features.impulses import WaveletImpulses
 from torch_hosst.layers.options import Wavelets
 from torch_hosst.layers.wavelet import WaveletAnalysis
 
@@ -33,4 +34,4 @@ class WSSTFeatures(Channels, WaveletAnalysis):
     @takes(_Options)
     def __init__(self, options: _Options) -> None:
         super().__init__(options.planes(), options)
-        self.set_channels(options.channels, options.order, options.floor, options.learn_gains)
+        self.set_channels(options, WaveletImpulses)

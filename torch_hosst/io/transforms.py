@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_hosst.io.archives import npy_bytes, write_frames
 
 # A file gets the lowest version that can build its transform again: 2 added wavelets, and 3 the
-# adaptive window.
+# adaptive window and squeezing along time.
 FORMAT_VERSION = 3
 _KEYS = ("tfr", "frequencies", "times", "settings", "format_version")
 
@@ -33,8 +33,8 @@ class SavedTransform(_Fields):
         tfr: complex `(freq, frames)`, or `(channels, freq, frames)`.
         frequencies: `(freq,)` in Hz.
         times: `(frames,)` in seconds, on the recording's own clock.
-        settings: `FSSTN(**settings)` or `WSSTN(**settings)` builds the transform again.
-        transform: which of the two, by name.
+        settings: the arguments that build the transform again, as in `FSSTN(**settings)`.
+        transform: which class that is: "FSSTN", "TSSTN" or "WSSTN".
         detrended: for each channel that lost a slow part before the transform, its `channel` from
             0, its `offset` (two numbers if complex), and the `cutoff` in Hz below which drift went
             too, or 0. This and `transform` are not among the tuple's four items.
@@ -86,7 +86,7 @@ def write_transform(
     with zipfile.ZipFile(path, "w") as archive:
         write_frames(archive, "tfr", pieces, len(times))
         is_adaptive = isinstance(settings.get("sigma"), str | list | tuple)
-        version = 3 if is_adaptive else 1 if transform == "FSSTN" else 2
+        version = 3 if is_adaptive else {"FSSTN": 1, "WSSTN": 2, "TSSTN": 3}[transform]
         small = (frequencies, times, json.dumps(settings), version)
         extra = [("detrended", json.dumps(detrended))] if detrended else []
         extra += [("transform", transform)] * (transform != "FSSTN")

@@ -143,6 +143,11 @@ class Analysis(Framed):
         """From `(..., frames, columns)` to the layer's output, each frame on its own."""
         raise NotImplementedError
 
+    @property
+    def columns(self) -> int:
+        """The real numbers in one frame of what `finish` takes."""
+        return self.spec.columns // self.spec.rows.count * len(self.axis.original)
+
     def check_streams(self) -> None:
         """Raise if a frame depends on samples outside it."""
 
@@ -178,6 +183,8 @@ class Analysis(Framed):
         if fine is not None:
             fine = fine.suited_to(spec, (variation or Variation()).bounds)
             spec = fine.paged
+        if span is not None:
+            x = x.narrow(-1, span.lead, (span.count - 1) * self.hop_length + self.framing.n_fft)
         if not is_padded:
             x, spec = pad_or_defer(x, lengths, spec, self.backend)
         *batch, samples = x.shape
@@ -187,6 +194,15 @@ class Analysis(Framed):
         out = run_planes(signal, *windows, nodes, spec, self.backend)
         out = out if fine is None else fine.filled(out, nodes)
         return out if len(batch) == 1 else out.reshape(*batch, *out.shape[1:])
+
+    def padded_items(
+        self, x: Tensor, lengths: Tensor | None = None, is_padded: bool = False
+    ) -> tuple[Tensor, FrameRange]:
+        """`(items, samples)`, with zeros beyond each item's own padding; and all their frames."""
+        if not is_padded:
+            ends = None if lengths is None else lengths + 2 * self.framing.margin
+            x = mask_padding(self.framing.pad(x, lengths), ends)
+        return x.reshape(-1, x.shape[-1]), FrameRange(0, 0, self.spec.frames_in(x.shape[-1]))
 
     def windows(
         self, like: Tensor, counts: tuple[int, int] | None, stretch: Tensor | float

@@ -1,7 +1,12 @@
-"""Taking many stretches of a long tensor, at a cost in the backward pass that stays linear."""
+"""Working through a long tensor in stretches, at a cost that stays linear."""
+
+import itertools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
+
+from torch_hosst.kernels.ops import is_plain_autograd
 
 
 class BlockSlicer:
@@ -31,3 +36,19 @@ class BlockSlicer:
         return before.lerp(
             after, (since % period).to(like).view(-1, *[1] * (-1 - self.dim)) / period
         )
+
+
+def in_blocks(count: int, size: int, block: Callable[[int, int], Tensor], dim: int) -> Tensor:
+    """The results of `block(first, size)` end to end, with little memory beside them."""
+    first = block(0, min(size, count))
+    if count <= size:
+        return first
+    starts = range(size, count, size)
+    pieces = (block(at, min(size, count - at)) for at in starts)
+    if first.requires_grad or not is_plain_autograd():
+        return torch.cat([first, *pieces], dim)
+    shape = [*first.shape[:dim], count, *first.shape[dim + 1 :]]
+    out = first.new_empty(shape)  # `cat` would hold it all twice.
+    for at, piece in zip([0, *starts], itertools.chain([first], pieces), strict=True):
+        out.narrow(dim, at, piece.shape[dim]).copy_(piece)
+    return out

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torch_hosst.functional.banks.axes import axis_of
 from torch_hosst.functional.banks.windows import ROOT_2PI, window_shape
-from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.scatter.grids import plan_rows
 from torch_hosst.functional.statement.coefficient import Plane, layout_for
 from torch_hosst.functional.statement.planes import Spec
@@ -88,20 +87,11 @@ class FourierAnalysis(Analysis):
                 "frequencies; use FSSTFeatures or a preset with n_mels=None, or give a grid"
             )
         if self.adaptive is None:
-            return super().planes_of(x, spec, lengths, variation, is_padded=is_padded)
+            return super().planes_of(x, spec, lengths, variation, is_padded=is_padded, span=span)
         padded, whole = self.padded_items(x, lengths, is_padded)
         rows = self.moved_back(self.adaptive.row_bins(x), variation or Variation())
         out = self.adaptive(padded, span or whole, rows, variation)
         return out.reshape(*x.shape[:-1], *out.shape[1:])
-
-    def padded_items(
-        self, x: Tensor, lengths: Tensor | None = None, is_padded: bool = False
-    ) -> tuple[Tensor, FrameRange]:
-        """`(items, samples)`, with zeros beyond each item's own padding; and all their frames."""
-        if not is_padded:
-            ends = None if lengths is None else lengths + 2 * self.framing.margin
-            x = mask_padding(self.framing.pad(x, lengths), ends)
-        return x.reshape(-1, x.shape[-1]), FrameRange(0, 0, self.spec.frames_in(x.shape[-1]))
 
     def local_sigma(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         """The width in seconds that each cell of the plane has: `(..., freq, frames)`.

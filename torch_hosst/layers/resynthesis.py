@@ -29,21 +29,21 @@ def check_not_empty(x: Tensor) -> None:
         )
 
 
-def check_invertible(layer: FourierAnalysis) -> None:
+def check_invertible(layer: FourierAnalysis, hop: int) -> None:
     if layer.adaptive is not None:  # Each width is undone at a hop that suits it.
         return
     if layer.window.sigma_logit is None:
         window = layer.window.family.original[0]
     else:
         window = layer.window(layer.axis.value)[0][0].detach().cpu()
-    if _covers(window, layer.hop_length):
+    if _covers(window, hop):
         return
-    works, fails = 1, min(layer.hop_length, layer.n_fft + 1)
+    works, fails = 1, min(hop, layer.n_fft + 1)
     while fails - works > 1:
         middle = (works + fails) // 2
         works, fails = (middle, fails) if _covers(window, middle) else (works, middle)
     raise ValueError(
-        f"hop_length={layer.hop_length} leaves gaps between the windows, so the signal cannot be "
+        f"hop_length={hop} leaves gaps between the windows, so the signal cannot be "
         f"recovered; the largest hop that works is {works}"
     )
 
@@ -68,7 +68,7 @@ def resynthesise(
 
     Args:
         layer: supplies the window and the back end.
-        spec: asks for the STFT and the shift, on the STFT's bins.
+        spec: sets the frames, and asks for the STFT and perhaps the shift, on the STFT's bins.
         x: `(..., time)`, already checked.
         weigh: from each coefficient's destination in bins, `(..., frames, bins)`, and the frames'
             start and stop, which may lie beyond the layer's own, to its weight. It may add
@@ -76,9 +76,9 @@ def resynthesise(
         analytic: for a one-sided layer, return the analytic signal and not just its real part.
     """
     if not torch.compiler.is_compiling():
-        check_invertible(layer)
+        check_invertible(layer, spec.framing.hop_length)
     check_not_empty(x)
-    framing, length = layer.framing, x.shape[-1]
+    framing, length = spec.framing, x.shape[-1]
     n_fft, hop, bins = framing.n_fft, framing.hop_length, framing.bins
     # Further frames, weighed like their neighbours, put a centre beyond each end. Without them
     # the end samples would be divided by a window's tail.
@@ -100,9 +100,11 @@ def resynthesise(
         count = min(step, total - start)
         block = samples(start * hop, (start + count - 1) * hop + n_fft)
         planes = layer.planes_of(block, spec, is_padded=True)
-        pairs, shift = planes.split(2 * bins, -1)
+        pairs, *shifts = planes.split(2 * bins, -1)
         stft = torch.view_as_complex(pairs.unflatten(-1, (-1, 2)).contiguous()) * centring
-        frequency = spec.axis.destination(context.bin_index, shift, context.parameters)[0]
+        frequency = context.bin_index
+        for shift in shifts:
+            frequency = spec.axis.destination(frequency, shift, context.parameters)[0]
         stft = stft * weigh(frequency, start - before, start - before + count).to(frequency.dtype)
         if real:
             waves = torch.fft.irfft(stft, n_fft)

@@ -71,8 +71,7 @@ class LayerFrames(FrameSource):
     def frames(self, x: Tensor, origin: int, first: int, stop: int) -> Tensor:
         layer, framing = self.layer, self.framing
         if first == stop:
-            columns = layer.spec.columns // layer.spec.rows.count * len(layer.axis.original)
-            planes = x.real.new_zeros(*x.shape[:-1], 0, columns)
+            planes = x.real.new_zeros(*x.shape[:-1], 0, layer.columns)
             return planes.mT if self.raw else layer.finish(planes)
         low = first * framing.hop_length - framing.margin - origin
         size = (stop - first - 1) * framing.hop_length + framing.n_fft

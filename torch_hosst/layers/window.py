@@ -25,7 +25,7 @@ class Window(nn.Module):
     fits the frame. No step of an optimiser can take it outside.
     """
 
-    hermite = False
+    hermite, narrowest = False, NARROWEST
 
     def __init__(
         self,
@@ -61,7 +61,7 @@ class Window(nn.Module):
         self.sigma_logit = nn.Parameter(torch.tensor(self._logit())) if learn_sigma else None
 
     def _logit(self) -> float:
-        share = math.log(self.initial / NARROWEST) / math.log(self.widest / NARROWEST)
+        share = math.log(self.initial / self.narrowest) / math.log(self.widest / self.narrowest)
         if not 0 < share < 1:
             rate = self.framing.sample_rate
             raise ValueError(
@@ -69,6 +69,12 @@ class Window(nn.Module):
                 f"{self.widest / rate:.4g} s, got {self.initial / rate:.4g}; change it or n_fft"
             )
         return math.log(share / (1 - share))
+
+    def confine(self, low: float, high: float) -> None:
+        """Keep a learnt sigma between these numbers of samples too."""
+        if self.sigma_logit is not None:
+            self.narrowest, self.widest = max(self.narrowest, low), min(self.widest, high)
+            self.sigma_logit = nn.Parameter(torch.tensor(self._logit()))
 
     def samples(self, like: Tensor) -> Tensor:
         """sigma in samples, in the precision of `like` and on its device."""
@@ -78,7 +84,7 @@ class Window(nn.Module):
         width = self.width(like)
         if logit is None:
             return width
-        return NARROWEST * (self.widest / NARROWEST) ** logit.to(width).sigmoid()
+        return self.narrowest * (self.widest / self.narrowest) ** logit.to(width).sigmoid()
 
     @property
     def sigma(self) -> float | Tensor:

@@ -14,6 +14,7 @@ from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.masking import Read, masked
 from torch_hosst.layers.resynthesis import check_invertible
 from torch_hosst.layers.stream import Stream
+from torch_hosst.layers.tsstn import TSSTN
 from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.modes.reconstruct import checked_ridges, claims
 from torch_hosst.modes.ridges import find_ridges
@@ -131,7 +132,8 @@ def decompose(
 
 def check_transform(name: str, layer: object) -> None:
     if not isinstance(layer, FSSTN | WSSTN):
-        raise TypeError(f"{name} must be an FSSTN or a WSSTN, got {type(layer).__name__}")
+        cure = "; for its impulses use find_impulses" * isinstance(layer, TSSTN)
+        raise TypeError(f"{name} must be an FSSTN or a WSSTN, got {type(layer).__name__}{cure}")
 
 
 def check_decomposable(
@@ -139,7 +141,7 @@ def check_decomposable(
 ) -> None:
     """Refuse, before any work, a hop that cannot be inverted or a size that cannot be held."""
     if isinstance(fsst, FSSTN):
-        check_invertible(fsst)
+        check_invertible(fsst, fsst.hop_length)
     samples = math.prod(shape)
     cells = math.prod(shape[:-1]) * fsst.framing.frame_count(shape[-1]) * len(fsst.axis.original)
     _checks.fits_in_memory(

@@ -154,6 +154,12 @@ def loudest_excerpt(blocks: Iterable[np.ndarray]) -> Tensor:
     return torch.from_numpy(chosen.astype(np.complex64 if np.iscomplexobj(chosen) else np.float32))
 
 
+def in_seconds(samples: float, sample_rate: float) -> float:
+    """To three digits, rounded down so that a window still fits its frame."""
+    digit = 10.0 ** (math.floor(math.log10(samples / sample_rate)) - 2)
+    return float(f"{math.floor(samples / sample_rate / digit) * digit:.3g}")
+
+
 def window_in_seconds(
     excerpt: Tensor,
     length: int,
@@ -162,15 +168,14 @@ def window_in_seconds(
     detrend: bool = True,
     n_fft: int | None = None,
 ) -> WindowChoice:
-    """`best_window` for a recording of `length` samples and a band in Hz, to three digits."""
+    """`best_window` for a recording of `length` samples and a band in Hz."""
     low, high = (None if edge is None else edge / sample_rate for edge in band)
     # A band far below the sample rate needs room for some of its cycles.
     widest = max(WIDEST, min(20 / abs(high), len(excerpt) / 8) if high else 0)
     room = min(max(3.0, length / 3), (n_fft or math.inf) / SPAN)
     found = best_window(excerpt, min(widest, room), low, high, detrend)
     samples = max(found.sigma, min(BEATS * (found.period or 0), room))
-    digit = 10.0 ** (math.floor(math.log10(samples / sample_rate)) - 2)
-    sigma = float(f"{math.floor(samples / sample_rate / digit) * digit:.3g}")  # so that it fits
+    sigma = in_seconds(samples, sample_rate)
     return WindowChoice(sigma, *(each and each / sample_rate for each in found[1:]))
 
 

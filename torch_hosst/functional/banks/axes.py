@@ -1,10 +1,10 @@
-"""A bank's frequency axis: all that differs between STFT bins and wavelets.
+"""A bank's frequency axis: all that differs between STFT bins, wavelets and moments in time.
 
 The static methods are part of the statement, so they shape a kernel and read their sizes from the
 `RuntimeParameters`. An instance holds the sizes of one bank. Frequencies are in bins.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -93,6 +93,33 @@ class TwoSidedAxis(Axis):
         return found | {"seam": (max(rows.floor, -half) + min(rows.ceiling, half)) / 2 - half}
 
 
+class Delays(NamedTuple):
+    """In bins: the spacing of the rows, and the farthest that a coefficient may move."""
+
+    spacing: int
+    farthest: float
+
+
+class DelayAxis(TwoSidedAxis):
+    """The bins of an STFT of a spectrum, which are moments in time, from the latest."""
+
+    def __init__(self, framing: Framing, delays: Delays) -> None:
+        super().__init__(framing)
+        self.delays = delays
+
+    def parameters(self, rows: Rows) -> dict[str, Any]:
+        own = {"farthest": self.delays.farthest, "rows_per_bin": 1 / self.delays.spacing}
+        return super().parameters(rows) | own
+
+    @classmethod
+    def destination(
+        cls, bin_index: Operand, shift: Operand, parameters: RuntimeParameters
+    ) -> tuple[Operand, Operand]:
+        """In rows. A coefficient that would go too far stays, so that blocks need not meet."""
+        shift = shift.where(shift.abs() < parameters.farthest, 0.0)
+        return (bin_index + shift) * -parameters.rows_per_bin, None
+
+
 class WaveletAxis(Axis):
     """Wavelets of positive frequency, each exp(`growth`) times as high and as short as the last."""
 
@@ -128,7 +155,9 @@ class WaveletAxis(Axis):
         return 1 / parameters.growth
 
 
-def axis_of(framing: Framing, octaves: Octaves | None = None) -> Axis:
+def axis_of(framing: Framing, octaves: Octaves | None = None, delays: Delays | None = None) -> Axis:
+    if delays is not None:
+        return DelayAxis(framing, delays)
     if octaves is not None:
         return WaveletAxis(framing, octaves)
     return OneSidedAxis(framing) if framing.onesided else TwoSidedAxis(framing)

@@ -22,6 +22,7 @@ class RuntimeParameters(NamedTuple):
     """What kernels read at run time. Frequencies are in bins.
 
     The circle of frequencies is cut at `seam`, and destinations are kept from `floor` to `ceiling`.
+    Along time, bins are moments; none moves by more than `farthest`, and each is `rows_per_bin`.
     """
 
     n_fft: Operand
@@ -35,6 +36,8 @@ class RuntimeParameters(NamedTuple):
     inverse_reach: Operand = 1.0
     pool_width: Operand = 1.0
     growth: Operand = 0.0
+    farthest: Operand = 0.0
+    rows_per_bin: Operand = 1.0
 
 
 class Taps(NamedTuple):

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.banks.axes import Axis, axis_of
+from torch_hosst.functional.banks.axes import Axis, Delays, axis_of
 from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.banks.layout import Layout
 from torch_hosst.functional.banks.octaves import Octaves
@@ -47,6 +47,7 @@ class Spec:
         estimator, pool_width: as for `FSSTN`.
         octaves: if given, the bins are wavelets of positive frequency, and not those of an STFT.
         pads: the signal comes without its padding.
+        delays: if given, the signal is a spectrum, so that the bins are moments in time.
         key: this spec as text, which is how it enters torch's operator library.
     """
 
@@ -63,6 +64,7 @@ class Spec:
     pool_width: float = 1.0
     octaves: Octaves | None = None
     pads: bool = False
+    delays: Delays | None = None
     key: str = dataclasses.field(default="", compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -73,7 +75,7 @@ class Spec:
 
     @property
     def axis(self) -> Axis:
-        return axis_of(self.framing, self.octaves)
+        return axis_of(self.framing, self.octaves, self.delays)
 
     @property
     def layout(self) -> Layout:
@@ -128,6 +130,7 @@ def spec_from_key(key: str) -> Spec:
     fields["rows"] = Rows(*fields["rows"])
     fields["planes"] = tuple(Plane(*plane) for plane in fields["planes"])
     fields["octaves"] = fields.get("octaves") and Octaves(**fields["octaves"])
+    fields["delays"] = fields.get("delays") and Delays(*fields["delays"])
     return Spec(**fields)
 
 

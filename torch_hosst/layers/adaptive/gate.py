@@ -72,7 +72,7 @@ class Gate(nn.Module):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*cuts the window short")
                 self.analyses.append(make(MEASURES, own, width**-0.5))
-        margins: list[int] = [analysis.n_fft // 2 + 1 for analysis in self.analyses]
+        margins = [next_fast_len(_SPAN * width) // 2 + 1 for width in widths]
         self.margin, reach = margins[-1], 0
         for k, (shorter, step) in enumerate(itertools.pairwise(self.steps)):
             reach = max(margins[k + 1], max(step + margins[k], reach) - shorter) + step

@@ -15,10 +15,10 @@ from torch_hosst.functional.levels import peak_gain
 from torch_hosst.functional.scatter.grids import plan_rows
 from torch_hosst.functional.statement.coefficient import Plane
 from torch_hosst.functional.statement.planes import Spec
-from torch_hosst.kernels.ops import is_plain_autograd, run_without_gradient
+from torch_hosst.kernels.ops import run_without_gradient
 from torch_hosst.layers.adaptive.gate import EDGE, Gate
 from torch_hosst.layers.analysis import Variation
-from torch_hosst.layers.blocks import BlockSlicer
+from torch_hosst.layers.blocks import BlockSlicer, in_blocks
 from torch_hosst.layers.constant import Constant
 from torch_hosst.layers.options import Fourier
 from torch_hosst.layers.stream import FrameRange
@@ -155,18 +155,7 @@ class AdaptiveWindow(nn.Module):
             return block(0, count)
         room = _BLOCK.get(like.device.type, _LARGE_BLOCK)
         frames = max(_FEWEST, room // (max(1, len(like)) * self.members[-1].spec.columns))
-        first = block(0, min(frames, count))
-        if count <= frames:
-            return first
-        starts = range(frames, count, frames)
-        pieces = (block(at, min(frames, count - at)) for at in starts)
-        if first.requires_grad or not is_plain_autograd():
-            return torch.cat([first, *pieces], 1)
-        out = first.new_empty(len(first), count, first.shape[-1])  # `cat` would hold it twice.
-        out[:, :frames] = first
-        for at, piece in zip(starts, pieces, strict=True):
-            out[:, at : at + frames] = piece
-        return out
+        return in_blocks(count, frames, block, 1)
 
     def forward(
         self, padded: Tensor, span: FrameRange, rows: Tensor, variation: Variation | None

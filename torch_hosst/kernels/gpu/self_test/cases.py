@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hosst.functional.banks.axes import Delays
 from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.banks.wavelets import plan_wavelet, wavelet_family
 from torch_hosst.functional.banks.windows import NARROWEST, ROOT_2PI, window_family
@@ -57,6 +58,7 @@ def _small(spec: Spec, parts: int, windows_per_item: bool, nodes_per_item: bool)
         "threshold": spec.threshold and 0.02,
         "reach": 2.0,
         "pool_width": 1.0,
+        "delays": spec.delays and Delays(2, 6.0),
     }
     spec = dataclasses.replace(spec, framing=framing, rows=rows, octaves=octaves, **changes)
     signal = _noise(0, 2, framing.n_fft + 3 * framing.hop_length, parts)
