@@ -93,7 +93,7 @@ def test_no_seam_between_blocks(monkeypatch):
     later = tsst(torch.nn.functional.pad(x, (120, 0)))  # a whole number of hops and of frames
     close(later[:, 41:], expected[0][:, 1:], 1e-6)
     monkeypatch.setattr(along_time, "_AT_ONCE", {"cpu": 1})
-    tsst.squeezer.blocks = tsst.squeezer.blocks[:1]
+    monkeypatch.setattr(along_time, "_SIZES", [1.5])
     close(tsst(x), expected[0], 1e-6)
     for pair in zip(output_and_gradients(tsst, x), expected, strict=True):
         close(*pair, 1e-5)

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -58,3 +58,10 @@ def gathered(x: Tensor, index: Tensor) -> Tensor:
     if x.is_cpu or not x.is_complex():
         return x.gather(-1, index)
     return torch.complex(x.real.gather(-1, index), x.imag.gather(-1, index))
+
+
+def uninitialised(shape: Sequence[int], like: Tensor) -> Tensor:
+    """`like.new_empty`. NumPy asks for huge pages, which torch does not; they fill much faster."""
+    if not like.is_cpu or type(like) is not Tensor:
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(shape, like.new_empty(0).numpy().dtype))

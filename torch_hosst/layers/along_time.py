@@ -9,6 +9,7 @@ the result does not depend on where they lie. Lengths are in samples.
 import dataclasses
 import functools
 import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ from torch import Tensor, nn
 from torch_hosst.functional.banks.axes import Delays
 from torch_hosst.functional.banks.framing import Framing, next_fast_len
 from torch_hosst.functional.banks.windows import ROOT_2PI, window_family
+from torch_hosst.functional.devices import uninitialised
 from torch_hosst.functional.levels import nan_where
 from torch_hosst.functional.scatter.grids import Rows
 from torch_hosst.functional.statement.coefficient import Plane
@@ -24,25 +26,48 @@ from torch_hosst.functional.statement.context import POOL_REACH
 from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels import run_planes
 from torch_hosst.kernels.ops import is_plain_autograd
-from torch_hosst.layers.blocks import BlockSlicer, in_blocks
 from torch_hosst.layers.constant import Constant
 from torch_hosst.layers.stream import FrameRange
 
-PER_SIGMA = 4  # coefficients along time, at least; fewer would cut the spectrum's window short
+# Coefficients in a sigma, at least. This is also the sigmas of the spectrum's window in a frame.
+# The pooled estimator, with its lower powers of time, bears 3, which spares it half of its work
+# where that leaves one coefficient for each column.
+PER_SIGMA, _FEWEST_POOLED = 5, 3
 LEARNT_RANGE = 3.0  # the factor each way by which a learnt sigma may leave its start
 _SEEN, _FARTHEST = 2.3, 4.0  # sigmas that a coefficient sees, and that it may move
 _MOST_STRETCH = 1.5  # beyond the widths that were planned for
 _SIZES = 1.5, 2, 3, 4, 6, 8, 11  # of a block, in its margins
-_OFF_BINS = 1.6  # the cost of rows that fall between the bins of a block's spectrum
-_AT_ONCE = {"cpu": 2**19}  # coefficients
+_FFT, _OFF_BINS = 0.3, 4.0  # in coefficients: the cost of a sample's FFT, and of one off the bins
+_AT_ONCE = {"cpu": 2**21}  # coefficients
 _MANY_AT_ONCE = 2**23
 
 
+class Columns(NamedTuple):
+    """A `number` of them from the sample `first`, with phase from the sample `origin`.
+
+    If `is_whole`, no coefficient of the signal can land beyond them.
+    """
+
+    first: int
+    number: int
+    origin: int = 0
+    is_whole: bool = False
+
+
 class _Block(NamedTuple):
-    """Its `columns`, margins included. Rows are `stride` bins of its spectrum apart, unless 0."""
+    """Its `columns`, and those at each end that are only its `margin`.
+
+    Its spectrum has a bin at every row once it is padded to `fineness` times its length. With 0,
+    each row is moved to its place on its own.
+    """
 
     columns: int
-    stride: int
+    margin: int
+    fineness: int
+
+    @property
+    def kept(self) -> int:
+        return self.columns - 2 * self.margin
 
 
 def _quick(count: float) -> int:
@@ -50,13 +75,13 @@ def _quick(count: float) -> int:
 
 
 @functools.lru_cache(maxsize=256)
-def _spec(like: Spec, plane: Plane, block: _Block, kept: int, delays: Delays) -> Spec:
-    n_fft, first = block.columns * delays.spacing, (block.columns - kept) // 2 - block.columns // 2
-    rows = Rows(kept, first, 0.0, 0.0)
+def _spec(like: Spec, plane: Plane, block: _Block, stride: int, delays: Delays) -> Spec:
+    n_fft, first = block.columns * delays.spacing, block.margin - block.columns // 2
+    rows = Rows(block.kept, first, 0.0, 0.0)
     if not plane.moves:  # It stays on the bins, which run backward in time.
-        count = (kept - 1) * delays.spacing + 1
+        count = (block.kept - 1) * delays.spacing + 1
         rows = Rows(count, 1 - first * delays.spacing - count, 0.0, 0.0)
-    framing = Framing(n_fft, block.stride or n_fft, onesided=False, center=False)
+    framing = Framing(n_fft, stride or n_fft, onesided=False, center=False)
     return dataclasses.replace(like, framing=framing, rows=rows, planes=(plane,), delays=delays)
 
 
@@ -84,8 +109,10 @@ class TimeSqueezer(nn.Module):
         super().__init__()
         self.plane, self.hop, self.widths, self.backend = plane, hop, widths, backend
         self.like = dataclasses.replace(like, gaussian=True, mirrored=False, octaves=None)
-        self.cycles, self.lowest = Constant(cycles), float(cycles[0])
-        spacing = _quick(PER_SIGMA * hop / widths[0] * (1 - 1e-9))
+        self.cycles, self.first_bin = Constant(cycles), round(float(cycles[0]) * (n_fft or 0))
+        self.n_fft, self.rows, share = n_fft, len(cycles), hop / widths[0] * (1 - 1e-9)
+        is_light = like.estimator == "pooled" and plane.order <= 4 and _FEWEST_POOLED * share <= 1
+        spacing = 1 if is_light else _quick(PER_SIGMA * share)
         self.step = hop / spacing
         self.delays = Delays(spacing, _FARTHEST * widths[1] / self.step)
         pooled = POOL_REACH * (widths[1] * like.pool_width / (2 * ROOT_2PI) + self.step)
@@ -93,110 +120,128 @@ class TimeSqueezer(nn.Module):
         self.margin = math.ceil((sigmas * widths[1] + pooled * (like.estimator == "pooled")) / hop)
         self.margin += 1
         self.reach = self.margin * hop
-        sizes = [2 * self.margin * each for each in _SIZES]
-        self.blocks = [_Block(_quick(size), 0) for size in sizes]
-        if n_fft is not None:
+        self.usual = self._plan(self.plane, 8 * self.margin, False, False)
+
+    def _plan(
+        self, plane: Plane, count: int, is_whole: bool, is_moved: bool
+    ) -> tuple[_Block, Spec]:
+        """The cheapest block. Columns that cover the whole signal can be one, with no margins."""
+        hop, n_fft = self.hop, 0 if is_moved else self.n_fft or 0
+        wanted = [(2 * self.margin * each, self.margin) for each in _SIZES]
+        wanted += [(count, 0)] * (is_whole and count <= wanted[-1][0])
+        blocks = [_Block(_quick(size), margin, 0) for size, margin in wanted if margin]
+        if n_fft:
             unit = n_fft // math.gcd(n_fft, hop)
-            whole = sorted({unit * _quick(size / unit) for size in sizes})
-            self.blocks += [_Block(n, n * hop // n_fft) for n in whole if n <= 8 * sizes[-1]]
-        self.usual = self._plan(self.plane, 8 * self.margin, False)
+            units = [unit >> k for k in range(6) if unit % 2**k == 0] + [1]
+            sizes = {(u * _quick(n / u), m) for n, m in wanted for u in units if u < 2 * n}
+            blocks += [_Block(n, m, n_fft // math.gcd(n_fft, n * hop)) for n, m in sorted(sizes)]
 
-    def _plan(self, plane: Plane, count: int, is_moved: bool) -> tuple[_Block, Spec]:
         def cost(block: _Block) -> float:
-            total = block.columns * math.ceil(count / (block.columns - 2 * self.margin))
-            return total * (1 if block.stride else _OFF_BINS)
+            rows = -(-self.rows // (block.fineness or 1)) * block.fineness or self.rows * _OFF_BINS
+            column = rows * self.delays.spacing + _FFT * hop * (block.fineness or 1)
+            return column * block.columns * math.ceil(count / block.kept)
 
-        block = min([each for each in self.blocks if not (is_moved and each.stride)], key=cost)
-        return block, _spec(self.like, plane, block, block.columns - 2 * self.margin, self.delays)
+        block = min(blocks, key=cost)
+        stride = block.fineness and block.columns * hop * block.fineness // n_fft
+        return block, _spec(self.like, plane, block, stride, self.delays)
 
-    def _spectra(self, blocks: Tensor, block: _Block, cycles: Tensor, n_fft: int) -> Tensor:
-        """`(items, blocks, samples)` to the signal whose frames are the rows: `(..., bins, 2)`."""
-        size, rows = block.columns * self.hop, cycles.shape[-1]
-        centred = blocks.roll(-(block.columns // 2) * self.hop, -1)
-        spectrum = torch.view_as_real(torch.fft.fft(centred))
-        if block.stride:
-            index = torch.arange((rows - 1) * block.stride + n_fft, device=blocks.device)
-            return spectrum.index_select(
-                -2, (index + round(self.lowest * size) - n_fft // 2) % size
-            )
-        # Each row gets the bins about it, moved by the fraction of a bin that is left over.
-        places, steps = cycles * size, torch.arange(n_fft, device=blocks.device) - n_fft // 2
+    def _spectra(self, blocks: Tensor, block: _Block, cycles: Tensor, framing: Framing) -> Tensor:
+        """`(items, blocks, samples)` to `(items, blocks, signals, bins, 2)`, whose frames are rows.
+
+        The signals take turns to give the next row.
+        """
+        size, n_fft, fine = block.columns * self.hop, framing.n_fft, block.fineness or 1
+        padded = nn.functional.pad(blocks, (0, (fine - 1) * size))
+        spectrum = torch.fft.fft(padded.roll(-(block.columns // 2) * self.hop, -1))
+        if block.fineness:
+            stride, period = framing.hop_length, fine * size
+            span = ((-(-self.rows // fine) - 1) * stride + n_fft - 1) * fine + 1
+            start = (self.first_bin * stride - n_fft // 2 * fine) % period
+            stop = start + (fine - 1) * stride + span
+            laps = [spectrum[..., max(start - at, 0) : stop - at] for at in range(0, stop, period)]
+            return torch.view_as_real(torch.cat(laps, -1).unfold(-1, span, stride)[..., ::fine])
+        spectrum, steps = torch.view_as_real(spectrum), torch.arange(n_fft, device=blocks.device)
+        steps = steps - n_fft // 2
+        places = cycles * size
         index = (places.round().long().to(blocks.device)[..., None] + steps) % size
-        index = index.view(-1, 1, rows * n_fft, 1).expand(*spectrum.shape[:2], -1, 2)
-        frames = torch.view_as_complex(spectrum.gather(-2, index)).unflatten(-1, (rows, n_fft))
+        index = index.view(-1, 1, self.rows * n_fft, 1).expand(*spectrum.shape[:2], -1, 2)
+        frames = torch.view_as_complex(spectrum.gather(2, index)).unflatten(2, (self.rows, n_fft))
         rest = (places - places.round()).to(spectrum)[:, None, :, None]
         ramp = _turned(rest * (steps.roll(-(n_fft // 2)).to(spectrum) / n_fft))
-        return torch.view_as_real(torch.fft.ifft(torch.fft.fft(frames) * ramp)).flatten(2, 3)
+        moved = torch.fft.ifft(torch.fft.fft(frames) * ramp)
+        return torch.view_as_real(moved).flatten(2, 3)[:, :, None]
+
+    def _squeezed(
+        self, blocks: Tensor, block: _Block, spec: Spec, bank: Sequence[Tensor], cycles: Tensor
+    ) -> Tensor:
+        """To `(items, rows / signals, signals, blocks, columns)`, with phase from each centre."""
+        spectra = self._spectra(blocks, block, cycles, spec.framing)
+        if bank[1].ndim:
+            bank = [each.repeat_interleave(math.prod(spectra.shape[1:3]), 0) for each in bank]
+        nodes = spectra.new_zeros(spec.rows.count + 2)
+        out = run_planes(spectra.flatten(0, 2), bank[0], bank[1], nodes, spec, self.backend)
+        out = out.view(*spectra.shape[:3], *out.shape[1:]).transpose(1, 3)
+        if spec.planes[0].kind == "complex":
+            return torch.view_as_complex(out.unflatten(-1, (-1, 2)))
+        return out if spec.planes[0].moves else out[..., :: self.delays.spacing].flip(-1)
 
     def forward(
         self,
         x: Tensor,
-        columns: FrameRange,
-        origin: int,
+        columns: Columns,
         sigma: Tensor,
         plane: Plane | None = None,
         cycles: Tensor | None = None,
     ) -> Tensor:
-        """From finite `(items, samples)`, with zeros beyond, to `(items, rows, columns.count)`.
+        """From finite `(items, samples)`, with zeros beyond, to `(items, rows, columns.number)`.
 
-        Column 0 is at the sample `columns.lead` of `x`, and phase refers to the sample `origin`.
         `sigma`, and any other `cycles`, may have a first axis for the items.
         """
-        is_compiling, hop, count = torch.compiler.is_compiling(), self.hop, columns.count
+        is_compiling, hop, count = torch.compiler.is_compiling(), self.hop, columns.number
         plane = plane or self.plane
         if is_compiling and plane == self.plane and cycles is None:
             block, spec = self.usual
         else:
-            block, spec = self._plan(plane, count, cycles is not None)
+            block, spec = self._plan(plane, count, columns.is_whole, cycles is not None)
         if cycles is None:  # Phase needs float64, which MPS lacks.
-            cycles = (
-                self.cycles.original if x.device.type == "mps" else self.cycles.full.to(x.device)
-            )
-        cycles, layout, n_fft = (
-            cycles.reshape(-1, cycles.shape[-1]),
-            spec.layout,
-            spec.framing.n_fft,
-        )
-        kept, size, rows = block.columns - 2 * self.margin, block.columns * hop, cycles.shape[-1]
+            is_mps = x.device.type == "mps"
+            cycles = self.cycles.original if is_mps else self.cycles.full.to(x.device)
+        cycles, layout, n_fft = cycles.reshape(-1, self.rows), spec.layout, spec.framing.n_fft
+        size, fine, items = block.columns * hop, block.fineness or 1, x.shape[0]
         width = size / sigma.clamp(self.widths[0] / _MOST_STRETCH, self.widths[1] * _MOST_STRETCH)
         family = window_family(None, width, n_fft, layout.counts, layout.hermite) / n_fft
-        bins_per_radian = n_fft / ROOT_2PI / (width if layout.hermite else width.detach())
-        nodes = family.new_zeros(spec.rows.count + 2)
+        bank = family, n_fft / ROOT_2PI / (width if layout.hermite else width.detach())
 
         # A free length must not be able to give just one block.
-        total = count // kept + 2 if is_compiling else -(-count // kept)
-        before = self.reach - columns.lead
-        x = nn.functional.pad(x, (before, (total - 1) * kept * hop + size - before - x.shape[-1]))
-        samples = None if is_compiling else BlockSlicer(x, -1, 8 * size)
-        middle = block.columns // 2 * hop - before - origin
-
-        def some(first: int, wanted: int) -> Tensor:
-            number = total if samples is None else -(-wanted // kept)
-            stop = (first + (number - 1) * kept) * hop + size
-            blocks = (x if samples is None else samples(first * hop, stop)).unfold(
-                -1, size, kept * hop
-            )
-            bank = family, bins_per_radian
-            if width.ndim:
-                bank = family.repeat_interleave(number, 0), bank[1].repeat_interleave(number)
-            spectra = self._spectra(blocks, block, cycles, n_fft).flatten(0, 1)
-            out = run_planes(spectra, *bank, nodes, spec, self.backend)
-            out = out.view(x.shape[0], number, rows, -1).transpose(1, 2)
-            if not plane.moves:
-                out = out[..., :: self.delays.spacing].flip(-1)
-            if plane.kind == "complex":
-                at = (torch.arange(number, device=cycles.device) * kept + first) * hop + middle
-                turns = (cycles[..., None] * -at).frac().to(out)
-                out = torch.view_as_complex(out.unflatten(-1, (-1, 2))) * _turned(turns)[..., None]
-            return out.flatten(2).narrow(2, 0, wanted)
+        total = count // block.kept + 2 if is_compiling else -(-count // block.kept)
+        before, step = block.margin * hop - columns.first, block.kept * hop
+        x = nn.functional.pad(x, (before, (total - 1) * step + size - before - x.shape[-1]))
+        blocks, middle = (
+            x.unfold(-1, size, step),
+            block.columns // 2 * hop - before - columns.origin,
+        )
+        rows = -(-self.rows // fine) * fine
+        factors = x.real.new_ones(1, 1, 1, total, 1)
+        if plane.kind == "complex":
+            centres = torch.arange(total, device=cycles.device) * step + middle
+            turns = (nn.functional.pad(cycles, (0, rows - self.rows))[..., None] * -centres).frac()
+            factors = _turned(turns.to(factors)).unflatten(1, (-1, fine))[..., None]
 
         if is_compiling:
-            return some(0, count)
-        if not len(x):  # FFT libraries refuse this.
-            empty = x.real.new_zeros(0, rows, count)
-            return empty * 1j if plane.kind == "complex" else empty
-        room = _AT_ONCE.get(x.device.type, _MANY_AT_ONCE) // (len(x) * rows * n_fft)
-        return in_blocks(count, max(1, room) * kept, some, 2)
+            out = self._squeezed(blocks, block, spec, bank, cycles) * factors
+        else:
+            room = _AT_ONCE.get(x.device.type, _MANY_AT_ONCE)
+            room //= max(rows * n_fft * (1 if block.fineness else 4), fine * size)
+
+            def part(some: slice, own: Tensor) -> Tensor:
+                picked = [each[some] for each in bank] if width.ndim else bank
+                rows = cycles[some] if len(cycles) > 1 else cycles
+                return self._squeezed(own, block, spec, picked, rows)
+
+            shape = items, rows // fine, fine, total, block.kept
+            is_plain = is_plain_autograd() and not (x.requires_grad or family.requires_grad)
+            out = _in_tiles(part, blocks, factors, shape, max(1, room), is_plain)
+        return out.reshape(items, rows, total * block.kept)[:, : self.rows].narrow(2, 0, count)
 
     def on_frames(
         self,
@@ -216,9 +261,10 @@ class TimeSqueezer(nn.Module):
         beyond = self.margin + framing.first_centre // hop + 2 if is_bare else 0
         is_last = padded.shape[-1] - frames.lead - n_fft < count * hop
         before, after = beyond * (frames.first == 0), max(beyond, 1) if is_last else 0
-        columns = FrameRange(frames.lead + n_fft // 2 - before * hop, 0, before + count + after)
+        first, number = frames.lead + n_fft // 2 - before * hop, before + count + after
         origin = frames.lead + framing.margin - frames.first * hop
-        out = self(padded.where(is_finite, 0), columns, origin, *how)
+        columns = Columns(first, number, origin, before > 0 and is_last)
+        out = self(padded.where(is_finite, 0), columns, *how)
         parts = torch.view_as_real(out) if out.is_complex() else out[..., None]
 
         steps = torch.arange(max(before, after), device=padded.device)
@@ -247,6 +293,31 @@ class TimeSqueezer(nn.Module):
             if not parts.is_cpu or is_spoilt.any():
                 parts.masked_fill_(is_spoilt, math.nan)
         return torch.view_as_complex(parts) if out.is_complex() else parts[..., 0]
+
+
+def _in_tiles(
+    part: Callable[[slice, Tensor], Tensor],
+    blocks: Tensor,
+    factors: Tensor,
+    shape: tuple[int, ...],
+    room: int,
+    is_plain: bool,
+) -> Tensor:
+    """`part(items, their blocks) * factors`, for `room` blocks at a time."""
+    if not shape[0]:
+        return factors.new_zeros(shape)
+    size, factors = max(1, room // shape[3]), factors.expand(shape[0], -1, -1, -1, -1)
+    out, groups = uninitialised(shape, factors) if is_plain else None, []
+    for k, group in enumerate(blocks.split(size)):
+        some, pieces = slice(k * size, (k + 1) * size), []
+        for j, own in enumerate(group.split(room, 1)):
+            tile = some, ..., slice(j * room, (j + 1) * room), slice(None)
+            if out is None:
+                pieces.append(part(some, own) * factors[tile])
+            else:
+                torch.mul(part(some, own), factors[tile], out=out[tile])
+        groups += [torch.cat(pieces, 3)] if pieces else []
+    return torch.cat(groups) if out is None else out
 
 
 def _turned(turns: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_hosst.functional.devices import uninitialised
 from torch_hosst.kernels.ops import is_plain_autograd
 
 
@@ -48,7 +49,7 @@ def in_blocks(count: int, size: int, block: Callable[[int, int], Tensor], dim: i
     if first.requires_grad or not is_plain_autograd():
         return torch.cat([first, *pieces], dim)
     shape = [*first.shape[:dim], count, *first.shape[dim + 1 :]]
-    out = first.new_empty(shape)  # `cat` would hold it all twice.
+    out = uninitialised(shape, first)  # `cat` would hold it all twice.
     for at, piece in zip([0, *starts], itertools.chain([first], pieces), strict=True):
         out.narrow(dim, at, piece.shape[dim]).copy_(piece)
     return out

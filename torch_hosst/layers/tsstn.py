@@ -16,6 +16,7 @@ from torch_hosst.functional.statement.planes import tensor_context
 from torch_hosst.layers.adaptive.widths import checked_sigma
 from torch_hosst.layers.along_time import (
     PER_SIGMA,
+    Columns,
     TimeSqueezer,
     context_for,
     item_frames,
@@ -145,8 +146,7 @@ class TSSTN(FourierAnalysis):
             low, high = (at * shifts.hop + self.framing.margin for at in (start, stop))
             first = min(max(low - shifts.reach, 0), padded.shape[-1] - 1)
             piece = samples(first, min(max(high + shifts.reach, first + 1), padded.shape[-1]))
-            columns = FrameRange(low - first, 0, stop - start)
-            shift = shifts(piece, columns, 0, self.window.samples(x))
+            shift = shifts(piece, Columns(low - first, stop - start), self.window.samples(x))
             shift = shift.where(shift.abs() < shifts.delays.farthest, 0) * -shifts.step
             return shift.mT.reshape(*x.shape[:-1], stop - start, -1)
 

@@ -1,5 +1,6 @@
 """`functional.adaptive.blend.blend` without gradient, in one pass over the planes."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from torch_hosst.kernels.cpu.arguments import Indices, Reals
 from torch_hosst.kernels.cpu.build import build_loop
 from torch_hosst.kernels.cpu.flow import Variable, loop, when
 from torch_hosst.kernels.cpu.job import as_array, launch
-from torch_hosst.kernels.cpu.lanes import Memory, Value
+from torch_hosst.kernels.cpu.lanes import VECTOR_BYTES, WHOLE, Memory, Value
 from torch_hosst.kernels.threads import run_tasks
 
 _TASK = 2**17  # real numbers
@@ -23,6 +24,8 @@ class Width(NamedTuple):
 
     plane: Any
     weights: Any
+    shares: Any  # for each column, how far it lies from one row of the weights to the next
+    starts: Any  # for each of those rows, the first column at or above it
     cells: Any
     rows: Any
     step: Any
@@ -34,7 +37,8 @@ class BlendCall(NamedTuple):
 
     shortest: Reals
     widths: Indices
-    cycles: Reals  # above those of the weights' row 0
+    own_rows: Any  # 1 if each item has its own `shares` and `starts`
+    span: Any  # columns of one plane
     gains: Reals
     out: Reals
     frames: Any
@@ -56,17 +60,15 @@ def _in_vectors(count: Value, like: Memory, rest: int, work: Callable[[Value, in
         work(at, rest)
 
 
-def _hold(call: BlendCall, width: Width, cell: Value, out: Memory, parts: int) -> None:
-    """The weights of a cell, at each of the plane's rows."""
-    start = (call.item * width.cells + cell) * width.rows
-    weights = width.weights.after(start)
-    cycles = call.cycles.row(call.item.clamp_max(call.cycles.count - 1))
-    step, top = width.step.to_real(out), (width.rows - 1).to_real(out)
-    for row in loop(call.cycles.width):
-        place = (cycles.read(row, 1) * step).clamp(0.0, top)
-        below = place.floor().clamp_max(top - 1.0)
-        lower, upper = (weights.read(below.to_index().lane(0) + k, 1) for k in (0, 1))
-        out.write(row * parts, ((upper - lower) * (place - below) + lower).pick([0] * parts))
+def _hold(call: BlendCall, width: Width, cell: Value, out: Memory) -> None:
+    """The weights of a cell, at each column. A vector runs over, and the next ones mend that."""
+    weights = width.weights.after((call.item * width.cells + cell) * width.rows)
+    own = call.item * call.own_rows
+    shares, starts = width.shares.after(own * call.held.width), width.starts.after(own * width.rows)
+    for row in loop(width.rows - 1):
+        lower, upper = weights.read(row), weights.read(row + 1)
+        for at in loop(starts.read(row + 1), starts.read(row), out.lanes):
+            out.write(at, shares.read(at, out.lanes) * (upper - lower) + lower)
 
 
 def _mix(
@@ -74,26 +76,26 @@ def _mix(
 ) -> Memory:
     """`new` becomes `old`, moved towards a width's plane. That plane's column is returned."""
     fields, columns = call.widths.row(index), call.shortest.width
-    addresses = (fields.pointed_to(k, new.element) for k in (0, 1))
-    width = Width(*addresses, *(fields.read(k) for k in range(2, len(Width._fields))))
+    addresses = (fields.pointed_to(k, WHOLE if k == 3 else new.element) for k in range(4))
+    width = Width(*addresses, *(fields.read(k) for k in range(4, len(Width._fields))))
     cell, since = (width.first + frame * call.hop).divided(width.step)
     before, after = (call.held.row(index * 2 + ((cell + k) & 1)) for k in (0, 1))
     known = call.cell_held.read(index)
     with when(known < cell - 1):
-        _hold(call, width, cell, before, parts)
+        _hold(call, width, cell, before)
     with when(known < cell):
-        _hold(call, width, cell + 1, after, parts)
+        _hold(call, width, cell + 1, after)
     call.cell_held.write(index, cell)
     plane = width.plane.after((call.item * call.frames + frame) * columns)
     share = since.to_real(new) * width.step.to_real(new).reciprocal()
-    for start in loop(columns, step=call.held.width):
+    for start in loop(columns, step=call.span):
 
         def work(at: Value, size: int, start: Value = start) -> None:
             early, value = before.read(at, size), old.read(start + at, size)
             weight = (after.read(at, size) - early) * share + early
             new.write(start + at, (plane.read(start + at, size) - value) * weight + value)
 
-        _in_vectors(call.held.width, new, parts, work)
+        _in_vectors(call.span, new, parts, work)
     return plane
 
 
@@ -133,6 +135,19 @@ def _emit(call: BlendCall, balanced_parts: int) -> None:
                     _balance(call, column, plane, call.out.row(at), balanced_parts)
 
 
+@functools.lru_cache(maxsize=64)
+def _places(
+    cycles: bytes, items: int, dtype: np.dtype, step: int, rows: int, parts: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A width's `shares` and `starts`, for ascending cycles above those of its weights' row 0."""
+    places = (np.frombuffer(cycles, dtype).reshape(items, -1).repeat(parts, 1) * step).clip(
+        0, rows - 1
+    )
+    below = np.floor(places).clip(max=rows - 2)
+    starts = np.array([each.searchsorted(np.arange(rows)) for each in below], np.int64)
+    return np.pad(places - below, [(0, 0), (0, VECTOR_BYTES // dtype.itemsize)]), starts
+
+
 def blend(
     cycles: Tensor,
     planes: Sequence[Tensor],
@@ -143,30 +158,28 @@ def blend(
 ) -> Tensor:
     items, frames, columns = planes[0].shape
     shortest, *longer = (as_array(plane).reshape(-1, columns) for plane in planes)
-    cells, dtype = [as_array(each.cells) for each in weights], shortest.dtype
-    widths = [
-        Width(plane.ctypes.data, own.ctypes.data, count, rows, w.step, first * hop - w.start)
-        for plane, own, w in zip(longer, cells, weights, strict=True)
-        for _, count, rows in [own.shape]
-    ]
-    if any(w.first < 0 or (w.first + (frames - 1) * hop) // w.step + 2 > w.cells for w in widths):
-        raise ValueError("the weights to blend by do not cover the planes")
     rows = (as_array(cycles) - weights[0].lowest).reshape(-1, cycles.shape[-1])
-    gains, parts, skipped, kept = rows, 0, 0, columns
+    gains, parts, skipped, kept, dtype = rows, 0, 0, columns, shortest.dtype
     if balance is not None:
         gains, parts = as_array(balance.gain), balance.parts
         skipped, kept = 2 * balance.first_row, 2 * balance.rows
-    native, out = (
-        build_loop(_emit, BlendCall, dtype, parts),
-        np.empty((items * frames, kept), dtype),
-    )
-    shared = shortest, np.array(widths, np.int64), rows, gains, out, frames, hop, skipped
-    count = max(1, _TASK // columns)
+    widths, arrays, pair = [], [], 2 if parts else 1
+    for plane, own in zip(longer, weights, strict=True):
+        (_, cells, count), since = own.cells.shape, first * hop - own.start
+        if since < 0 or (since + (frames - 1) * hop) // own.step + 2 > cells:
+            raise ValueError("the weights to blend by do not cover the planes")
+        places = _places(rows.tobytes(), len(rows), dtype, own.step, count, pair)
+        arrays.append((plane, as_array(own.cells), *places))
+        widths.append([*(each.ctypes.data for each in arrays[-1]), cells, count, own.step, since])
+    native = build_loop(_emit, BlendCall, dtype, parts)
+    out, span = np.empty((items * frames, kept), dtype), pair * rows.shape[1]
+    shared = shortest, np.array(widths, np.int64), int(len(rows) > 1), span, gains, out, frames, hop
+    size = max(1, _TASK // columns)
 
     def work(task: tuple[int, int]) -> None:
-        held = np.empty((2 * len(widths), columns if parts else rows.shape[1]), dtype)
+        held = np.empty((2 * len(widths), span + VECTOR_BYTES // dtype.itemsize), dtype)
         scratch = held, np.full(len(widths), -2, np.int64), np.empty(columns, dtype)
-        launch(native, (*shared, *scratch, *task, min(task[1] + count, frames)))
+        launch(native, (*shared, skipped, *scratch, *task, min(task[1] + size, frames)))
 
-    run_tasks(lambda: work, [(k, at) for k in range(items) for at in range(0, frames, count)])
+    run_tasks(lambda: work, [(k, at) for k in range(items) for at in range(0, frames, size)])
     return torch.from_numpy(out).view(items, frames, kept)

@@ -149,8 +149,9 @@ def _emit(call: GateCall, sizes: Sequence[int]) -> None:
 
 def _source(cells: Tensor, octaves: int, blur: Sequence[int], lanes: int) -> Cells:
     values = cells.numpy(force=True)
-    held = np.zeros(values.size + lanes, values.dtype)[: values.size].reshape(values.shape)
-    held[...] = values
+    room = np.empty(values.size + lanes, values.dtype)
+    held = room[: values.size].reshape(values.shape)
+    held[...], room[values.size :] = values, 0
     ratio = 2**octaves
     triangle = (ratio - np.abs(np.arange(1 - ratio, ratio))) / ratio**2
     spread = np.zeros((len(blur) - 1) * ratio + 1)

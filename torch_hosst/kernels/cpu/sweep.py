@@ -42,6 +42,17 @@ def _move_run(
                 row.add((start + j) * step, frames.read(j * lanes + lane, 1))
 
 
+def _load_complex(
+    frames: Memory, rows: list[Memory], start: Value | int, count: Value, n: Value
+) -> Value:
+    """`_move_run` for both parts at once, as far as whole reads go. Returns how far that is."""
+    size = 8 // frames.itemsize
+    for j in loop(count & -size, step=size):
+        for k, vector in enumerate(read_across([row.after((start + j) * 2) for row in rows])):
+            frames.write((j + k // 2 + n * (k % 2)) * frames.lanes, vector)
+    return count & -size
+
+
 @subroutine
 def _move_frames(
     direction: str,
@@ -53,11 +64,16 @@ def _move_frames(
     parts: Value,
 ) -> None:
     """Copy the frames at `starts` out of `signal` ("load"), or add them into it ("add")."""
-    for part in loop(parts):
-        rows = [signal.after(starts.read(lane) * parts + part) for lane in range(frames.lanes)]
-        first = frames.after(part * n * frames.lanes)
-        _move_run(direction, first, rows, half, n - half, parts)
-        _move_run(direction, first.after((n - half) * frames.lanes), rows, 0, half, parts)
+    lanes = frames.lanes
+    for to, start, count in ((0, half, n - half), (n - half, 0, half)):
+        first, done = frames.after(to * lanes), Variable(n.constant(0))
+        rows = [signal.after(starts.read(lane) * parts) for lane in range(lanes)]
+        if direction == "load":
+            with when(parts.eq(2)):
+                done.set(_load_complex(first, rows, start, count, n))
+        for part in loop(parts):
+            rest, own = first.after((part * n + done.get()) * lanes), [r.after(part) for r in rows]
+            _move_run(direction, rest, own, done.get() + start, count - done.get(), parts)
 
 
 def _sample(frames: Memory, j: Value, n: Value, parts: int) -> Complex:
