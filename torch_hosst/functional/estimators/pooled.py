@@ -87,7 +87,9 @@ def estimate(context: BinContext, order: int, with_derivatives: bool, terms: int
             row.append(gram[j][k] - sum([row[i] * lower[k][i].conj() for i in range(k)]))
         lower.append([row[k] * inverses[k] for k in range(j)])
         pivot = gram[j][j] - sum([(row[k] * lower[j][k].conj()).real for k in range(j)])
-        ridge = gram[j][j] * (RIDGE * context.limits.eps * (j > 0)) + rounding
+        ridge = (
+            gram[j][j] * (j and context.parameters.ridge + RIDGE * context.limits.eps) + rounding
+        )
         inverses.append((_positive_part(pivot) + ridge).reciprocal())
         y.append(right[j] - sum([lower[j][k] * y[k] for k in range(j)]))
         gains.append(power(y[j]) * inverses[j])

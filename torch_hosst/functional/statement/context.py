@@ -36,6 +36,7 @@ class RuntimeParameters(NamedTuple):
     inverse_reach: Operand = 1.0
     pool_width: Operand = 1.0
     growth: Operand = 0.0
+    ridge: Operand = 0.0
     farthest: Operand = 0.0
     rows_per_bin: Operand = 1.0
 

@@ -48,6 +48,7 @@ class Spec:
         octaves: if given, the bins are wavelets of positive frequency, and not those of an STFT.
         pads: the signal comes without its padding.
         delays: if given, the signal is a spectrum, so that the bins are moments in time.
+        ridge: a share of its diagonal entry that is added to each later pivot of the pooled fit.
         key: this spec as text, which is how it enters torch's operator library.
     """
 
@@ -65,6 +66,7 @@ class Spec:
     octaves: Octaves | None = None
     pads: bool = False
     delays: Delays | None = None
+    ridge: float = 0.0
     key: str = dataclasses.field(default="", compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -96,6 +98,7 @@ class Spec:
             inverse_threshold=self.threshold and min(1 / self.threshold, largest),
             inverse_reach=1 / self.reach,
             pool_width=self.pool_width,
+            ridge=self.ridge,
         )
 
     @property

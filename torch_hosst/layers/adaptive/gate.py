@@ -28,6 +28,10 @@ SHIPPED = Path(__file__).with_name("gate.npz")
 EDGE = 2  # cells of the longest width, at each end, that the missing neighbours spoil
 SETTINGS = 5
 _SPAN = 3  # sigmas in a frame, where the window has fallen by 61 dB
+# The gate sees only ratios, so a frame that just grazes an onset would count in full. Its fit is
+# singular, and its gradient enormous. These two keep both in bounds.
+_GRAZING = 1e-3  # of the frame's mean energy, below which what its window passes is left out
+_RIDGE = 1e-4
 
 
 @functools.cache
@@ -72,6 +76,7 @@ class Gate(nn.Module):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*cuts the window short")
                 self.analyses.append(make(MEASURES, own, width**-0.5))
+            self.analyses[-1].use_spec(ridge=_RIDGE)
         margins = [next_fast_len(_SPAN * width) // 2 + 1 for width in widths]
         self.margin, reach = margins[-1], 0
         for k, (shorter, step) in enumerate(itertools.pairwise(self.steps)):
@@ -92,10 +97,15 @@ class Gate(nn.Module):
         `x` is `(items, samples)`, finite, with a peak near 1.
         """
         found, span = [], x.shape[-1] - 2 * self.margin
+        squares = x.detach().abs().square()
         for analysis, step in zip(self.analyses, self.steps, strict=True):
             n_fft = analysis.n_fft
             piece = x.narrow(-1, self.margin - n_fft // 2, span + n_fft)
-            sums = analysis.planes_of(piece, analysis.spec, is_padded=True) * (step / n_fft)
+            sums = analysis.planes_of(piece, analysis.spec, is_padded=True)
+            energy = squares.narrow(-1, self.margin - n_fft // 2, span + n_fft)
+            passed = sums.detach()[..., : analysis.spec.rows.count].sum(-1, keepdim=True)
+            is_seen = passed > _GRAZING * energy.unfold(-1, n_fft, step).sum(-1, keepdim=True)
+            sums = sums * (is_seen.to(sums) * (step / n_fft))
             found.append(sums.view(*sums.shape[:2], len(MEASURES), analysis.spec.rows.count))
         return found
 
