@@ -15,7 +15,7 @@ from scipy.signal import resample_poly
 from torch import Tensor
 
 from benchmarks.tasks import data_path
-from torch_hosst import FSSTN, WSSTN, FSSTSpectrogram, detrend, separate
+from torch_hosst import FSSTN, TSSTN, WSSTN, FSSTSpectrogram, detrend, separate
 from torch_hosst.plot import new_figure, plot_plane
 
 
@@ -77,10 +77,35 @@ def singer() -> Any:
     return figure
 
 
+def side_by_side(x: Tensor, layers: dict[str, Any]) -> Any:
+    figure, axes = new_figure(11, 3.6, 1, len(layers), sharey=True)
+    for (title, layer), ax in zip(layers.items(), axes[0], strict=True):
+        plot_plane(layer(x), layer.frequencies, layer.times(len(x)), ax=ax, title=title)
+    return figure
+
+
+def adaptive() -> Any:
+    t = torch.arange(3072, dtype=torch.float64) / 1024
+    cycles = 100 * t, 110 * t, 300 * t + 2.2 * torch.sin(2 * torch.pi * 5 * t)
+    x = torch.stack(cycles).mul(2 * torch.pi).cos().sum(0).float()
+    shared: Any = {"n_fft": 1024, "hop_length": 4, "sample_rate": 1024, "f_max": 420}
+    shared |= {"estimator": "pooled", "pad_mode": "predict"}
+    sigmas: Any = {"sigma = 25 ms": 0.025, "sigma = 200 ms": 0.2, "adaptive": "adaptive"}
+    return side_by_side(x, {name: FSSTN(sigma=each, **shared) for name, each in sigmas.items()})
+
+
+def heartbeats() -> Any:
+    with np.load(data_path("ecg/mitdb_208_excerpt.npz")) as file:
+        x = detrend(torch.tensor(file["ecg"][:2160].astype(np.float32)), cutoff=0.002)
+    shared: Any = {"n_fft": 1024, "hop_length": 2, "sample_rate": 360, "sigma": 0.18, "f_max": 60}
+    shared |= {"estimator": "pooled", "pad_mode": "reflect"}
+    return side_by_side(x, {f"An ECG: {k.__name__}": k(**shared) for k in (FSSTN, TSSTN)})
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir(parents=True, exist_ok=True)
-    for draw in (tones, black_holes, pulse, singer):
+    for draw in (tones, black_holes, pulse, singer, adaptive, heartbeats):
         path = folder / f"{draw.__name__}.png"
         draw().savefig(path)
         Image.open(path).convert("RGB").quantize(128).save(path, optimize=True)

@@ -18,7 +18,7 @@ import soundfile
 import torch
 from torch import Tensor
 
-from torch_hosst import FSSTN, WSSTN, decompose, extract_ridges
+from torch_hosst import FSSTN, TSSTN, WSSTN, decompose, extract_ridges
 from torch_hosst.cli import main
 
 
@@ -40,7 +40,8 @@ def prepare(job: str, fsst: FSSTN, x: Tensor) -> Callable[[], object]:
 
 def growth(job: str, shape: tuple[int, ...], settings: dict[str, object], device: str) -> float:
     """MB by which the peak exceeds what was held before the call."""
-    fsst = (WSSTN if "voices" in settings else FSSTN)(**settings).to(device)
+    kind = TSSTN if job == "along time" else WSSTN if "voices" in settings else FSSTN
+    fsst = kind(**settings).to(device)
     prepare(job, fsst, torch.randn(2000, device=device))()
     call = prepare(job, fsst, torch.randn(shape, device=device))
     if device != "cpu":
@@ -101,6 +102,9 @@ if __name__ == "__main__":
         total = measure("transform", (samples,), n_fft=1024, hop_length=256)
         output = (samples // 256 + 1) * 513 * 8 / 1e6
         print(f"ten minutes: {total:.0f} MB = output {output:.0f} + {total - output:.0f}")
+        for job, sigma in (("adaptive", "adaptive"), ("along time", None)):
+            total = measure(job, (samples,), n_fft=1024, hop_length=256, sigma=sigma)
+            print(f"  {job}: output + {total - output:.0f}", flush=True)
         print(
             f"backward, plain autograd: {measure('backward', (32, 16000), backend='torch'):.0f} MB"
         )

@@ -11,6 +11,7 @@ import torch
 import torch_hosst as th
 from tests.support.helpers import clock, close, noise, output_and_gradients, wave
 from torch_hosst import FSSTN, Stream, augment, decompose, presets
+from torch_hosst.layers import analysis
 from torch_hosst.layers.adaptive import window
 
 RATE = 1024
@@ -122,6 +123,14 @@ def test_a_stream_gives_the_same_frames_within_its_delay(case):
         assert sum(piece.shape[-1] for piece in pieces) >= due.sum()
     close(torch.cat([*pieces, stream.flush()], -1), layer(x), 1e-7)
     assert stream.latency * layer.sample_rate < layer.n_fft
+
+
+def test_a_long_signal_goes_through_in_pieces(case, monkeypatch):
+    make, x = case
+    layer, x = make(), x.repeat(1, 6)
+    expected = layer(x)
+    monkeypatch.setattr(analysis, "_LONG", 1)
+    close(layer(x), expected, 1e-7)
 
 
 def test_no_seam_between_blocks(monkeypatch):

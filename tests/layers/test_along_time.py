@@ -12,7 +12,7 @@ import torch_hosst as th
 from tests.support.helpers import close, generator, noise, output_and_gradients, wave
 from tests.support.pulses import delay_law, pulse, share_on_delay
 from torch_hosst import FSSTN, TSSTN, Stream, augment
-from torch_hosst.layers import along_time
+from torch_hosst.layers import along_time, analysis, block_plan
 
 SMALL = {"order": 2, "n_fft": 40, "estimator": "pooled"}
 SETTINGS = {
@@ -93,7 +93,9 @@ def test_no_seam_between_blocks(monkeypatch):
     later = tsst(torch.nn.functional.pad(x, (120, 0)))  # a whole number of hops and of frames
     close(later[:, 41:], expected[0][:, 1:], 1e-6)
     monkeypatch.setattr(along_time, "_AT_ONCE", {"cpu": 1})
-    monkeypatch.setattr(along_time, "_SIZES", [1.5])
+    monkeypatch.setattr(block_plan, "_SIZES", [1.5])
+    monkeypatch.setattr(along_time, "plan_block", block_plan.plan_block.__wrapped__)
+    monkeypatch.setattr(analysis, "_LONG", 1)
     close(tsst(x), expected[0], 1e-6)
     for pair in zip(output_and_gradients(tsst, x), expected, strict=True):
         close(*pair, 1e-5)

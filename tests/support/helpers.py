@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torch_hosst import FSSTN, WSSTN, FSSTFeatures, FSSTSpectrogram, MelFSST, WSSTFeatures
+from torch_hosst import FSSTN, TSSTN, WSSTN, FSSTFeatures, FSSTSpectrogram, MelFSST, WSSTFeatures
 
 ROOT = Path(__file__).parents[2]
 SEED = int(os.environ.get("TORCH_HOSST_SEED", 0))  # Every test must pass whatever this is.
@@ -93,6 +93,12 @@ KERNEL_CASES = {
         for k in (1, 2, 4)
     },
     "complex, odd": (FSSTN, {"order": 3, "n_fft": 33, "onesided": False, "learn_sigma": True}),
+    "along time": (TSSTN, {"order": 2, "n_fft": 12, "hop_length": 2, "f_max": 0.2}),
+    "along time, pooled": (
+        TSSTN,
+        {"order": 2, "n_fft": 20, "hop_length": 1, "f_max": 0.1, **POOLED},
+    ),
+    "adaptive": (FSSTN, {"order": 2, "n_fft": 32, "sigma": (3, 6), **POOLED}),
     "sevens": (FSSTN, {"order": 2, "n_fft": 28}),
     "hann": (FSSTN, {"order": 2, "n_fft": 31, "window": "hann", "learn_sigma": True}),
     "kaiser, stable": (FSSTN, {"order": 3, "n_fft": 32, "window": "kaiser", "gradient": "stable"}),

@@ -2,36 +2,27 @@
 
 import argparse
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst.cli.drift import Steady, without_trends
-from torch_hosst.functional.banks.framing import PAD_MODES, next_fast_len
+from torch_hosst.cli.window import choose_window, excerpt_of, for_impulses, is_along_time
+from torch_hosst.functional.banks.framing import PAD_MODES
 from torch_hosst.functional.banks.wavelets import WAVELET_NAMES
 from torch_hosst.functional.banks.windows import SPAN, WINDOW_NAMES
-from torch_hosst.functional.filters.trend import SEGMENT
 from torch_hosst.functional.scatter.squeeze import BINNINGS
 from torch_hosst.functional.statement.coefficient import ESTIMATORS
 from torch_hosst.io import Recording
 from torch_hosst.kernels.backends import BACKENDS, choose
-from torch_hosst.layers.adaptive.widths import ADAPTIVE, OCTAVES, checked_sigma
+from torch_hosst.layers.adaptive.widths import ADAPTIVE
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.tsstn import TSSTN
 from torch_hosst.layers.wsstn import WSSTN
-from torch_hosst.survey.impulses import ImpulseChoice, impulse_window
-from torch_hosst.survey.pulses import arrival_spacing
-from torch_hosst.survey.widths import choose_blend
 from torch_hosst.survey.window import (
     busy_band,
-    in_seconds,
-    loudest_excerpt,
     slow_oscillation,
-    window_in_seconds,
 )
 
 _FRAMES = 800  # at least, for the picture
@@ -116,21 +107,13 @@ def checked_device(name: str, backend: str = "auto") -> torch.device:
     return device
 
 
-def _is_along_time(arguments: argparse.Namespace) -> bool:
-    return getattr(arguments, "along", None) == "time"
-
-
-def _excerpt(recording: Recording) -> Tensor:
-    return loudest_excerpt(recording.blocks(SEGMENT))
-
-
 def choose_settings(recording: Recording, arguments: argparse.Namespace) -> Choice:
     device, given = checked_device(arguments.device, arguments.backend), vars(arguments)
     for name in ("sigma", "n_fft", "window") if arguments.wavelet else _WAVELET_FLAGS:
         if given[name] is not None:
             cure = "does not go with --wavelet" if arguments.wavelet else "needs --wavelet"
             raise ValueError(f"--{name.replace('_', '-')} {cure}")
-    if arguments.wavelet and _is_along_time(arguments):
+    if arguments.wavelet and is_along_time(arguments):
         raise ValueError("--along time does not go with --wavelet")
     own, band, steady = (_for_wavelets if arguments.wavelet else _for_frames)(recording, arguments)
     pools = arguments.order is None or arguments.pool_width is not None
@@ -147,7 +130,7 @@ def choose_settings(recording: Recording, arguments: argparse.Namespace) -> Choi
     }
     if arguments.f_max is not None and (harmonics := given.get("harmonics", 1)) > 1:
         settings["f_max"] *= harmonics  # The flag bounds the fundamental, and the rows go beyond.
-    kind = WSSTN if arguments.wavelet else TSSTN if _is_along_time(arguments) else FSSTN
+    kind = WSSTN if arguments.wavelet else TSSTN if is_along_time(arguments) else FSSTN
     layer = kind(**settings, backend=arguments.backend).to(device)
     return Choice(settings, layer, device, band * recording.sample_rate, steady, arguments.f_max)
 
@@ -172,10 +155,10 @@ def _for_wavelets(
     width = min(width, recording.length)
     steady = Steady(recording)
     if arguments.detrend == "auto":
-        steady = without_trends(recording, width, _excerpt(recording))
+        steady = without_trends(recording, width, excerpt_of(recording))
     band = 0.5
     if arguments.f_max is None:  # A log axis has room for an octave more.
-        band = min(0.5, 2 * busy_band(_excerpt(steady.recording)))
+        band = min(0.5, 2 * busy_band(excerpt_of(steady.recording)))
     if hop is None:
         finest = max(cycles / min(band, high / rate) / 2, recording.length / _MOST_FRAMES)
         hop = 2 ** int(math.log2(max(1, min(finest, recording.length / _FRAMES))))
@@ -195,62 +178,14 @@ def _fine_rows(recording: Recording, arguments: argparse.Namespace, n_fft: int) 
     return [low + (high - low) * k / _ROWS for k in range(_ROWS + 1)]
 
 
-class _Window(NamedTuple):
-    """`sigma` and `n_fft` as for the layer; then in samples the longest and the middle width."""
-
-    sigma: float | str | list[float]
-    n_fft: int | None
-    longest: float
-    usual: float
-    notes: Sequence[str] = ()
-    has_pulses: bool = False
-
-
-def _adaptive(n_fft: int, *notes: str) -> _Window:
-    return _Window(ADAPTIVE, n_fft, n_fft / SPAN, n_fft / SPAN / 2 ** (OCTAVES / 2), notes)
-
-
-def _for_impulses(recording: Recording, arguments: argparse.Namespace, x: Tensor) -> ImpulseChoice:
-    limits = (f and f / recording.sample_rate for f in (arguments.f_min, arguments.f_max))
-    return impulse_window(x, (arguments.n_fft or math.inf) / SPAN, *limits)
-
-
-def _choose_window(recording: Recording, arguments: argparse.Namespace, x: Tensor) -> _Window:
-    rate, n_fft, sigma = recording.sample_rate, arguments.n_fft, arguments.sigma
-    if sigma not in (None, ADAPTIVE):
-        widths = np.atleast_1d(checked_sigma("--sigma", sigma)) * rate
-        return _Window(sigma, n_fft, widths[-1], math.sqrt(widths[0] * widths[-1]))
-    if _is_along_time(arguments) and sigma is None:
-        width = _for_impulses(recording, arguments, x).sigma
-        return _Window(in_seconds(width, rate), n_fft, width, width / 2)
-    if sigma and n_fft:
-        return _adaptive(n_fft)
-    limits, detrends = (arguments.f_min, arguments.f_max), arguments.detrend == "auto"
-    best, rival, period = window_in_seconds(x, recording.length, rate, limits, detrends, n_fft)
-    width = best * rate
-    # Pulses and packets would pass for cases of two windows, and have rules of their own.
-    if sigma or not (period or n_fft or arrival_spacing(x) < math.inf):
-        steady = without_trends(recording, width, x) if detrends else Steady(recording)
-        x = _excerpt(steady.recording) if steady.removed else x
-        longest, is_needed = choose_blend(x, width, *(f and f / rate for f in limits))
-        frame = min(next_fast_len(SPAN * longest), _checks.MAX_N_FFT)
-        if sigma:
-            return _adaptive(frame)
-        if is_needed:
-            note = "no one window suits this recording, so it gets an adaptive one"
-            return _adaptive(frame, f"{note}; for a single one, try --sigma {best:g}")
-    doubt = f"another window fits about as well; try --sigma {rival or 0:.2g} or --sigma adaptive"
-    return _Window(best, n_fft, width, width, [doubt] if rival else [], bool(period))
-
-
 def _for_frames(
     recording: Recording, arguments: argparse.Namespace
 ) -> tuple[dict[str, Any], float, Steady]:
     rate, hop = recording.sample_rate, arguments.hop_length
-    x, detrends = _excerpt(recording), arguments.detrend == "auto"
+    x, detrends = excerpt_of(recording), arguments.detrend == "auto"
     if arguments.n_fft is not None:
         _checks.whole_number("--n-fft", arguments.n_fft, 4, _checks.MAX_N_FFT)
-    sigma, n_fft, width, usual, notes, has_pulses = _choose_window(recording, arguments, x)
+    sigma, n_fft, width, usual, notes, has_pulses = choose_window(recording, arguments, x)
     if n_fft is None and width > min(max(recording.length, 3), _checks.MAX_N_FFT / SPAN):
         raise ValueError(
             f"--sigma is in seconds: {width / rate:g} s is {width:,.0f} samples at {rate:g} Hz, "
@@ -262,11 +197,11 @@ def _for_frames(
         cure = f"--sigma {min(1 / slow, recording.length / 3) / rate:.2g} or --wavelet"
         notes = [f"that drift oscillates, at {slow * rate:.2g} Hz; to keep it, try {cure}", *notes]
     may_turn = getattr(arguments, "along", "") is None
-    if may_turn and (has_pulses or _for_impulses(recording, arguments, x).is_mostly_impulses):
+    if may_turn and (has_pulses or for_impulses(recording, arguments, x).is_mostly_impulses):
         notes = [*notes, "this is mostly pulses or impacts; --along time draws each as a line"]
     steady, band = steady._replace(notes=[*steady.notes, *notes]), 0.5
     if arguments.f_max is None:
-        band = busy_band(_excerpt(steady.recording) if steady.removed else x)
+        band = busy_band(excerpt_of(steady.recording) if steady.removed else x)
     if n_fft is None:
         shown = band if arguments.f_max is None else max(abs(arguments.f_max) / rate, 1e-9)
         # Finer rows than the window needs, while that is cheap.

@@ -1,7 +1,7 @@
 """From planes to a network's channels, whichever bank made them."""
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
@@ -74,19 +74,22 @@ class ChannelOptions(Fused):
 class Channels(Analysis):
     """Base of `FSSTFeatures` and `WSSTFeatures`."""
 
-    def set_channels(self, options: ChannelOptions, along_time: Callable[[Any, int], Any]) -> None:
-        """`along_time` makes the plane of the channel "impulses" from this layer and an order."""
-        self.channels, self.floor = tuple(options.channels), options.floor
-        wanted = [_plane(name, options.order) for name in self.channels]
+    _along_time: Any  # the class that makes the plane of "impulses"
+
+    def set_channels(
+        self, channels: Sequence[str], order: int, floor: float | str, learn_gains: bool
+    ) -> None:
+        self.channels, self.floor = tuple(channels), floor
+        wanted = [_plane(name, order) for name in self.channels]
         late = [plane for plane in dict.fromkeys(wanted) if plane.kind == _ALONG_TIME]
-        makers = [along_time(self, plane.order) for plane in late]
+        makers = [self._along_time(self, plane.order) for plane in late]
         self.impulses: Any = nn.ModuleList(makers)
         self.context = max([self.context, *(each.context for each in makers)])
         planes = (*self.spec.planes, *late)
         self.sources = [planes.index(plane) for plane in wanted]
         self.weights = planes.index(_SPECTROGRAM) if _SPECTROGRAM in planes else 0
         opened = torch.tensor([float(name == "spectrogram") for name in self.channels])
-        self.gains = nn.Parameter(opened) if options.learn_gains else None
+        self.gains = nn.Parameter(opened) if learn_gains else None
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)

@@ -44,6 +44,8 @@ class FSSTFeatures(Channels, FourierAnalysis):
         torch.Size([8, 3, 129, 63])
     """
 
+    _along_time = FourierImpulses
+
     @takes(_Options)
     def __init__(self, options: _Options) -> None:
         if options.n_mels is not None:
@@ -58,4 +60,4 @@ class FSSTFeatures(Channels, FourierAnalysis):
         super().__init__(options.planes(), options)
         if options.n_mels is not None:
             self.use_mel_rows()
-        self.set_channels(options, FourierImpulses)
+        self.set_channels(options.channels, options.order, options.floor, options.learn_gains)

@@ -31,7 +31,9 @@ class WSSTFeatures(Channels, WaveletAnalysis):
         torch.Size([8, 4, 41, 81])
     """
 
+    _along_time = WaveletImpulses
+
     @takes(_Options)
     def __init__(self, options: _Options) -> None:
         super().__init__(options.planes(), options)
-        self.set_channels(options, WaveletImpulses)
+        self.set_channels(options.channels, options.order, options.floor, options.learn_gains)

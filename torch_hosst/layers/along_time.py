@@ -7,7 +7,6 @@ the result does not depend on where they lie. Lengths are in samples.
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -16,16 +15,16 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosst.functional.banks.axes import Delays
-from torch_hosst.functional.banks.framing import Framing, next_fast_len
+from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.banks.windows import ROOT_2PI, window_family
 from torch_hosst.functional.devices import uninitialised
 from torch_hosst.functional.levels import nan_where
-from torch_hosst.functional.scatter.grids import Rows
 from torch_hosst.functional.statement.coefficient import Plane
 from torch_hosst.functional.statement.context import POOL_REACH
 from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels import run_planes
 from torch_hosst.kernels.ops import is_plain_autograd
+from torch_hosst.layers.block_plan import Block, fast_count, plan_block
 from torch_hosst.layers.constant import Constant
 from torch_hosst.layers.stream import FrameRange
 
@@ -36,8 +35,6 @@ PER_SIGMA, _FEWEST_POOLED = 5, 3
 LEARNT_RANGE = 3.0  # the factor each way by which a learnt sigma may leave its start
 _SEEN, _FARTHEST = 2.3, 4.0  # sigmas that a coefficient sees, and that it may move
 _MOST_STRETCH = 1.5  # beyond the widths that were planned for
-_SIZES = 1.5, 2, 3, 4, 6, 8, 11  # of a block, in its margins
-_FFT, _OFF_BINS = 0.3, 4.0  # in coefficients: the cost of a sample's FFT, and of one off the bins
 _AT_ONCE = {"cpu": 2**21}  # coefficients
 _MANY_AT_ONCE = 2**23
 
@@ -52,37 +49,6 @@ class Columns(NamedTuple):
     number: int
     origin: int = 0
     is_whole: bool = False
-
-
-class _Block(NamedTuple):
-    """Its `columns`, and those at each end that are only its `margin`.
-
-    Its spectrum has a bin at every row once it is padded to `fineness` times its length. With 0,
-    each row is moved to its place on its own.
-    """
-
-    columns: int
-    margin: int
-    fineness: int
-
-    @property
-    def kept(self) -> int:
-        return self.columns - 2 * self.margin
-
-
-def _quick(count: float) -> int:
-    return math.ceil(count) if count <= 8 else next_fast_len(count)
-
-
-@functools.lru_cache(maxsize=256)
-def _spec(like: Spec, plane: Plane, block: _Block, stride: int, delays: Delays) -> Spec:
-    n_fft, first = block.columns * delays.spacing, block.margin - block.columns // 2
-    rows = Rows(block.kept, first, 0.0, 0.0)
-    if not plane.moves:  # It stays on the bins, which run backward in time.
-        count = (block.kept - 1) * delays.spacing + 1
-        rows = Rows(count, 1 - first * delays.spacing - count, 0.0, 0.0)
-    framing = Framing(n_fft, stride or n_fft, onesided=False, center=False)
-    return dataclasses.replace(like, framing=framing, rows=rows, planes=(plane,), delays=delays)
 
 
 class TimeSqueezer(nn.Module):
@@ -108,13 +74,14 @@ class TimeSqueezer(nn.Module):
     ) -> None:
         super().__init__()
         self.plane, self.hop, self.widths, self.backend = plane, hop, widths, backend
-        self.like = dataclasses.replace(like, gaussian=True, mirrored=False, octaves=None)
         self.cycles, self.first_bin = Constant(cycles), round(float(cycles[0]) * (n_fft or 0))
         self.n_fft, self.rows, share = n_fft, len(cycles), hop / widths[0] * (1 - 1e-9)
         is_light = like.estimator == "pooled" and plane.order <= 4 and _FEWEST_POOLED * share <= 1
-        spacing = 1 if is_light else _quick(PER_SIGMA * share)
+        spacing = 1 if is_light else fast_count(PER_SIGMA * share)
         self.step = hop / spacing
         self.delays = Delays(spacing, _FARTHEST * widths[1] / self.step)
+        own: Any = {"gaussian": True, "mirrored": False, "octaves": None, "delays": self.delays}
+        self.like = dataclasses.replace(like, **own)
         pooled = POOL_REACH * (widths[1] * like.pool_width / (2 * ROOT_2PI) + self.step)
         sigmas = _SEEN + _FARTHEST * plane.moves
         self.margin = math.ceil((sigmas * widths[1] + pooled * (like.estimator == "pooled")) / hop)
@@ -122,30 +89,11 @@ class TimeSqueezer(nn.Module):
         self.reach = self.margin * hop
         self.usual = self._plan(self.plane, 8 * self.margin, False, False)
 
-    def _plan(
-        self, plane: Plane, count: int, is_whole: bool, is_moved: bool
-    ) -> tuple[_Block, Spec]:
-        """The cheapest block. Columns that cover the whole signal can be one, with no margins."""
-        hop, n_fft = self.hop, 0 if is_moved else self.n_fft or 0
-        wanted = [(2 * self.margin * each, self.margin) for each in _SIZES]
-        wanted += [(count, 0)] * (is_whole and count <= wanted[-1][0])
-        blocks = [_Block(_quick(size), margin, 0) for size, margin in wanted if margin]
-        if n_fft:
-            unit = n_fft // math.gcd(n_fft, hop)
-            units = [unit >> k for k in range(6) if unit % 2**k == 0] + [1]
-            sizes = {(u * _quick(n / u), m) for n, m in wanted for u in units if u < 2 * n}
-            blocks += [_Block(n, m, n_fft // math.gcd(n_fft, n * hop)) for n, m in sorted(sizes)]
+    def _plan(self, plane: Plane, count: int, is_whole: bool, is_moved: bool) -> tuple[Block, Spec]:
+        rows = self.rows, 0 if is_moved else self.n_fft or 0
+        return plan_block(self.like, plane, *rows, self.hop, self.margin, count, is_whole)
 
-        def cost(block: _Block) -> float:
-            rows = -(-self.rows // (block.fineness or 1)) * block.fineness or self.rows * _OFF_BINS
-            column = rows * self.delays.spacing + _FFT * hop * (block.fineness or 1)
-            return column * block.columns * math.ceil(count / block.kept)
-
-        block = min(blocks, key=cost)
-        stride = block.fineness and block.columns * hop * block.fineness // n_fft
-        return block, _spec(self.like, plane, block, stride, self.delays)
-
-    def _spectra(self, blocks: Tensor, block: _Block, cycles: Tensor, framing: Framing) -> Tensor:
+    def _spectra(self, blocks: Tensor, block: Block, cycles: Tensor, framing: Framing) -> Tensor:
         """`(items, blocks, samples)` to `(items, blocks, signals, bins, 2)`, whose frames are rows.
 
         The signals take turns to give the next row.
@@ -172,7 +120,7 @@ class TimeSqueezer(nn.Module):
         return torch.view_as_real(moved).flatten(2, 3)[:, :, None]
 
     def _squeezed(
-        self, blocks: Tensor, block: _Block, spec: Spec, bank: Sequence[Tensor], cycles: Tensor
+        self, blocks: Tensor, block: Block, spec: Spec, bank: Sequence[Tensor], cycles: Tensor
     ) -> Tensor:
         """To `(items, rows / signals, signals, blocks, columns)`, with phase from each centre."""
         spectra = self._spectra(blocks, block, cycles, spec.framing)
@@ -276,7 +224,7 @@ class TimeSqueezer(nn.Module):
         late = parts.gather(2, last + 1 + steps[:after, None]).sum(2)
         outside = torch.stack([parts[:, :, :before].sum(2), late], 2)
 
-        spoilt = nn.functional.pad((~is_finite).cumsum(-1), (1, 0))
+        spoilt = nn.functional.pad((~is_finite).cumsum(-1, dtype=torch.int32), (1, 0))
         starts = torch.arange(count, device=padded.device) * hop + frames.lead
         gap = max(0, hop - n_fft + 1) // 2  # What lies between two frames touches the nearer.
         low, high = (

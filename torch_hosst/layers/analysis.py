@@ -14,9 +14,13 @@ from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.statement.coefficient import KINDS
 from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels import pad_or_defer, run_planes
+from torch_hosst.kernels.ops import is_plain_autograd
+from torch_hosst.layers.blocks import in_blocks
 from torch_hosst.layers.constant import Constant
 from torch_hosst.layers.fine_rows import FineRows
 from torch_hosst.layers.stream import FrameRange, FrameSource, LayerFrames
+
+_LONG = 2**21  # samples of all items
 
 
 def rewrap(state: dict[str, Any], prefix: str, depth: int = 0) -> None:
@@ -116,7 +120,25 @@ class Analysis(Framed):
     def analyse(self, x: Tensor, lengths: Tensor | None, variation: Variation | None) -> Tensor:
         """`forward`, with the settings varied for this call."""
         x, lengths = self.checked_input(x, lengths)
+        is_alone = lengths is None and variation is None and not x.requires_grad
+        if self.context and is_alone and is_plain_autograd() and x.numel() > _LONG:
+            return self._in_pieces(x)
         return self.without_padding(self.output_of(x, lengths, variation), lengths)
+
+    def _in_pieces(self, x: Tensor) -> Tensor:
+        """A layer with a context copies its input several times, so gets a long one as a stream."""
+        if self.framing.pad_mode == "circular" or self.framing.zeros:
+            return self.output_of(x)
+        source, length, hop = LayerFrames(self), x.shape[-1], self.hop_length
+        room = min(_LONG // 4 // hop, 4 * _LONG // self.columns) // (x.numel() // length)
+
+        def piece(first: int, count: int) -> Tensor:
+            start = max(source.earliest(first, length), 0)
+            stop = (first + count) * hop + self.framing.n_fft + self.context
+            return source.frames(x[..., start:stop], start, first, first + count)
+
+        size = max(room, 16 * (self.context + self.framing.n_fft) // hop + 1)
+        return in_blocks(self.framing.frame_count(length), size, piece, -1)
 
     def checked_input(self, x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
         x = self.framing.waveform(x)

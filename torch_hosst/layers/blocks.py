@@ -48,7 +48,8 @@ def in_blocks(count: int, size: int, block: Callable[[int, int], Tensor], dim: i
     pieces = (block(at, min(size, count - at)) for at in starts)
     if first.requires_grad or not is_plain_autograd():
         return torch.cat([first, *pieces], dim)
-    shape = [*first.shape[:dim], count, *first.shape[dim + 1 :]]
+    shape = list(first.shape)
+    shape[dim] = count
     out = uninitialised(shape, first)  # `cat` would hold it all twice.
     for at, piece in zip([0, *starts], itertools.chain([first], pieces), strict=True):
         out.narrow(dim, at, piece.shape[dim]).copy_(piece)

@@ -75,8 +75,9 @@ class Gate(nn.Module):
             )
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*cuts the window short")
-                self.analyses.append(make(MEASURES, own, width**-0.5))
-            self.analyses[-1].use_spec(ridge=_RIDGE)
+                analysis = make(MEASURES, own, width**-0.5)
+            analysis.use_spec(ridge=_RIDGE)
+            self.analyses.append(analysis)
         margins = [next_fast_len(_SPAN * width) // 2 + 1 for width in widths]
         self.margin, reach = margins[-1], 0
         for k, (shorter, step) in enumerate(itertools.pairwise(self.steps)):
