@@ -30,7 +30,7 @@ class _Sound(FourierFeatureOptions):
     """Samples in a frame. None means a quick size of at least 5 sigma."""
     hop_length: int | None = None
     """Samples between frames. None means the preset's time between them."""
-    sigma: float | str | Sequence[float] | None = option(None, checked_sigma)
+    sigma: float | str | Sequence[float] | None = option(None, checked_sigma)  # type: ignore[assignment]
     """The window's width in seconds. None means the preset's, or what a given `n_fft` holds.
     "adaptive" blends five an octave apart, with the preset's in the middle unless `n_fft` is given.
     A list gives the widths to blend."""
