@@ -91,8 +91,8 @@ class Stream:
     Memory holds what one frame depends on, besides the chunk.
 
     Args:
-        layer: an `FSSTN`, a `WSSTN` or a feature layer, with any `pad_mode` but "circular".
-            A `Pitch` gives its frames as a `PitchTrack`.
+        layer: an `FSSTN`, a `TSSTN`, a `WSSTN` or a feature layer, with any `pad_mode` but
+            "circular". A `Pitch` gives its frames as a `PitchTrack`.
 
     Example:
         >>> from torch_hosst import FSSTN

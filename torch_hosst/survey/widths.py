@@ -21,7 +21,8 @@ _SHORTER = 6  # octaves below the best single width that are tried
 _EXCERPT = 32  # of the longest width
 _FRAMES, _ROWS = 96, 512
 _REGIONS = 8, 32  # along time, and across the band
-_UNSUITED = 0.1  # of the energy, which even the best width gets wrong
+# Of the energy, which even the best width gets wrong. Above the second, it is a knock's.
+_UNSUITED = 0.15, 0.8
 _CURED = 0.35  # of that, which is all that two widths far apart may still get wrong
 _AS_GOOD = 0.02  # of the energy
 
@@ -52,8 +53,8 @@ def _errors(x: Tensor, widths: list[float], low: float, high: float) -> Tensor:
     planes = torch.cat([blend[None], own.narrow(-2, window.first_row, _ROWS) - blend])
     near = avg_pool1d(planes.mT.flatten(0, 1), 3, 1).square().sum(1)  # A line takes a few rows.
     near = near.unflatten(0, planes.shape[:2])
-    totals = near[0].sum(-1, keepdim=True)  # One knock must not outweigh all the rest.
-    near = near / totals.clamp(min=float(totals.quantile(USUAL)) + 1e-30)
+    totals = near.sum(-1, keepdim=True)  # One knock, or its smear, must not outweigh all the rest.
+    near = near / totals.clamp(min=float(totals[0].quantile(USUAL)) + 1e-30)
     energies = adaptive_avg_pool2d(near, _REGIONS).flatten(1)
     return energies[1:] / energies[0].sum().clamp(min=1e-30)
 
@@ -78,4 +79,5 @@ def choose_blend(x: Tensor, best: float, low: float | None, high: float | None) 
     left = {k: float(errors[max(0, k - OCTAVES) : k + 1].amin(0).sum()) for k in tops}
     good = [ladder[k] for k in tops if left[k] <= min(left.values()) + _AS_GOOD]
     longest = min(good, key=lambda each: abs(math.log2(each / best) - OCTAVES / 2))
-    return BlendChoice(longest, bool(single > _UNSUITED and pair < _CURED * single))
+    is_unsuited = _UNSUITED[0] < single < _UNSUITED[1]
+    return BlendChoice(longest, bool(is_unsuited and pair < _CURED * single))
