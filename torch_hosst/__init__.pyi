@@ -82,6 +82,7 @@ class FSSTN(_FSSTN):
     With `sigma="adaptive"`, close tones and a fast vibrato are sharp in the same plane.
 
     Example:
+        >>> import torch
         >>> t = torch.arange(2048) / 1024
         >>> fsst = FSSTN(4, n_fft=512, sample_rate=1024)
         >>> tfr = fsst(torch.cos(2 * torch.pi * (100 * t + 50 * t**2)))

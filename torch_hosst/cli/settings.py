@@ -1,6 +1,7 @@
 """Choosing the settings that a user leaves out."""
 
 import argparse
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -185,13 +186,19 @@ def _for_frames(
     x, detrends = excerpt_of(recording), arguments.detrend == "auto"
     if arguments.n_fft is not None:
         _checks.whole_number("--n-fft", arguments.n_fft, 4, _checks.MAX_N_FFT)
-    sigma, n_fft, width, usual, notes, has_pulses = choose_window(recording, arguments, x)
+
+    @functools.cache  # It reads the whole recording.
+    def steady_under(width: float) -> Steady:
+        return without_trends(recording, width, x) if detrends else Steady(recording)
+
+    chosen = choose_window(recording, arguments, x, steady_under)
+    sigma, n_fft, width, usual, notes, has_pulses = chosen
     if n_fft is None and width > min(max(recording.length, 3), _checks.MAX_N_FFT / SPAN):
         raise ValueError(
             f"--sigma is in seconds: {width / rate:g} s is {width:,.0f} samples at {rate:g} Hz, "
             f"too wide for this recording of {recording.length / rate:g} s"
         )
-    steady = without_trends(recording, width, x) if detrends else Steady(recording)
+    steady = steady_under(width)
     cutoff = max([each["cutoff"] for each in steady.removed], default=0) / rate
     if cutoff and (slow := slow_oscillation(x, cutoff)):
         cure = f"--sigma {min(1 / slow, recording.length / 3) / rate:.2g} or --wavelet"

@@ -2,14 +2,14 @@
 
 import argparse
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.cli.drift import Steady, without_trends
+from torch_hosst.cli.drift import Steady
 from torch_hosst.functional.banks.framing import next_fast_len
 from torch_hosst.functional.banks.windows import SPAN
 from torch_hosst.functional.filters.trend import SEGMENT
@@ -53,7 +53,13 @@ def for_impulses(recording: Recording, arguments: argparse.Namespace, x: Tensor)
     return impulse_window(x, (arguments.n_fft or math.inf) / SPAN, *limits)
 
 
-def choose_window(recording: Recording, arguments: argparse.Namespace, x: Tensor) -> _Window:
+def choose_window(
+    recording: Recording,
+    arguments: argparse.Namespace,
+    x: Tensor,
+    steady_under: Callable[[float], Steady],
+) -> _Window:
+    """From an excerpt `x`. `steady_under` gives what would be analysed under a width in samples."""
     rate, n_fft, sigma = recording.sample_rate, arguments.n_fft, arguments.sigma
     if sigma not in (None, ADAPTIVE):
         widths = np.atleast_1d(checked_sigma("--sigma", sigma)) * rate
@@ -68,7 +74,7 @@ def choose_window(recording: Recording, arguments: argparse.Namespace, x: Tensor
     width = best * rate
     # Pulses and packets would pass for cases of two windows, and have rules of their own.
     if sigma or not (period or n_fft or arrival_spacing(x) < math.inf):
-        steady = without_trends(recording, width, x) if detrends else Steady(recording)
+        steady = steady_under(width)
         x = excerpt_of(steady.recording) if steady.removed else x
         longest, is_needed = choose_blend(x, width, *(f and f / rate for f in limits))
         frame = min(next_fast_len(SPAN * longest), _checks.MAX_N_FFT)

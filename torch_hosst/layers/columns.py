@@ -1,9 +1,12 @@
-"""What `FSSTN` and `WSSTN` do alike with their planes."""
+"""What `FSSTN`, `TSSTN` and `WSSTN` do alike with their planes."""
 
 import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.functional.scatter.squeeze import gather
+from torch_hosst.functional.statement.coefficient import place
+from torch_hosst.functional.statement.planes import tensor_context
 from torch_hosst.layers.analysis import Analysis
 from torch_hosst.layers.blocks import BlockSlicer
 
@@ -43,3 +46,16 @@ def mask_columns(layer: Analysis, x: Tensor, mask: Tensor) -> BlockSlicer:
             f"mask must broadcast with the plane's shape {shape}, got {tuple(mask.shape)}"
         ) from None
     return BlockSlicer(full.mT, -2, _PIECE)
+
+
+def complex_plane(planes: Tensor) -> Tensor:
+    """From `(..., frames, columns)` to complex `(..., freq, frames)`."""
+    return torch.view_as_complex(torch.unflatten(planes, -1, (-1, 2))).mT
+
+
+def mask_at(layer: Analysis, block: Tensor, frequency: Tensor) -> Tensor:
+    """A block of `mask_columns`, read at places in bins that broadcast with `(..., frames, k)`."""
+    frequency = frequency.expand(*block.shape[:-1], -1)
+    context = tensor_context([], frequency, layer.nodes(frequency), layer.spec)
+    placement = place(context, layer.spec.kernel_key, frequency)
+    return gather(block.to(frequency), placement, layer.spec.circular)

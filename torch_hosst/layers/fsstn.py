@@ -2,17 +2,14 @@
 
 import dataclasses
 
-import torch
 from torch import Tensor
 
 from torch_hosst._signatures import takes
 from torch_hosst.functional.scatter.grids import plan_rows
-from torch_hosst.functional.scatter.squeeze import gather
-from torch_hosst.functional.statement.coefficient import Plane, place
-from torch_hosst.functional.statement.planes import tensor_context
-from torch_hosst.layers.columns import mask_columns, summed_columns
+from torch_hosst.functional.statement.coefficient import Plane
+from torch_hosst.layers.columns import complex_plane, mask_at, mask_columns, summed_columns
 from torch_hosst.layers.fourier import FourierAnalysis
-from torch_hosst.layers.masking import Read, masked
+from torch_hosst.layers.masking import masked
 from torch_hosst.layers.options import Fourier, Threshold
 
 
@@ -34,6 +31,7 @@ class FSSTN(FourierAnalysis):
     With `sigma="adaptive"`, close tones and a fast vibrato are sharp in the same plane.
 
     Example:
+        >>> import torch
         >>> t = torch.arange(2048) / 1024
         >>> fsst = FSSTN(4, n_fft=512, sample_rate=1024)
         >>> tfr = fsst(torch.cos(2 * torch.pi * (100 * t + 50 * t**2)))
@@ -51,7 +49,7 @@ class FSSTN(FourierAnalysis):
         self.stft_spec = dataclasses.replace(self.shift_spec, planes=(Plane("complex", 0), shift))
 
     def finish(self, planes: Tensor) -> Tensor:
-        return torch.view_as_complex(torch.unflatten(planes, -1, (-1, 2))).mT
+        return complex_plane(planes)
 
     def instantaneous_frequency(self, x: Tensor) -> Tensor:
         """The estimate in Hz for every STFT coefficient: `(..., stft_bins, frames)`.
@@ -91,21 +89,13 @@ class FSSTN(FourierAnalysis):
         """
         x = self.framing.waveform(x)
         columns = mask_columns(self, x, mask)
-
-        def weigh(frequency: Tensor, read: Read, _: object) -> Tensor:
-            block = read(columns).to(frequency)
-            frequency = frequency.expand(*block.shape[:-1], -1)
-            context = tensor_context([], frequency, self.nodes(x), self.spec)
-            return gather(
-                block, place(context, self.spec.kernel_key, frequency), self.spec.circular
-            )
-
-        return masked(self, x, weigh)
+        return masked(self, x, lambda frequency, read, _: mask_at(self, read(columns), frequency))
 
     def band(self, x: Tensor, f_min: float, f_max: float) -> Tensor:
         """The part of `x` whose instantaneous frequency is from `f_min` to `f_max` Hz.
 
         Example:
+            >>> import torch
             >>> t = torch.arange(1000) / 1000
             >>> low, high = torch.sin(2 * torch.pi * 50 * t), torch.sin(2 * torch.pi * 200 * t)
             >>> kept = FSSTN(2, n_fft=256, sample_rate=1000).band(low + high, 150, 250)

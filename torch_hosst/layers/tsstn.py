@@ -11,8 +11,7 @@ from torch_hosst._signatures import takes
 from torch_hosst.functional.banks.windows import ROOT_2PI, window_shape
 from torch_hosst.functional.scatter.grids import plan_rows
 from torch_hosst.functional.scatter.squeeze import gather, place_on_bins
-from torch_hosst.functional.statement.coefficient import Plane, place
-from torch_hosst.functional.statement.planes import tensor_context
+from torch_hosst.functional.statement.coefficient import Plane
 from torch_hosst.layers.adaptive.widths import checked_sigma
 from torch_hosst.layers.along_time import (
     PER_SIGMA,
@@ -24,7 +23,7 @@ from torch_hosst.layers.along_time import (
 )
 from torch_hosst.layers.analysis import Variation
 from torch_hosst.layers.blocks import BlockSlicer
-from torch_hosst.layers.columns import mask_columns
+from torch_hosst.layers.columns import complex_plane, mask_at, mask_columns
 from torch_hosst.layers.fourier import FourierAnalysis
 from torch_hosst.layers.options import Fourier, Threshold
 from torch_hosst.layers.resynthesis import resynthesise
@@ -105,6 +104,7 @@ class TSSTN(FourierAnalysis):
     def windows(
         self, like: Tensor, counts: tuple[int, int] | None, stretch: Tensor | float
     ) -> tuple[Tensor, Tensor]:
+        """In plain torch, since the kernel for a learnt window does not know of `confine`."""
         windows, width = self.window(like, counts, stretch)
         return windows, self.n_fft / ROOT_2PI / width
 
@@ -131,7 +131,7 @@ class TSSTN(FourierAnalysis):
         return out.reshape(*x.shape[:-1], *out.shape[1:])
 
     def finish(self, planes: Tensor) -> Tensor:
-        return torch.view_as_complex(torch.unflatten(planes, -1, (-1, 2))).mT
+        return complex_plane(planes)
 
     def destinations(self, x: Tensor) -> Callable[[int, int], Tensor]:
         """From a start and a stop among the frames of `stft_spec` to `(..., frames, bins)`.
@@ -176,12 +176,7 @@ class TSSTN(FourierAnalysis):
         def weigh(bins: Tensor, start: int, stop: int) -> Tensor:
             centres = [at * self.shifts.hop - framing.first_centre for at in (start, stop)]
             low, high = (centres[0] - far) // hop, (centres[1] + far) // hop + 2
-            block, context = (
-                columns(low, high).to(bins),
-                tensor_context([], bins, self.nodes(x), self.spec),
-            )
-            rows = place(context, self.spec.kernel_key, bins.expand(*block.shape[:-1], -1))
-            block = gather(block, rows, self.spec.circular)
+            block = mask_at(self, columns(low, high), bins)
             since = (
                 torch.arange(centres[0], centres[1], self.shifts.hop, device=x.device) - low * hop
             )

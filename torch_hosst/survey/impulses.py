@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hosst.survey.window import WIDEST
+from torch_hosst.survey.window import WIDEST, loudest_part
 
 _EXCERPT = 2**16  # samples
 _AS_GOOD = 0.1
@@ -44,7 +44,7 @@ def impulse_window(
 
     Only what lies from `low` to `high` cycles a sample counts.
     """
-    x = max(x.chunk(-(-len(x) // _EXCERPT)), key=lambda part: part.abs().sum())
+    x = loudest_part(x, _EXCERPT)
     widths = [4, *(size << k for k in range(10) for size in (8, 12))]
     widths = [each for each in widths if each <= min(widest, WIDEST, len(x) / 8)]
     if not widths:

@@ -15,7 +15,7 @@ from torch_hosst.functional.banks.framing import next_fast_len
 from torch_hosst.functional.banks.windows import SPAN
 from torch_hosst.layers.adaptive.widths import NARROWEST_BLENDED, OCTAVES
 from torch_hosst.layers.fsstn import FSSTN
-from torch_hosst.survey.window import USUAL, WIDEST, busy_band
+from torch_hosst.survey.window import USUAL, WIDEST, busy_band, loudest_part
 
 _SHORTER = 6  # octaves below the best single width that are tried
 _EXCERPT = 32  # of the longest width
@@ -70,7 +70,7 @@ def choose_blend(x: Tensor, best: float, low: float | None, high: float | None) 
     widths = [each for each in ladder if each <= max(best, WIDEST)]
     if len(widths) < 3:
         return BlendChoice(max(best, 4 * NARROWEST_BLENDED), False)
-    x = max(x.chunk(-(-len(x) // int(_EXCERPT * widths[-1]))), key=lambda part: part.abs().sum())
+    x = loudest_part(x, int(_EXCERPT * widths[-1]))
     errors = _errors(x, widths, bottom, top)
     single = errors.sum(1).min()
     pairs = errors[:, None].minimum(errors).sum(-1)

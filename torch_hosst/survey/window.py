@@ -154,6 +154,11 @@ def loudest_excerpt(blocks: Iterable[np.ndarray]) -> Tensor:
     return torch.from_numpy(chosen.astype(np.complex64 if np.iscomplexobj(chosen) else np.float32))
 
 
+def loudest_part(x: Tensor, most: int) -> Tensor:
+    """Of equal parts of at most so many samples."""
+    return max(x.chunk(-(-len(x) // most)), key=lambda part: part.abs().sum())
+
+
 def in_seconds(samples: float, sample_rate: float) -> float:
     """To three digits, rounded down so that a window still fits its frame."""
     digit = 10.0 ** (math.floor(math.log10(samples / sample_rate)) - 2)
