@@ -5,39 +5,35 @@
 It needs TORCH_HOSST_DATA, and resumes as experiments.py does.
 """
 
-import argparse
 from concurrent.futures import Executor
-from pathlib import Path
 
 import numpy as np
-import yaml
 from scipy import stats
 
 from benchmarks import experiments
 from benchmarks.fitting import Settings
 
-PROTOCOL = yaml.safe_load((Path(__file__).parents[1] / "configs/augmentations.yaml").read_text())
+PROTOCOL = experiments.protocol("augmentations")
 
 
 def chosen(pool: Executor, jobs: list[Settings]) -> tuple[Settings, list[float]]:
     """The job that does best on validation, and its test error from each seed."""
-    trials = list(pool.map(experiments.run, jobs))
-    scores = [[sum(r[key] for r in trial) for key in ("error", "loss")] for trial in trials]
-    best = scores.index(min(scores))
-    return jobs[best], [result["test_error"] for result in trials[best]]
+    best = experiments.best_of(pool, jobs)
+    return best, [result["test_errors"][0] for result in experiments.run(best)]
 
 
-def one_fold(pool: Executor, name: str, fold: int) -> dict[str, list[float]]:
-    shared = experiments.PROTOCOL
-    job = next(j for j, _ in experiments.conditions(name) if j["few"] and j["snr"] is None)
-    front_end = experiments.candidates(shared["tasks"][name], "pooled")[PROTOCOL["window"]]
-    job |= {"front_end": front_end, "fold": fold, "split": "val", "copies": shared["copies"]}
-    job |= {"seeds": PROTOCOL["seeds"][name]}
-    errors = {"none": chosen(pool, [job])[1]}
-    masks = [["SpecAugment", each] for each in shared["augmentations"]["SpecAugment"]]
-    job, errors["SpecAugment"] = chosen(pool, [job | {"augmentation": each} for each in masks])
-    for arm in PROTOCOL["arms"]:
-        _, errors[arm] = chosen(pool, [job | {"warp": [arm, k]} for k in PROTOCOL["strengths"]])
+def one_fold(pool: Executor, name: str, fold: int, others: bool) -> dict[str, list[float]]:
+    job = experiments.candidates(name, "pooled")[PROTOCOL["window"]]
+    job |= {"few": True, "snr": None, "test_snrs": [None], "fold": fold}
+    job |= {key: PROTOCOL[key] for key in ("steps", "copies")} | {"seeds": PROTOCOL["seeds"][name]}
+    errors, masked = {"none": chosen(pool, [job])[1]}, {}
+    kinds = {"SpecAugment": PROTOCOL["SpecAugment"]} | (PROTOCOL["others"] if others else {})
+    for kind, strengths in kinds.items():
+        jobs = [job | {"augmentation": [kind, each]} for each in strengths]
+        masked[kind], errors[kind] = chosen(pool, jobs)
+    for arm in () if others else PROTOCOL["arms"]:
+        jobs = [masked["SpecAugment"] | {"warp": [arm, k]} for k in PROTOCOL["strengths"]]
+        errors[arm] = chosen(pool, jobs)[1]
     return errors
 
 
@@ -49,19 +45,18 @@ def difference(errors: np.ndarray, others: np.ndarray) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tasks", nargs="*", metavar="TASK", help=", ".join(PROTOCOL["folds"]))
-    parser.add_argument("--jobs", type=int, default=2, help="runs at a time, each on one core")
+    parser = experiments.parser_for(__doc__, PROTOCOL["folds"])
+    parser.add_argument("--others", action="store_true", help="the rest, on the first fold")
     arguments = parser.parse_args()
-    if unknown := set(arguments.tasks) - set(PROTOCOL["folds"]):
-        parser.error(f"there is no task {min(unknown)!r}")
-    print("| task | arm | test error | less SpecAugment's | less ours |")
+    rivals = ("SpecAugment", "none" if arguments.others else "ours")
+    print("| task | arm | test error |", *(f"less that of {each} |" for each in rivals))
     with experiments.workers(arguments.jobs) as pool:
         for name in arguments.tasks or PROTOCOL["folds"]:
-            folds = [one_fold(pool, name, fold) for fold in range(PROTOCOL["folds"][name])]
+            count = 1 if arguments.others else PROTOCOL["folds"][name]
+            folds = [one_fold(pool, name, fold, arguments.others) for fold in range(count)]
             errors = {arm: np.array([fold[arm] for fold in folds]) for arm in folds[0]}
             for arm, own in errors.items():
-                cells = [difference(own, errors[other]) for other in ("SpecAugment", "ours")]
+                cells = [difference(own, errors[other]) for other in rivals]
                 print(f"| {name} | {arm} | {own.mean():.3f} |", " | ".join(cells), "|", flush=True)
 
 

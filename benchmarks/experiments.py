@@ -1,19 +1,20 @@
-"""Front ends and augmentations under the protocol of configs/experiments.yaml, as tables.
+"""Front ends on real recordings, under the protocol of configs/experiments.yaml, as a table.
 
     python -m benchmarks.experiments [TASK ...]
 
-It needs TORCH_HOSST_DATA, and takes about an hour on two cores. Results are kept in
+It needs TORCH_HOSST_DATA, and takes about half an hour on two cores. Results are kept in
 runs/experiments, so a stopped run goes on where it was; delete that folder to start afresh.
 """
 
 import argparse
 import hashlib
+import itertools
 import json
 import multiprocessing
 import os
 import statistics
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -23,22 +24,31 @@ import yaml
 from benchmarks.fitting import Settings, fit_and_score
 from torch_hosst.io.outputs import atomic_files
 
-PROTOCOL = yaml.safe_load((Path(__file__).parents[1] / "configs/experiments.yaml").read_text())
+
+def protocol(name: str) -> Settings:
+    return yaml.safe_load((Path(__file__).parents[1] / "configs" / f"{name}.yaml").read_text())
 
 
-def candidates(task: Settings, arm: str) -> list[Settings]:
-    shared = PROTOCOL["arms"][arm] | task["octaves" if arm == "wavelet" else "rows"]
-    return [shared | {"hop_length": task["hop_length"]} | each for each in task[arm]]
+PROTOCOL = protocol("experiments")
 
 
-def conditions(name: str) -> Iterator[tuple[Settings, list[int]]]:
-    """What the jobs of one row of the table share, and the seeds for tuning."""
+def candidates(name: str, arm: str) -> list[Settings]:
+    """The jobs among which an arm chooses, as yet without their noise, seeds and steps."""
     task = PROTOCOL["tasks"][name]
-    own = {key: value for key, value in task.items() if key not in PROTOCOL["arms"]}
-    for size, budget in task.get("sizes", PROTOCOL["sizes"]).items():
-        for snr in task.get("snr", [None, 0]):
-            job = {"task": own | {"name": name}, "few": size == "few", "snr": snr}
-            yield job | {"steps": budget["steps"], "augmentation": None}, budget["tuning_seeds"]
+    rows, windows, hop = task["rows"], task["windows"], task["hop_length"]
+    if arm == "wavelet":
+        rows, windows = task["octaves"], task["wavelet"]
+    elif arm == "stack":
+        halvings = [{"sigma": windows[2]["sigma"] / 2**k} for k in range(4)]
+        windows = [{"stack": windows}, {"stack": halvings}]
+    elif arm == "finer":
+        windows = [{"sigma": rows["n_fft"] / 5 / task["sample_rate"]} | each for each in windows]
+        key = "n_mels" if "n_mels" in rows else "n_fft"
+        rows, hop = rows | {key: 2 * rows[key]}, hop // 2
+    shared = PROTOCOL["arms"][arm] | rows | {"hop_length": hop}
+    widths = PROTOCOL["finer_widths" if arm == "finer" else "widths"]
+    job = {"task": task | {"name": name}, "widths": widths}
+    return [job | {"front_end": shared | each} for each in windows]
 
 
 def run(job: Settings) -> list[dict[str, Any]]:
@@ -51,38 +61,31 @@ def run(job: Settings) -> list[dict[str, Any]]:
     return json.loads(kept.read_text())["results"]
 
 
-def tested(pool: Executor, job: Settings) -> str:
-    final = pool.submit(run, job | {"split": "test", "seeds": PROTOCOL["seeds"]})
-    errors = [result["error"] for result in final.result()]
-    digits = 2 if "unit" in job["task"] else 3
+def best_of(pool: Executor, jobs: list[Settings]) -> Settings:
+    """The job of least validation error, or among equals of least loss."""
+    trials = pool.map(run, jobs)
+    scores = [[sum(r[key] for r in trial) for key in ("error", "loss")] for trial in trials]
+    return jobs[scores.index(min(scores))]
+
+
+def spread(errors: list[float], digits: int = 3) -> str:
     return f"{statistics.mean(errors):.{digits}f} ± {statistics.stdev(errors):.{digits}f}"
 
 
-def tuned(pool: Executor, jobs: list[Settings], seeds: list[int]) -> tuple[Settings, str]:
-    """The job of least validation error, or among equals of least loss; and its test error."""
-    trials = pool.map(run, [job | {"split": "val", "seeds": seeds} for job in jobs])
-    scores = [[sum(r[key] for r in trial) for key in ("error", "loss")] for trial in trials]
-    best = jobs[scores.index(min(scores))]
-    return best, tested(pool, best)
-
-
-def row(pool: Executor, shared: Settings, seeds: list[int], quick: bool) -> tuple[str, str]:
-    """A row of the front ends' table, and perhaps one of the augmentations'."""
-    name, chosen, cells = shared["task"]["name"], {}, {}
-    for arm in ["pooled"] if quick else PROTOCOL["arms"]:
-        jobs = [shared | {"front_end": each} for each in candidates(PROTOCOL["tasks"][name], arm)]
-        chosen[arm], cells[arm] = tuned(pool, jobs, seeds)
+def row(pool: Executor, name: str, snr: float | None) -> str:
+    chosen = {
+        arm: best_of(pool, [j | PROTOCOL["tuning"] | {"snr": snr} for j in candidates(name, arm)])
+        for arm in PROTOCOL["arms"]
+    }
     blended = chosen["pooled"]["front_end"] | PROTOCOL["adaptive"]
-    cells["adaptive"] = tested(pool, shared | {"front_end": blended})
-    noise = "clean" if shared["snr"] is None else f"{shared['snr']} dB"
-    first = [name, "few" if shared["few"] else "full", noise, *cells.values()]
-    if quick or not shared["few"] or shared["snr"] is not None or "modes" not in shared["task"]:
-        return " | ".join(first), ""
-    second, base = [name, cells["pooled"]], chosen["pooled"] | {"copies": PROTOCOL["copies"]}
-    for kind, strengths in PROTOCOL["augmentations"].items():
-        best, cell = tuned(pool, [base | {"augmentation": [kind, s]} for s in strengths], seeds)
-        second.append(f"{cell} ({best['augmentation'][1]})")
-    return " | ".join(first), " | ".join(second)
+    chosen["adaptive"] = chosen["pooled"] | {"front_end": blended}
+    final = {"steps": PROTOCOL["to_the_end"], "seeds": PROTOCOL["seeds"], "test_snrs": [snr]}
+    digits = 2 if "unit" in PROTOCOL["tasks"][name] else 3
+    cells = [
+        spread([result["test_errors"][0] for result in results], digits)
+        for results in pool.map(run, [job | final for job in chosen.values()])
+    ]
+    return " | ".join([name, "clean" if snr is None else f"{snr} dB", *cells])
 
 
 def workers(count: int) -> Executor:
@@ -91,25 +94,25 @@ def workers(count: int) -> Executor:
     return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tasks", nargs="*", metavar="TASK", help=", ".join(PROTOCOL["tasks"]))
+def parser_for(description: str | None, tasks: Collection[str]) -> argparse.ArgumentParser:
+    def task(name: str) -> str:
+        if name not in tasks:
+            raise argparse.ArgumentTypeError(f"there is no task {name!r}")
+        return name
+
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("tasks", nargs="*", type=task, metavar="TASK", help=", ".join(tasks))
     parser.add_argument("--jobs", type=int, default=2, help="runs at a time, each on one core")
-    parser.add_argument("--adaptive", action="store_true", help="only that arm and the pooled one")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.tasks) - set(PROTOCOL["tasks"]):
-        parser.error(f"there is no task {min(unknown)!r}")
-    rows = [each for name in arguments.tasks or PROTOCOL["tasks"] for each in conditions(name)]
-    with workers(arguments.jobs) as pool, ThreadPoolExecutor(2 * arguments.jobs) as waiting:
-        arms = ["pooled"] if arguments.adaptive else PROTOCOL["arms"]
-        print("| task | examples | noise |", " | ".join(arms), "| adaptive |")
-        augmented = []
-        for first, second in waiting.map(lambda each: row(pool, *each, arguments.adaptive), rows):
-            print(f"| {first} |", flush=True)
-            augmented += [f"| {second} |"] * bool(second)
-    if augmented:
-        print("\n| task | none |", " | ".join(PROTOCOL["augmentations"]), "|")
-        print(*augmented, sep="\n")
+    return parser
+
+
+def main() -> None:
+    arguments = parser_for(__doc__, PROTOCOL["tasks"]).parse_args()
+    rows = itertools.product(arguments.tasks or PROTOCOL["tasks"], PROTOCOL["snrs"])
+    with workers(arguments.jobs) as pool, ThreadPoolExecutor(2) as waiting:
+        print("| task | noise |", " | ".join(PROTOCOL["arms"]), "| adaptive |")
+        for cells in waiting.map(lambda each: row(pool, *each), rows):
+            print(f"| {cells} |", flush=True)
 
 
 if __name__ == "__main__":

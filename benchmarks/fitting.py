@@ -1,10 +1,16 @@
 """One front end on one task: the project's network, trained from each seed and scored."""
 
+import copy
+import functools
+import itertools
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 import torchaudio.functional as audio
 from torch import Tensor, nn
+from torch.utils.flop_counter import FlopCounterMode
 from torchaudio.transforms import FrequencyMasking, TimeMasking
 
 from benchmarks.tasks import Examples, examples, few
@@ -14,7 +20,25 @@ from torch_hosst.training.model import Network, parameter_groups, rate_factor
 Settings = dict[str, Any]
 
 
+class Stack(nn.ModuleList):
+    """Several front ends' channels together."""
+
+    gains = None
+
+    def forward(self, x: Tensor, lengths: Tensor) -> Tensor:
+        return torch.cat([layer(x, lengths) for layer in self], 1)
+
+    def weighted(self, features: Tensor) -> Tensor:
+        return features
+
+
 def front_end(task: Settings, settings: Settings) -> Any:
+    """Beside a layer's options there may be a `preset`, a `stack` of windows, or `even_rows`."""
+    settings = dict(settings)
+    if "even_rows" in settings:
+        settings["grid"] = torch.linspace(*settings.pop("even_rows"), dtype=torch.float64)
+    if windows := settings.pop("stack", None):
+        return Stack(front_end(task, settings | window) for window in windows)
     if "preset" in settings:
         options = {key: value for key, value in settings.items() if key != "preset"}
         return getattr(presets, settings["preset"])(task["sample_rate"], **options)
@@ -88,22 +112,25 @@ def _features(draw: Any, some: Examples) -> Tensor:
 
 
 def fit_and_score(job: Settings) -> list[dict[str, Any]]:
-    """A fixed front end's output is computed once. Its gains are then learnt as usual."""
+    """For each seed the error and loss on validation data, and the test errors at `test_snrs`.
+
+    A fixed front end's output is computed once. Its gains are then learnt as usual.
+    """
     torch.set_num_threads(1)
     task, settings, results = job["task"], job["front_end"], []
     layer = front_end(task, settings | {"learn_gains": False})
-    # A job with a fold is scored on the test split too, which its caller must not choose by.
     fold = [job["fold"]] if "fold" in job else []
-    splits = ("train", job["split"], *["test"] * len(fold))
-    train, *scored = (examples(task["name"], split, job["snr"], *fold) for split in splits)
-    inputs = None if job["few"] else _features(layer, train)
-    scored_inputs = [_features(layer, each) for each in scored]
+    train = examples(task["name"], "train", job["snr"], *fold)
+    inputs = None if job.get("few") else _features(layer, train)
+    held_out = [("val", job["snr"]), *(("test", snr) for snr in job.get("test_snrs", ()))]
+    scored = [examples(task["name"], *each, *fold) for each in held_out]
+    scored = [(_features(layer, each), each) for each in scored]
     for seed in job["seeds"]:
         torch.manual_seed(seed)
         some = train
-        if job["few"]:
+        if job.get("few"):
             some, draw = train.take(few(train, task["few"], seed)), layer
-            if job["augmentation"]:
+            if job.get("augmentation"):
                 some = some.take(torch.arange(len(some.waves)).repeat(job["copies"]))
                 some = some.take(torch.randperm(len(some.waves)))
                 draw = augmented(layer, *job["augmentation"], task)
@@ -112,18 +139,34 @@ def fit_and_score(job: Settings) -> list[dict[str, Any]]:
             inputs = _features(draw, some)
         learner = front_end(task, settings)
         torch.manual_seed(seed)
-        predict = _fit(inputs, some, learner, task, job["steps"])
-        own, *others = (_scores(predict, *pair) for pair in zip(scored_inputs, scored, strict=True))
-        gains = [] if learner.gains is None else learner.gains.tolist()
-        results.append({"error": own[0] * task.get("unit", 1), "loss": own[1], "gains": gains})
-        results[-1] |= {"test_error": others[0][0]} if others else {}
+        network = Network(inputs.shape[1], job["widths"], task["bands"], task["outputs"])
+        predict = functools.partial(_predict, network, learner)
+        steps = _fit(network, learner, (inputs, some), scored[0], job["steps"])
+        (error, loss), *tests = (_scores(predict, *each) for each in scored)
+        unit = task.get("unit", 1)
+        results.append(
+            {"error": error * unit, "loss": loss, "test_errors": [each[0] * unit for each in tests]}
+            | {"steps": steps, "multiply_adds": multiply_adds(network, inputs[:1])}
+            | {"gains": [] if learner.gains is None else learner.gains.tolist()}
+        )
     return results
+
+
+def multiply_adds(network: nn.Module, item: Tensor) -> int:
+    """Of the convolutions and linear layers."""
+    with FlopCounterMode(display=False) as counter:
+        network(item)
+    return counter.get_total_flops() // 2
+
+
+def _predict(network: Network, layer: Any, features: Tensor, some: Examples) -> Tensor:
+    return network(layer.weighted(features), some.lengths / some.waves.shape[1])
 
 
 @torch.no_grad()
 def _scores(predict: Any, inputs: Tensor, some: Examples) -> tuple[float, float]:
     """The error and the loss."""
-    batches = torch.arange(len(inputs)).split(256)
+    batches = torch.arange(len(inputs)).split(64)
     out = torch.cat([predict(inputs[at], some.take(at)) for at in batches])
     loss = float(_loss(out, some.targets))
     if some.targets.is_floating_point():
@@ -136,20 +179,42 @@ def _loss(out: Tensor, targets: Tensor) -> Tensor:
     return (nn.functional.l1_loss if is_number else nn.functional.cross_entropy)(out, targets)
 
 
-def _fit(inputs: Tensor, train: Examples, layer: Any, task: Settings, steps: int) -> Any:
-    network = Network(inputs.shape[1], (16, 32, 48), task["bands"], task["outputs"])
-    optimizer = torch.optim.AdamW(parameter_groups(network, layer))
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda at: rate_factor(at, steps))
+def _batches(count: int) -> Iterator[Tensor]:
+    order = torch.empty(0, dtype=torch.long)
+    while True:
+        while len(order) < 32:
+            order = torch.cat([order, torch.randperm(count)])
+        yield order[:32]
+        order = order[32:]
 
-    def predict(features: Tensor, some: Examples) -> Tensor:
-        return network(layer.weighted(features), some.lengths / some.waves.shape[1])
 
-    count = len(inputs)
-    order = torch.cat([torch.randperm(count) for _ in range(-(-32 * steps // count))])
-    for batch in order.split(32)[:steps]:
-        optimizer.zero_grad()
-        _loss(predict(inputs[batch], train.take(batch)), train.targets[batch]).backward()
-        optimizer.step()
-        schedule.step()
-    network.eval()
-    return predict
+def _fit(network: Network, layer: Any, train: Any, val: Any, steps: int | Settings) -> int:
+    """Train for one cycle of so many steps, or `to_the_end`. Returns the steps that it took."""
+    optimizer = torch.optim.AdamW(parameter_groups(network, layer), fused=True)
+    predict, (inputs, some) = functools.partial(_predict, network, layer), train
+    batches, rates = _batches(len(inputs)), [group["lr"] for group in optimizer.param_groups]
+
+    def cycle(length: int) -> int:
+        network.train()
+        for at, batch in zip(range(length), batches, strict=False):
+            for group, rate in zip(optimizer.param_groups, rates, strict=True):
+                group["lr"] = rate * rate_factor(at, length)
+            optimizer.zero_grad()
+            _loss(predict(inputs[batch], some.take(batch)), some.targets[batch]).backward()
+            optimizer.step()
+        network.eval()
+        return length
+
+    if isinstance(steps, int):
+        return cycle(steps)
+    both, best, taken = nn.ModuleList([network, layer]), math.inf, 0
+    for doublings in itertools.count():
+        taken += cycle(steps["first"] * 2**doublings)
+        error = _scores(predict, *val)[0]
+        if error < best:
+            kept = copy.deepcopy(both.state_dict())
+        if not error < (1 - steps["gain"]) * best:
+            break
+        best = error
+    both.load_state_dict(kept)
+    return taken

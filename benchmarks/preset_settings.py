@@ -8,10 +8,14 @@ It needs TORCH_HOSST_DATA, takes about a quarter of an hour on two cores, and re
 import statistics
 import sys
 
-from benchmarks.experiments import conditions, run, workers
+from benchmarks.experiments import candidates, run, workers
 
 SIGMAS = {"speech": (0.008, 0.012, 0.016), "harmonic": (0.008, 0.016, 0.024)}
 PRESETS = {"digits": "speech", "tones": "speech", "finch": "harmonic", "pulse": "biosignal"}
+CONDITIONS = (
+    {"few": False, "snr": 0, "steps": 240, "seeds": [0, 6]},
+    {"few": True, "snr": None, "steps": 120, "seeds": [0, 6, 7]},
+)
 
 
 def variants(preset: str) -> dict[str, dict[str, object]]:
@@ -23,11 +27,8 @@ def variants(preset: str) -> dict[str, dict[str, object]]:
 if __name__ == "__main__":
     with workers(2) as pool:
         for task in sys.argv[1:] or PRESETS:
-            for job, _ in conditions(task):
-                if job["few"] != (job["snr"] is None):
-                    continue
-                named = variants(PRESETS[task])
-                job |= {"split": "val", "seeds": [0, 6, 7][: 3 if job["few"] else 2]}
+            for condition in CONDITIONS:
+                job, named = candidates(task, "pooled")[0] | condition, variants(PRESETS[task])
                 jobs = [job | {"front_end": {"preset": PRESETS[task]} | v} for v in named.values()]
                 errors = [statistics.mean(r["error"] for r in each) for each in pool.map(run, jobs)]
                 cells = ", ".join(f"{k}: {e:.3f}" for k, e in zip(named, errors, strict=True))

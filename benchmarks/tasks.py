@@ -8,7 +8,7 @@ import io
 import os
 import tarfile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import soundfile
@@ -16,7 +16,7 @@ import torch
 from scipy.signal import resample_poly
 from torch import Tensor
 
-from torch_hosst.training import GeneratedSignals
+from torch_hosst.training import GeneratedSignals, RadarWaveforms
 
 SPLITS = ("train", "val", "test")
 
@@ -130,30 +130,43 @@ def breathing() -> dict[str, Examples]:
     return _rates("breathing", 48, 20, 18.0)
 
 
-def vibrato() -> dict[str, Examples]:
+def _generated(data: Any) -> dict[str, Examples]:
     found = {}
     for name in SPLITS:
-        waves, targets = map(
-            torch.stack, zip(*GeneratedSignals(snr=200).examples(name), strict=True)
-        )
+        waves, targets = map(torch.stack, zip(*data.examples(name), strict=True))
         found[name] = Examples(waves, torch.full((len(waves),), waves.shape[1]), targets)
     return found
 
 
+def vibrato() -> dict[str, Examples]:
+    return _generated(GeneratedSignals(snr=200, train_size=8192))
+
+
+def radar() -> dict[str, Examples]:
+    return _generated(RadarWaveforms(snr=(200, 200)))
+
+
 @functools.lru_cache(2)
 def _clean(task: str, *fold: int) -> dict[str, Examples]:
-    return {f.__name__: f for f in (digits, tones, finch, pulse, breathing, vibrato)}[task](*fold)
+    tasks = (digits, tones, finch, pulse, breathing, vibrato, radar)
+    return {f.__name__: f for f in tasks}[task](*fold)
 
 
-def examples(task: str, split: str, snr: float | None, *fold: int) -> Examples:
-    """With white noise at `snr` dB over each example's length: the same noise in every run."""
+def examples(task: str, split: str, snr: Any, *fold: int) -> Examples:
+    """With white noise at `snr` dB over each example's length: the same noise in every run.
+
+    None adds no noise, and from a list each example draws one entry.
+    """
     clean = _clean(task, *fold)[split]
     if snr is None:
         return clean
     generator = torch.Generator().manual_seed(100 + SPLITS.index(split))
-    noise = torch.randn(clean.waves.shape, generator=generator)
+    noise = torch.randn(clean.waves.shape, generator=generator, dtype=clean.waves.dtype)
     noise *= torch.arange(noise.shape[1]) < clean.lengths[:, None]
     size = clean.waves.norm(dim=1, keepdim=True) / noise.norm(dim=1, keepdim=True)
+    if isinstance(snr, list):
+        levels = torch.tensor([torch.inf if each is None else float(each) for each in snr])
+        snr = levels[torch.randint(len(snr), size.shape, generator=generator)]
     return clean._replace(waves=clean.waves + noise * size * 10 ** (-snr / 20))
 
 

@@ -1,6 +1,6 @@
 # What stretching and shifting are worth in training:  python -m benchmarks.augmentations [TASK ...]
 #
-# Tasks, network and budget are those of experiments.yaml with few, clean examples. The front end is
+# The tasks and network are those of experiments.yaml, with few, clean examples. The front end is
 # its pooled arm with the task's second window. Who is held out rotates from fold to fold, and a
 # seed draws the training examples and the first weights, which all arms share.
 #
@@ -10,8 +10,19 @@
 seeds: {digits: [1, 2, 3, 4], tones: [1, 2, 3, 4, 5], finch: [1, 2, 3, 4]}
 folds: {digits: 6, tones: 2, finch: 3}
 window: 1
+steps: 120
+copies: 8  # draws of each example
+SpecAugment: [0.1, 0.2, 0.35]  # the widest masks, as shares of the rows and of the frames
 
 # A strength of k shifts by up to k semitones each way, and stretches by up to 2^(k / 6).
 # Speed perturbation resamples by up to the same k semitones.
 strengths: [1, 2, 4]
 arms: [speed, torchaudio, ours]
+
+# With --others: the rest of the augmentations, on the first fold, each with its strengths.
+others:
+  WarpFrequency: [1.03, 1.1, 1.25]  # the largest factor; with Jitter
+  ShiftHarmonics: [1.03, 1.1, 1.25]
+  ModeGain: [3, 6, 12]  # dB each way
+  ResidualGain: [3, 6, 12]
+  MixModes: [-18, -9, 0]  # the highest level in dB

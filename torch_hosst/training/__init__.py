@@ -10,6 +10,7 @@ from torch_hosst.training.generated import GeneratedSignals  # noqa: E402
 from torch_hosst.training.model import Model  # noqa: E402
 from torch_hosst.training.pitch.data import PitchExamples  # noqa: E402
 from torch_hosst.training.pitch.model import PitchModel  # noqa: E402
+from torch_hosst.training.radar import RadarWaveforms  # noqa: E402
 
 __all__ = [
     "AudioFolder",
@@ -17,5 +18,6 @@ __all__ = [
     "Model",
     "PitchExamples",
     "PitchModel",
+    "RadarWaveforms",
     "TorchaudioFrontEnd",
 ]

@@ -13,7 +13,23 @@ LENGTH = 1536
 _SEEDS = {"train": 1, "val": 2, "test": 3}
 
 
-class GeneratedSignals(Splits):
+class Generated(Splits):
+    """Examples that a subclass draws, from a seed for each split."""
+
+    def __init__(self, sizes: tuple[int, int, int], batch_size: int, num_workers: int) -> None:
+        super().__init__(batch_size, num_workers)
+        self.sizes = dict(zip(_SEEDS, sizes, strict=True))
+        for split, size in self.sizes.items():
+            _checks.whole_number(f"{split}_size", size, 1)
+
+    def draw(self, count: int, generator: torch.Generator) -> list[Example]:
+        raise NotImplementedError
+
+    def examples(self, split: str) -> list[Example]:
+        return self.draw(self.sizes[split], torch.Generator().manual_seed(_SEEDS[split]))
+
+
+class GeneratedSignals(Generated):
     """A tone with fast vibrato, beside a steady one, in noise. The target is the vibrato's depth.
 
     Each signal is 192 ms at 8 kHz. The carrier lies at 1 to 3 kHz and swings by 0 to 50 Hz, 15 to
@@ -37,17 +53,12 @@ class GeneratedSignals(Splits):
         batch_size: int = 32,
         num_workers: int = 0,
     ) -> None:
-        super().__init__(batch_size, num_workers)
-        self.sample_rate = SAMPLE_RATE
-        self.snr, self.sizes = snr, {"train": train_size, "val": val_size, "test": test_size}
-        for split, size in self.sizes.items():
-            _checks.whole_number(f"{split}_size", size, 1)
+        super().__init__((train_size, val_size, test_size), batch_size, num_workers)
+        self.sample_rate, self.snr = SAMPLE_RATE, snr
 
-    def examples(self, split: str) -> list[Example]:
-        generator = torch.Generator().manual_seed(_SEEDS[split])
-
+    def draw(self, count: int, generator: torch.Generator) -> list[Example]:
         def draw(low: float, high: float) -> torch.Tensor:
-            return low + (high - low) * torch.rand(self.sizes[split], 1, generator=generator)
+            return low + (high - low) * torch.rand(count, 1, generator=generator)
 
         t = torch.arange(LENGTH) / SAMPLE_RATE
         target, rate = draw(-1, 1), draw(15, 45)

@@ -56,7 +56,8 @@ class Network(nn.Module):
 
     def in_bands(self, features: Tensor, frames: Tensor | None = None) -> Tensor:
         """With `frames`, `(batch,)`, each item is as if it ended there, and zeros follow."""
-        hidden = features.contiguous(memory_format=torch.channels_last)
+        # Without a copy one channel counts as both layouts, and pooling takes the slow one.
+        hidden = features.clone(memory_format=torch.channels_last)
         for at in range(0, len(self.body), 4):
             convolution, pooling, *rest = (self.body[at + k] for k in range(4))
             hidden = pooling(mask_padding(convolution(hidden), frames, -torch.inf))
