@@ -15,7 +15,8 @@ from torchaudio.transforms import FrequencyMasking, TimeMasking
 
 from benchmarks.tasks import Examples, examples, few
 from torch_hosst import FSSTN, FSSTFeatures, WSSTFeatures, augment, presets
-from torch_hosst.training.model import Network, parameter_groups, rate_factor
+from torch_hosst.training.model import parameter_groups, rate_factor
+from torch_hosst.training.network import Network
 
 Settings = dict[str, Any]
 

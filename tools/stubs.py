@@ -27,7 +27,7 @@ _CHOICES: dict[str, Iterable[str]] = {
     "window": WINDOW_NAMES,
     "TorchaudioFrontEnd.window": ("hann", "gaussian"),
     "wavelet": WAVELET_NAMES,
-    "floor": ("noise",),
+    "floor": ("noise", "running"),
     "sigma": ("adaptive",),
     "normalized": ("window", "frame_length"),
     "norm": ("slaney",),

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_hosst.augment.draws import Random
 from torch_hosst.functional import Modulation, PooledModulation
 from torch_hosst.functional.lengths import mask_padding
 
@@ -52,7 +53,7 @@ class Compose(nn.Sequential):
         return x, lengths
 
 
-def _lengths_name(module: nn.Module) -> str | None:
+def lengths_name(module: nn.Module) -> str | None:
     forward = getattr(module, "_orig_mod", module).forward  # through torch.compile
     others = [
         p for p in inspect.signature(forward).parameters.values() if "VAR" not in p.kind.name
@@ -71,7 +72,7 @@ def _lengths_name(module: nn.Module) -> str | None:
 
 def carried(module: nn.Module, x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
     """One step of `Compose`."""
-    name = _lengths_name(module)
+    name = lengths_name(module)
     return followed(module, x, module(x, **{name: lengths} if name else {}), lengths)
 
 
@@ -105,3 +106,11 @@ def _new_lengths(module: Any, lengths: Tensor, before: int, after: int) -> Tenso
             margin = part.pad + part.n_fft // 2 * part.center
             return (1 + (lengths + 2 * margin - part.n_fft) // part.hop_length).clamp(0, after)
     return (lengths * after + before - 1) // before
+
+
+def bare_layer(front_end: Any) -> Any:
+    """Without the augmentations, which do nothing in `eval()`."""
+    if isinstance(front_end, Compose):
+        parts = [m for m in front_end if hasattr(m, "layer") or not isinstance(m, Random)]
+        return bare_layer(parts[0]) if len(parts) == 1 else front_end
+    return front_end.layer if isinstance(front_end, Random) else front_end

@@ -9,13 +9,14 @@ from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst._signatures import option
-from torch_hosst.features.floor import checked_floor, compressed, noise_floor
+from torch_hosst.features.floor import RunningFloor, checked_floor, compressed, noise_floor
+from torch_hosst.features.running import RunningFrames, frame_peaks
 from torch_hosst.functional.levels import unit_peak
 from torch_hosst.functional.statement.coefficient import Plane
 from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.layers.analysis import Analysis, Variation
 from torch_hosst.layers.options import Fused
-from torch_hosst.layers.stream import FrameRange
+from torch_hosst.layers.stream import FrameRange, FrameSource
 
 CHANNELS = ("spectrogram", "squeezed", "offset", "chirp")
 _SPECTROGRAM = Plane("energy", 0)
@@ -55,7 +56,11 @@ class ChannelOptions(Fused):
     gradient: str = "stable"
     floor: float | str = option(1e-8, checked_floor)
     """The energy below which channels fade to zero; a tone of amplitude 1 has about 0.1. "noise"
-    sets it for each item, just above that item's noise, and so ignores loudness."""
+    sets it for each item, just above that item's noise, and so ignores loudness. "running" does the
+    same for each frame from the frames before it, so the layer can stream."""
+    link_channels: bool = False
+    """Take the input as `(..., channels, time)`, and give an item's channels one floor, so that
+    their levels relative to each other survive. A floor that is a number always keeps them."""
     learn_gains: bool = False
     """Multiply each channel by a parameter. All but the spectrogram's start at zero, so a network
     takes up the others only as far as they help it."""
@@ -66,7 +71,7 @@ class ChannelOptions(Fused):
             raise ValueError("the channel 'coherence' needs estimator='pooled'")
         if self.learn_gains and _SPECTROGRAM not in wanted:
             raise ValueError("learn_gains starts from the channel 'spectrogram', so list that too")
-        weighted = self.floor == "noise" or any(plane.kind != "energy" for plane in wanted)
+        weighted = isinstance(self.floor, str) or any(plane.kind != "energy" for plane in wanted)
         own = [plane for plane in wanted if plane.kind != _ALONG_TIME]
         return tuple(dict.fromkeys([*own, _SPECTROGRAM] if weighted else own))
 
@@ -124,23 +129,43 @@ class Channels(Analysis):
     def _each(self, planes: Tensor) -> Tensor:
         return planes.unflatten(-1, (len(self.spec.planes) + len(self.impulses), -1))
 
+    def links(self, x: Tensor) -> bool:
+        return self.link_channels and x.ndim > 1
+
     def check_streams(self) -> None:
         if self.floor == "noise":
-            raise ValueError("floor='noise' needs the whole item, so cannot stream; give a number")
+            raise ValueError(
+                "floor='noise' needs the whole item, so cannot stream; train and stream with "
+                "floor='running', or give a number"
+            )
+
+    def frame_source(self) -> FrameSource:
+        return RunningFrames(self) if self.floor == "running" else super().frame_source()
 
     def analyse(self, x: Tensor, lengths: Tensor | None, variation: Variation | None) -> Tensor:
-        if self.floor != "noise":
+        if not isinstance(self.floor, str):
             return super().analyse(x, lengths, variation)
         x, lengths = self.checked_input(x, lengths)
-        planes = self.planes_of(unit_peak(x, lengths), self.spec, lengths, variation)
-        return self.finish(self.without_padding(planes.mT, lengths).mT)
+        is_linked = self.links(x)
+        if is_linked and x.ndim == 2 and lengths is not None and len(lengths) > 1:
+            raise ValueError(
+                f"with link_channels, shape {tuple(x.shape)} is the channels of one item, and "
+                "lengths is for several; give (batch, channels, time)"
+            )
+        x = unit_peak(x, lengths, is_linked)
+        planes = self.planes_of(x, self.spec, lengths, variation)
+        planes = self.without_padding(planes.mT, lengths).mT
+        if self.floor == "noise":
+            return self.finish(planes, noise_floor(self.energy(planes), is_linked))
+        peaks = frame_peaks(self.framing.pad(x.detach(), lengths), self.framing, is_linked)
+        return self.finish(planes, RunningFloor(is_linked)(self.energy(planes), peaks))
 
     def energy(self, planes: Tensor) -> Tensor:
         """The plane by which the others are weighed, and the floor is measured."""
         return self._each(planes)[..., self.weights, :]
 
     def finish(self, planes: Tensor, floor: Any = None) -> Tensor:
-        """`floor` is that of the whole item, if `planes` is only a part of it."""
+        """`floor` is what has been measured, unless the layer's is a number."""
         sums = self._each(planes).unbind(-2)
         energy, is_adaptive = sums[self.weights], isinstance(self.floor, str)
         if floor is None:
@@ -160,4 +185,5 @@ class Channels(Analysis):
 
     def extra_repr(self) -> str:
         gains = ", learn_gains=True" * (self.gains is not None)
+        gains += ", link_channels=True" * self.link_channels
         return f"channels={list(self.channels)}, floor={self.floor}{gains}, {super().extra_repr()}"

@@ -61,3 +61,4 @@ class FSSTFeatures(Channels, FourierAnalysis):
         if options.n_mels is not None:
             self.use_mel_rows()
         self.set_channels(options.channels, options.order, options.floor, options.learn_gains)
+        self.link_channels = options.link_channels

@@ -37,3 +37,4 @@ class WSSTFeatures(Channels, WaveletAnalysis):
     def __init__(self, options: _Options) -> None:
         super().__init__(options.planes(), options)
         self.set_channels(options.channels, options.order, options.floor, options.learn_gains)
+        self.link_channels = options.link_channels

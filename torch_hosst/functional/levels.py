@@ -1,19 +1,30 @@
 """Keeping a waveform of any loudness within what float32 can square, and marking bad values."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torch_hosst.functional.lengths import mask_padding
 
 
-def peak_gain(x: Tensor, lengths: Tensor | None) -> Tensor:
+def magnitudes(x: Tensor) -> Tensor:
+    """With no gradient, and zero where `x` is not finite."""
+    return x.detach().abs().nan_to_num(0, 0)
+
+
+def peak_of(x: Tensor, lengths: Tensor | None, is_linked: bool = False) -> Tensor:
+    """Of each signal, or if `is_linked` of all the channels of `(..., channels, time)`."""
+    return mask_padding(magnitudes(x), lengths).amax((-2, -1) if is_linked else -1, keepdim=True)
+
+
+def peak_gain(x: Tensor, lengths: Tensor | None, is_linked: bool = False) -> Tensor:
     """A power of two for each item, under which its energy neither underflows nor overflows."""
-    size = mask_padding(x.detach().abs().nan_to_num(0, 0), lengths)
-    return unit_gain(size.amax(-1, keepdim=True))
+    return unit_gain(peak_of(x, lengths, is_linked))
 
 
-def unit_peak(x: Tensor, lengths: Tensor | None) -> Tensor:
-    return x * peak_gain(x, lengths)
+def unit_peak(x: Tensor, lengths: Tensor | None, is_linked: bool = False) -> Tensor:
+    return x * peak_gain(x, lengths, is_linked)
 
 
 def unit_gain(peak: Tensor) -> Tensor:
@@ -23,3 +34,16 @@ def unit_gain(peak: Tensor) -> Tensor:
 def nan_where(x: Tensor, is_bad: Tensor) -> Tensor:
     """By dividing 0 by 0, since torch 2.8 cannot save a program that holds a NaN."""
     return x.where(~is_bad, x.new_zeros(()) / x.new_zeros(()))
+
+
+def recent(values: Tensor, combine: Callable[[Tensor, Tensor], Tensor], count: int) -> Tensor:
+    """The last `count` frames of `(..., frames, rows)` combined, with zeros before the first.
+
+    The reach doubles at each step. A `count` that is no power of two takes some frames twice.
+    """
+    reach = 1
+    while reach < count:
+        step = min(reach, count - reach)
+        values = combine(values, torch.nn.functional.pad(values, (0, 0, step, 0))[..., :-step, :])
+        reach += step
+    return values

@@ -20,6 +20,10 @@ _ZERO = Origin()
 _AS_THEY_ARE = "--ignore-times with --sample-rate"
 
 
+class NoRateError(ValueError):
+    """The file says nothing of its sample rate."""
+
+
 class Stated(NamedTuple):
     """A rate that a file gives.
 
@@ -82,7 +86,7 @@ def settle(
         return _from_times(times, rate, options)
     if rate is None:
         said = " but ".join(f"{claim.source} gives {claim.rate:g} Hz" for claim in stated)
-        raise ValueError(
+        raise (ValueError if stated else NoRateError)(
             f"{said or 'no sample rate and no times to take it from'}; give --sample-rate"
         )
     if agreed and same_rate(rate, agreed.rate):

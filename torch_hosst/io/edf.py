@@ -113,7 +113,7 @@ def read_edf(path: Path, options: ReadOptions) -> Source:
         )
         for s in file.signals
     ]
-    clock, pieces, chosen = line_up(tracks, options, origin)
+    clock, pieces, chosen, names = line_up(tracks, options, origin)
     signals = [file.signals[track] for track, _ in chosen]
 
     def write(target: Path, values: np.ndarray) -> None:
@@ -140,7 +140,7 @@ def read_edf(path: Path, options: ReadOptions) -> Source:
         except ValueError as error:
             raise UnwritableError(f"EDF cannot hold these samples ({error})") from error
 
-    return Source(clock, pieces, write, notes=notes)
+    return Source(clock, pieces, write, notes=notes, names=names)
 
 
 def _ascii(text: str) -> str:

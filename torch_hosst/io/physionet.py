@@ -129,7 +129,7 @@ def read_wfdb(path: Path, options: ReadOptions) -> Source:
 
     date, time = header.base_date or datetime.date(1970, 1, 1), header.base_time or datetime.time()
     tracks = [described(label, each, places) for (label, _, each), places in signals.items()]
-    clock, pieces, chosen = line_up(
+    clock, pieces, chosen, names = line_up(
         tracks, options, Origin.of(datetime.datetime.combine(date, time)), begins=0
     )
     units = dict.fromkeys(list(signals.values())[track][0][-1] for track, _ in chosen)
@@ -138,5 +138,6 @@ def read_wfdb(path: Path, options: ReadOptions) -> Source:
         pieces,
         npz_writer(clock),
         suffix=".npz",
+        names=names,
         notes=[f"its values are in {', '.join(units)}"],
     )

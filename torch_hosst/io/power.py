@@ -53,4 +53,5 @@ def read_comtrade(path: Path, options: ReadOptions) -> Source:
         c.uu + ", on the secondary side" * (c.pors.upper() == "S") for c in channels
     )
     notes.append(f"its values are in {'; '.join(units)}")
-    return Source(clock, lambda: [samples], npz_writer(clock), suffix=".npz", notes=notes)
+    names = [each.name for each in channels]
+    return Source(clock, lambda: [samples], npz_writer(clock), ".npz", notes=notes, names=names)

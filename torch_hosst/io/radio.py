@@ -97,7 +97,7 @@ def read_sigmf(path: Path, options: ReadOptions) -> Source:
                 yield file.read_samples(first, last - first).reshape(last - first, -1).T[channels]
 
     track = Track([[""]] * file.num_channels, rate, lambda: stretches, read)
-    clock, pieces, _ = line_up([track], options, origin)
+    clock, pieces, *_ = line_up([track], options, origin)
     begun = [c for c in captures if c.get("core:sample_start", 0) <= clock.rows.start] or [{}]
     centre = next((c["core:frequency"] for c in begun[::-1] if "core:frequency" in c), None)
     notes = [f"frequencies count from the centre frequency, {centre:.12g} Hz"] if centre else []

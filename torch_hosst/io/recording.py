@@ -75,6 +75,7 @@ class Recording:
         is_sound: it came from an audio file.
         notes: what was assumed, overruled or filled in on the way, for the user to read.
         date: of sample 0, if the file has dates. One that names no zone is called UTC.
+        names: of the channels; empty unless the file names them all.
     """
 
     sample_rate: float
@@ -88,6 +89,7 @@ class Recording:
     is_sound: bool = False
     notes: tuple[str, ...] = ()
     date: datetime.datetime | None = None
+    names: tuple[str, ...] = ()
 
     @staticmethod
     def in_memory(

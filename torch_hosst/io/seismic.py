@@ -101,7 +101,9 @@ def read_miniseed(path: Path, options: ReadOptions) -> Source:
         )
 
     tracks = [described(*group) for group in groups]
-    clock, pieces, chosen = line_up(tracks, options, Origin.since_1970(first / 1e9), begins=0)
+    clock, pieces, chosen, names = line_up(
+        tracks, options, Origin.since_1970(first / 1e9), begins=0
+    )
     rates = sorted({each.samprate for track, _ in chosen for each in groups[track][1]})
     measured = f"its measured rates, {rates[0]:.9g} to {rates[-1]:.9g} Hz, were taken as one"
     notes = [measured] * (len(rates) > 1)
@@ -128,7 +130,12 @@ def read_miniseed(path: Path, options: ReadOptions) -> Source:
             raise UnwritableError(f"miniSEED cannot hold these samples ({error})") from error
 
     return Source(
-        clock, pieces, write, notes=notes, where=lambda row: f"a gap or overlap at sample {row + 1}"
+        clock,
+        pieces,
+        write,
+        notes=notes,
+        names=names,
+        where=lambda row: f"a gap or overlap at sample {row + 1}",
     )
 
 
@@ -146,7 +153,7 @@ def read_sac(path: Path, options: ReadOptions) -> Source:
         lambda: [Stretch(0, stats.npts)],
         lambda rows, _: [trace.data[None, rows].astype(np.float64)],
     )
-    clock, pieces, _ = line_up([track], options, Origin.since_1970(stats.starttime.timestamp))
+    clock, pieces, *_ = line_up([track], options, Origin.since_1970(stats.starttime.timestamp))
 
     def write(target: Path, values: np.ndarray) -> None:
         header = {name: stats[name] for name in ("network", "station", "location", "channel")}

@@ -23,7 +23,7 @@ class Source:
         clock: from `settle`.
         pieces: yields the rows `clock.rows` of the chosen channels, as floats `(channels, time)`.
             NaN marks a missing value.
-        write, suffix, is_sound, notes: as in `Recording`.
+        write, suffix, is_sound, notes, names: as in `Recording`.
         where: names a row of the file, for a message.
     """
 
@@ -34,6 +34,7 @@ class Source:
     is_sound: bool = False
     notes: Sequence[str] = ()
     where: Callable[[int], str] = lambda row: f"sample {row + 1}"
+    names: Sequence[str | None] = ()
 
 
 @contextlib.contextmanager
@@ -110,7 +111,7 @@ def _mended(samples: np.ndarray, clock: Clock) -> np.ndarray:
     return np.stack([_filled(channel, times, at) for channel in samples])
 
 
-def _as_iq(recording: Recording) -> Recording:
+def as_iq(recording: Recording) -> Recording:
     if recording.dtype.kind == "c":
         return recording
     if recording.channels != 2:
@@ -118,6 +119,7 @@ def _as_iq(recording: Recording) -> Recording:
     return dataclasses.replace(
         recording,
         channels=1,
+        names=(),
         dtype=np.result_type(recording.dtype, np.complex64),
         blocks=lambda size: (block[:1] + 1j * block[1:] for block in recording.blocks(size)),
         write=lambda target, z: recording.write(target, np.concatenate([z.real, z.imag])),
@@ -165,5 +167,6 @@ def as_recording(source: Source, options: ReadOptions) -> Recording:
         suffix=source.suffix,
         is_sound=source.is_sound,
         notes=tuple(notes),
+        names=tuple(map(str, source.names)) if all(source.names) else (),
     )
-    return _as_iq(recording) if options.iq else recording
+    return as_iq(recording) if options.iq else recording

@@ -174,5 +174,6 @@ def read_tdms(path: Path, options: ReadOptions) -> Source:
         clock,
         lambda: [samples],
         write,
+        names=[channel.name for channel in chosen],
         notes=[f"npTDMS warns: {each}" for each in dict.fromkeys(said)],
     )

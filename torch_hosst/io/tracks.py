@@ -47,6 +47,7 @@ class Lined(NamedTuple):
     clock: Clock
     pieces: Callable[[], Iterable[np.ndarray]]
     chosen: list[tuple[int, int]]
+    names: list[str]
 
 
 def _choose(tracks: Sequence[Track], options: ReadOptions) -> list[tuple[int, int]]:
@@ -194,4 +195,5 @@ def line_up(
             [_placed(*pick, own, wanted) for pick, own in zip(picks, places, strict=True)]
         )
 
-    return Lined(clock._replace(notes=(*notes, *clock.notes)), pieces, chosen)
+    names = [next(iter(tracks[t].titles[c]), "") for t, c in chosen]
+    return Lined(clock._replace(notes=(*notes, *clock.notes)), pieces, chosen, names)

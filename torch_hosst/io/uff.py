@@ -57,7 +57,7 @@ def read_uff(path: Path, options: ReadOptions) -> Source:
         sets = [file.read_sets(int(k)) for k in np.flatnonzero(file.get_set_types() == 58)]
     if not (sets := list(filter(_is_time_response, sets))):
         raise ValueError("it holds no whole time response; spectra and geometry are not read")
-    clock, pieces, chosen = line_up(list(map(_described, sets)), options, Origin())
+    clock, pieces, chosen, names = line_up(list(map(_described, sets)), options, Origin())
     units = dict.fromkeys(sets[track]["ordinate_axis_units_lab"] for track, _ in chosen)
     notes = [f"its values are in {', '.join(units)}"] * any(u not in ("", "NONE") for u in units)
-    return Source(clock, pieces, npz_writer(clock), suffix=".npz", notes=notes)
+    return Source(clock, pieces, npz_writer(clock), suffix=".npz", notes=notes, names=names)

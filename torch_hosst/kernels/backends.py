@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 
+from torch_hosst.functional.onnx import is_for_onnx
 from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels import plain
 
@@ -46,6 +47,8 @@ def choose(backend: str, device: torch.device) -> str:
     """The back end for tensors on `device`. One asked for by name is never replaced."""
     native = _BY_DEVICE.get(device.type)
     if backend == "auto":
+        if is_for_onnx():
+            return "torch"  # ONNX has no such operator as ours.
         return native if native is not None and _usable[native] else "torch"
     if backend in ("torch", native) or device.type == "meta":
         return backend

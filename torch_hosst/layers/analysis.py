@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch_hosst import _checks
 from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.lengths import mask_padding
+from torch_hosst.functional.onnx import with_small_terms
 from torch_hosst.functional.statement.coefficient import KINDS
 from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels import pad_or_defer, run_planes
@@ -87,6 +88,7 @@ class Analysis(Framed):
     nodes: Constant
     fine: FineRows | None = None
     context = 0
+    link_channels = False
 
     def __init__(self, backend: str) -> None:
         super().__init__()
@@ -115,7 +117,7 @@ class Analysis(Framed):
         With `lengths`, the valid samples of each item in a padded batch, every item comes out as
         it would alone, followed by frames of zeros.
         """
-        return self.analyse(x, lengths, None)
+        return with_small_terms(self.analyse, x, lengths, None)
 
     def analyse(self, x: Tensor, lengths: Tensor | None, variation: Variation | None) -> Tensor:
         """`forward`, with the settings varied for this call."""
@@ -171,7 +173,7 @@ class Analysis(Framed):
         return self.spec.columns // self.spec.rows.count * len(self.axis.original)
 
     def check_streams(self) -> None:
-        """Raise if a frame depends on samples outside it."""
+        """Raise if a frame depends on samples that come long after it."""
 
     def frame_source(self) -> FrameSource:
         self.check_streams()
@@ -206,7 +208,7 @@ class Analysis(Framed):
             fine = fine.suited_to(spec, (variation or Variation()).bounds)
             spec = fine.paged
         if span is not None:
-            x = x.narrow(-1, span.lead, (span.count - 1) * self.hop_length + self.framing.n_fft)
+            x = span.within(x, self.framing)
         if not is_padded:
             x, spec = pad_or_defer(x, lengths, spec, self.backend)
         *batch, samples = x.shape

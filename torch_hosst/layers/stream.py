@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_hosst.functional.banks.framing import Framing
+
 if TYPE_CHECKING:
     from torch_hosst.layers.analysis import Analysis
 
@@ -15,6 +17,10 @@ class FrameRange(NamedTuple):
     lead: int
     first: int
     count: int  # type: ignore[assignment]
+
+    def within(self, x: Tensor, framing: Framing) -> Tensor:
+        """The samples of these frames."""
+        return x.narrow(-1, self.lead, (self.count - 1) * framing.hop_length + framing.n_fft)
 
 
 class FrameSource:
@@ -78,10 +84,13 @@ class LayerFrames(FrameSource):
         if low < self.context or low + size + self.context > x.shape[-1]:
             x, low = framing.pad(x), low + framing.margin
         span = FrameRange(min(low, self.context), first, stop - first)
-        x = x[..., low - span.lead : low + size + self.context]
+        return self.output(x[..., low - span.lead : low + size + self.context], span)
+
+    def output(self, x: Tensor, span: FrameRange) -> Tensor:
+        """Frames come in order, from a padded piece that holds their context."""
         if self.raw:
-            return layer.planes_of(x, layer.spec, is_padded=True, span=span).mT
-        return layer.output_of(x, is_padded=True, span=span)
+            return self.layer.planes_of(x, self.layer.spec, is_padded=True, span=span).mT
+        return self.layer.output_of(x, is_padded=True, span=span)
 
 
 class Stream:

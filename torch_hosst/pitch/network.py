@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, conv1d, conv2d, interpolate, linear
 
+from torch_hosst.functional.onnx import is_for_onnx
 from torch_hosst.layers.constant import Constant
 from torch_hosst.pitch.rows import LOWEST, ROWS, VOICES, row_frequencies
 
@@ -106,7 +107,7 @@ class PitchNetwork(nn.Module):
                 hidden = hidden.baddbmm_(values.mT, weight.expand(found.shape[0], -1, -1))
             return hidden.relu_().unflatten(0, (items, -1))
 
-        if not rows.is_cpu:
+        if not rows.is_cpu or is_for_onnx():
             return read(slice(None), slice(ROWS)).permute(0, 3, 1, 2)
         parts = [read(slice(_FEW * k, _FEW * (k + 1)), band) for k, band in enumerate(self.bands)]
         return torch.cat(parts, 1).permute(0, 3, 1, 2)

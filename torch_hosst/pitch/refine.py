@@ -15,6 +15,7 @@ from torch.nn.functional import linear
 from torch_hosst.functional.banks.windows import ROOT_2PI, window_family
 from torch_hosst.functional.devices import in_full, on_device
 from torch_hosst.functional.estimators import hankel
+from torch_hosst.functional.onnx import for_fft
 from torch_hosst.functional.statement.pairs import Complex
 from torch_hosst.layers.constant import Constant
 from torch_hosst.pitch.network import Weights
@@ -65,7 +66,7 @@ class Refiner(nn.Module):
 
     def _bank(self, frames: Tensor, bins: Tensor) -> list[Complex]:
         """The STFTs with windows u^k g, each `(..., harmonics, sigmas)`."""
-        spectrum = torch.view_as_real(torch.fft.rfft(frames))
+        spectrum = torch.view_as_real(torch.fft.rfft(for_fft(frames, self.size))).to(frames.dtype)
         near = (bins[..., None] + torch.arange(-_TAPS, _TAPS + 1, device=bins.device)).flatten(-2)
         real, imag = (spectrum[..., part].gather(-1, near.abs()) for part in (0, 1))
         read = torch.stack([real, imag * near.sign()], -1).view(*bins.shape, -1)

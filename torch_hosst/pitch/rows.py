@@ -3,11 +3,10 @@
 Windows are set in seconds and rows in Hz, so every sample rate gives the same picture.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor, nn
 
+from torch_hosst.functional.levels import recent
 from torch_hosst.functional.statement.coefficient import Plane
 from torch_hosst.layers.fourier import FourierAnalysis
 from torch_hosst.layers.options import Fourier
@@ -41,14 +40,6 @@ class _Energies(FourierAnalysis):
 
     def finish(self, planes: Tensor) -> Tensor:
         return planes.unflatten(-1, (-1, ROWS))
-
-
-def _recent(values: Tensor, combine: Callable[[Tensor, Tensor], Tensor], count: int) -> Tensor:
-    """The last `count` frames of `(items, frames, rows)` combined, by doubling."""
-    for k in range(count.bit_length() - 1):
-        earlier = nn.functional.pad(values, (0, 0, 2**k, 0))[:, : values.shape[1]]
-        values = combine(values, earlier)
-    return values
 
 
 def _shares(energies: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
@@ -90,9 +81,9 @@ class PitchFeatures(nn.Module):
             (roots * is_heard).unflatten(1, (-1, 2)).sum(2),
             is_heard.unflatten(1, (-1, 2)).sum(2),
         )
-        total, count = (_recent(each, torch.add, HISTORY // 2) for each in pairs)
+        total, count = (recent(each, torch.add, HISTORY // 2) for each in pairs)
         usual = (total / count.clamp(min=1)).repeat_interleave(2, 1)
         contrast = (roots / usual.add(roots, alpha=1e-2)).log().clamp(-2, 2) * is_heard
-        level = (top / _recent(top, torch.maximum, HISTORY)).clamp(min=_RANGE).log() / 5 + 1
+        level = (top / recent(top, torch.maximum, HISTORY)).clamp(min=_RANGE).log() / 5 + 1
         short, long = (each.log().mul(0.25).add_(1.5) for each in (short, long))
         return torch.cat([short, long.repeat_interleave(2, 1), contrast[:, :, None]], 2), level

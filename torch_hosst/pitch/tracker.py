@@ -1,6 +1,7 @@
 """`Pitch`: its options, and how a waveform of any length goes through in blocks."""
 
 import functools
+import itertools
 import math
 import os
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ from torch_hosst import _checks
 from torch_hosst._signatures import Options, option, takes
 from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.levels import nan_where, unit_peak
+from torch_hosst.functional.onnx import with_small_terms
 from torch_hosst.layers.constant import Constant
 from torch_hosst.pitch.decimate import LEAST_RATE, Decimator
 from torch_hosst.pitch.network import NOTES, REACH, USUAL, PitchNetwork, Weights, to_notes
@@ -123,7 +125,7 @@ class Pitch(nn.Module):
     def part(self, x: Tensor, origin: int, first: int, stop: int) -> PitchTrack:
         """These frames of `(items, time)`, which begins at sample `origin`, amid silence."""
         if torch.compiler.is_exporting():
-            return self._block(x, origin, first, stop)
+            return with_small_terms(self._block, x, origin, first, stop)
         if first == stop or not len(x) or x.is_meta:
             empty = x.new_zeros(len(x), stop - first)
             return PitchTrack(empty, empty.clone(), empty > 0)
@@ -162,8 +164,7 @@ class Pitch(nn.Module):
         with torch.autocast(x.device.type, enabled=False):
             whole = unit_peak(span.nan_to_num(0, 0, 0), None)
             clean = self.decimator(whole)
-            flat = self.weights(x).split([shape.numel() for shape in self.shapes.values()])
-            w = {name: v.view(self.shapes[name]) for name, v in zip(self.shapes, flat, strict=True)}
+            w = self._named(self.weights(x))
             hertz, confidence = self._chosen(w, clean, centres, *self.needs(first, stop)[:2])
             if factor > 1:
                 start = first * self.hop_length - self.hop - low
@@ -177,6 +178,12 @@ class Pitch(nn.Module):
         hertz = hertz.clamp(self.f_min, self.f_max)
         hertz, confidence = (nan_where(each, is_bad) for each in (hertz, confidence))
         return PitchTrack(hertz, confidence, confidence > 0.5)
+
+    def _named(self, flat: Tensor) -> Weights:
+        """By slices, since onnxruntime cannot load a `split` into so many parts."""
+        edges = itertools.accumulate((shape.numel() for shape in self.shapes.values()), initial=0)
+        pairs = zip(self.shapes.items(), itertools.pairwise(edges), strict=True)
+        return {name: flat[start:stop].view(shape) for (name, shape), (start, stop) in pairs}
 
     def _is_in_band(self, whole: Tensor, clean: Tensor, start: int, count: int) -> Tensor:
         """Loudness means nothing to the network, so it would follow even a faint alias."""

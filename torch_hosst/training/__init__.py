@@ -11,6 +11,7 @@ from torch_hosst.training.model import Model  # noqa: E402
 from torch_hosst.training.pitch.data import PitchExamples  # noqa: E402
 from torch_hosst.training.pitch.model import PitchModel  # noqa: E402
 from torch_hosst.training.radar import RadarWaveforms  # noqa: E402
+from torch_hosst.training.recordings import Recordings  # noqa: E402
 
 __all__ = [
     "AudioFolder",
@@ -19,5 +20,6 @@ __all__ = [
     "PitchExamples",
     "PitchModel",
     "RadarWaveforms",
+    "Recordings",
     "TorchaudioFrontEnd",
 ]

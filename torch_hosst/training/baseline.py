@@ -23,7 +23,7 @@ class TorchaudioFrontEnd(nn.Module):
         sample_rate, n_fft, win_length, hop_length: as in torchaudio.
         window: "hann", or "gaussian" with a sigma of `win_length / 5`.
         n_mels: the number of mel rows; None keeps the STFT's.
-        floor: as for `FSSTFeatures`.
+        floor: a number or "noise", as for `FSSTFeatures`.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class TorchaudioFrontEnd(nn.Module):
             window_fn=torch.hann_window if hann else _gaussian,
             pad_mode="constant",
         )
-        self.hop_length, self.floor = hop_length, checked_floor("floor", floor)
+        self.hop_length, self.floor = hop_length, checked_floor("floor", floor, ("noise",))
         self.sample_rate = None if n_mels is None else sample_rate  # Only mel rows depend on it.
         self.scale = (n_fft / 2) ** 2
 
@@ -62,6 +62,8 @@ class TorchaudioFrontEnd(nn.Module):
         return 1 + (_checks.whole_lengths(lengths) - self.transform.n_fft % 2) // self.hop_length
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        if x.is_complex():
+            raise ValueError("this front end takes real signals, and this one is complex")
         if lengths is not None:
             lengths = _checks.item_lengths(lengths, x)
         energy = self.transform(unit_peak(x, lengths) if self.floor == "noise" else x) / self.scale

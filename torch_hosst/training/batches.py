@@ -1,35 +1,86 @@
 """Reading recordings into batches of similar length, under a budget."""
 
+import dataclasses
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
-from torch_hosst.io import ReadOptions, read_recording
+from torch_hosst.io import ReadOptions, Recording
 from torch_hosst.io.outputs import printable
+from torch_hosst.training.inputs import Inputs, check_channels, open_recording, window_starts
 from torch_hosst.training.jobs import FileJob, is_done, with_digest
-from torch_hosst.training.resampling import model_input
+from torch_hosst.training.resampling import model_input, model_length, model_pieces
+from torch_hosst.training.results import Cut
 
 _AHEAD = 4  # budgets of sound that are held at a time, and sorted by length
 
+_Read = tuple[FileJob, Cut, Tensor]
+
+
+@dataclasses.dataclass(frozen=True)
+class Reader:
+    """Opens files and cuts them into items, as a model's `inputs` say."""
+
+    options: ReadOptions
+    inputs: Inputs
+    sample_rate: float
+    per_frame: bool
+
+    def open(self, job: FileJob) -> tuple[Recording, Cut]:
+        recording = open_recording(job.source, self.options, self.inputs, self.sample_rate)
+        recording = check_channels(recording, self.inputs, "the model")
+        length = size = model_length(recording, self.sample_rate)
+        if self.inputs.seconds:
+            size = min(length, max(1, round(self.inputs.seconds * self.sample_rate)))
+        return recording, Cut(
+            recording.names or [str(k + 1) for k in range(recording.channels)],
+            1 if self.inputs.channels else recording.channels,
+            window_starts(length, size, self.per_frame),
+            size,
+            self.options.start if isinstance(self.options.start, int | float) else 0.0,
+        )
+
+    def items(self, recording: Recording, cut: Cut) -> Tensor:
+        """All of them, as `(items, channels, time)`."""
+        return _as_items(model_input(recording, self.sample_rate), cut.starts, cut)
+
+    def some_items(self, recording: Recording, cut: Cut, budget: int) -> Iterator[Tensor]:
+        """The same, a few windows at a time."""
+        count = max(1, budget // (recording.channels * cut.length))
+        pieces = model_pieces(recording, self.sample_rate, count * cut.length)
+        held, origin = next(pieces), 0
+        for at in range(0, len(cut.starts), count):
+            starts = cut.starts[at : at + count]
+            while origin + held.shape[1] < starts[-1] + cut.length:
+                held = torch.cat([held, next(pieces)], 1)
+            yield _as_items(held, [start - origin for start in starts], cut)
+            held, origin = held[:, starts[-1] - origin :], starts[-1]
+
+
+def _as_items(wave: Tensor, starts: Sequence[int], cut: Cut) -> Tensor:
+    windows = [wave[:, start : start + cut.length] for start in starts]
+    joined = windows[0] if len(windows) == 1 else torch.cat(windows)
+    return joined.unflatten(0, (len(starts) * cut.groups, -1))
+
 
 class Batch:
-    """Files that were read, each with a row of `waves` for each channel; and what became of others.
+    """Files that were read, with their items as `waves`; and what became of others.
 
     Attributes:
-        files: each one's job, its channels and its length.
+        files: each one's job, and how it was cut.
         done: jobs whose result is there already.
         long: jobs that are over the budget, and so not read.
         failed: jobs that cannot be read, and why.
     """
 
     def __init__(self) -> None:
-        self.files: list[tuple[FileJob, int, int]] = []
-        self.waves = torch.empty(0, 0, device="cpu")
+        self.files: list[tuple[FileJob, Cut]] = []
+        self.waves = torch.empty(0, 0, 0, device="cpu")
         self.done: list[FileJob] = []
         self.long: list[FileJob] = []
         self.failed: list[tuple[FileJob, str]] = []
@@ -42,27 +93,19 @@ class Batches(IterableDataset[Batch]):
     Were finished ones left out, processes that start at different times would share them otherwise.
     """
 
-    def __init__(
-        self,
-        jobs: list[FileJob],
-        options: ReadOptions,
-        sample_rate: float,
-        fingerprint: str,
-        budget: int,
-    ) -> None:
-        self.jobs, self.options = jobs, options
-        self.sample_rate, self.fingerprint, self.budget = sample_rate, fingerprint, budget
+    def __init__(self, jobs: list[FileJob], reader: Reader, fingerprint: str, budget: int) -> None:
+        self.jobs, self.reader, self.fingerprint, self.budget = jobs, reader, fingerprint, budget
 
     def __iter__(self) -> Iterator[Batch]:
         worker: Any = get_worker_info()
-        others, held, size = Batch(), list[tuple[FileJob, Tensor]](), 0
+        others, held, size = Batch(), list[_Read](), 0
         jobs = self.jobs if worker is None else self.jobs[worker.id :: worker.num_workers]
         for job in map(with_digest, jobs):
             if os.path.exists(job.target) and is_done(job, self.fingerprint):
                 others.done.append(job)
-            elif (wave := self._read(job, others)) is not None:
-                held.append((job, wave))
-                size += wave.numel()
+            elif (read := self._read(job, others)) is not None:
+                held.append(read)
+                size += read[2].numel()
             if size >= _AHEAD * self.budget or others.long or others.failed:
                 yield others
                 others = Batch()
@@ -72,28 +115,29 @@ class Batches(IterableDataset[Batch]):
         yield others
         yield from self._sorted(held)
 
-    def _read(self, job: FileJob, others: Batch) -> Tensor | None:
+    def _read(self, job: FileJob, others: Batch) -> _Read | None:
         try:
-            recording = read_recording(job.source, self.options)
+            recording, cut = self.reader.open(job)
             for note in recording.notes:
                 print(printable(f"torch-hosst: {job.source}: note: {note}"), file=sys.stderr)
-            seconds = recording.channels * recording.length / recording.sample_rate
-            if seconds * self.sample_rate <= self.budget:
-                return model_input(recording, self.sample_rate)
+            if recording.channels * len(cut.starts) * cut.length <= self.budget:
+                return job, cut, self.reader.items(recording, cut)
             others.long.append(job)
         except (ValueError, OSError, ImportError, MemoryError) as error:
             others.failed.append((job, str(error)))
         return None
 
-    def _sorted(self, held: list[tuple[FileJob, Tensor]]) -> Iterator[Batch]:
-        held.sort(key=lambda pair: pair[1].shape[1])
+    def _sorted(self, held: list[_Read]) -> Iterator[Batch]:
+        held.sort(key=lambda read: (read[2].is_complex(), read[1].length))
         while held:
-            batch, rows, longest = Batch(), list[Tensor](), held[-1][1].shape[1]
-            while held and (not rows or (len(rows) + len(held[-1][1])) * longest <= self.budget):
-                if 2 * held[-1][1].shape[1] < longest:  # It would be mostly padding.
+            batch, waves, first, rows = Batch(), list[Tensor](), held[-1][2], 0
+            while held and held[-1][2].dtype == first.dtype:
+                (job, cut, wave), longest = held[-1], first.shape[-1]
+                rows += wave.shape[:2].numel()
+                # A much shorter file would be mostly padding.
+                if waves and (rows * longest > self.budget or 2 * cut.length < longest):
                     break
-                job, wave = held.pop()
-                batch.files.append((job, *wave.shape))  # type: ignore[arg-type]
-                rows += wave.unbind()
-            batch.waves = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True)
+                batch.files.append((job, cut))
+                waves.append(torch.nn.functional.pad(held.pop()[2], (0, longest - cut.length)))
+            batch.waves = torch.cat(waves)
             yield batch

@@ -63,6 +63,8 @@ class Command(LightningCLI):
         add("--num_workers", type=int, default=0, help="predict: reading processes")
         budget = "predict: seconds of sound in a batch; a longer file goes in pieces"
         add("--batch_seconds", "--batch-seconds", type=float | None, help=budget)
+        window = "predict: give a row for each window of this length; by default as in training"
+        add("--window_seconds", "--window-seconds", type=float | None, help=window)
         add_reading_flags(parser)
         if self.model_class is Model:
             parser.set_defaults({"model.sample_rate": None})
@@ -127,13 +129,14 @@ class Command(LightningCLI):
             options,
             config.num_workers,
             config.batch_seconds,
+            config.window_seconds,
         )
         self.trainer.predict(predictor, return_predictions=False)
         self.failures = int(self.trainer.callback_metrics["unreadable"])
 
     def _check_rates(self) -> None:
         rate = getattr(self.datamodule, "sample_rate", self.model.sample_rate)
-        if rate != self.model.sample_rate:
+        if rate not in (None, self.model.sample_rate):
             raise ValueError(
                 f"data is at {rate} Hz and model.sample_rate is {self.model.sample_rate}"
             )

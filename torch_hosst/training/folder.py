@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from torch_hosst.io import audio, read_recording
-from torch_hosst.io.mono import mono
+from torch_hosst.io import ReadOptions, audio
+from torch_hosst.training.inputs import Inputs, open_recording
 from torch_hosst.training.resampling import model_input
 from torch_hosst.training.splits import Example, Splits
+
+_MIXED = Inputs(channels=1, is_mixed=True)
 
 
 def files_under(folder: Path, suffixes: Sequence[str] | frozenset[str]) -> list[Path]:
@@ -41,8 +43,8 @@ class _Clips(Dataset[Example]):
         wave = self.kept.get(index)
         if wave is None:
             try:
-                whole = model_input(read_recording(path), self.sample_rate)
-                wave = mono(whole)[: self.length].clone()
+                recording = open_recording(path, ReadOptions(), _MIXED, self.sample_rate)
+                wave = model_input(recording, self.sample_rate)[0, : self.length].clone()
             except ValueError as error:
                 raise ValueError(f"{path}: {error}") from None
             if self.keep:
@@ -90,6 +92,7 @@ class AudioFolder(Splits):
         self.per_label, self.sample_rate, self.in_memory = per_label, sample_rate, in_memory
         self.length = round(max_seconds * sample_rate)
         self.classes: list[str] = []
+        self.inputs = _MIXED
         self._items: dict[str, list[tuple[Path, int]]] = {}
 
     def setup(self, stage: str) -> None:

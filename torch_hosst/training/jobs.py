@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_hosst.io import ReadOptions
 from torch_hosst.io.physionet import has_header
 from torch_hosst.io.read import SUFFIXES, source_files
 from torch_hosst.layers.analysis import Analysis
@@ -65,7 +64,7 @@ def _is_plain(value: object) -> bool:
     return isinstance(value, bool | int | float | str)
 
 
-def fingerprint_of(model: Model, output: str, options: ReadOptions) -> str:
+def fingerprint_of(model: Model, output: str, reading: object) -> str:
     """Changes whenever the same file would give another result."""
     part = model.front_end if output == "features" else model
     specs = [module.spec.key for module in part.modules() if isinstance(module, Analysis)]
@@ -75,7 +74,7 @@ def fingerprint_of(model: Model, output: str, options: ReadOptions) -> str:
         for name, value in sorted(vars(module).items())
         if name[0] != "_" and name not in _PASSING and _is_plain(value)
     ]
-    settings = (model.front_end, specs, plain, model.sample_rate, model.normalize, options)
+    settings = (model.front_end, specs, plain, model.sample_rate, model.normalize, reading)
     digest = hashlib.sha256(repr(settings).encode())
     constants = [module.original for module in part.modules() if isinstance(module, Constant)]
     for tensor in (*part.parameters(), *part.buffers(), *constants):

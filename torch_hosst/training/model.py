@@ -1,6 +1,9 @@
 """A small network behind a swappable front end."""
 
-from collections.abc import Sequence
+import contextlib
+import dataclasses
+import types
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import lightning
@@ -8,11 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
-from torch_hosst.augment.compose import Compose, followed
+from torch_hosst.augment.compose import Compose, bare_layer, followed, lengths_name
 from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.layers.analysis import rewrap
 from torch_hosst.layers.filters import Filters
 from torch_hosst.layers.window import Window
+from torch_hosst.training.inputs import Inputs
+from torch_hosst.training.network import FrameNetwork, Network, Scaling
+from torch_hosst.training.tasks import TASKS
 
 CHECKPOINT_VERSION = 1
 VERSION_KEY = "torch_hosst_format_version"
@@ -33,53 +39,6 @@ def _input_rate(front_end: nn.Module) -> float | None:
     return None if rate in (None, 1) else int(rate) if rate == int(rate) else rate
 
 
-class Network(nn.Module):
-    """Convolutions, then the mean and the peak over time in a few bands of frequency."""
-
-    def __init__(self, channels: int, widths: Sequence[int], bands: int, outputs: int) -> None:
-        super().__init__()
-        layers: list[nn.Module] = []
-        for width in widths:
-            convolution = nn.Conv2d(channels, width, 3, padding=1, bias=False)
-            layers += [convolution, nn.MaxPool2d(2, ceil_mode=True)]
-            layers += [nn.BatchNorm2d(width), nn.ReLU()]
-            channels = width
-        self.body, self.bands = nn.Sequential(*layers), bands
-        self.head = nn.Sequential(
-            nn.Linear(2 * channels * bands, 64), nn.ReLU(), nn.Linear(64, outputs)
-        )
-
-    @property
-    def step(self) -> int:
-        """The frames that make one of `in_bands`. It sees less than this further on each side."""
-        return 2 ** (len(self.body) // 4)
-
-    def in_bands(self, features: Tensor, frames: Tensor | None = None) -> Tensor:
-        """With `frames`, `(batch,)`, each item is as if it ended there, and zeros follow."""
-        # Without a copy one channel counts as both layouts, and pooling takes the slow one.
-        hidden = features.clone(memory_format=torch.channels_last)
-        for at in range(0, len(self.body), 4):
-            convolution, pooling, *rest = (self.body[at + k] for k in range(4))
-            hidden = pooling(mask_padding(convolution(hidden), frames, -torch.inf))
-            frames = None if frames is None else (frames + 1) // 2
-            hidden = mask_padding(rest[1](rest[0](mask_padding(hidden, frames))), frames)
-        return torch.stack([band.amax(-2) for band in hidden.tensor_split(self.bands, -2)], -2)
-
-    def forward(
-        self, features: Tensor, filled: Tensor | None = None, *, frames: Tensor | None = None
-    ) -> Tensor:
-        """Padding is told by `frames`; or roughly by `filled`, the share that is not padding."""
-        hidden = self.in_bands(features, frames)
-        count: Any = hidden.shape[-1]
-        if frames is not None:
-            count = (-(-frames // self.step)).clamp(min=1)[:, None, None]
-        elif filled is not None:
-            hidden = mask_padding(hidden, filled * count)
-            count = (filled * count).ceil()[:, None, None]
-        pooled = torch.cat([(hidden.sum(-1) / count).to(hidden.dtype), hidden.amax(-1)], 1)
-        return self.head(pooled.flatten(1))
-
-
 def parameter_groups(
     network: nn.Module, front_end: nn.Module, rate: float = 5e-3, front_end_rate: float = 5e-2
 ) -> list[dict[str, Any]]:
@@ -95,31 +54,55 @@ def rate_factor(step: int, steps: float) -> float:
 
 
 class Model(lightning.LightningModule):
-    """Classifies waveforms, or estimates numbers from them.
+    """Classifies signals, tags them or estimates numbers from them, as a whole or frame by frame.
+
+    A batch is `(x, y)` or `(x, lengths, y)`. For classification `y` is `(batch,)`, and otherwise
+    `(batch, outputs)`. With `per_frame` it has a last axis of frames or of samples, along which the
+    class -100 or the value NaN marks what has no target.
 
     It logs `val_error` and `test_error`: the share of wrong labels, or the mean absolute error.
+    Beside them go `accuracy` and `f1`, `rmse` and `r2`, or `f1` and `average_precision`.
 
     Args:
-        front_end: any module from `(waveforms, lengths)` to `(batch, [channels,] freq, frames)`.
-        outputs: the number of classes, or of quantities to estimate.
-        task: "classification" or "regression".
+        front_end: any module from `(waveforms, lengths)` to `(batch, ..., freq, frames)`.
+        outputs: the number of classes, of labels, or of quantities to estimate.
+        channels: of the input, `(batch, channels, time)`; one may also be `(batch, time)`. Complex
+            input needs a front end with `onesided=False`.
+        task: "classification", "regression" or "multilabel".
+        per_frame: give `(batch, outputs, frames)`, on the front end's frames.
+        network: yours, from `(batch, planes, freq, frames)` to the outputs, in place of ours. If it
+            has an argument `lengths`, that gets each item's frames.
         sample_rate: in Hz. `predict` resamples files to it. By default it is the front end's, or
             16,000 if that has none.
-        normalize: scale each waveform to a peak of 1 before the front end.
+        normalize: scale each waveform to a peak of 1 before the front end; an item's channels
+            together if that has `link_channels`.
         augmentations: modules on waveforms, for training. They are chained by `augment.Compose`.
         masks: likewise on features, such as torchaudio's masks.
-        widths: the channels of each convolution.
+        widths: the channels of each convolution in our network.
         bands: frequency bands to pool in; 1 makes the network blind to absolute frequency.
         learning_rate: the peak of a one-cycle schedule.
         sigma_learning_rate: the same for the front end's parameters: sigma, cycles and gains.
+
+    Example:
+        >>> from torch_hosst import presets
+        >>> model = Model(presets.biosignal(100, f_min=1), outputs=4, channels=3)
+        >>> model(torch.randn(8, 3, 1000)).shape
+        torch.Size([8, 4])
     """
+
+    # What released versions did not store.
+    channels, per_frame, inputs = 1, False, Inputs()
+    _measures: Mapping[str, Any] = types.MappingProxyType({})
 
     def __init__(
         self,
         front_end: nn.Module,
         *,
         outputs: int,
+        channels: int = 1,
         task: str = "classification",
+        per_frame: bool = False,
+        network: nn.Module | None = None,
         sample_rate: int | float | None = _UNSTATED,
         normalize: bool = False,
         augmentations: Sequence[nn.Module] = (),
@@ -142,22 +125,34 @@ class Model(lightning.LightningModule):
         if sample_rate is None or isinstance(sample_rate, _Default):
             sample_rate = _input_rate(front_end) or int(_UNSTATED)
         self.hparams["sample_rate"] = sample_rate
-        self.task = _checks.one_of("task", task, ("classification", "regression"))
+        self.task, self.per_frame = _checks.one_of("task", task, TASKS), per_frame
+        self.channels = _checks.whole_number("channels", channels, 1)
         self.front_end, self.outputs, self.sample_rate = front_end, outputs, sample_rate
         self.augmentations, self.masks = Compose(*augmentations), Compose(*masks)
         self.rates = [learning_rate, sigma_learning_rate]
         self.normalize = normalize
         self.classes: list[str] = []
+        self.inputs = Inputs(channels if channels > 1 else 0)
+        self.network: Any = self._network(widths, bands) if network is None else network
+        self.scaling = Scaling()
+
+    def _network(self, widths: Sequence[int], bands: int) -> Network:
         self.front_end.eval()
         with torch.no_grad():
-            _, channels, rows, _ = self.features(torch.zeros(1, 8192), None).shape
+            _, planes, rows, _ = self.features(torch.zeros(1, self.channels, 8192), None).shape
         self.front_end.train()
         _checks.whole_number("bands", bands, 1, -(-rows // 2 ** len(widths)))
-        self.network = Network(channels, widths, bands, outputs)
+        return (FrameNetwork if self.per_frame else Network)(planes, widths, bands, self.outputs)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)  # Released versions held these two in plain lists of modules.
         self.augmentations, self.masks = Compose(*self.augmentations), Compose(*self.masks)
+        self.scaling = getattr(self, "scaling", Scaling())
+
+    @property
+    def is_linked(self) -> bool:
+        """Whether the front end takes the axis before time as an item's channels."""
+        return any(getattr(each, "link_channels", False) for each in self.front_end.modules())
 
     def check_sample_rate(self) -> None:
         # Not in the constructor, since a checkpoint with two rates must still open.
@@ -170,47 +165,109 @@ class Model(lightning.LightningModule):
     def features(self, x: Tensor, lengths: Tensor | None) -> Tensor:
         return self.front(x, lengths)[0]
 
+    def _shaped(self, x: Tensor, has_axis: bool) -> Tensor:
+        """`(batch, channels, time)`; one channel is `(batch, time)` unless it `has_axis`."""
+        if x.ndim not in (2, 3) or x.shape[1:-1].numel() != self.channels:
+            raise ValueError(
+                f"with channels={self.channels}, x must have shape (batch, {self.channels}, time), "
+                f"got {tuple(x.shape)}"
+            )
+        if x.ndim == 2:
+            return x[:, None] if has_axis else x
+        return x if has_axis or self.channels > 1 else x[:, 0]
+
     def front(self, x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        """The features, `(batch, channels, freq, frames)`, and each item's valid frames."""
+        """The features, `(batch, planes, freq, frames)`, and each item's valid frames."""
+        x = self._shaped(x, self.is_linked)
         if self.normalize:
-            x = x / x.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(x.dtype).tiny)
+            peak = x.abs().amax((-2, -1) if self.is_linked else -1, keepdim=True)
+            x = x / peak.clamp(min=torch.finfo(x.dtype).tiny)
         features, frames = followed(self.front_end, x, self.front_end(x, lengths), lengths)
         if features.is_complex():
             raise TypeError(
                 "the front end must be real-valued, as FSSTFeatures and WSSTFeatures are"
             )
-        return features[:, None] if features.ndim == 3 else features, frames
+        return features[:, None].flatten(1, -3), frames
 
     def head(self, features: Tensor, frames: Tensor | None) -> Tensor:
         """All that follows `front`."""
-        features = features.to(next(self.network.parameters()).dtype)  # Front ends keep float32.
+        # Front ends keep float32.
+        features = features.to(next(self.network.parameters(), features).dtype)
         if self.training:
             features, frames = self.masks(features, frames)
-        return self.network(features, frames=None if frames is None else frames.to(features.device))
+        frames = None if frames is None else frames.to(features.device)
+        name = "frames" if isinstance(self.network, Network) else lengths_name(self.network)
+        out = self.network(features, **{name: frames} if name else {})
+        wanted = (features.shape[0], self.outputs, *features.shape[-1:] * self.per_frame)
+        if out.shape != wanted:
+            raise ValueError(
+                f"from features of shape {tuple(features.shape)} the network must give "
+                f"{wanted}, and it gave {tuple(out.shape)}"
+            )
+        return mask_padding(self.scaling(out), frames if self.per_frame else None)
+
+    def _augmented(self, x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        if not (self.training and len(self.augmentations)):
+            return x, lengths
+        has_axis = any(getattr(m, "link_channels", False) for m in self.augmentations.modules())
+        x = self._shaped(x, has_axis)
+        if lengths is None and x.ndim == 3:  # so that an item's channels stay of one length
+            lengths = torch.full(x.shape[:1], x.shape[-1], device="cpu")
+        return self.augmentations(x, lengths)
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """`(batch, time)` to logits or estimates, `(batch, outputs)`, each item as if alone."""
-        if self.training:
-            x, lengths = self.augmentations(x, lengths)
-        return self.head(*self.front(x, lengths))
+        """Signals to logits or estimates, `(batch, outputs)`, each item as if alone."""
+        return self.head(*self.front(*self._augmented(x, lengths)))
+
+    def frame_times(self, length: int, frames: int) -> Tensor:
+        """In seconds, in float64 on the CPU. They are spread evenly if the front end has none."""
+        steps = torch.arange(frames, dtype=torch.float64, device="cpu")
+        layer = bare_layer(self.front_end)
+        if hasattr(layer, "framing"):
+            return (steps * layer.hop_length + layer.framing.first_centre) / self.sample_rate
+        hops = [m.hop_length for m in layer.modules() if hasattr(m, "hop_length")]
+        if hops and frames - length // hops[0] in (0, 1):
+            return steps * hops[0] / self.sample_rate
+        return (steps + 0.5) * length / frames / self.sample_rate
+
+    def _frame_rows(self, x: Tensor, lengths: Tensor | None, target: Tensor) -> tuple[Tensor, ...]:
+        """The outputs and targets of the frames that are not padding, as rows."""
+        changed, new_lengths = self._augmented(x, lengths)
+        features, frames = self.front(changed, new_lengths)
+        out = self.head(features, frames)
+        count, size = out.shape[-1], x.shape[-1]
+        if target.ndim < 2 or target.shape[-1] not in (count, size):
+            raise ValueError(
+                f"with per_frame, the targets' last axis must have {count} frames or {size} "
+                f"samples, got shape {tuple(target.shape)}"
+            )
+        if target.shape[-1] != count:
+            at = (self.frame_times(size, count) * self.sample_rate).round().long().to(x.device)
+            ends = torch.full_like(at[:1], size) if lengths is None else lengths.to(at)
+            at = at.minimum(_checks.per_item(ends, target) - 1)
+            target = target.gather(-1, at.expand(*target.shape[:-1], -1))
+        is_real = mask_padding(torch.ones_like(out[:, 0], dtype=torch.bool), frames)
+        return out.mT[is_real], target.movedim(-1, 1)[is_real]
 
     def _step(self, batch: Sequence[Tensor], stage: str) -> Tensor:
-        x, lengths, target = batch
-        out = self(x, lengths)
-        if self.task == "classification":
-            loss = nn.functional.cross_entropy(out, target)
-            labels = target.argmax(-1) if target.ndim == 2 else target  # or probabilities
-            error = (out.argmax(-1) != labels).float().mean()
+        if len(batch) not in (2, 3):
+            raise ValueError(f"a batch must be (x, y) or (x, lengths, y), got {len(batch)} parts")
+        x, lengths, target = batch[0], batch[1] if len(batch) == 3 else None, batch[-1]
+        task = TASKS[self.task]
+        if self.per_frame:
+            out, target = task.rows(*self._frame_rows(x, lengths, target))
+            out, target = out[known := task.has_target(target)], target[known]
         else:
-            target = target[:, None] if target.ndim == 1 else target
-            if target.shape != out.shape:
-                raise ValueError(
-                    f"with outputs={self.outputs}, targets must have shape {tuple(out.shape)}, got "
-                    f"{tuple(batch[2].shape)}"
-                )
-            loss = error = nn.functional.l1_loss(out, target)
-        logs = {f"{stage}_loss": loss, f"{stage}_error": error}
-        self.log_dict(logs, prog_bar=True, batch_size=len(x), sync_dist=stage != "train")
+            out, target = task.rows(self(x, lengths), target)
+        if not len(out):
+            return out.sum()
+        loss = task.loss(self.scaling.undone(out), self.scaling.undone(target))
+        logs = {f"{stage}_loss": loss, f"{stage}_error": task.errors(out, target).float().mean()}
+        self.log_dict(logs, prog_bar=True, batch_size=len(out), sync_dist=stage != "train")
+        for measure in self._measures.values() if stage != "train" else ():
+            measure.update(
+                *task.measured(out.to(target.dtype if target.ndim == 2 else out.dtype), target)
+            )
         return loss
 
     def training_step(self, batch: Sequence[Tensor]) -> Tensor:
@@ -222,18 +279,64 @@ class Model(lightning.LightningModule):
     def test_step(self, batch: Sequence[Tensor]) -> None:
         self._step(batch, "test")
 
+    def on_validation_epoch_start(self) -> None:
+        measures = TASKS[self.task].measures(self.outputs).items()
+        self._measures = {name: measure.to(self.device) for name, measure in measures}
+
+    def on_test_epoch_start(self) -> None:
+        self.on_validation_epoch_start()
+
+    def _log_measures(self, stage: str) -> None:
+        for name, measure in self._measures.items():
+            with contextlib.suppress(ValueError):  # R2 needs two rows.
+                self.log(f"{stage}_{name}", measure.compute().float(), sync_dist=True)
+        self._measures = {}
+
+    def on_test_epoch_end(self) -> None:
+        self._log_measures("test")
+
     def on_validation_epoch_end(self) -> None:
+        self._log_measures("val")
         for window in self.front_end.modules():
             if isinstance(window, Window) and window.sigma_logit is not None:
                 self.log("sigma", window.current_sigma(), prog_bar=True, sync_dist=True)
             elif isinstance(window, Filters) and window.cycles_logit is not None:
                 self.log("cycles", window.current_cycles(), prog_bar=True, sync_dist=True)
 
+    def _checked_data(self) -> Any:
+        """The trainer's data module, or None, once it is known to fit this model."""
+        data = getattr(self.trainer, "datamodule", None)
+        names = list(getattr(data, "classes", []))
+        stated = {"outputs": max(len(names), self.outputs)}
+        if hasattr(data, "table"):
+            stated = {name: getattr(data, name) for name in ("task", "per_frame", "sample_rate")}
+            stated |= {"channels": data.inputs.channels, "outputs": len(names)}  # type: ignore[union-attr]
+            stated["per_frame"] = bool(stated["per_frame"])
+            if self.task == "classification":
+                stated["outputs"] = max(len(names), self.outputs)
+        for name, value in stated.items():
+            if value != getattr(self, name):
+                has = f"{value} labels" if name == "outputs" else f"{name}={value!r}"
+                raise ValueError(
+                    f"the data has {has}, and the model has {name}={getattr(self, name)!r}; set "
+                    f"model.{name} to that"
+                )
+        return data
+
     def on_fit_start(self) -> None:
         self.check_sample_rate()
-        self.classes = list(getattr(getattr(self.trainer, "datamodule", None), "classes", []))
-        if len(self.classes) > self.outputs:
-            raise ValueError(f"the data has {len(self.classes)} labels; set model.outputs to that")
+        data = self._checked_data()
+        self.classes = list(getattr(data, "classes", []))
+        self.inputs = getattr(data, "inputs", self.inputs)
+        if getattr(data, "spread", None) and self.scaling.mean is None:
+            self.scaling.set(*map(torch.tensor, data.spread))
+
+    def on_test_start(self) -> None:
+        names = list(getattr(self._checked_data(), "classes", []))
+        if names and self.classes and names != self.classes:
+            raise ValueError(
+                f"the data's labels are {names}, and the model was trained on {self.classes}"
+            )
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.AdamW(parameter_groups(self.network, self.front_end, *self.rates))
@@ -245,12 +348,17 @@ class Model(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[VERSION_KEY], checkpoint["classes"] = CHECKPOINT_VERSION, self.classes
+        checkpoint["inputs"] = dataclasses.asdict(self.inputs)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if checkpoint.get(VERSION_KEY, 1) > CHECKPOINT_VERSION:
             raise ValueError("this checkpoint is from a newer torch_hosst; upgrade to load it")
         self.classes = checkpoint.get("classes", [])
+        self.inputs = Inputs(**checkpoint["inputs"]) if "inputs" in checkpoint else self.inputs
         saved, own = dict(checkpoint["state_dict"]), self.state_dict()
+        saved, own = (
+            {k: v for k, v in each.items() if not k.startswith("scaling.")} for each in (saved, own)
+        )
         for state in (saved, own):  # Keys load with or without augmentations round the front end.
             rewrap(state, "front_end.")
         for key in sorted({*saved, *own}):

@@ -11,23 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hosst.augment import Compose
-from torch_hosst.augment.draws import Random
+from torch_hosst.augment.compose import bare_layer
 from torch_hosst.features.channels import Channels
 from torch_hosst.features.floor import noise_floor_in_pieces
-from torch_hosst.functional.levels import unit_gain
+from torch_hosst.functional.levels import peak_of, unit_gain
 from torch_hosst.layers.stream import LayerFrames, Stream
-from torch_hosst.training.model import Model, Network
+from torch_hosst.training.model import Model
+from torch_hosst.training.network import Network
 
 Pieces = Callable[[], Iterable[Tensor]]
-
-
-def bare_layer(front_end: Any) -> Any:
-    """Without the augmentations, which do nothing in `eval()`."""
-    if isinstance(front_end, Compose):
-        parts = [m for m in front_end if hasattr(m, "layer") or not isinstance(m, Random)]
-        return bare_layer(parts[0]) if len(parts) == 1 else front_end
-    return front_end.layer if isinstance(front_end, Random) else front_end
 
 
 def _has_noise_floor(layer: Any) -> bool:
@@ -39,7 +31,9 @@ def _stream(layer: Any) -> Stream:
     return Stream(LayerFrames(layer, raw=True) if _has_noise_floor(layer) else layer)
 
 
-def why_not_in_pieces(model: Model) -> str | None:
+def why_not_in_pieces(model: Model, output: str) -> str | None:
+    if output == "predictions" and type(model.network) is not Network:
+        return "its network takes whole items; give --window-seconds"
     try:
         _stream(bare_layer(model.front_end))
     except (TypeError, ValueError) as error:
@@ -54,17 +48,26 @@ def _frames(layer: Any, waves: Iterable[Tensor]) -> Iterator[Tensor]:
 
 
 def feature_pieces(model: Model, waves: Pieces, scratch: Path) -> Iterator[Tensor]:
-    """`model.features`, some frames at a time. A floor of "noise" keeps planes under `scratch`."""
+    """From `(items, channels, time)` to `(items, channels, planes, freq, frames)`, in pieces.
+
+    A floor of "noise" keeps planes under `scratch`.
+    """
     layer: Any = bare_layer(model.front_end)
-    peak = torch.ones(1, 1, device=model.device)
+    peak, is_linked = torch.ones(1, 1, device=model.device), model.is_linked
     if model.normalize or _has_noise_floor(layer):
-        peak = functools.reduce(torch.maximum, (w.abs().amax(-1, keepdim=True) for w in waves()))
+        peak = functools.reduce(torch.maximum, (peak_of(w, None, is_linked) for w in waves()))
     if model.normalize:
         scaled = (wave / peak.clamp(min=torch.finfo(peak.dtype).tiny) for wave in waves())
     else:
         scaled = (wave * unit_gain(peak) for wave in waves())
+    scaled = (wave.flatten(0, 0 if is_linked else 1) for wave in scaled)
+
+    def shaped(features: Tensor) -> Tensor:
+        features = features if is_linked else features.unflatten(0, (-1, model.channels))
+        return features[:, :, None].flatten(2, -3)
+
     if not _has_noise_floor(layer):
-        yield from (each[:, None] if each.ndim == 3 else each for each in _frames(layer, scaled))
+        yield from map(shaped, _frames(layer, scaled))
         return
     scratch.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryFile(dir=scratch) as file:
@@ -77,8 +80,8 @@ def feature_pieces(model: Model, waves: Pieces, scratch: Path) -> Iterator[Tenso
             file.seek(0)
             return (torch.from_numpy(np.load(file)).to(model.device) for _ in range(count))
 
-        floor = noise_floor_in_pieces(lambda: map(layer.energy, planes()))
-        yield from (layer.finish(piece, floor) for piece in planes())
+        floor = noise_floor_in_pieces(lambda: map(layer.energy, planes()), is_linked)
+        yield from (shaped(layer.finish(piece, floor)) for piece in planes())
 
 
 def pooled_in_pieces(network: Network, pieces: Iterable[Tensor]) -> Tensor:

@@ -1,7 +1,7 @@
 """Batch inference: one .npz for each recording, safe to stop and to run again."""
 
 import collections
-import csv
+import dataclasses
 import datetime
 import io
 import sys
@@ -18,11 +18,12 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from torch_hosst import _checks
-from torch_hosst.io import ReadOptions, read_recording
+from torch_hosst.augment.compose import bare_layer
+from torch_hosst.io import ReadOptions, Recording
 from torch_hosst.io.archives import with_array, write_frames
-from torch_hosst.io.outputs import atomic_files, csv_text, printable, write_whole
-from torch_hosst.training import pieces
-from torch_hosst.training.batches import Batch, Batches
+from torch_hosst.io.outputs import atomic_files, printable, write_whole
+from torch_hosst.training import pieces, results
+from torch_hosst.training.batches import Batch, Batches, Reader
 from torch_hosst.training.jobs import (
     SUMMARY,
     FileJob,
@@ -33,9 +34,10 @@ from torch_hosst.training.jobs import (
     with_digest,
 )
 from torch_hosst.training.model import Model
-from torch_hosst.training.resampling import model_input, model_length, model_pieces
+from torch_hosst.training.resampling import model_pieces
+from torch_hosst.training.results import Cut, Result
+from torch_hosst.training.tasks import TASKS
 
-FORMAT_VERSION = 1
 _BUDGET = 2**18  # samples in a batch, by default
 _SMALLEST = 2**10  # samples; running out of memory on so few is no matter of size
 _PATIENCE = datetime.timedelta(days=365)  # for the slowest process
@@ -59,6 +61,7 @@ class Predictor(lightning.LightningModule):
         options: for reading the files.
         num_workers: processes that read ahead.
         batch_seconds: of sound in a batch, over all its channels and padding.
+        window_seconds: predict for windows of this length, in place of those of the training.
     """
 
     def __init__(
@@ -70,29 +73,36 @@ class Predictor(lightning.LightningModule):
         options: ReadOptions,
         num_workers: int,
         batch_seconds: float | None = None,
+        window_seconds: float | None = None,
     ) -> None:
         super().__init__()
         model.check_sample_rate()
         self.model, self.out, self.output = model, out, output
-        self.options, self.num_workers = options, num_workers
+        self.num_workers, seconds = num_workers, model.inputs.seconds
+        if window_seconds is not None:
+            seconds = _checks.positive("--window-seconds", window_seconds)
+        inputs_used = dataclasses.replace(
+            model.inputs, seconds=seconds if output == "predictions" else None
+        )
+        options, self.has_windows = inputs_used.options(options), bool(inputs_used.seconds)
+        self.reader = Reader(options, inputs_used, model.sample_rate, model.per_frame)
         self.budget, self.is_strict = _BUDGET, batch_seconds is not None
         if batch_seconds is not None:
             seconds = _checks.positive("--batch-seconds", batch_seconds)
             self.budget = max(1, round(seconds * model.sample_rate))
         # Any other front end might let the items of a batch, or their padding, affect each other.
-        self.can_batch = hasattr(pieces.bare_layer(model.front_end), "frame_lengths")
+        self.can_batch = hasattr(bare_layer(model.front_end), "frame_lengths")
         self.jobs = plan(inputs, out, output)
-        self.fingerprint = fingerprint_of(model, output, options)
+        self.fingerprint = fingerprint_of(model, output, (options, inputs_used))
         self.counts = {"written": 0, "already done": 0, "unreadable": 0}
-        self.rows: dict[str, np.ndarray] = {}  # for the summary, by target
-        labels = {"classes": model.classes} if output == "predictions" and model.classes else {}
-        shared: Any = {"sample_rate": model.sample_rate, "format_version": FORMAT_VERSION, **labels}
+        self.rows: dict[str, Result] = {}  # for the summary, by target
+        shared = results.shared_members(model, output)
         np.savez(content := io.BytesIO(), fingerprint=self.fingerprint, **shared)
         self.shared = content.getvalue()  # the members that every result has
 
     def predict_dataloader(self) -> DataLoader[Any]:
         jobs = share_of(self.jobs, self.trainer.global_rank, self.trainer.world_size)
-        batches = Batches(jobs, self.options, self.model.sample_rate, self.fingerprint, self.budget)
+        batches = Batches(jobs, self.reader, self.fingerprint, self.budget)
         return DataLoader(batches, None, num_workers=self.num_workers)
 
     def on_predict_start(self) -> None:
@@ -117,9 +127,9 @@ class Predictor(lightning.LightningModule):
             print(printable(f"torch-hosst: {job.source}: {failure}"), file=sys.stderr)
         self.counts["written" if failure is None else "unreadable"] += 1
 
-    def _do(self, files: list[tuple[FileJob, int, int]], waves: Tensor) -> None:
+    def _do(self, files: list[tuple[FileJob, Cut]], waves: Tensor) -> None:
         """A batch that is too large, or holds a file that the model refuses, is halved."""
-        waves, failure = waves[:, : max(length for _, _, length in files)], None
+        waves, failure = waves[..., : max(cut.length for _, cut in files)], None
         if len(files) == 1 or (self.can_batch and waves.numel() <= self.budget):
             try:
                 return self._save(self._results(files, waves))
@@ -132,7 +142,7 @@ class Predictor(lightning.LightningModule):
                     raise
         if len(files) > 1:
             half = len(files) // 2
-            rows = sum(channels for _, channels, _ in files[:half])
+            rows = sum(cut.items for _, cut in files[:half])
             self._do(files[:half], waves[:rows])
             self._do(files[half:], waves[rows:])
         elif failure is not None:
@@ -140,67 +150,57 @@ class Predictor(lightning.LightningModule):
         else:
             self._do_long(files[0][0], may_go_whole=False)
 
-    def _results(
-        self, files: list[tuple[FileJob, int, int]], waves: Tensor
-    ) -> list[tuple[FileJob, np.ndarray]]:
-        x, lengths = waves.to(self.device), None
-        if len(files) > 1:
-            lengths = torch.tensor([n for _, rows, n in files for _ in range(rows)], device="cpu")
-        features, frames = self.model.front(x, lengths)
+    def _run(self, waves: Tensor, lengths: Tensor | None) -> tuple[np.ndarray, list[Any]]:
+        """The output for some items; and each one's frames, or None if all count."""
+        features, frames = self.model.front(waves.to(self.device), lengths)
         if frames is not None and not frames.all():
             raise ValueError("a file is shorter than a frame")  # Alone, it gets the layer's words.
-        out = (
-            features
-            if self.output == "features"
-            else self._scores(self.model.head(features, frames))
-        )
-        array, results, row = out.float().cpu().numpy(), [], 0
-        ends = (
-            [None] * len(array) if frames is None or self.output != "features" else frames.tolist()
-        )
-        for job, channels, _ in files:
-            results.append((job, array[row : row + channels, ..., : ends[row]]))
-            row += channels
-        return results
+        if self.output == "features":
+            out = features.unflatten(1, (self.model.channels, -1))
+        else:
+            out = self._scores(self.model.head(features, frames))
+        ends = [None] * len(out) if frames is None or out.ndim == 2 else frames.tolist()
+        return out.float().cpu().numpy(), ends
+
+    def _results(
+        self, files: list[tuple[FileJob, Cut]], waves: Tensor
+    ) -> list[tuple[FileJob, Result]]:
+        each = [cut.length for _, cut in files for _ in range(cut.items)]
+        lengths = torch.tensor(each, device="cpu") if min(each) < max(each) else None
+        (array, ends), found, row = self._run(waves, lengths), [], 0
+        for job, cut in files:
+            found.append((job, self._result(cut, array[row : row + cut.items, ..., : ends[row]])))
+            row += cut.items
+        return found
+
+    def _result(self, cut: Cut, out: np.ndarray) -> Result:
+        if self.output == "predictions":
+            return results.prediction_members(self.model, cut, out, self.has_windows)
+        features = out.reshape(-1, *out.shape[2:])
+        return {"features": features} | results.feature_members(self.model, cut, out.shape[-1])
 
     def _scores(self, out: Tensor) -> Tensor:
-        return out.softmax(-1) if self.model.task == "classification" else out
+        return TASKS[self.model.task].scores(out.movedim(1, -1)).movedim(-1, 1)
 
     def _do_long(self, job: FileJob, may_go_whole: bool = True) -> None:
-        reason, rate = pieces.why_not_in_pieces(self.model), self.model.sample_rate
+        reason = None if self.has_windows else pieces.why_not_in_pieces(self.model, self.output)
         if reason is not None and (self.is_strict or not may_go_whole):
             cause = "longer than --batch-seconds" if may_go_whole else "too long for the memory"
-            return self._note(
-                job, f"it is {cause}, and this front end cannot take it in pieces: {reason}"
-            )
+            return self._note(job, f"it is {cause}, and cannot be taken in pieces: {reason}")
         try:
-            recording = read_recording(job.source, self.options)
+            recording, cut = self.reader.open(job)
             if reason is None:
-                return self._note(job, self._in_pieces(job, recording))
-            wave = model_input(recording, rate)
+                return self._note(job, self._in_pieces(job, recording, cut))
+            waves = self.reader.items(recording, cut)
         except (ValueError, MemoryError, FileNotFoundError) as error:
             return self._note(job, str(error))
-        self._do([(job, len(wave), wave.shape[1])], wave)
+        self._do([(job, cut)], waves)
 
-    def _in_pieces(self, job: FileJob, recording: Any) -> str | None:
+    def _in_pieces(self, job: FileJob, recording: Recording, cut: Cut) -> str | None:
         """Returns why it failed, if it did."""
-        model, rate = self.model, self.model.sample_rate
-
-        def waves() -> Iterable[Tensor]:
-            size = max(_SMALLEST, self.budget // recording.channels)
-            return (wave.to(self.device) for wave in model_pieces(recording, rate, size))
-
-        layer: Any = pieces.bare_layer(model.front_end)
-        if not (frames := layer.framing.frame_count(model_length(recording, rate))):
-            return "it is shorter than a frame"
         while True:
             try:
-                features = pieces.feature_pieces(model, waves, self.out)
-                if self.output == "features":
-                    self._write(job, ((each.float().cpu().numpy() for each in features), frames))
-                else:
-                    out = self._scores(pieces.pooled_in_pieces(model.network, features))
-                    self._write(job, out.float().cpu().numpy())
+                self._write(job, self._long_result(recording, cut))
                 return None
             except (RuntimeError, MemoryError) as error:
                 if not _checks.is_out_of_memory(error):
@@ -209,15 +209,36 @@ class Predictor(lightning.LightningModule):
                     return f"out of memory, even in small pieces: {error}"
                 self.budget //= 2
 
-    def _save(self, results: list[tuple[FileJob, np.ndarray]]) -> None:
-        def write(job: FileJob, result: np.ndarray) -> tuple[FileJob, str | None]:
+    def _long_result(self, recording: Recording, cut: Cut) -> Result:
+        """Features are left as pieces, which are computed as they are written."""
+        model = self.model
+        if self.has_windows:
+            batches = self.reader.some_items(recording, cut, self.budget)
+            return self._result(cut, np.concatenate([self._run(x, None)[0] for x in batches]))
+
+        def waves() -> Iterable[Tensor]:
+            size = max(_SMALLEST, self.budget // recording.channels)
+            for wave in model_pieces(recording, model.sample_rate, size):
+                yield wave.to(self.device).unflatten(0, (cut.groups, -1))
+
+        if not (frames := bare_layer(model.front_end).framing.frame_count(cut.length)):
+            raise ValueError("it is shorter than a frame")
+        features = pieces.feature_pieces(model, waves, self.out)
+        if self.output == "features":
+            arrays = (each.flatten(0, 1).float().cpu().numpy() for each in features)
+            return {"features": arrays} | results.feature_members(model, cut, frames)
+        out = pieces.pooled_in_pieces(model.network, (each.flatten(1, 2) for each in features))
+        return self._result(cut, self._scores(model.scaling(out)).float().cpu().numpy())
+
+    def _save(self, found: list[tuple[FileJob, Result]]) -> None:
+        def write(job: FileJob, result: Result) -> tuple[FileJob, str | None]:
             try:
                 self._write(job, result)
             except (ValueError, MemoryError) as error:
                 return job, str(error)
             return job, None
 
-        self.waiting.append(self.writer.submit(lambda: [write(*each) for each in results]))
+        self.waiting.append(self.writer.submit(lambda: [write(*each) for each in found]))
         self._wait(_WAITING)
 
     def _wait(self, most: int) -> None:
@@ -225,23 +246,23 @@ class Predictor(lightning.LightningModule):
             for outcome in self.waiting.popleft().result():
                 self._note(*outcome)
 
-    def _write(self, job: FileJob, result: np.ndarray | tuple[Iterable[np.ndarray], int]) -> None:
-        """The result is whole, or pieces and the frames that they come to."""
-        shared = with_array(self.shared, "source", np.array(job.digest))
-        result = (
-            (map(_finite, result[0]), result[1]) if isinstance(result, tuple) else _finite(result)
+    def _write(self, job: FileJob, result: Result) -> None:
+        shared, values = (
+            with_array(self.shared, "source", np.array(job.digest)),
+            result[self.output],
         )
-        if not isinstance(result, tuple) and result.nbytes > 2**30:
-            result = [result], result.shape[-1]
-        if isinstance(result, tuple):
-            with atomic_files() as scratch:
-                (target := scratch(Path(job.target))).write_bytes(shared)
-                with zipfile.ZipFile(target, "a") as archive:
-                    write_frames(archive, self.output, *result)
+        for name in result.keys() - {self.output}:
+            shared = with_array(shared, name, result[name])
+        is_whole = isinstance(values, np.ndarray)
+        if is_whole and (values.nbytes <= 2**30 or self.output == "predictions"):
+            write_whole(Path(job.target), with_array(shared, self.output, _finite(values)))
+            self.rows |= {job.target: result} if self.output == "predictions" else {}
             return
-        write_whole(Path(job.target), with_array(shared, self.output, result))
-        if self.output == "predictions":
-            self.rows[job.target] = result
+        with atomic_files() as scratch:
+            (target := scratch(Path(job.target))).write_bytes(shared)
+            with zipfile.ZipFile(target, "a") as archive:
+                parts = map(_finite, [values] if is_whole else values)
+                write_frames(archive, self.output, parts, len(result["times"]))
 
     def on_predict_end(self) -> None:
         self._wait(0)
@@ -254,22 +275,14 @@ class Predictor(lightning.LightningModule):
         self.trainer.callback_metrics["unreadable"] = torch.tensor(self.counts["unreadable"])
         if self.trainer.is_global_zero:
             if self.output == "predictions":
-                self._summarise()
+                results.write_summary(self.out / SUMMARY, self.model, self.has_windows, self._all())
             print(", ".join(f"{count} {name}" for name, count in self.counts.items()))
 
-    def _summarise(self) -> None:
-        names = self.model.classes
-        columns = names or [f"output_{k + 1}" for k in range(self.model.outputs)]
-        with (
-            atomic_files() as scratch,
-            scratch(self.out / SUMMARY).open("w", newline="", encoding="utf-8") as file,
-        ):
-            table = csv.writer(file)
-            table.writerow(["file", "channel", *["label"] * bool(names), *map(csv_text, columns)])
-            for job in self.jobs:
-                if job.target not in self.rows and is_done(with_digest(job), self.fingerprint):
-                    with np.load(job.target, allow_pickle=False) as saved:
-                        self.rows[job.target] = saved["predictions"]
-                for channel, row in enumerate(self.rows.get(job.target, ()), 1):
-                    label = [csv_text(names[row[: len(columns)].argmax()])] if names else []
-                    table.writerow([csv_text(job.source), channel, *label, *row[: len(columns)]])
+    def _all(self) -> Iterable[tuple[str, Result]]:
+        """Each file's predictions, whichever process or run made them."""
+        for job in self.jobs:
+            if job.target in self.rows:
+                yield job.source, self.rows[job.target]
+            elif is_done(with_digest(job), self.fingerprint):
+                with np.load(job.target, allow_pickle=False) as saved:
+                    yield job.source, dict(saved)

@@ -67,7 +67,7 @@ def pulse(name: str, source: random.Random) -> Tensor:
     carrier = source.uniform(-1 / 6, 1 / 6) * torch.arange(samples) + source.random()
     wave = torch.exp(2j * math.pi * (carrier + _phase(name, samples, source)))
     before = source.randint(0, LENGTH - samples)
-    return torch.nn.functional.pad(wave.cfloat(), (before, LENGTH - samples - before))
+    return torch.nn.functional.pad(wave.to(torch.complex64), (before, LENGTH - samples - before))
 
 
 class RadarWaveforms(Generated):

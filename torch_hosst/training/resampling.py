@@ -1,4 +1,4 @@
-"""A recording as a model's input: float32 `(channels, time)` at the model's sample rate."""
+"""A recording as a model's input: `(channels, time)` in single precision, at the model's rate."""
 
 import itertools
 from collections.abc import Iterator
@@ -15,8 +15,6 @@ _REACH = 10  # samples of the lower rate that SciPy's filter reads on each side
 
 
 def _ratio(recording: Recording, sample_rate: float) -> tuple[int, int]:
-    if recording.dtype.kind == "c":
-        raise ValueError("the model takes real signals, and this one is complex")
     if recording.sample_rate == sample_rate:
         return 1, 1
     ratio = Fraction(sample_rate / recording.sample_rate).limit_denominator(10_000)
@@ -27,12 +25,22 @@ def _ratio(recording: Recording, sample_rate: float) -> tuple[int, int]:
     return ratio.numerator, ratio.denominator
 
 
-def _resampled(samples: np.ndarray, up: int, down: int, is_whole: bool = False) -> Tensor:
+def _offsets(recording: Recording, first: np.ndarray) -> np.ndarray | None:
+    """A sensor's offset would ripple through the filter, and make a step at each end."""
+    return None if recording.is_sound else first[:, :1].copy()
+
+
+def _resampled(
+    samples: np.ndarray, up: int, down: int, offsets: np.ndarray | None, is_whole: bool = False
+) -> Tensor:
     if up != down:
-        samples = require("scipy.signal", "train", "resampling").resample_poly(
-            samples, up, down, axis=-1
-        )
-    wave, peak = torch.from_numpy(samples).float(), float(np.abs(samples).max(initial=0))
+        resample = require("scipy.signal", "train", "resampling").resample_poly
+        if offsets is None:
+            samples = resample(samples, up, down, axis=-1)
+        else:
+            samples = resample(samples - offsets, up, down, axis=-1, padtype="edge") + offsets
+    wave, peak = torch.from_numpy(samples), float(np.abs(samples).max(initial=0))
+    wave = wave.to(torch.complex64 if wave.is_complex() else torch.float32)
     if peak > torch.finfo(wave.dtype).max or (is_whole and peak and not wave.any()):
         raise ValueError(f"its samples reach {peak:.3g}, which float32 cannot hold; scale them")
     return wave
@@ -44,7 +52,8 @@ def model_length(recording: Recording, sample_rate: float) -> int:
 
 
 def model_input(recording: Recording, sample_rate: float) -> Tensor:
-    return _resampled(recording.samples(), *_ratio(recording, sample_rate), is_whole=True)
+    samples, ratio = recording.samples(), _ratio(recording, sample_rate)
+    return _resampled(samples, *ratio, _offsets(recording, samples), is_whole=True)
 
 
 def model_pieces(recording: Recording, sample_rate: float, length: int) -> Iterator[Tensor]:
@@ -54,6 +63,8 @@ def model_pieces(recording: Recording, sample_rate: float, length: int) -> Itera
     before = empty = np.empty((recording.channels, 0), recording.dtype)
     blocks = itertools.chain(recording.blocks(max(margin, length // up * down)), [empty])
     for block, after in itertools.pairwise(blocks):
-        wide = _resampled(np.concatenate([before, block, after[:, :margin]], 1), up, down)
+        if before is empty:
+            offsets = _offsets(recording, block)
+        wide = _resampled(np.concatenate([before, block, after[:, :margin]], 1), up, down, offsets)
         yield wide[:, before.shape[1] * up // down :][:, : -(-block.shape[1] * up // down)]
         before = block[:, -margin:]

@@ -11,12 +11,17 @@ from torch.utils.data import DataLoader
 Example = tuple[Tensor, Tensor]
 
 
+def _padded(items: Sequence[Tensor]) -> Tensor:
+    if not items[0].ndim:
+        return torch.stack(list(items))
+    longest = max(each.shape[-1] for each in items)
+    return torch.stack([torch.nn.functional.pad(v, (0, longest - v.shape[-1])) for v in items])
+
+
 def pad_batch(examples: Sequence[Example]) -> tuple[Tensor, Tensor, Tensor]:
     """Pairs of waveform and target to padded waveforms, their lengths, and targets."""
     waves, targets = zip(*examples, strict=True)
-    lengths = torch.tensor([len(wave) for wave in waves])
-    padded = torch.nn.utils.rnn.pad_sequence(list(waves), batch_first=True)
-    return padded, lengths, torch.stack(targets)
+    return _padded(waves), torch.tensor([wave.shape[-1] for wave in waves]), _padded(targets)
 
 
 class Splits(lightning.LightningDataModule):

@@ -13,6 +13,7 @@ from torch_hosst.functional.banks.fourier import stft_bank
 from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.banks.layout import Layout
 from torch_hosst.functional.banks.octaves import Octaves, wavelet_bank
+from torch_hosst.functional.onnx import for_fft
 from torch_hosst.functional.scatter.grids import Rows
 from torch_hosst.functional.scatter.squeeze import is_stray, wrap
 from torch_hosst.functional.statement.context import Operand, RuntimeParameters, Taps
@@ -44,8 +45,9 @@ class Axis:
 
     def analyse(self, signal: Tensor, windows: Tensor, layout: Layout) -> Tensor:
         """Padded `(batch, samples, parts)` to `(batch, windows, frames, bins, 2)`."""
-        x = signal[..., 0] if signal.shape[-1] == 1 else torch.complex(*signal.unbind(-1))
-        return torch.view_as_real(stft_bank(x, windows, self.framing))
+        x, windows = (for_fft(each, self.framing.n_fft) for each in (signal, windows))
+        x = x[..., 0] if x.shape[-1] == 1 else torch.complex(*x.unbind(-1))
+        return torch.view_as_real(stft_bank(x, windows, self.framing)).to(signal.dtype)
 
     @classmethod
     def destination(

@@ -234,7 +234,7 @@ def _propagate_nan(
 ) -> tuple[list[Operand], Placement]:
     """A NaN may reach only some of a frame's wavelets. It must show, even if they are not rows."""
     size: Operand = sum([stft.real.detach().abs() for stft in context.stfts])
-    is_sound, inside = size < math.inf, placement.lower.clamp(0.0, context.parameters.rows - 1)
+    is_sound, inside = size < math.inf, placement.lower.clamp(0.0, context.parameters.rows - 1.0)
     lower = placement.lower.where(is_sound, inside)
     return [values[0].where(is_sound, size), *values[1:]], Placement(lower, placement.upper)
 

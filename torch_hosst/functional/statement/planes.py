@@ -173,7 +173,9 @@ def compute_planes(
     Returns:
         `(batch, frames, spec.columns)`: plane after plane, each as `(rows, width)`.
     """
-    bins_per_radian = bins_per_radian if spec.layout.follows_width else bins_per_radian.detach()
+    # torch.export fails on a constant that is detached and then not used.
+    if not spec.layout.follows_width and (bins_per_radian.requires_grad or not is_exporting()):
+        bins_per_radian = bins_per_radian.detach()
     bins_per_radian = bins_per_radian[:, None, None] if bins_per_radian.ndim else bins_per_radian
     context = tensor_context(_stfts(signal, windows, spec), bins_per_radian, nodes, spec)
     window_varies = windows.requires_grad or in_forward_mode()

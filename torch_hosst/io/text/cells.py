@@ -3,7 +3,7 @@
 import datetime
 import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -79,6 +79,37 @@ def decimal_mark(cells: Sequence[str]) -> str | None:
             if not grouped[mark].fullmatch(cell):
                 return mark
     return None
+
+
+def column_mark(
+    column: Sequence[str],
+    others: Iterable[Sequence[str]],
+    delimiter: str,
+    where: Callable[[int], str],
+) -> str | None:
+    """A column's decimal mark, by its own cells or else by those of the table's other columns."""
+    mark = decimal_mark(column)
+    doubtful = next((k for k, cell in enumerate(column) if "," in cell or "." in cell), None)
+    if mark is None and doubtful is not None:
+        mark = next(filter(None, map(decimal_mark, others)), None)
+        if mark is None and ("," in column[doubtful] or delimiter == ";"):
+            raise ValueError(
+                f"{where(doubtful)}: the mark in {column[doubtful]!r} could be decimal or "
+                "for thousands; give --decimal , or --decimal ."
+            )
+    return mark
+
+
+def parse_in_unit(
+    column: Sequence[str], unit: str, decimal: str, where: Callable[[int], str]
+) -> np.ndarray:
+    """Numbers that may carry `unit`, or the same with another prefix."""
+    if not unit:
+        return parse_numbers(column, decimal, where)
+    parts = [split_unit(cell) for cell in column]
+    known = {own: unit_ratio(own, unit) for own in {own for _, own in parts}}
+    texts = [text if known[own] else text + own for text, own in parts]
+    return parse_numbers(texts, decimal, where) * [known[own] or 1.0 for _, own in parts]
 
 
 def parse_numbers(cells: Sequence[str], decimal: str, where: Callable[[int], str]) -> np.ndarray:

@@ -177,24 +177,11 @@ class _Sheet:
         return f"{self.word} {self.rows[row].first}"
 
     def _numbers(self, column: Sequence[str], unit: str) -> np.ndarray:
-        ratios = np.ones(len(column))
-        if unit:
-            parts = [cells.split_unit(cell) for cell in column]
-            known = {own: cells.unit_ratio(own, unit) for own in {own for _, own in parts}}
-            column = [text if known[own] else text + own for text, own in parts]
-            ratios = np.array([known[own] or 1.0 for _, own in parts])
-        mark = self.options.decimal or cells.decimal_mark(column)
-        doubtful = next((k for k, cell in enumerate(column) if "," in cell or "." in cell), None)
-        if mark is None and doubtful is not None:
-            others = (cells.decimal_mark(other[:_PROBE]) for other in self.cells)
-            mark = next(filter(None, others), None)
-            if mark is None and ("," in column[doubtful] or self.delimiter == ";"):
-                raise ValueError(
-                    f"{self.where(doubtful)}: the mark in {column[doubtful]!r} could be decimal or "
-                    "for thousands; give --decimal , or --decimal ."
-                )
+        others = (other[:_PROBE] for other in self.cells)
+        bare = [cells.split_unit(cell)[0] for cell in column] if unit else column
+        mark = self.options.decimal or cells.column_mark(bare, others, self.delimiter, self.where)
         self.decimal = mark or self.decimal
-        return cells.parse_numbers(column, mark or ".", self.where) * ratios
+        return cells.parse_in_unit(column, unit, mark or ".", self.where)
 
     def columns(self) -> list[Column]:
         texts, is_stamp = list(self.cells), [cells.is_stamp(c[len(c) // 2]) for c in self.cells]
@@ -284,5 +271,6 @@ def read_lines(
         table_writer(clock) if is_sheet else table_writer(clock, delimiter, decimal),
         suffix=".csv" if is_sheet else None,
         notes=[*notes, *skipped],
+        names=[column.name for column in wanted],
         where=lambda row: f"{sheet.word} {numbers[row]}",
     )

@@ -164,13 +164,13 @@ def read_lvm(path: Path, options: ReadOptions) -> Source:
     if not first.texts(0):  # There are no times, only their step.
         tracks = [described(k) for k in channels]
         origin = origin_at(number(first, "X0", channels[0]) if channels else 0)
-        clock, pieces, chosen = line_up(tracks, options, origin, "Delta_X")
+        clock, pieces, chosen, names = line_up(tracks, options, origin, "Delta_X")
         doubt = rounding(channels[chosen[0][0]]) * clock.rate
         if doubt > 1e-3 and not options.sample_rate:
             notes.append(
                 f"Delta_X is rounded, so the rate may be off by {doubt:.1%}; see --sample-rate"
             )
-        return Source(clock, pieces, table_writer(clock), suffix=".csv", notes=notes)
+        return Source(clock, pieces, table_writer(clock), suffix=".csv", notes=notes, names=names)
 
     numbers = [line for each in segments for line, _ in each.rows]
     table = [
@@ -204,5 +204,6 @@ def read_lvm(path: Path, options: ReadOptions) -> Source:
         table_writer(clock),
         suffix=".csv",
         notes=notes,
+        names=[each.name for each in wanted],
         where=lambda row: f"line {numbers[row]}",
     )

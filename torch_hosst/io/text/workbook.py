@@ -52,16 +52,22 @@ def _values(sheet: dict[str, Any]) -> int:
     return min(max(counts, default=0), _FEWEST)
 
 
-def read_workbook(path: Path, options: ReadOptions) -> Source:
+def sheets_of(path: Path) -> dict[str, Any] | None:
+    """None for text. Instruments give that the ending .xls, for Excel to open it."""
     with path.open("rb") as file:
         head = file.read(4)
     if head not in (_ZIP, _OLE) and path.suffix.lower() == ".xls":
-        return read_text(path, options)  # Instruments give text this ending, for Excel to open it.
+        return None
     require("python_calamine", "sheets", f"reading {path.suffix}")
     with reading_as("a workbook"):
         if head == _ZIP:
             check_zip(path)
-        sheets = _sheets(path)
+        return _sheets(path)
+
+
+def read_workbook(path: Path, options: ReadOptions) -> Source:
+    if (sheets := sheets_of(path)) is None:
+        return read_text(path, options)
     counts = {name: _values(sheet) for name, sheet in sheets.items()}
     if not any(counts.values()):
         raise ValueError(
