@@ -2,7 +2,7 @@
 
     python -m benchmarks.experiments [TASK ...]
 
-It needs TORCH_HOSST_DATA, and takes about half an hour on two cores. Results are kept in
+It needs TORCH_HOSST_DATA, and takes about 45 minutes on two cores. Results are kept in
 runs/experiments, so a stopped run goes on where it was; delete that folder to start afresh.
 """
 

@@ -2,7 +2,7 @@
 
     python -m benchmarks.work [TASK ...] [--plot FILE]
 
-It needs no data, takes about three quarters of an hour on two cores, and resumes.
+It needs no data, takes about an hour on two cores, and resumes.
 """
 
 import itertools

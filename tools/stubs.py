@@ -18,6 +18,7 @@ from torch_hosst.functional.banks.framing import PAD_MODES, Framing
 from torch_hosst.functional.banks.wavelets import WAVELET_NAMES
 from torch_hosst.functional.banks.windows import WINDOW_NAMES
 from torch_hosst.io import ReadOptions
+from torch_hosst.training.tasks import TASKS
 
 NAMESPACES = ("", ".augment", ".functional", ".presets", ".training")
 
@@ -26,13 +27,14 @@ _CHOICES: dict[str, Iterable[str]] = {
     "pad_mode": PAD_MODES,
     "window": WINDOW_NAMES,
     "TorchaudioFrontEnd.window": ("hann", "gaussian"),
+    "TorchaudioFrontEnd.floor": ("noise",),
     "wavelet": WAVELET_NAMES,
     "floor": ("noise", "running"),
     "sigma": ("adaptive",),
     "normalized": ("window", "frame_length"),
     "norm": ("slaney",),
     "mel_scale": ("htk", "slaney"),
-    "task": ("classification", "regression"),
+    "task": TASKS,
 }
 _FIRST_OF_PAIR = {"window": "kaiser", "wavelet": "morse"}
 # Where the `**` arguments go, and which of that callable's arguments are not on offer.

@@ -320,7 +320,8 @@ class FSSTFeatures(_FSSTFeatures):
         f_min: float | None = None,
         f_max: float | None = None,
         grid: object | None = None,
-        floor: float | Literal["noise"] = 1e-08,
+        floor: float | Literal["noise", "running"] = 1e-08,
+        link_channels: bool = False,
         learn_gains: bool = False,
         n_mels: int | None = None,
     ) -> None:
@@ -345,7 +346,8 @@ class FSSTFeatures(_FSSTFeatures):
             f_min: Keep the rows from this frequency in Hz. What lies outside the rows is dropped.
             f_max: Keep the rows up to this frequency in Hz.
             grid: Ascending frequencies in Hz to squeeze onto, in place of the STFT's bins.
-            floor: The energy below which channels fade to zero; a tone of amplitude 1 has about 0.1. "noise" sets it for each item, just above that item's noise, and so ignores loudness.
+            floor: The energy below which channels fade to zero; a tone of amplitude 1 has about 0.1. "noise" sets it for each item, just above that item's noise, and so ignores loudness. "running" does the same for each frame from the frames before it, so the layer can stream.
+            link_channels: Take the input as `(..., channels, time)`, and give an item's channels one floor, so that their levels relative to each other survive. A floor that is a number always keeps them.
             learn_gains: Multiply each channel by a parameter. All but the spectrogram's start at zero, so a network takes up the others only as far as they help it.
             n_mels: Squeeze onto this many of torchaudio's mel rows between `f_min` and `f_max`.
         """
@@ -733,7 +735,8 @@ class WSSTFeatures(_WSSTFeatures):
         cycles: float = 3.0,
         wavelet: Literal["morlet", "morse"] | tuple[Literal["morse"], float] = "morlet",
         learn_cycles: bool = False,
-        floor: float | Literal["noise"] = "noise",
+        floor: float | Literal["noise", "running"] = "noise",
+        link_channels: bool = False,
         learn_gains: bool = False,
     ) -> None:
         """Build the module.
@@ -756,7 +759,8 @@ class WSSTFeatures(_WSSTFeatures):
             cycles: 1 to 64, of a row's frequency in its sigma. Modes stay apart if their frequencies differ by a share of 1 / `cycles` or more; fewer follow faster changes.
             wavelet: Either "morlet", which is the Gaussian window; "morse", with a gamma of 3; or `("morse", gamma)`. A Morse wavelet has the same bandwidth, and no response at 0 Hz.
             learn_cycles: Make the cycles a parameter, from about half to three times their start.
-            floor: The energy below which channels fade to zero; a tone of amplitude 1 has about 0.1. "noise" sets it for each item, just above that item's noise, and so ignores loudness.
+            floor: The energy below which channels fade to zero; a tone of amplitude 1 has about 0.1. "noise" sets it for each item, just above that item's noise, and so ignores loudness. "running" does the same for each frame from the frames before it, so the layer can stream.
+            link_channels: Take the input as `(..., channels, time)`, and give an item's channels one floor, so that their levels relative to each other survive. A floor that is a number always keeps them.
             learn_gains: Multiply each channel by a parameter. All but the spectrogram's start at zero, so a network takes up the others only as far as they help it.
         """
 
@@ -867,6 +871,8 @@ def pitch_shift(
     keep_formants: bool = False,
     link_channels: bool = False,
     sigma: float | None = None,
+    like: Tensor | None = None,
+    gradient: Literal["exact", "stable"] = "exact",
 ) -> Tensor:
     """Raise each item by `semitones`, at the same speed and loudness.
 
@@ -880,7 +886,7 @@ def pitch_shift(
         lengths: the valid samples of each item, over the first axes of `x`.
         keep_formants: leave a voice's spectral envelope where it was.
         link_channels: as for `time_stretch`.
-        sigma: likewise.
+        sigma, like, gradient: likewise.
 
     Example:
         >>> tone = torch.sin(2 * torch.pi * 440 * torch.arange(8000) / 8000)
@@ -896,6 +902,8 @@ def time_stretch(
     lengths: Tensor | None = None,
     link_channels: bool = False,
     sigma: float | None = None,
+    like: Tensor | None = None,
+    gradient: Literal["exact", "stable"] = "exact",
 ) -> tuple[Tensor, Tensor]:
     """Play each item `rate` times as fast, at the same pitch and loudness.
 
@@ -909,6 +917,10 @@ def time_stretch(
         link_channels: take `x` as `(..., channels, time)`, and change an item's channels as one
             recording, so that stereo keeps its image.
         sigma: the window's width in seconds. By default each item's is chosen from its sound.
+        like: a signal of the same shape, such as a mixture that holds `x`. Then `x` gets the very
+            linear change that `like` would get, so changed sources sum to the changed mixture.
+        gradient: by the rate. "exact" ripples with the waveform's phase, often more than any trend.
+            "stable" follows the trend of a loss on a spectrogram, and is the one to train with.
 
     Returns:
         The waveforms, padded with zeros to the longest, and their lengths: `round(n / rate)`.

@@ -89,6 +89,16 @@ def tensor(name: str, value: Tensor, axes: tuple[str, ...]) -> Tensor:
     return value.to(torch.complex64 if value.is_complex() else torch.float32)
 
 
+def same_shape(name: str, value: Tensor, x: Tensor) -> Tensor:
+    value = tensor(name, value, ("time",))
+    if value.shape != x.shape or value.is_complex() != x.is_complex():
+        raise ValueError(
+            f"{name} must have the shape {tuple(x.shape)} of x, and be real or complex as that is; "
+            f"got {value.dtype} of shape {tuple(value.shape)}"
+        )
+    return value
+
+
 def time_is_last(x: Tensor) -> None:
     """Warn of `(time, channels)`, which soundfile and tables give, and which would be slow."""
     if torch.compiler.is_compiling() or x.ndim < 2:

@@ -27,7 +27,8 @@ def biosignal(
     wavelet: Literal["morlet", "morse"] | tuple[Literal["morse"], float] = "morlet",
     learn_cycles: bool = False,
     channels: Sequence[str] = ("spectrogram", "squeezed", "offset", "chirp"),
-    floor: float | Literal["noise"] = "noise",
+    floor: float | Literal["noise", "running"] = "noise",
+    link_channels: bool = False,
     learn_gains: bool = False,
 ) -> WSSTFeatures:
     """For pulse, breathing, ECG and EEG: wavelets from 0.1 to 40 Hz, 8 an octave, every 0.1 s.
@@ -50,7 +51,8 @@ def biosignal(
         wavelet: Either "morlet", which is the Gaussian window; "morse", with a gamma of 3; or `("morse", gamma)`. A Morse wavelet has the same bandwidth, and no response at 0 Hz.
         learn_cycles: Make the cycles a parameter, from about half to three times their start.
         channels: The names, in the order wanted. A number after one sets its order, as in "squeezed4".
-        floor: The energy below which channels fade to zero; a tone of amplitude 1 has about 0.1. "noise" sets it for each item, just above that item's noise, and so ignores loudness.
+        floor: The energy below which channels fade to zero; a tone of amplitude 1 has about 0.1. "noise" sets it for each item, just above that item's noise, and so ignores loudness. "running" does the same for each frame from the frames before it, so the layer can stream.
+        link_channels: Take the input as `(..., channels, time)`, and give an item's channels one floor, so that their levels relative to each other survive. A floor that is a number always keeps them.
         learn_gains: Multiply each channel by a parameter. All but the spectrogram's start at zero, so a network takes up the others only as far as they help it.
     """
 
@@ -78,7 +80,8 @@ def harmonic(
     f_max: float | None = None,
     grid: object | None = None,
     channels: Sequence[str] = ("spectrogram", "squeezed", "offset", "chirp"),
-    floor: float | Literal["noise"] = "noise",
+    floor: float | Literal["noise", "running"] = "noise",
+    link_channels: bool = False,
     learn_gains: bool = False,
     n_mels: int | None = 128,
 ) -> FSSTFeatures:
@@ -103,7 +106,8 @@ def harmonic(
         f_max: In Hz. None means the preset's, or half the sample rate if that is lower.
         grid: Ascending frequencies in Hz to squeeze onto, in place of the STFT's bins.
         channels: The names, in the order wanted. A number after one sets its order, as in "squeezed4".
-        floor: The energy below which channels fade to zero; a tone of amplitude 1 has about 0.1. "noise" sets it for each item, just above that item's noise, and so ignores loudness.
+        floor: The energy below which channels fade to zero; a tone of amplitude 1 has about 0.1. "noise" sets it for each item, just above that item's noise, and so ignores loudness. "running" does the same for each frame from the frames before it, so the layer can stream.
+        link_channels: Take the input as `(..., channels, time)`, and give an item's channels one floor, so that their levels relative to each other survive. A floor that is a number always keeps them.
         learn_gains: Multiply each channel by a parameter. All but the spectrogram's start at zero, so a network takes up the others only as far as they help it.
         n_mels: How many mel rows. None keeps the STFT's bins, and a `grid` replaces either.
     """
@@ -132,7 +136,8 @@ def speech(
     f_max: float | None = None,
     grid: object | None = None,
     channels: Sequence[str] = ("spectrogram", "squeezed", "offset", "chirp"),
-    floor: float | Literal["noise"] = "noise",
+    floor: float | Literal["noise", "running"] = "noise",
+    link_channels: bool = False,
     learn_gains: bool = False,
     n_mels: int | None = 64,
 ) -> FSSTFeatures:
@@ -162,7 +167,8 @@ def speech(
         f_max: In Hz. None means the preset's, or half the sample rate if that is lower.
         grid: Ascending frequencies in Hz to squeeze onto, in place of the STFT's bins.
         channels: The names, in the order wanted. A number after one sets its order, as in "squeezed4".
-        floor: The energy below which channels fade to zero; a tone of amplitude 1 has about 0.1. "noise" sets it for each item, just above that item's noise, and so ignores loudness.
+        floor: The energy below which channels fade to zero; a tone of amplitude 1 has about 0.1. "noise" sets it for each item, just above that item's noise, and so ignores loudness. "running" does the same for each frame from the frames before it, so the layer can stream.
+        link_channels: Take the input as `(..., channels, time)`, and give an item's channels one floor, so that their levels relative to each other survive. A floor that is a number always keeps them.
         learn_gains: Multiply each channel by a parameter. All but the spectrogram's start at zero, so a network takes up the others only as far as they help it.
         n_mels: How many mel rows. None keeps the STFT's bins, and a `grid` replaces either.
     """

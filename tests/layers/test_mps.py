@@ -104,6 +104,9 @@ CASES = {
         x, LENGTHS
     )[0],
     "pitch_shift, PitchShift": augment.PitchShift(RATE, keep_formants=True),
+    "Speed, Draw": lambda x: augment.Compose(augment.Speed(), augment.PitchShift(RATE))(
+        x, like=2 * x
+    ),
     "WarpFrequency, Jitter": augment.WarpFrequency(augment.Jitter(FSST)),
     **{
         name: by_modes(kind)

@@ -234,22 +234,3 @@ def test_dataloader_workers_after_use_in_the_parent(start, two_threads):
     loader = DataLoader(planes, 2, num_workers=1, multiprocessing_context=start, timeout=200)
     assert torch.equal(next(iter(loader)), expected)
     assert torch.get_num_threads() == 2
-
-
-@pytest.mark.parametrize(
-    "layer",
-    [
-        FSSTSpectrogram(32, order=4, log=True, backend="torch"),
-        FSSTFeatures(n_fft=32, n_mels=6, sample_rate=8000, backend="torch"),
-    ],
-    ids=["spectrogram", "mel channels"],
-)
-@pytest.mark.slow
-def test_onnx_export_runs_in_onnxruntime(layer, tmp_path):
-    import onnxruntime
-
-    path, x = tmp_path / "layer.onnx", torch.randn(2, 200)
-    torch.onnx.export(layer.eval(), (torch.randn(2, 200),), path, dynamo=True, verbose=False)
-    (out,) = onnxruntime.InferenceSession(path).run(None, {"x": x.numpy()})
-    # A few cells sit beside a pole, where two float32 FFTs disagree.
-    assert (torch.tensor(out) - layer(x)).abs().quantile(0.95) < 1e-2

@@ -2,11 +2,15 @@
 
 Each is called as `module(x, lengths=None)`, draws anew for every item of `(..., time)`, takes its
 randomness from an optional `generator`, and does nothing in `eval()`. `Compose` chains them.
+
+`module.draw(x, lengths)` gives a `Draw`, and a call with `draw=` does just that, in `eval()` too.
+With `like=mixture`, a signal gets the very linear change that the mixture gets.
 """
 
 from torch_hosst.augment.compose import Compose
+from torch_hosst.augment.labels import Draw
 from torch_hosst.augment.plane import Jitter, WarpFrequency
-from torch_hosst.augment.stretch import PitchShift, TimeStretch
+from torch_hosst.augment.stretch import PitchShift, Speed, TimeStretch
 from torch_hosst.augment.waveform import (
     DropMode,
     MixModes,
@@ -19,6 +23,7 @@ from torch_hosst.augment.waveform import (
 
 __all__ = [
     "Compose",
+    "Draw",
     "DropMode",
     "Jitter",
     "MixModes",
@@ -28,6 +33,7 @@ __all__ = [
     "ScaleModulation",
     "ShiftHarmonics",
     "ShiftMode",
+    "Speed",
     "TimeStretch",
     "WarpFrequency",
 ]

@@ -1,13 +1,17 @@
 # Written by `make stubs`.
 from collections.abc import Sequence
+from typing import Literal
 
 from torch import Generator
 from torch.nn import Module
+from torch.nn.parameter import Parameter
 
 from torch_hosst.augment.compose import Compose
+from torch_hosst.augment.labels import Draw
 from torch_hosst.augment.plane import Jitter as _Jitter
 from torch_hosst.augment.plane import WarpFrequency as _WarpFrequency
 from torch_hosst.augment.stretch import PitchShift as _PitchShift
+from torch_hosst.augment.stretch import Speed as _Speed
 from torch_hosst.augment.stretch import TimeStretch as _TimeStretch
 from torch_hosst.augment.waveform import DropMode as _DropMode
 from torch_hosst.augment.waveform import MixModes as _MixModes
@@ -20,6 +24,7 @@ from torch_hosst.layers.fsstn import FSSTN as _FSSTN
 
 __all__ = [
     "Compose",
+    "Draw",
     "DropMode",
     "Jitter",
     "MixModes",
@@ -29,6 +34,7 @@ __all__ = [
     "ScaleModulation",
     "ShiftHarmonics",
     "ShiftMode",
+    "Speed",
     "TimeStretch",
     "WarpFrequency",
 ]
@@ -103,7 +109,7 @@ class MixModes(_MixModes):
         generator: Generator | None = None,
         half_width: float | None = None,
         mode: int | None = None,
-        gain_db: tuple[float, float] = (-18.0, -6.0),
+        gain_db: tuple[float, float] | Parameter = (-18.0, -6.0),
     ) -> None:
         """Build the module.
 
@@ -128,7 +134,7 @@ class ModeGain(_ModeGain):
         generator: Generator | None = None,
         half_width: float | None = None,
         mode: int | None = None,
-        gain_db: tuple[float, float] = (-6.0, 6.0),
+        gain_db: tuple[float, float] | Parameter = (-6.0, 6.0),
     ) -> None:
         """Build the module.
 
@@ -157,7 +163,8 @@ class PitchShift(_PitchShift):
         generator: Generator | None = None,
         link_channels: bool = False,
         sigma: float | None = None,
-        semitones: tuple[float, float] = (-2.0, 2.0),
+        gradient: Literal["exact", "stable"] = "stable",
+        semitones: tuple[float, float] | Parameter = (-2.0, 2.0),
         keep_formants: bool = False,
     ) -> None:
         """Build the module.
@@ -168,6 +175,7 @@ class PitchShift(_PitchShift):
             generator: The source of randomness; torch's global one by default.
             link_channels: Take the input as `(..., channels, time)`, and change an item's channels as one recording.
             sigma: The window's width in seconds. By default each item's is chosen from its sound.
+            gradient: By the amount, as for `time_stretch`.
             semitones: The range of the shift.
             keep_formants: Leave a voice's spectral envelope where it was.
         """
@@ -182,7 +190,7 @@ class ResidualGain(_ResidualGain):
         p: float = 1.0,
         generator: Generator | None = None,
         half_width: float | None = None,
-        gain_db: tuple[float, float] = (-12.0, 6.0),
+        gain_db: tuple[float, float] | Parameter = (-12.0, 6.0),
     ) -> None:
         """Build the module.
 
@@ -206,7 +214,7 @@ class ScaleModulation(_ScaleModulation):
         generator: Generator | None = None,
         half_width: float | None = None,
         mode: int | None = None,
-        depth: tuple[float, float] = (0.5, 1.5),
+        depth: tuple[float, float] | Parameter = (0.5, 1.5),
     ) -> None:
         """Build the module.
 
@@ -241,7 +249,7 @@ class ShiftHarmonics(_ShiftHarmonics):
         p: float = 1.0,
         generator: Generator | None = None,
         half_width: float | None = None,
-        scale: tuple[float, float] = (0.9, 1.1),
+        scale: tuple[float, float] | Parameter = (0.9, 1.1),
         f_min: float | None = None,
         f_max: float | None = None,
     ) -> None:
@@ -269,7 +277,7 @@ class ShiftMode(_ShiftMode):
         generator: Generator | None = None,
         half_width: float | None = None,
         mode: int | None = None,
-        shift: tuple[float, float] | None = None,
+        shift: tuple[float, float] | Parameter | None = None,
     ) -> None:
         """Build the module.
 
@@ -283,8 +291,41 @@ class ShiftMode(_ShiftMode):
             shift: The range of the shift in Hz; 1 / sigma each way by default.
         """
 
+class Speed(_Speed):
+    """Resample each item, so that times and frequencies change together. It returns lengths too.
+
+    Every wave keeps its shape, so this is the one for an ECG, a gait or a turning machine. It is
+    linear, and takes complex signals.
+
+    Example:
+        >>> speed, x = Speed(speed=(2, 2)), torch.randn(2, 1000)
+        >>> draw = speed.draw(x)
+        >>> speed(x, draw=draw)[0].shape, draw.frequencies(torch.tensor([[60.0], [70.0]])).tolist()
+        (torch.Size([2, 500]), [[120.0], [140.0]])
+    """
+    def __init__(
+        self,
+        *,
+        p: float = 1.0,
+        generator: Generator | None = None,
+        link_channels: bool = False,
+        keep_length: bool = False,
+        speed: tuple[float, float] | Parameter = (0.9, 1.1),
+    ) -> None:
+        """Build the module.
+
+        Args:
+            p: The share of items to change.
+            generator: The source of randomness; torch's global one by default.
+            link_channels: Take the input as `(..., channels, time)`, and change an item's channels as one recording.
+            keep_length: Cut or pad the result to the input's size, and return it without lengths, as the chains of other libraries need.
+            speed: The range of the factor, drawn uniformly in its logarithm. Above 1 is faster and higher.
+        """
+
 class TimeStretch(_TimeStretch):
     """Play each item faster or slower, at the same pitch. It returns the new lengths too.
+
+    A heart rate counts as a pitch, and stays; `Speed` changes it.
 
     Example:
         >>> y, lengths = TimeStretch(8000, rate=(2, 2))(torch.randn(2, 8000))
@@ -298,8 +339,10 @@ class TimeStretch(_TimeStretch):
         p: float = 1.0,
         generator: Generator | None = None,
         link_channels: bool = False,
+        keep_length: bool = False,
         sigma: float | None = None,
-        rate: tuple[float, float] = (0.8, 1.25),
+        gradient: Literal["exact", "stable"] = "stable",
+        rate: tuple[float, float] | Parameter = (0.8, 1.25),
     ) -> None:
         """Build the module.
 
@@ -308,7 +351,9 @@ class TimeStretch(_TimeStretch):
             p: The share of items to change.
             generator: The source of randomness; torch's global one by default.
             link_channels: Take the input as `(..., channels, time)`, and change an item's channels as one recording.
+            keep_length: Cut or pad the result to the input's size, and return it without lengths, as the chains of other libraries need.
             sigma: The window's width in seconds. By default each item's is chosen from its sound.
+            gradient: By the amount, as for `time_stretch`.
             rate: The range of the rate, drawn uniformly in its logarithm. Above 1 is faster.
         """
 

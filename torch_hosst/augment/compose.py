@@ -2,13 +2,15 @@
 
 import inspect
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_hosst.augment.draws import Random
+from torch_hosst.augment.foreign import foreign_call, foreign_draw, may_draw
+from torch_hosst.augment.labels import Draw, part_of, prefixed
 from torch_hosst.functional import Modulation, PooledModulation
 from torch_hosst.functional.lengths import mask_padding
 
@@ -42,15 +44,74 @@ class Compose(nn.Sequential):
     def __init__(self, *chain: Any, modules: Sequence[nn.Module] = ()) -> None:
         super().__init__(*chain, *modules)
 
-    def forward(self, x: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
-        if lengths is not None:
-            lengths = torch.as_tensor(lengths)
-            if lengths.is_floating_point() and bool((lengths % 1 != 0).any()):
-                raise ValueError("lengths must count samples, and not be shares of the longest")
-            lengths = lengths.long()
-        for module in self:
-            x, lengths = carried(module, x, lengths)
+    def draw(self, x: Tensor, lengths: Tensor | None = None) -> Draw:
+        """Each module's draw, under its place in the chain.
+
+        A module of another library gets a `seed`. The chain is run as far as it takes to know the
+        shapes, or the modes that will be moved.
+        """
+        modules: list[Any] = list(self)
+        draw, lengths = Draw(), _checked_lengths(lengths)
+        drawing = [k for k, module in enumerate(modules) if _draws(module)]
+        listening = [k for k in drawing if any(map(_listens, modules[k].modules()))]
+        for k, module in enumerate(modules[: max(drawing, default=-1) + 1]):
+            own = module.draw(x, lengths) if _is_ours(module) else foreign_draw(module)
+            draw |= prefixed(k, own)
+            is_plain = isinstance(module, Random) and not hasattr(module, "layer")
+            if is_plain and k >= max(listening, default=0):
+                # Only the shape of the lengths can matter further on.
+                amounts = own.get("rate", own.get("speed"))
+                if lengths is None and amounts is not None and not module.keep_length:
+                    lengths = torch.full(amounts.shape, x.shape[-1], device="cpu")
+            elif any(j > k and _is_ours(modules[j]) for j in drawing):
+                with torch.no_grad():
+                    x, lengths = carried(module, x, lengths, own)
+        return draw
+
+    def forward(
+        self,
+        x: Tensor,
+        lengths: Tensor | None = None,
+        *,
+        draw: Mapping[str, Tensor] | None = None,
+        like: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor | None]:
+        """With `like`, that goes through the chain beside `x`, and leads each step."""
+        lengths, modules = _checked_lengths(lengths), list(self)
+        if like is not None and draw is None:
+            draw = self.draw(like, lengths)
+        places = {str(k) for k, module in enumerate(modules) if _draws(module)}
+        if draw is not None and {name.partition(".")[0] for name in draw} != places:
+            raise ValueError(
+                f"this draw is of another chain: it has {', '.join(draw) or 'nothing'}"
+            )
+        for k, module in enumerate(modules):
+            own = None if draw is None else part_of(k, draw)
+            given, (x, lengths) = lengths, carried(module, x, lengths, own, like)
+            is_needed = like is not None and any(map(_is_ours, modules[k + 1 :]))
+            like = carried(module, like, given, own)[0] if is_needed else None  # type: ignore[arg-type]
         return x, lengths
+
+
+def _checked_lengths(lengths: Tensor | None) -> Tensor | None:
+    if lengths is None:
+        return None
+    lengths = torch.as_tensor(lengths)
+    if lengths.is_floating_point() and bool((lengths % 1 != 0).any()):
+        raise ValueError("lengths must count samples, and not be shares of the longest")
+    return lengths.long()
+
+
+def _is_ours(module: Any) -> bool:
+    return isinstance(getattr(module, "_orig_mod", module), Random | Compose)
+
+
+def _draws(module: Any) -> bool:
+    return any(map(_draws, module)) if isinstance(module, Compose) else may_draw(module)
+
+
+def _listens(module: nn.Module) -> bool:
+    return bool(getattr(module, "moves_a_mode", False))
 
 
 def lengths_name(module: nn.Module) -> str | None:
@@ -70,10 +131,19 @@ def lengths_name(module: nn.Module) -> str | None:
     return others[0].name
 
 
-def carried(module: nn.Module, x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
+def carried(
+    module: nn.Module,
+    x: Tensor,
+    lengths: Tensor | None,
+    draw: Mapping[str, Tensor] | None = None,
+    like: Tensor | None = None,
+) -> tuple[Tensor, Tensor | None]:
     """One step of `Compose`."""
     name = lengths_name(module)
-    return followed(module, x, module(x, **{name: lengths} if name else {}), lengths)
+    given: dict[str, Any] = {name: lengths} if name else {}
+    if draw is None or not _is_ours(module):
+        return followed(module, x, foreign_call(module, x, given, draw), lengths)
+    return followed(module, x, module(x, **given, draw=draw, like=like), lengths)
 
 
 def followed(
@@ -89,6 +159,8 @@ def followed(
         out, lengths = out
         if lengths is not None:  # torchaudio's `Speed` gives fractions.
             lengths = lengths.ceil().long()
+    elif getattr(module, "keep_length", False) and isinstance(module, Random):
+        return out, None if lengths is None else torch.full_like(lengths, out.shape[-1])
     elif lengths is not None:
         lengths = _new_lengths(module, lengths.long(), x.shape[-1], out.shape[-1])
         if hasattr(module, "frame_lengths"):

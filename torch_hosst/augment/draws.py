@@ -11,8 +11,10 @@ from torch.utils.data import get_worker_info
 
 from torch_hosst import _checks
 from torch_hosst._signatures import Options, option
+from torch_hosst.augment.labels import Draw
 
 Range = tuple[float, float]
+Learnable = tuple[float, float] | nn.Parameter
 
 _reseeded: set[int] = set()  # generators, in this DataLoader worker
 
@@ -37,24 +39,39 @@ class _ByValue:
 _in_transit = weakref.WeakValueDictionary[int, _ByValue]()
 
 
-def checked_range(name: str, bounds: Range, positive: bool = False) -> Range:
+def is_learnt(bounds: Any) -> bool:
+    return isinstance(bounds, nn.Parameter) or getattr(bounds, "requires_grad", False)
+
+
+def checked_range(name: str, bounds: Any, positive: bool = False) -> Any:
+    """Two numbers, or the tensor itself if it is to be learnt."""
+    if isinstance(bounds, tuple | list) and any(map(is_learnt, bounds)):
+        raise TypeError(f"to learn {name}, give both of its ends as one nn.Parameter")
     try:
-        low, high = map(float, bounds)
+        low, high = map(float, bounds.detach() if isinstance(bounds, Tensor) else bounds)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a pair (low, high), got {bounds!r}") from None
     if not (math.isfinite(low) and math.isfinite(high) and low <= high) or (positive and low <= 0):
         kind = "positive" if positive else "finite"
         raise ValueError(f"{name} must be {kind}, with low <= high, got {bounds!r}")
-    return low, high
+    return bounds if is_learnt(bounds) else (low, high)
 
 
-def spread(bounds: Range, draws: Tensor, *, log: bool = False) -> Tensor:
+def fixed_range(name: str, bounds: Range, positive: bool = False) -> Range:
+    if is_learnt(bounds):
+        raise TypeError(f"this module has no gradient by its {name}, so that cannot be learnt")
+    return checked_range(name, bounds, positive)
+
+
+def spread(bounds: Any, draws: Tensor, *, log: bool = False) -> Tensor:
     """Uniform draws over a range, or over its logarithm."""
-    low, high = bounds
+    low, high = bounds.to(draws.device).to(draws.dtype) if isinstance(bounds, Tensor) else bounds
+    if log and isinstance(bounds, Tensor):  # A step may have taken an end past zero.
+        low, high = low.clamp(min=1e-3), high.clamp(min=1e-3)
     return low * (high / low) ** draws if log else low + (high - low) * draws
 
 
-class Draws(Options):
+class Randomness(Options):
     p: float = option(1.0, _checks.between, 0, 1)
     """The share of items to change."""
     generator: torch.Generator | None = None
@@ -67,10 +84,14 @@ class Random(nn.Module):
     p: float
     generator: torch.Generator | None
 
-    def __init__(self, options: Draws) -> None:
+    def __init__(self, options: Randomness) -> None:
         super().__init__()
         for name, value in vars(options).items():
             setattr(self, name, value)
+
+    def draw(self, x: Tensor, lengths: Tensor | None = None) -> Draw:
+        """What a call on this batch would draw. In `eval()` that is no change."""
+        raise NotImplementedError
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()

@@ -2,21 +2,24 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import field
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.augment.draws import Draws, Random
+from torch_hosst.augment.draws import Random, Randomness, spread
+from torch_hosst.augment.labels import Draw, entries, flat
 from torch_hosst.layers.fsstn import FSSTN
-from torch_hosst.modes.decompose import Decomposition, decompose
+from torch_hosst.modes.decompose import Decomposition, decompose, decompose_like
 
 _WORTH_A_BATCH = 0.3  # From this `p` up, it is quicker to decompose all items at once.
+_CHOICES = ("mode", "other")
 
 
-class Finder(Draws):
+class Finder(Randomness):
     fsst: FSSTN = field(kw_only=False)
     """The transform that finds the modes. Its window must keep them apart."""
     half_width: float | None = None
@@ -33,11 +36,37 @@ class OneMode(AllModes):
     """Which to edit, counting up in frequency from 0; drawn by default."""
 
 
+def band_of(parts: Decomposition) -> Tensor:
+    """`(n_modes, 3)`: each mode's lowest frequency while it sounds, its mean and its highest."""
+    size, frequency = parts.analytic.detach().abs(), parts.frequency
+    peak = size.amax(-1, keepdim=True).clamp(min=torch.finfo(size.dtype).tiny)
+    weight = (size / peak).square() + 1e-12
+    mean = (frequency * weight).sum(-1, keepdim=True) / weight.sum(-1, keepdim=True)
+    low, high = frequency.where(weight > 0.01, mean).aminmax(dim=-1)
+    return torch.stack([low, mean[:, 0], high], -1)
+
+
+class Edit(NamedTuple):
+    """One item's part of a draw: which mode, by how much, and of which other item."""
+
+    mode: int = 0
+    amount: Any = 0.0
+    other: int = 0
+
+
+Parts = Callable[[int], Decomposition]
+
+
 class ThroughModes(Random):
-    """Decomposes each item, up to its length, and adds what `change` returns."""
+    """Decomposes each item, up to its length, and adds what `_change` returns.
+
+    A subclass names the `_entries` of its draw, in the order in which they are drawn. One that is
+    not "mode" or "other" is the amount, and has its range under the same name.
+    """
 
     fsst: FSSTN
     half_width: float | None
+    _entries: tuple[str, ...] = ("mode",)
 
     def __init__(self, options: Finder, n_modes: int, mode: int | None = None) -> None:
         super().__init__(options)
@@ -46,46 +75,138 @@ class ThroughModes(Random):
         self.n_modes = _checks.whole_number("n_modes", n_modes, 1, self.fsst.spec.rows.count)
         self.mode = mode if mode is None else _checks.whole_number("mode", mode, 0, n_modes - 1)
 
-    def change(self, parts: Decomposition) -> Tensor:
+    @property
+    def moves_a_mode(self) -> bool:
+        """If so, labels can follow only once the modes are known."""
+        return self._entries[-1] in ("shift", "depth")
+
+    def _change(self, parts: Decomposition, edit: Edit, leader: Decomposition) -> Tensor:
+        """Linear in `parts`. All else comes from the `leader`, which are those of `like`."""
         raise NotImplementedError
+
+    def change(self, parts: Decomposition) -> Tensor:
+        """What to add to one signal, by a new draw."""
+        return self._change(parts, self._edits(self._drawn(1, True), torch.Size([1]))[0], parts)
 
     def parts(self, x: Tensor) -> Decomposition:
         return decompose(x, self.fsst, self.n_modes, self.half_width)
 
     def addition(
-        self, items: Sequence[Tensor], index: int, parts: Callable[[int], Decomposition]
+        self,
+        items: Sequence[Tensor],
+        index: int,
+        parts: Parts,
+        edit: Edit | None = None,
+        leaders: Parts | None = None,
     ) -> Tensor:
         """What to add to one of the items, which are without their padding."""
-        return self.change(parts(index))
+        if edit is None:
+            return self.change(parts(index))
+        return self._change(parts(index), edit, (leaders or parts)(index))
 
-    def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
-        if not self.training:
-            return x
-        signal = self.fsst.framing.waveform(x)
-        size = signal.shape[-1]
-        items = signal.reshape(-1, size)
-        each = [size] * len(items)
-        if lengths is not None:
-            each = _checks.item_lengths(lengths, x).expand(*x.shape[:-1], 1).flatten().tolist()
-        changed, valid = [], [item[:length] for item, length in zip(items, each, strict=True)]
+    def _drawn(self, count: int, always: bool = False) -> Draw:
+        """Item by item, and nothing more for one that is passed over."""
+        columns: dict[str, list[Any]] = {name: [] for name in ("acts", *self._entries)}
+        for index in range(count):
+            acts = (always or self.acts()) and (count > 1 or "other" not in columns)
+            columns["acts"].append(acts)
+            for name in self._entries:
+                if name == "other":
+                    value: Any = (index + 1 + self.index(count - 1)) % count if acts else index
+                else:
+                    value = acts and (self.pick() if name == "mode" else self.uniform())
+                columns[name].append(value)
+        draw = Draw(acts=torch.tensor(columns.pop("acts"), dtype=torch.bool, device="cpu"))
+        for name, column in columns.items():
+            dtype = torch.long if name in _CHOICES else torch.float64
+            draw[name] = torch.tensor(column, dtype=dtype, device="cpu")
+            if name not in _CHOICES:
+                amounts = spread(getattr(self, name), draw[name], log=name == "scale")
+                draw[name] = amounts.where(draw["acts"], float(name in ("scale", "depth")))
+        return draw
+
+    def _edits(self, draw: Mapping[str, Tensor], shape: torch.Size) -> dict[int, Edit]:
+        """By the place in a flat batch of each item that is to change."""
+        acts, *others = (flat(v, shape) for v in entries(draw, ("acts", *self._entries), shape))
+        fields: dict[str, Any] = {}
+        for name, values in zip(self._entries, others, strict=True):
+            limit = {"mode": self.n_modes, "other": len(acts)}.get(name)
+            if limit is not None and not all(0 <= each < limit for each in values.tolist()):
+                raise ValueError(f"the draw's {name} must be from 0 to {limit - 1}")
+            fields[name if limit else "amount"] = (
+                values if values.requires_grad else values.tolist()
+            )
+        return {
+            index: Edit(**{name: values[index] for name, values in fields.items()})
+            for index in acts.nonzero()[:, 0].tolist()
+        }
+
+    def _valid(self, x: Tensor, lengths: Tensor | None) -> list[Tensor]:
+        items = self.fsst.framing.waveform(x).reshape(-1, x.shape[-1])
+        if lengths is None:
+            return list(items)
+        each = _checks.item_lengths(lengths, x).expand(*x.shape[:-1], 1).flatten().tolist()
+        return [item[:length] for item, length in zip(items, each, strict=True)]
+
+    def _finder(self, items: list[Tensor], like: tuple[list[Tensor], Parts] | None = None) -> Parts:
+        """Each item's parts, which are found when they are first asked for."""
 
         @functools.cache
-        def together(length: int) -> tuple[list[int], Decomposition]:
-            peers = [k for k, other in enumerate(each) if other == length]
-            return peers, self.parts(torch.stack([valid[k] for k in peers]))
+        def found(peers: tuple[int, ...]) -> Decomposition:
+            x = torch.stack([items[k] for k in peers])
+            if like is None:
+                return self.parts(x)
+            leaders = Decomposition(*map(torch.stack, zip(*map(like[1], peers), strict=True)))
+            led = torch.stack([like[0][k] for k in peers])
+            return decompose_like(x, led, leaders, self.fsst, self.half_width)
 
         def parts(index: int) -> Decomposition:
-            if self.p < _WORTH_A_BATCH:
-                return self.parts(valid[index])
-            peers, found = together(each[index])
-            return Decomposition(*(field[peers.index(index)] for field in found))
+            size = len(items[index])
+            peers = tuple(k for k, item in enumerate(items) if len(item) == size)
+            peers = (index,) if self.p < _WORTH_A_BATCH else peers
+            return Decomposition(*(field[peers.index(index)] for field in found(peers)))
 
-        for index, (item, length) in enumerate(zip(items, each, strict=True)):
-            if self.acts():
-                change = self.addition(valid, index, parts)
-                change = change if item.is_complex() else change.real
-                item = item + torch.nn.functional.pad(change, (0, size - length))
-            changed.append(item)
+        return parts
+
+    def draw(self, x: Tensor, lengths: Tensor | None = None) -> Draw:
+        """It has `acts`, whether each item changes. If a mode moves, it also has `bands`: the
+        lowest, mean and highest frequency of each, by which labels are told apart."""
+        shape, items = x.shape[:-1], self._valid(x.detach(), lengths)
+        draw = Draw({name: each.view(shape) for name, each in self._drawn(len(items)).items()})
+        if self.moves_a_mode and items:
+            with torch.no_grad():
+                bands = [band_of(each) for each in map(self._finder(items), range(len(items)))]
+            draw["bands"] = torch.stack(bands).unflatten(0, (*shape, 1)).squeeze(-3).cpu()
+        return draw
+
+    def forward(
+        self,
+        x: Tensor,
+        lengths: Tensor | None = None,
+        *,
+        draw: Mapping[str, Tensor] | None = None,
+        like: Tensor | None = None,
+    ) -> Tensor:
+        if not self.training and draw is None:
+            return x
+        items, size = self._valid(x, lengths), x.shape[-1]
+        if draw is None:
+            edits = self._edits(self._drawn(len(items)), torch.Size([len(items)]))
+        else:
+            edits = self._edits(draw, x.shape[:-1])
+        led, parts = items, self._finder(items)
+        leaders = parts
+        if like is not None and like is not x and items:
+            led = self._valid(_checks.same_shape("like", like, x).to(items[0].dtype), lengths)
+            leaders = self._finder(led)
+            parts = self._finder(items, (led, leaders))
+        changed = list(self.fsst.framing.waveform(x).reshape(-1, size))
+        for index, edit in edits.items():
+            change = self.addition(led, index, parts, edit, leaders)
+            change = change if x.is_complex() else change.real
+            changed[index] = changed[index] + torch.nn.functional.pad(
+                change, (0, size - len(change))
+            )
         return torch.stack(changed).view(x.shape).to(x.dtype) if changed else x
 
     def pick(self) -> int:

@@ -1,7 +1,7 @@
 """Augmentations inside the transform. They wrap a layer, and can wrap each other."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import field
 from typing import Any
 
@@ -10,13 +10,14 @@ from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst._signatures import option, takes
-from torch_hosst.augment.draws import Draws, Random, Range, checked_range, spread
+from torch_hosst.augment.draws import Random, Randomness, Range, fixed_range, spread
+from torch_hosst.augment.labels import Draw, entries, flat, part_of, prefixed
 from torch_hosst.layers.analysis import Analysis, Variation, rewrap
 
 _SHOWN = ("frequencies", "times", "frame_lengths", "sample_rate", "hop_length", "n_fft", "cone")
 
 
-class _Wrapping(Draws):
+class _Wrapping(Randomness):
     transform: nn.Module = field(kw_only=False)
     """An `FSSTN`, a `WSSTN`, a feature layer, or another of these wrappers."""
 
@@ -25,6 +26,7 @@ class _Varied(Random):
     """Runs `transform` with settings that `vary` draws for each item, and shows its axes."""
 
     transform: "Analysis | _Varied"
+    _entries: tuple[str, ...]
 
     def __init__(self, options: _Wrapping) -> None:
         super().__init__(options)
@@ -44,55 +46,91 @@ class _Varied(Random):
         rewrap(state, prefix, 1)
         super()._load_from_state_dict(state, prefix, *rest)
 
-    def vary(self, variation: Variation, draws: Any = None) -> Variation:
-        """`draws` are three tensors: whether it acts on each item, and two uniform numbers."""
+    def _amounts(self, acts: Tensor, first: Tensor, second: Tensor) -> Draw:
+        """From whether it acts on each item, and two uniform numbers."""
         raise NotImplementedError
 
-    def _draw(self, items: Tensor) -> tuple[Variation, Tensor | None]:
-        """Also each item's order, if they are drawn; 0 keeps the layer's."""
-        variation, orders = Variation(), None
-        if isinstance(self.transform, _Varied):
-            variation, orders = self.transform._draw(items)
+    def vary(self, variation: Variation, draws: Any = None) -> Variation:
+        """`draws` has this module's `_entries`, for a flat batch."""
+        raise NotImplementedError
+
+    def draw(self, x: Tensor, lengths: Tensor | None = None) -> Draw:
+        """The entries of a wrapper inside this one begin with "transform."."""
+        x = self.layer.framing.waveform(x)
+        shape = x.shape[: -1 - (self.layer.link_channels and x.ndim > 1)]
+        inner = self.transform.draw(x) if isinstance(self.transform, _Varied) else {}
         choices = getattr(self, "orders", ())
         # The host groups the items by their order, so it has to know them.
-        draws = self.draws(len(items), 3, device="cpu" if choices else items.device).T
+        device = "cpu" if choices else x.device
+        draws = (self.draws if self.training else torch.ones)(shape.numel(), 3, device=device).T
         acts = draws[0] < self.p
+        own = self._amounts(acts.to(x.device), *draws[1:].to(x.real))
         if choices:
-            drawn = torch.tensor(choices, device="cpu")[(draws[2] * len(choices)).long()]
-            orders = torch.where(acts, drawn, 0 if orders is None else orders)
-        return self.vary(variation, (acts.to(items.device), *draws[1:].to(items.real))), orders
+            drawn = (draws[2] * len(choices)).long().clamp(max=len(choices) - 1)
+            own["order"] = torch.tensor(choices, device="cpu")[drawn].where(acts, 0)
+        return Draw(prefixed("transform", inner) | {k: v.reshape(shape) for k, v in own.items()})
 
-    def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
-        x = self.layer.framing.waveform(x)
-        if not self.training or x.numel() == 0 or (self.p == 0 and self.transform is self.layer):
+    def _variation(self, draw: Any, x: Tensor, is_own: bool) -> tuple[Variation, Tensor | None]:
+        """Also each signal's order, if they are drawn; 0 keeps the layer's."""
+        variation, orders, shape = Variation(), None, x.shape[:-1]
+        names = [*self._entries, *["order"] * bool(getattr(self, "orders", ()))]
+        own = dict(zip(names, (flat(v, shape) for v in entries(draw, names, shape)), strict=True))
+        if isinstance(self.transform, _Varied):
+            variation, orders = self.transform._variation(part_of("transform", draw), x, is_own)
+        if "order" in own:
+            drawn = own.pop("order").cpu()
+            orders = drawn if orders is None else drawn.where(drawn > 0, orders)
+        own = {name: values.to(x.real) for name, values in own.items()}
+        if not is_own and not all(v.isfinite().all() for v in (own[names[0]].log(), *own.values())):
+            raise ValueError(f"the draw must be finite, and its {names[0]} positive")
+        return self.vary(variation, own | {"is_given": not is_own}), orders
+
+    def forward(
+        self,
+        x: Tensor,
+        lengths: Tensor | None = None,
+        *,
+        draw: Mapping[str, Tensor] | None = None,
+        like: Tensor | None = None,
+    ) -> Tensor:
+        """`like` changes nothing, since these do not depend on the signal."""
+        x, is_own = self.layer.framing.waveform(x), draw is None
+        is_idle = not self.training or (self.p == 0 and self.transform is self.layer)
+        if x.numel() == 0 or (is_own and is_idle):
             return self.transform(x, lengths)
-        items = x.reshape(-1, x.shape[-1])
+        variation, orders = self._variation(self.draw(x) if is_own else draw, x, is_own)
+        own = x.shape[-1 - (self.layer.link_channels and x.ndim > 1) :]
         if lengths is not None:
-            lengths = _checks.item_lengths(lengths, x).expand(*x.shape[:-1], 1).flatten()
-        variation, orders = self._draw(items)
+            lengths = (
+                _checks.item_lengths(lengths, x).expand(*x.shape[:-1], 1).reshape(-1, *own[:-1])
+            )
         if orders is None:
-            out = self.layer.analyse(items, lengths, variation)
+            out = self.layer.analyse(x.reshape(-1, *own), lengths, variation)
         else:
-            out = self._by_order(items, lengths, variation, orders)
-        return out.reshape(*x.shape[:-1], *out.shape[1:])
+            out = self._by_order(x.reshape(-1, *own), lengths, variation, orders)
+        return out.reshape(*x.shape[: -len(own)], *out.shape[1:])
 
     def _by_order(
         self, items: Tensor, lengths: Tensor | None, variation: Variation, orders: Tensor
     ) -> Tensor:
         """A call for each order, since that shapes the kernel."""
+        orders = orders.view(len(items), -1)[:, 0]
         (values, counts), ranking = orders.unique(return_counts=True), orders.argsort(stable=True)
         ranking, planes = ranking.to(items.device), []
         for order, some in zip(values.tolist(), ranking.split(counts.tolist()), strict=True):
-            own: Any = [each[some] if isinstance(each, Tensor) else each for each in variation[1:]]
+            own: Any = [
+                each.reshape(len(items), -1)[some].flatten() if isinstance(each, Tensor) else each
+                for each in variation[1:]
+            ]
             ends = None if lengths is None else lengths[some]
             planes.append(self.layer.analyse(items[some], ends, Variation(order or None, *own)))
         return torch.cat(planes)[ranking.argsort()]
 
 
 class _Warp(_Wrapping):
-    scale: Range = option((0.9, 1.1), checked_range, True)
+    scale: Range = option((0.9, 1.1), fixed_range, True)
     """The range of the factor, drawn uniformly in its logarithm."""
-    shift: Range = option((0.0, 0.0), checked_range)
+    shift: Range = option((0.0, 0.0), fixed_range)
     """The range of the shift in Hz. Wavelet rows cannot be shifted."""
 
 
@@ -109,25 +147,31 @@ class WarpFrequency(_Varied):
 
     scale: Range
     shift: Range
+    _entries = "scale", "shift"
 
     @takes(_Warp)
     def __init__(self, options: _Warp) -> None:
         super().__init__(options)
 
+    def _amounts(self, acts: Tensor, first: Tensor, second: Tensor) -> Draw:
+        scale = spread(self.scale, first, log=True).where(acts, 1)
+        return Draw(scale=scale, shift=spread(self.shift, second).where(acts, 0))
+
     def vary(self, variation: Variation, draws: Any = None) -> Variation:
-        scale = spread(self.scale, draws[1], log=True).where(draws[0], 1)
-        shift = spread(self.shift, draws[2]).where(draws[0], 0)
-        (least, most, far), (low, high) = variation.bounds, self.scale
-        low, high = min(low, 1), max(high, 1)
+        scale, shift, (least, most, far) = draws["scale"], draws["shift"], variation.bounds
+        scales, shifts = [1, *self.scale], list(self.shift)
+        if draws["is_given"]:
+            scales, shifts = scales + scale.tolist(), shifts + shift.tolist()
+        low, high = min(scales), max(scales)
         return variation._replace(
             scale=variation.scale * scale,
             shift=variation.shift * scale + shift,
-            bounds=(least * low, most * high, far * high + max(map(abs, self.shift))),
+            bounds=(least * low, most * high, far * high + max(map(abs, shifts))),
         )
 
 
 class _Jitter(_Wrapping):
-    sigma: Range = option((1 / math.sqrt(1.5), math.sqrt(1.5)), checked_range, True)
+    sigma: Range = option((1 / math.sqrt(1.5), math.sqrt(1.5)), fixed_range, True)
     """The range of the factor on sigma or the cycles, as far as the frame has room."""
     orders: Sequence[int] = ()
     """The orders to draw from, in place of the layer's highest; none by default."""
@@ -143,6 +187,7 @@ class Jitter(_Varied):
     """
 
     sigma: Range
+    _entries = ("sigma",)
 
     @takes(_Jitter)
     def __init__(self, options: _Jitter) -> None:
@@ -150,6 +195,8 @@ class Jitter(_Varied):
         highest = _checks.MAX_ORDER
         self.orders = [_checks.whole_number("orders", k, 1, highest) for k in options.orders]
 
+    def _amounts(self, acts: Tensor, first: Tensor, second: Tensor) -> Draw:
+        return Draw(sigma=spread(self.sigma, first, log=True).where(acts, 1))
+
     def vary(self, variation: Variation, draws: Any = None) -> Variation:
-        stretch = spread(self.sigma, draws[1], log=True).where(draws[0], 1)
-        return variation._replace(stretch=variation.stretch * stretch)
+        return variation._replace(stretch=variation.stretch * draws["sigma"])

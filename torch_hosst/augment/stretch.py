@@ -1,5 +1,6 @@
 """Augmentations that stretch time or shift pitch, by an amount for each item."""
 
+from collections.abc import Mapping
 from dataclasses import field
 from typing import Any
 
@@ -8,30 +9,27 @@ from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst._signatures import option, takes
-from torch_hosst.augment.draws import Draws, Random, Range, checked_range, spread
+from torch_hosst.augment.draws import Learnable, Random, Randomness, Range, checked_range, spread
+from torch_hosst.augment.labels import Draw, entries
+from torch_hosst.functional.estimators.operators import GRADIENTS
+from torch_hosst.vocoder.speed import change_speed
 from torch_hosst.vocoder.stretch import RATES, SEMITONES, pitch_shift, time_stretch
 
 
-def _within(name: str, bounds: Range, limits: Range) -> Range:
-    low, high = checked_range(name, bounds)
-    if low < limits[0] or high > limits[1]:
+def _within(name: str, bounds: Learnable, limits: Range) -> Learnable:
+    checked = checked_range(name, bounds)
+    if checked[0] < limits[0] or checked[1] > limits[1]:
         raise ValueError(f"{name} must lie from {limits[0]:g} to {limits[1]:g}, got {bounds!r}")
-    return low, high
+    return checked
 
 
-class _Vocoded(Draws):
-    sample_rate: float = field(kw_only=False, metadata={"check": (_checks.positive, ())})
-    """In Hz."""
-    link_channels: bool = False
-    """Take the input as `(..., channels, time)`, and change an item's channels as one recording."""
-    sigma: float | None = option(None, _checks.positive)
-    """The window's width in seconds. By default each item's is chosen from its sound."""
+class _Amounts(Random):
+    """Draws one amount for each item, from the range that has its `_name`."""
 
-
-class _Vocoding(Random):
-    sample_rate: float
+    _name: str
+    _limits: Range
+    _unchanged = 1.0
     link_channels: bool
-    sigma: float | None
 
     def items(self, x: Tensor, lengths: Tensor | None) -> torch.Size:
         """Signals that share a length share a draw."""
@@ -40,22 +38,91 @@ class _Vocoding(Random):
             return torch.as_tensor(lengths).shape
         return x.shape[: -1 - self.link_channels]
 
-    def amounts(self, shape: torch.Size, bounds: Range, *, log: bool) -> Tensor:
-        """On the host, which plans the work. An item that is passed over gets no change."""
+    def draw(self, x: Tensor, lengths: Tensor | None = None) -> Draw:
+        """The amounts are on the host, which plans the work. An item passed over gets no change."""
+        shape, bounds = self.items(x, lengths), getattr(self, self._name)
+        if not self.training:
+            return Draw({self._name: torch.full(shape, self._unchanged, device="cpu")})
         chance, draws = self.draws(2, *shape)
-        return spread(bounds, draws, log=log).clamp(*bounds).where(chance < self.p, float(log))
+        amounts = spread(bounds, draws, log=self._unchanged == 1)
+        amounts = amounts.clamp(*self._limits if isinstance(bounds, Tensor) else bounds)
+        return Draw({self._name: amounts.where(chance < self.p, self._unchanged)})
+
+    def _amounts(self, x: Tensor, lengths: Tensor | None, draw: Any) -> Tensor:
+        draw = self.draw(x, lengths) if draw is None else draw
+        return entries(draw, [self._name], x.shape[: -1 - self.link_channels])[0]
+
+    def extra_repr(self) -> str:
+        bounds = getattr(self, self._name)
+        bounds = tuple(bounds.tolist()) if isinstance(bounds, Tensor) else bounds
+        rate = f"sample_rate={self.sample_rate:g}, " if hasattr(self, "sample_rate") else ""
+        return f"{rate}{self._name}={bounds}, p={self.p:g}"
+
+
+class _Linked(Randomness):
+    link_channels: bool = False
+    """Take the input as `(..., channels, time)`, and change an item's channels as one recording."""
+
+
+class _Lengthening(_Linked):
+    keep_length: bool = False
+    """Cut or pad the result to the input's size, and return it without lengths, as the chains of
+    other libraries need."""
+
+
+class _Resizing(_Amounts):
+    keep_length = False
+
+    def _resized(self, x: Tensor, rate: Tensor, lengths: Any, like: Any) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def forward(
+        self,
+        x: Tensor,
+        lengths: Tensor | None = None,
+        *,
+        draw: Mapping[str, Tensor] | None = None,
+        like: Tensor | None = None,
+    ) -> Any:
+        """The waveforms, padded with zeros to the longest, and their new lengths."""
+        if self.training or draw is not None:
+            y, lengths = self._resized(x, self._amounts(x, lengths, draw), lengths, like)
+        else:
+            whole = torch.full(self.items(x, lengths), x.shape[-1], device=x.device)
+            y, lengths = x, whole if lengths is None else lengths
+        if self.keep_length:
+            return torch.nn.functional.pad(y, (0, x.shape[-1] - y.shape[-1]))
+        return y, lengths
+
+
+class _Vocoded(_Linked):
+    sample_rate: float = field(kw_only=False, metadata={"check": (_checks.positive, ())})
+    """In Hz."""
+    sigma: float | None = option(None, _checks.positive)
+    """The window's width in seconds. By default each item's is chosen from its sound."""
+    gradient: str = option("stable", _checks.one_of, GRADIENTS)
+    """By the amount, as for `time_stretch`."""
+
+
+class _Vocoding(_Amounts):
+    sample_rate: float
+    sigma: float | None
+    gradient = "stable"
 
     def shared(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("sample_rate", "link_channels", "sigma")}
+        names = "sample_rate", "link_channels", "sigma", "gradient"
+        return {name: getattr(self, name) for name in names}
 
 
-class _Stretch(_Vocoded):
-    rate: Range = option((0.8, 1.25), _within, RATES)
+class _Stretch(_Vocoded, _Lengthening):
+    rate: Learnable = option((0.8, 1.25), _within, RATES)
     """The range of the rate, drawn uniformly in its logarithm. Above 1 is faster."""
 
 
-class TimeStretch(_Vocoding):
+class TimeStretch(_Vocoding, _Resizing):
     """Play each item faster or slower, at the same pitch. It returns the new lengths too.
+
+    A heart rate counts as a pitch, and stays; `Speed` changes it.
 
     Example:
         >>> y, lengths = TimeStretch(8000, rate=(2, 2))(torch.randn(2, 8000))
@@ -63,27 +130,46 @@ class TimeStretch(_Vocoding):
         (torch.Size([2, 4000]), [4000, 4000])
     """
 
-    rate: Range
+    _name, _limits = "rate", RATES
 
     @takes(_Stretch)
     def __init__(self, options: _Stretch) -> None:
         super().__init__(options)
 
-    def forward(self, x: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        shape = self.items(x, lengths)
-        if not self.training:
-            return x, torch.full(
-                shape, x.shape[-1], device=x.device
-            ) if lengths is None else lengths
-        rate = self.amounts(shape, self.rate, log=True)
-        return time_stretch(x, rate, lengths=lengths, **self.shared())
+    def _resized(self, x: Tensor, rate: Tensor, lengths: Any, like: Any) -> tuple[Tensor, Tensor]:
+        return time_stretch(x, rate, lengths=lengths, like=like, **self.shared())
 
-    def extra_repr(self) -> str:
-        return f"sample_rate={self.sample_rate:g}, rate={self.rate}, p={self.p:g}"
+
+class _Speed(_Lengthening):
+    speed: Learnable = option((0.9, 1.1), _within, RATES)
+    """The range of the factor, drawn uniformly in its logarithm. Above 1 is faster and higher."""
+
+
+class Speed(_Resizing):
+    """Resample each item, so that times and frequencies change together. It returns lengths too.
+
+    Every wave keeps its shape, so this is the one for an ECG, a gait or a turning machine. It is
+    linear, and takes complex signals.
+
+    Example:
+        >>> speed, x = Speed(speed=(2, 2)), torch.randn(2, 1000)
+        >>> draw = speed.draw(x)
+        >>> speed(x, draw=draw)[0].shape, draw.frequencies(torch.tensor([[60.0], [70.0]])).tolist()
+        (torch.Size([2, 500]), [[120.0], [140.0]])
+    """
+
+    _name, _limits = "speed", RATES
+
+    @takes(_Speed)
+    def __init__(self, options: _Speed) -> None:
+        super().__init__(options)
+
+    def _resized(self, x: Tensor, rate: Tensor, lengths: Any, like: Any) -> tuple[Tensor, Tensor]:
+        return change_speed(x, rate, lengths, self.link_channels)
 
 
 class _PitchShift(_Vocoded):
-    semitones: Range = option((-2.0, 2.0), _within, SEMITONES)
+    semitones: Learnable = option((-2.0, 2.0), _within, SEMITONES)
     """The range of the shift."""
     keep_formants: bool = False
     """Leave a voice's spectral envelope where it was."""
@@ -97,20 +183,25 @@ class PitchShift(_Vocoding):
         torch.Size([2, 8000])
     """
 
-    semitones: Range
+    _name, _limits, _unchanged = "semitones", SEMITONES, 0.0
     keep_formants: bool
 
     @takes(_PitchShift)
     def __init__(self, options: _PitchShift) -> None:
         super().__init__(options)
 
-    def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
-        if not self.training:
+    def forward(
+        self,
+        x: Tensor,
+        lengths: Tensor | None = None,
+        *,
+        draw: Mapping[str, Tensor] | None = None,
+        like: Tensor | None = None,
+    ) -> Tensor:
+        if not self.training and draw is None:
             return x
-        shift = self.amounts(self.items(x, lengths), self.semitones, log=False)
-        return pitch_shift(
-            x, shift, lengths=lengths, keep_formants=self.keep_formants, **self.shared()
-        )
-
-    def extra_repr(self) -> str:
-        return f"sample_rate={self.sample_rate:g}, semitones={self.semitones}, p={self.p:g}"
+        settings: dict[str, Any] = self.shared() | {
+            "keep_formants": self.keep_formants,
+            "like": like,
+        }
+        return pitch_shift(x, self._amounts(x, lengths, draw), lengths=lengths, **settings)

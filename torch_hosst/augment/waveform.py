@@ -1,6 +1,6 @@
 """Augmentations from waveform to waveform, which edit modes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import field
 from typing import Any
 
@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst._signatures import option, takes
-from torch_hosst.augment.draws import Range, checked_range
-from torch_hosst.augment.modes import AllModes, Finder, OneMode, ThroughModes
+from torch_hosst.augment.draws import Learnable, checked_range
+from torch_hosst.augment.modes import AllModes, Edit, Finder, OneMode, Parts, ThroughModes, band_of
 from torch_hosst.modes.decompose import Decomposition, decompose
 from torch_hosst.modes.ridges import extract_ridges
 
@@ -31,111 +31,114 @@ class DropMode(ThroughModes):
     def __init__(self, options: OneMode) -> None:
         super().__init__(options, options.n_modes, options.mode)
 
-    def change(self, parts: Decomposition) -> Tensor:
-        return -parts.modes[self.pick()]
+    def _change(self, parts: Decomposition, edit: Edit, leader: Decomposition) -> Tensor:
+        return -parts.modes[edit.mode]
 
 
 class _Gain(OneMode):
-    gain_db: Range = option((-6.0, 6.0), checked_range)
+    gain_db: Learnable = option((-6.0, 6.0), checked_range)
     """The range of the gain."""
 
 
 class ModeGain(ThroughModes):
     """Re-weigh one mode by a gain drawn from `gain_db`."""
 
-    gain_db: Range
+    _entries = "mode", "gain_db"
 
     @takes(_Gain)
     def __init__(self, options: _Gain) -> None:
         super().__init__(options, options.n_modes, options.mode)
 
-    def change(self, parts: Decomposition) -> Tensor:
-        return parts.modes[self.pick()] * (10 ** (self.uniform(*self.gain_db) / 20) - 1)
+    def _change(self, parts: Decomposition, edit: Edit, leader: Decomposition) -> Tensor:
+        return parts.modes[edit.mode] * (10 ** (edit.amount / 20) - 1)
 
 
 class _Residual(AllModes):
-    gain_db: Range = option((-12.0, 6.0), checked_range)
+    gain_db: Learnable = option((-12.0, 6.0), checked_range)
     """The range of the gain."""
 
 
 class ResidualGain(ThroughModes):
     """Re-weigh all but the modes by a gain drawn from `gain_db`."""
 
-    gain_db: Range
+    _entries = ("gain_db",)
 
     @takes(_Residual)
     def __init__(self, options: _Residual) -> None:
         super().__init__(options, options.n_modes)
 
-    def change(self, parts: Decomposition) -> Tensor:
-        return parts.residual * (10 ** (self.uniform(*self.gain_db) / 20) - 1)
+    def _change(self, parts: Decomposition, edit: Edit, leader: Decomposition) -> Tensor:
+        return parts.residual * (10 ** (edit.amount / 20) - 1)
 
 
 class _Shift(OneMode):
-    shift: Range | None = option(None, checked_range)
+    shift: Learnable | None = option(None, checked_range)
     """The range of the shift in Hz; 1 / sigma each way by default."""
 
 
 class ShiftMode(ThroughModes):
     """Move one mode by a frequency drawn from `shift`."""
 
+    _entries = "mode", "shift"
+
     @takes(_Shift)
     def __init__(self, options: _Shift) -> None:
         super().__init__(options, options.n_modes, options.mode)
         bandwidth = 1 / self.fsst.window.current_sigma()
-        self.shift = options.shift or (-bandwidth, bandwidth)
+        if options.shift is None:
+            self.shift = (-bandwidth, bandwidth)
 
-    def change(self, parts: Decomposition) -> Tensor:
-        mode = self.pick()
-        shift = torch.full_like(parts.frequency[mode], self.uniform(*self.shift))
-        return self.retuned(parts, mode, shift)
+    def _change(self, parts: Decomposition, edit: Edit, leader: Decomposition) -> Tensor:
+        return self.retuned(parts, edit.mode, torch.ones_like(parts.frequency[0]) * edit.amount)
 
 
 class _Depth(OneMode):
-    depth: Range = option((0.5, 1.5), checked_range)
+    depth: Learnable = option((0.5, 1.5), checked_range)
     """The range of the factor. 0 makes a steady tone, and 2 doubles a vibrato or a sweep."""
 
 
 class ScaleModulation(ThroughModes):
     """Scale how far one mode strays from its mean frequency, as far as the hop lets it be seen."""
 
-    depth: Range
+    _entries = "mode", "depth"
 
     @takes(_Depth)
     def __init__(self, options: _Depth) -> None:
         super().__init__(options, options.n_modes, options.mode)
 
-    def change(self, parts: Decomposition) -> Tensor:
-        mode = self.pick()
-        size, frequency = parts.analytic[mode].detach().abs(), parts.frequency[mode]
-        weight = (size / size.max().clamp(min=torch.finfo(size.dtype).tiny)).square() + 1e-12
-        mean = (frequency * weight).sum() / weight.sum()
-        return self.retuned(parts, mode, (self.uniform(*self.depth) - 1) * (frequency - mean))
+    def _change(self, parts: Decomposition, edit: Edit, leader: Decomposition) -> Tensor:
+        apart = parts.frequency[edit.mode] - band_of(leader)[edit.mode, 1]
+        return self.retuned(parts, edit.mode, (edit.amount - 1) * apart)
 
 
 class _Mix(_Gain):
-    gain_db: Range = (-18.0, -6.0)
+    gain_db: Learnable = (-18.0, -6.0)
     """The range of the other item's level over this one's."""
 
 
 class MixModes(ThroughModes):
     """Add one mode of another item of the batch, from its start. A lone item is left as it is."""
 
-    gain_db: Range
+    _entries = "other", "mode", "gain_db"
 
     @takes(_Mix)
     def __init__(self, options: _Mix) -> None:
         super().__init__(options, options.n_modes, options.mode)
 
     def addition(
-        self, items: Sequence[Tensor], index: int, parts: Callable[[int], Decomposition]
+        self,
+        items: Sequence[Tensor],
+        index: int,
+        parts: Parts,
+        edit: Edit | None = None,
+        leaders: Parts | None = None,
     ) -> Tensor:
-        item = items[index]
-        if len(items) == 1:
+        item, count = items[index], len(items)
+        edit = edit or self._edits(self._drawn(count, True), torch.Size([count])).get(index)
+        if edit is None:
             return torch.zeros_like(item)
-        other = (index + 1 + self.index(len(items) - 1)) % len(items)
-        mode = parts(other).modes[self.pick(), : len(item)] / _level(items[other])
-        gain = _level(item) * item.any() * 10 ** (self.uniform(*self.gain_db) / 20)
+        mode = parts(edit.other).modes[edit.mode, : len(item)] / _level(items[edit.other])
+        gain = _level(item) * item.any() * 10 ** (edit.amount / 20)
         return torch.nn.functional.pad(mode * gain, (0, len(item) - len(mode)))
 
 
@@ -148,7 +151,7 @@ def _level(x: Tensor) -> Tensor:
 class _Harmonics(Finder):
     harmonics: int = field(kw_only=False)
     """How many, the fundamental included."""
-    scale: Range = option((0.9, 1.1), checked_range, True)
+    scale: Learnable = option((0.9, 1.1), checked_range, True)
     """The range of the factor, drawn uniformly in its logarithm."""
     f_min: float | None = None
     """Seek the fundamental from this frequency in Hz."""
@@ -170,7 +173,7 @@ class ShiftHarmonics(ThroughModes):
         [220, 440, 660]
     """
 
-    scale: Range
+    _entries = ("scale",)
     f_min: float | None
     f_max: float | None
 
@@ -187,6 +190,6 @@ class ShiftHarmonics(ThroughModes):
         ridges = pitch * torch.arange(1, self.n_modes + 1, device=x.device)[:, None]
         return decompose(x, self.fsst, self.n_modes, self.half_width, ridges=ridges)
 
-    def change(self, parts: Decomposition) -> Tensor:
-        shifts = (self.log_uniform(*self.scale) - 1) * parts.frequency
+    def _change(self, parts: Decomposition, edit: Edit, leader: Decomposition) -> Tensor:
+        shifts = (edit.amount - 1) * parts.frequency
         return torch.stack([self.retuned(parts, *each) for each in enumerate(shifts)]).sum(0)

@@ -14,8 +14,7 @@ _ABOVE_NOISE = 3.0
 _LOWEST = 1e-5  # of the mean energy
 _TINY = 1e-18  # for a waveform whose peak is 1
 HISTORY = 256  # frames; a power of two
-_FAINT = 1e-12  # of the square of a frame's largest sample
-_LEAST = 1e-34
+_FAINT = 1e-10  # of the square of a frame's largest sample
 
 
 def checked_floor(
@@ -99,7 +98,7 @@ class RunningFloor:
         """From now on energies are `factor` times as large."""
         if self.past:
             weight, energy, logs, excess = self.past
-            logs = logs + weight * factor.clamp(min=_LEAST).log()
+            logs = logs + weight * factor.clamp(min=torch.finfo(factor.dtype).tiny).log()
             self.past = [weight, energy * factor, logs, excess]
 
     def __call__(self, energy: Tensor, peaks: Tensor) -> Tensor:
@@ -108,7 +107,8 @@ class RunningFloor:
         When a sound begins, the window's tail meets it first. Only those samples can tell that such
         a frame is faint.
         """
-        level, faint = energy.detach().mean(-1, keepdim=True), _FAINT * peaks.square() + _LEAST
+        level = energy.detach().mean(-1, keepdim=True)
+        faint = _FAINT * peaks.square() + 1e4 * torch.finfo(level.dtype).tiny
         energy, level = (torch.where(level.isfinite(), each, 0) for each in (energy, level))
         weight, earlier, self.past = level / (level + faint), self.past, []
 
@@ -120,7 +120,7 @@ class RunningFloor:
             self.past.append(values.detach()[..., 1 - HISTORY :, :])
             return recent(values, torch.add, HISTORY)[..., known:, :]
 
-        count = total(weight) + _FAINT
+        count = total(weight).clamp(min=_FAINT)
 
         def mean(function: Callable[[Tensor], Tensor]) -> Tensor:
             return total(function(energy).mean(-1, keepdim=True) * weight) / count

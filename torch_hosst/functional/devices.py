@@ -46,6 +46,14 @@ def _may_use_tf32() -> bool:
     return bool(matmul.allow_tf32)
 
 
+def as_precise_as(values: Tensor, like: Tensor) -> Tensor:
+    """On the device and in the precision of `like`, and complex only if they were."""
+    real = like.dtype.to_real()
+    return values.to(
+        like.device, torch.promote_types(real, torch.complex64) if values.is_complex() else real
+    )
+
+
 def on_host(values: Any) -> Tensor:
     """A float64 copy on the CPU. It moves first and is cast after, since MPS has no float64."""
     if isinstance(values, Tensor):

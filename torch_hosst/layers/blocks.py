@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.devices import uninitialised
+from torch_hosst.functional.devices import as_precise_as, uninitialised
 from torch_hosst.kernels.ops import is_plain_autograd
 
 
@@ -31,11 +31,11 @@ class BlockSlicer:
     def between(self, ticks: range, period: int, like: Tensor) -> Tensor:
         """Interpolated at `ticks`, of which there are `period` from one entry to the next."""
         low = ticks[0] // period
-        near = self(low, ticks[-1] // period + 2).to(like)
+        near = as_precise_as(self(low, ticks[-1] // period + 2), like)
         since = torch.arange(ticks.start, ticks.stop, ticks.step, device=near.device) - low * period
         before, after = (near.index_select(self.dim, since // period + k) for k in (0, 1))
         return before.lerp(
-            after, (since % period).to(like).view(-1, *[1] * (-1 - self.dim)) / period
+            after, (since % period).to(near).view(-1, *[1] * (-1 - self.dim)) / period
         )
 
 

@@ -1,9 +1,12 @@
 """What `FSSTN`, `TSSTN` and `WSSTN` do alike with their planes."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.functional.devices import as_precise_as
 from torch_hosst.functional.scatter.squeeze import gather
 from torch_hosst.functional.statement.coefficient import place
 from torch_hosst.functional.statement.planes import tensor_context
@@ -34,18 +37,40 @@ def summed_columns(layer: Analysis, tfr: Tensor, length: int | None) -> Tensor:
     return total.real if framing.onesided else total
 
 
-def mask_columns(layer: Analysis, x: Tensor, mask: Tensor) -> BlockSlicer:
-    """`mask`, broadcast with the layer's plane of `x`, as `(..., frames, freq)`."""
+def _whole_mask(layer: Analysis, x: Tensor, mask: Tensor) -> Tensor:
     shape = (*x.shape[:-1], len(layer.axis.original), layer.framing.frame_count(x.shape[-1]))
-    if not isinstance(mask, Tensor) or mask.is_complex():
-        raise TypeError("mask must be a real or boolean torch.Tensor")
+    if not isinstance(mask, Tensor):
+        raise TypeError(f"mask must be a torch.Tensor, got {type(mask).__name__}")
     try:
-        full = mask.expand(torch.broadcast_shapes(mask.shape, shape))
+        return mask.expand(torch.broadcast_shapes(mask.shape, shape))
     except RuntimeError:
         raise ValueError(
             f"mask must broadcast with the plane's shape {shape}, got {tuple(mask.shape)}"
         ) from None
-    return BlockSlicer(full.mT, -2, _PIECE)
+
+
+def mask_columns(layer: Analysis, x: Tensor, mask: Tensor) -> BlockSlicer:
+    """`mask`, broadcast with the layer's plane of `x`, as `(..., frames, freq)`."""
+    return BlockSlicer(_whole_mask(layer, x, mask).mT, -2, _PIECE)
+
+
+def filtered_apart(layer: Any, x: Tensor, mask: Tensor, lengths: Tensor) -> Tensor:
+    """The layer's `filter` on a padded batch. Items of one length go together."""
+    mask, size = _whole_mask(layer, x, mask), x.shape[-1]
+    ends = _checks.item_lengths(lengths, x).expand(*mask.shape[:-2], 1).flatten().cpu()
+    items = x.expand(*mask.shape[:-2], -1).reshape(-1, size)
+    order, (values, counts) = ends.argsort(stable=True), ends.unique(return_counts=True)
+    groups = (
+        each[order].split(counts.tolist())
+        for each in (items, mask.flatten(0, -3) if mask.ndim > 2 else mask[None])
+    )
+    parts = [
+        torch.nn.functional.pad(
+            layer.filter(some[:, :n], own[..., : layer.framing.frame_count(n)]), (0, size - n)
+        )
+        for n, some, own in zip(values.tolist(), *groups, strict=True)
+    ]
+    return torch.cat(parts)[order.argsort()].view(*mask.shape[:-2], size)
 
 
 def complex_plane(planes: Tensor) -> Tensor:
@@ -58,4 +83,4 @@ def mask_at(layer: Analysis, block: Tensor, frequency: Tensor) -> Tensor:
     frequency = frequency.expand(*block.shape[:-1], -1)
     context = tensor_context([], frequency, layer.nodes(frequency), layer.spec)
     placement = place(context, layer.spec.kernel_key, frequency)
-    return gather(block.to(frequency), placement, layer.spec.circular)
+    return gather(as_precise_as(block, frequency), placement, layer.spec.circular)

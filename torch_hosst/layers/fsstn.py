@@ -7,7 +7,13 @@ from torch import Tensor
 from torch_hosst._signatures import takes
 from torch_hosst.functional.scatter.grids import plan_rows
 from torch_hosst.functional.statement.coefficient import Plane
-from torch_hosst.layers.columns import complex_plane, mask_at, mask_columns, summed_columns
+from torch_hosst.layers.columns import (
+    complex_plane,
+    filtered_apart,
+    mask_at,
+    mask_columns,
+    summed_columns,
+)
 from torch_hosst.layers.fourier import FourierAnalysis
 from torch_hosst.layers.masking import masked
 from torch_hosst.layers.options import Fourier, Threshold
@@ -73,10 +79,13 @@ class FSSTN(FourierAnalysis):
 
         It gives one sample for each frame, so it needs `hop_length=1` and `center=True`. At other
         hops use `filter` or `decompose`.
+
+        A sum does not know which row a value is in, so moving rows changes no frequency. To move
+        frequencies use `pitch_shift`, `augment.ShiftMode` or `augment.ShiftHarmonics`.
         """
         return summed_columns(self, tfr, length)
 
-    def filter(self, x: Tensor, mask: Tensor) -> Tensor:
+    def filter(self, x: Tensor, mask: Tensor, lengths: Tensor | None = None) -> Tensor:
         """The part of `x` under a mask on the squeezed plane, as a waveform of the same length.
 
         Each STFT coefficient is weighed by the mask at the place that it moves to, and the frames
@@ -85,9 +94,12 @@ class FSSTN(FourierAnalysis):
 
         Args:
             x: `(..., time)`.
-            mask: real or boolean, and broadcastable with `(..., freq, frames)`.
+            mask: boolean, real or complex, and broadcastable with `(..., freq, frames)`.
+            lengths: of a padded batch. Each item comes out as it would alone, followed by zeros.
         """
         x = self.framing.waveform(x)
+        if lengths is not None:
+            return filtered_apart(self, x, mask, lengths)
         columns = mask_columns(self, x, mask)
         return masked(self, x, lambda frequency, read, _: mask_at(self, read(columns), frequency))
 

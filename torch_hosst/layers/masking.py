@@ -51,7 +51,9 @@ class _Share:
         return self.weigh(bins, read, self.analysis) * self.whole(frequency, start, stop)
 
 
-def masked(layer: Any, x: Tensor, weigh: Weigh, *, analytic: bool = False) -> Tensor:
+def masked(
+    layer: Any, x: Tensor, weigh: Weigh, *, analytic: bool = False, follows: bool = False
+) -> Tensor:
     """`resynthesise` for an `FSSTN`.
 
     `weigh` gets each coefficient's destination in the layer's bins, `(..., frames, bins)`; a
@@ -62,13 +64,15 @@ def masked(layer: Any, x: Tensor, weigh: Weigh, *, analytic: bool = False) -> Te
         def fixed(frequency: Tensor, start: int, stop: int) -> Tensor:
             return weigh(frequency, lambda columns: columns(start, stop), layer)
 
-        return resynthesise(layer, layer.stft_spec, x, fixed, analytic=analytic)
+        return resynthesise(layer, layer.stft_spec, x, fixed, analytic=analytic, follows=follows)
     check_not_empty(x)
     weights = [None, *layer.adaptive.weights(*layer.padded_items(x))[0]]
     total: Any = 0
     for analysis, own in list(zip(layer.adaptive.inverses, weights, strict=True))[::-1]:
         share = _Share(analysis, layer.framing, own, weigh)
-        total = total + resynthesise(analysis, analysis.spec, x, share.kept, analytic=analytic)
+        total = total + resynthesise(
+            analysis, analysis.spec, x, share.kept, analytic=analytic, follows=follows
+        )
         if own is not None:
-            x = x - resynthesise(analysis, analysis.spec, x, share.whole)
+            x = x - resynthesise(analysis, analysis.spec, x, share.whole, follows=follows)
     return total

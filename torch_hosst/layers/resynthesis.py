@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_hosst.functional.banks.fourier import mirror_weights
 from torch_hosst.functional.banks.framing import Framing, overlap_add
+from torch_hosst.functional.devices import as_precise_as
 from torch_hosst.functional.statement.planes import Spec, tensor_context
 from torch_hosst.layers.blocks import BlockSlicer
 from torch_hosst.layers.fourier import FourierAnalysis
@@ -63,6 +64,7 @@ def resynthesise(
     weigh: Callable[[Tensor, int, int], Tensor],
     *,
     analytic: bool = False,
+    follows: bool = False,
 ) -> Tensor:
     """Overlap-add the weighted STFT of `x`, a block of frames at a time.
 
@@ -74,6 +76,7 @@ def resynthesise(
             start and stop, which may lie beyond the layer's own, to its weight. It may add
             leading axes.
         analytic: for a one-sided layer, return the analytic signal and not just its real part.
+        follows: all along the first axis of `x` get the weights of the first.
     """
     if not torch.compiler.is_compiling():
         check_invertible(layer, spec.framing.hop_length)
@@ -102,10 +105,13 @@ def resynthesise(
         planes = layer.planes_of(block, spec, is_padded=True)
         pairs, *shifts = planes.split(2 * bins, -1)
         stft = torch.view_as_complex(pairs.unflatten(-1, (-1, 2)).contiguous()) * centring
-        frequency = context.bin_index
+        frequency, mirrored = context.bin_index, None
         for shift in shifts:
-            frequency = spec.axis.destination(frequency, shift, context.parameters)[0]
-        stft = stft * weigh(frequency, start - before, start - before + count).to(frequency.dtype)
+            frequency, mirrored = spec.axis.destination(frequency, shift, context.parameters)
+        weights = as_precise_as(weigh(frequency, start - before, start - before + count), frequency)
+        if weights.is_complex() and mirrored is not None:
+            weights = torch.where(mirrored, weights.conj(), weights)
+        stft = stft * (weights.narrow(-stft.ndim, 0, 1) if follows else weights)
         if real:
             waves = torch.fft.irfft(stft, n_fft)
         else:

@@ -23,7 +23,7 @@ from torch_hosst.layers.along_time import (
 )
 from torch_hosst.layers.analysis import Variation
 from torch_hosst.layers.blocks import BlockSlicer
-from torch_hosst.layers.columns import complex_plane, mask_at, mask_columns
+from torch_hosst.layers.columns import complex_plane, filtered_apart, mask_at, mask_columns
 from torch_hosst.layers.fourier import FourierAnalysis
 from torch_hosst.layers.options import Fourier, Threshold
 from torch_hosst.layers.resynthesis import resynthesise
@@ -152,7 +152,7 @@ class TSSTN(FourierAnalysis):
 
         return delays
 
-    def filter(self, x: Tensor, mask: Tensor) -> Tensor:
+    def filter(self, x: Tensor, mask: Tensor, lengths: Tensor | None = None) -> Tensor:
         """The part of `x` under a mask on the squeezed plane, as a waveform of the same length.
 
         Each STFT coefficient is weighed by the mask at the place that it moves to. This works at
@@ -160,7 +160,8 @@ class TSSTN(FourierAnalysis):
 
         Args:
             x: `(..., time)`.
-            mask: real or boolean, and broadcastable with `(..., freq, frames)`.
+            mask: boolean, real or complex, and broadcastable with `(..., freq, frames)`.
+            lengths: of a padded batch. Each item comes out as it would alone, followed by zeros.
 
         Example:
             >>> x = torch.zeros(1000)
@@ -170,6 +171,8 @@ class TSSTN(FourierAnalysis):
             [1.0, 0.0]
         """
         x, framing, hop = self.framing.waveform(x), self.framing, self.hop_length
+        if lengths is not None:
+            return filtered_apart(self, x, mask, lengths)
         columns, delays = mask_columns(self, x, mask), self.destinations(x)
         far = math.ceil(self.shifts.delays.farthest * self.shifts.step)
 

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torch_hosst._signatures import takes
 from torch_hosst.functional.banks.wavelets import total_response
+from torch_hosst.functional.devices import as_precise_as
 from torch_hosst.functional.scatter.grids import Rows
 from torch_hosst.functional.statement.coefficient import Plane
 from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.layers.blocks import BlockSlicer
-from torch_hosst.layers.columns import mask_columns, summed_columns
+from torch_hosst.layers.columns import filtered_apart, mask_columns, summed_columns
 from torch_hosst.layers.options import Threshold, Wavelets
 from torch_hosst.layers.wavelet import WaveletAnalysis
 
@@ -92,7 +93,7 @@ class WSSTN(WaveletAnalysis):
         """
         return summed_columns(self, tfr, length)
 
-    def filter(self, x: Tensor, mask: Tensor) -> Tensor:
+    def filter(self, x: Tensor, mask: Tensor, lengths: Tensor | None = None) -> Tensor:
         """The part of `x` under a mask on the squeezed plane, as a waveform of the same length.
 
         The plane is made at every sample, a block at a time, and summed under the mask, which is
@@ -101,14 +102,17 @@ class WSSTN(WaveletAnalysis):
 
         Args:
             x: `(..., time)`.
-            mask: real or boolean, and broadcastable with `(..., freq, frames)`.
+            mask: boolean, real or complex, and broadcastable with `(..., freq, frames)`.
+            lengths: of a padded batch. Each item comes out as it would alone, followed by zeros.
         """
         x = self.framing.waveform(x)
+        if lengths is not None:
+            return filtered_apart(self, x, mask, lengths)
         columns, hop = mask_columns(self, x, mask), self.hop_length
 
         def weigh(start: int, stop: int) -> Tensor:
             first, lead = divmod(start - self.framing.first_centre, hop)
-            near = columns(first, first + (lead + stop - start - 1) // hop + 2).to(x.real)
+            near = as_precise_as(columns(first, first + (lead + stop - start - 1) // hop + 2), x)
             steps = torch.arange(lead, lead + stop - start, device=x.device)
             before, after = (near.index_select(-2, steps // hop + k) for k in (0, 1))
             return before.lerp(after, (steps % hop).to(near)[:, None] / hop)

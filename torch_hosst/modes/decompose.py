@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst.functional.filters import trend
+from torch_hosst.functional.levels import unit_peak
 from torch_hosst.layers.blocks import BlockSlicer
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.masking import Read, masked
@@ -111,23 +112,62 @@ def decompose(
     ridges = ridges.expand(*x.shape[:-1], -1, -1)
 
     frequency = _at_samples(ridges, framing.first_centre, framing.hop_length, x.shape[-1])
-    near = BlockSlicer(ridges, -1, frames)
+    if isinstance(fsst, WSSTN):
+        analytic = fsst.resynthesise(
+            x, lambda start, stop: claims(fsst.axis(x), frequency[..., start:stop], width)
+        )
+    else:
+        analytic = _claimed(fsst, x, ridges, half_width and width, bars_zero)
+    return _decomposition(whole, analytic, ridges, frequency, framing.onesided)
+
+
+def _claimed(
+    fsst: FSSTN,
+    x: Tensor,
+    ridges: Tensor,
+    half_width: float | None,
+    bars_zero: bool,
+    follows: bool = False,
+) -> Tensor:
+    """The analytic modes, along a new first axis."""
+    framing, near = fsst.framing, BlockSlicer(ridges, -1, ridges.shape[-1])
     period = None if framing.onesided else framing.sample_rate
+    width = half_width or 1 / fsst.window.current_sigma()
 
     def weigh(frequency: Tensor, read: Read, under: Any) -> Tensor:
         reach = width if under is fsst or half_width is not None else 1 / under.sigma
         owned = claims(frequency.detach() * framing.bin_width, read(near), reach, period)
         return owned & (frequency >= 0.5) if bars_zero and half_width is None else owned
 
-    if isinstance(fsst, WSSTN):
-        analytic = fsst.resynthesise(
-            x, lambda start, stop: claims(fsst.axis(x), frequency[..., start:stop], width)
-        )
-    else:
-        analytic = masked(fsst, x, weigh, analytic=True)
+    return masked(fsst, x, weigh, analytic=True, follows=follows)
+
+
+def _decomposition(
+    x: Tensor, analytic: Tensor, ridges: Tensor, frequency: Tensor, is_real: bool
+) -> Decomposition:
     analytic = analytic.movedim(0, -2)
-    modes = analytic.real if framing.onesided else analytic
-    return Decomposition(modes, ridges, whole - modes.sum(-2), analytic, frequency)
+    modes = analytic.real if is_real else analytic
+    return Decomposition(modes, ridges, x - modes.sum(-2), analytic, frequency)
+
+
+def decompose_like(
+    x: Tensor, like: Tensor, found: Decomposition, fsst: FSSTN, half_width: float | None
+) -> Decomposition:
+    """`x` under the linear map that took `like` to the modes that were `found` in it."""
+    if fsst.framing.pad_mode == "predict":
+        raise ValueError("pad_mode='predict' is not linear in the signal, so cannot follow `like`")
+    like, sigma = like.detach(), fsst.window.current_sigma()
+    slow = like - trend.detrend(like, sigma=sigma, sample_rate=fsst.sample_rate)
+    # A trend is not linear either. So `x` loses its own mean, and its share of the rest.
+    has_trend = slow.any(-1, True)
+    pair = torch.stack([like, x])
+    pair = pair - pair.mean(-1, True).where(has_trend, 0)
+    drift = slow - like.mean(-1, True).where(has_trend, 0)
+    whole, own = (pair * unit_peak(drift, None).conj()).sum(-1, True)
+    kept = pair[1] - drift * (own / whole.where(whole != 0, 1))
+    pair, ridges = torch.stack([like - slow, kept]), found.ridges.expand(2, *found.ridges.shape)
+    analytic = _claimed(fsst, pair, ridges, half_width, fsst.framing.onesided, follows=True)[:, 1]
+    return _decomposition(x, analytic, found.ridges, found.frequency, fsst.framing.onesided)
 
 
 def check_transform(name: str, layer: object) -> None:

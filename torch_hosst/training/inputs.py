@@ -55,14 +55,19 @@ def _key(name: str) -> str:
 
 
 def _by_name(recording: Recording, names: Sequence[str]) -> Recording | None:
-    keys = [_key(name) for name in recording.names]
-    if not names or any(keys.count(_key(name)) != 1 for name in names):
+    """A name that no channel has may be a channel's number."""
+    keys, rows = [_key(name) for name in recording.names], []
+    for name in names:
+        if keys.count(_key(name)) == 1:
+            rows.append(keys.index(_key(name)))
+        elif name.isdecimal() and 1 <= int(name) <= recording.channels:
+            rows.append(int(name) - 1)
+    if not names or len(rows) < len(names):
         return None
-    rows = [keys.index(_key(name)) for name in names]
     return dataclasses.replace(
         recording,
         channels=len(rows),
-        names=tuple(recording.names[row] for row in rows),
+        names=tuple(recording.names[row] for row in rows) if keys else (),
         blocks=lambda size: (block[rows] for block in recording.blocks(size)),
     )
 
@@ -91,20 +96,32 @@ def _joined(parts: Sequence[Recording], names: Sequence[str], rate: float) -> Re
     )
 
 
+def _chosen(
+    path: str | Path, options: ReadOptions, names: Sequence[str], rate: float | None
+) -> Recording:
+    has_numbers = any(name.isdecimal() for name in names)
+    try:
+        whole = read_recording(path, dataclasses.replace(options, column="all"))
+    except ValueError:  # The fault may lie in a channel that is not wanted.
+        if has_numbers:
+            raise
+    else:
+        if found := _by_name(whole, names):
+            return found
+        if has_numbers:
+            raise ValueError(f"it has {whole.channels} channels, so not {', '.join(names)}")
+    parts = [read_recording(path, dataclasses.replace(options, column=name)) for name in names]
+    return _joined(parts, names, rate or max(part.sample_rate for part in parts))
+
+
 def _read(path: str | Path, options: ReadOptions, inputs: Inputs, rate: float | None) -> Recording:
     if options.column is not None or not inputs.channels or inputs.is_mixed:
         return read_recording(path, options)
-    try:
+    if not inputs.is_chosen:
         whole = read_recording(path, dataclasses.replace(options, column="all"))
-        if found := _by_name(whole, inputs.names) or (not inputs.is_chosen and whole):
-            return found
-    except ValueError:  # The fault may lie in a channel that is not wanted.
-        if not inputs.is_chosen:
-            raise
-    alone = dataclasses.replace(options, iq=False)
-    parts = [read_recording(path, dataclasses.replace(alone, column=n)) for n in inputs.names]
-    joined = _joined(parts, inputs.names, rate or max(part.sample_rate for part in parts))
-    return as_iq(joined) if options.iq else joined
+        return (_by_name(whole, inputs.names) if whole.names else None) or whole
+    chosen = _chosen(path, dataclasses.replace(options, iq=False), inputs.names, rate)
+    return as_iq(chosen) if options.iq else chosen
 
 
 def _mixed(recording: Recording) -> Recording:
@@ -138,6 +155,7 @@ def check_channels(recording: Recording, inputs: Inputs, whose: str) -> Recordin
     """Refuse other channels than those of `whose`. If they only bear other names, note that."""
     own, wanted = (f" ({', '.join(each)})" * bool(each) for each in (recording.names, inputs.names))
     ours, theirs = ([_key(name) for name in each] for each in (recording.names, inputs.names))
+    theirs = [] if inputs.is_chosen else theirs
     is_moved = any(a != b and a in theirs for a, b in zip(ours, theirs, strict=False))
     if inputs.channels and (recording.channels != inputs.channels or is_moved):
         raise ValueError(

@@ -76,7 +76,9 @@ def _times(table: Records, key: str) -> list[float | str | None]:
 
 def _word(cell: str) -> str:
     """A spreadsheet may write the label or group 1 as 1.0."""
-    return re.sub(r"^([-+]?\d+)[.,]0+$", r"\1", unicodedata.normalize("NFC", cell))
+    return re.sub(
+        r"^([-+]?\d+)[.,]0+$", r"\1", " ".join(unicodedata.normalize("NFC", cell).split())
+    )
 
 
 def _split(cell: str, where: str) -> str:
@@ -91,10 +93,10 @@ def _flag(cell: str) -> int | None:
 
 
 def _in_order(names: set[str]) -> list[str]:
-    """Numbers by their value. Names that differ only in case are probably one, so that is said."""
+    """Numbers by their value. Names that differ only in case or a full stop get a warning."""
     seen: dict[str, str] = {}
     for name in sorted(names):
-        if (twin := seen.setdefault(name.casefold(), name)) != name:
+        if (twin := seen.setdefault(name.casefold().rstrip(".!"), name)) != name:
             _checks.warn(f"the labels {twin!r} and {name!r} are taken as two")
     are_numbers = all(re.fullmatch(r"[-+]?\d+(\.\d+)?", name) for name in names)
     return sorted(sorted(names), key=float if are_numbers else None)
@@ -145,14 +147,14 @@ def read_labels(
     names, values = _targets(table, targets, task, extra)
     groups, splits = table.words("group"), table.words("split")
     starts, ends = _times(table, "start"), _times(table, "end")
-    if "group" in table.places:
+    if any(groups):
         _refuse(table, [not cell for cell in groups], "group", "given")
-    paths: dict[str, Path] = {}
+    paths, has_splits = dict[str, Path](), any(splits)
     labels = []
     for row, cell in enumerate(table.words("file")):
         where = table.where(row)
         paths[cell] = paths.get(cell) or _path(path.parent, cell, where)
-        split = _split(splits[row], where) if "split" in table.places else ""
+        split = _split(splits[row], where) if has_splits else ""
         span = starts[row], ends[row]
         labels.append(Label(where, paths[cell], *span, _word(groups[row]), split, values[row]))
     return names, labels

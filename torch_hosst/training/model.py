@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst.augment.compose import Compose, bare_layer, followed, lengths_name
+from torch_hosst.augment.labels import Draw
 from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.layers.analysis import rewrap
 from torch_hosst.layers.filters import Filters
@@ -81,7 +82,8 @@ class Model(lightning.LightningModule):
         widths: the channels of each convolution in our network.
         bands: frequency bands to pool in; 1 makes the network blind to absolute frequency.
         learning_rate: the peak of a one-cycle schedule.
-        sigma_learning_rate: the same for the front end's parameters: sigma, cycles and gains.
+        sigma_learning_rate: the same for the front end's sigma, cycles and gains, and for any
+            range of an augmentation that is learnt.
 
     Example:
         >>> from torch_hosst import presets
@@ -206,18 +208,21 @@ class Model(lightning.LightningModule):
             )
         return mask_padding(self.scaling(out), frames if self.per_frame else None)
 
-    def _augmented(self, x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    def _augmented(self, x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None, Draw]:
+        """Also what was drawn, if the labels of frames must follow it."""
         if not (self.training and len(self.augmentations)):
-            return x, lengths
+            return x, lengths, Draw()
         has_axis = any(getattr(m, "link_channels", False) for m in self.augmentations.modules())
         x = self._shaped(x, has_axis)
         if lengths is None and x.ndim == 3:  # so that an item's channels stay of one length
             lengths = torch.full(x.shape[:1], x.shape[-1], device="cpu")
-        return self.augmentations(x, lengths)
+        draw = self.augmentations.draw(x, lengths) if self.per_frame else None
+        x, lengths = self.augmentations(x, lengths, draw=draw)
+        return x, lengths, draw or Draw()
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Signals to logits or estimates, `(batch, outputs)`, each item as if alone."""
-        return self.head(*self.front(*self._augmented(x, lengths)))
+        return self.head(*self.front(*self._augmented(x, lengths)[:2]))
 
     def frame_times(self, length: int, frames: int) -> Tensor:
         """In seconds, in float64 on the CPU. They are spread evenly if the front end has none."""
@@ -232,20 +237,28 @@ class Model(lightning.LightningModule):
 
     def _frame_rows(self, x: Tensor, lengths: Tensor | None, target: Tensor) -> tuple[Tensor, ...]:
         """The outputs and targets of the frames that are not padding, as rows."""
-        changed, new_lengths = self._augmented(x, lengths)
+        changed, new_lengths, draw = self._augmented(x, lengths)
         features, frames = self.front(changed, new_lengths)
         out = self.head(features, frames)
         count, size = out.shape[-1], x.shape[-1]
+        if changed.shape[-1] != size:
+            with torch.no_grad():
+                count = self.features(x[:1], None).shape[-1]
         if target.ndim < 2 or target.shape[-1] not in (count, size):
             raise ValueError(
                 f"with per_frame, the targets' last axis must have {count} frames or {size} "
                 f"samples, got shape {tuple(target.shape)}"
             )
-        if target.shape[-1] != count:
-            at = (self.frame_times(size, count) * self.sample_rate).round().long().to(x.device)
-            ends = torch.full_like(at[:1], size) if lengths is None else lengths.to(at)
-            at = at.minimum(_checks.per_item(ends, target) - 1)
-            target = target.gather(-1, at.expand(*target.shape[:-1], -1))
+        # Each frame takes the target of the moment that it shows, before any stretch.
+        longer = draw.times(torch.ones(len(x), 1, dtype=torch.float64, device="cpu")).detach()
+        moments = self.frame_times(changed.shape[-1], out.shape[-1]) / longer
+        ends = torch.full((len(x),), size, device="cpu") if lengths is None else lengths.cpu()
+        at = (moments * self.sample_rate).round().long().minimum(ends[:, None] - 1)
+        if target.shape[-1] == count:
+            centres = self.frame_times(size, count)
+            at = torch.bucketize(moments, (centres[1:] + centres[:-1]) / 2)
+        at = at.to(target.device).view(len(x), *[1] * (target.ndim - 2), -1)
+        target = target.gather(-1, at.expand(*target.shape[:-1], -1))
         is_real = mask_padding(torch.ones_like(out[:, 0], dtype=torch.bool), frames)
         return out.mT[is_real], target.movedim(-1, 1)[is_real]
 
@@ -339,7 +352,11 @@ class Model(lightning.LightningModule):
             )
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.AdamW(parameter_groups(self.network, self.front_end, *self.rates))
+        optimizer = torch.optim.AdamW(
+            parameter_groups(
+                self.network, nn.ModuleList([self.front_end, self.augmentations]), *self.rates
+            )
+        )
         steps = self.trainer.estimated_stepping_batches
         if not 0 < steps < float("inf"):
             raise ValueError("the learning rate's schedule needs trainer.max_epochs or max_steps")

@@ -52,7 +52,7 @@ class SpectralPeaks(NamedTuple):
     is_click: Tensor
 
 
-def _regions(energy: Tensor) -> tuple[Tensor, Tensor]:
+def regions(energy: Tensor) -> tuple[Tensor, Tensor]:
     """Each bin's peak, and each peak's bin."""
     padded = torch.nn.functional.pad(energy, (1, 1), value=-1.0)
     below, above = padded[..., :-2], padded[..., 2:]
@@ -69,7 +69,7 @@ def _regions(energy: Tensor) -> tuple[Tensor, Tensor]:
 
 def find_peaks(bank: Tensor) -> SpectralPeaks:
     """From `(items, channels, frames, 3, bins)`. The channels share their peaks."""
-    owner, bins = _regions(over_channels(power(bank[..., 0, :].detach())))
+    owner, bins = regions(over_channels(power(bank[..., 0, :].detach())))
     index = bins[:, None, :, None].expand(*bank.shape[:-1], -1)
     plain, first, second = gathered(bank, index).unbind(-2)
     energy = over_channels(power(plain)).clamp(min=SILENT)

@@ -109,7 +109,7 @@ def _bin_changes(
 def rotate_phases(
     bank: Tensor, rate: Tensor, hop: float, first: int, late: Tensor, carried: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The output's STFT, `(items, channels, frames, bins)`, and the rotations of its last frame.
+    """The factor on each bin of the STFT, `(items, frames, bins)`; and the last frame's rotations.
 
     Args:
         bank: for the output's frames from number `first` on, as `find_peaks` takes it.
@@ -131,7 +131,7 @@ def rotate_phases(
     # Every other bin changes sign, which moves the frame's centre back to its middle.
     gain = gain * (1 - 2 * (torch.arange(bank.shape[-1], device=bank.device) % 2))
     change = torch.complex(gain * angle.cos(), gain * angle.sin())
-    return bank[..., 0, :] * change[:, None], rotations[:, -1].gather(1, peaks.owner[:, -1])
+    return change, rotations[:, -1].gather(1, peaks.owner[:, -1])
 
 
 def _fuses(bank: Tensor, rate: Tensor) -> bool:

@@ -1,15 +1,18 @@
 """`time_stretch` and `pitch_shift`: their checks, and what is promised of the result."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.functional.estimators.operators import GRADIENTS
 from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.vocoder.batch import PaddedBatch, Resampled, places
+from torch_hosst.vocoder.request import Request, checked_request, new_lengths
+from torch_hosst.vocoder.stable import with_stable_gradient
 from torch_hosst.vocoder.synthesis import Vocoder
 from torch_hosst.vocoder.window import frame_sizes
 
@@ -19,54 +22,6 @@ _STRETCH_SLACK, _SHIFT_SLACK = 0.1, 0.3
 _MOST_GAIN = 6.5  # dB: what white noise loses two octaves up. A sound that has left stays away.
 _BLOCK = 2**18  # samples of the result at a time
 _BAD_REACH = 0.01  # seconds round a NaN or infinity
-
-
-class _Request(NamedTuple):
-    """`x` is `(items, channels, time)`. The host knows the amounts as `values`."""
-
-    x: Tensor
-    amounts: Tensor
-    values: np.ndarray
-    lengths: np.ndarray
-    shape: torch.Size  # of the items
-    depth: int  # how many of those axes have amounts or lengths of their own
-
-
-def _request(
-    x: Tensor, name: str, amount: Any, limits: tuple[float, float], lengths: Any, linked: bool
-) -> _Request:
-    x = _checks.tensor("x", x, ("channels", "time") if linked else ("time",))
-    if x.is_complex():
-        raise TypeError(f"x must be a real waveform, got {x.dtype}")
-    _checks.time_is_last(x)
-    x = x if linked else x.unsqueeze(-2)
-    shape, lone = x.shape[:-2], x[..., 0, :]
-    try:
-        given = amount if isinstance(amount, Tensor) else torch.from_numpy(np.array(amount, float))
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a number or a tensor, got {amount!r}") from None
-    sizes = zip(given.shape, shape, strict=False)
-    if given.ndim > len(shape) or any(own not in (1, size) for own, size in sizes):
-        if given.numel() != 1:
-            raise ValueError(
-                f"{name} must be one number, or one for each item of the batch {tuple(shape)}, "
-                f"got shape {tuple(given.shape)}"
-            )
-        given = given.reshape(())
-    depth, counts = given.ndim, np.full(shape.numel(), x.shape[-1], np.int64)
-    given = _checks.per_item(given, lone).expand(*shape, 1).flatten()
-    values = given.detach().cpu().double().numpy()
-    if len(bad := values[~((values >= limits[0]) & (values <= limits[1]))]):
-        raise ValueError(f"{name} must be from {limits[0]:g} to {limits[1]:g}, got {bad[0]:g}")
-    if lengths is not None:
-        lengths = torch.as_tensor(lengths, device="cpu")
-        stand_in = torch.empty((), device="cpu").expand(lone.shape)
-        counts = _checks.item_lengths(lengths, stand_in).expand(*shape, 1).flatten().numpy()
-        depth = max(depth, lengths.ndim)
-    items = x.reshape(-1, *x.shape[-2:])
-    return _Request(
-        items, given.to(x.dtype).to(x.device), values, counts, shape, depth or len(shape)
-    )
 
 
 def _loudness_gain(batch: PaddedBatch, y: Tensor, lengths: np.ndarray, slack: float) -> Tensor:
@@ -97,17 +52,30 @@ def _mark_bad(
                 y[item, :, start : start + len(steps)].masked_fill_(late > early, math.nan)
 
 
+def _leader(like: Tensor | None, x: Tensor, request: Request) -> Tensor | None:
+    """`like`, shaped as the request's items."""
+    if like is None or like is x:
+        return None
+    return _checks.same_shape("like", like, x).to(request.x.dtype).reshape(request.x.shape)
+
+
 def _changed(
-    request: _Request,
+    request: Request,
     lengths: np.ndarray,
     sample_rate: float,
     sigma: float | None,
+    like: Tensor | None,
+    gradient: str,
     *,
     shifts: bool = False,
     keep_formants: bool = False,
 ) -> Tensor:
-    """A shift resamples the sound, and then stretches it back to its length."""
+    """A shift resamples the sound, and then stretches it back to its length.
+
+    All that depends on the sound is taken from `like`, if there is one.
+    """
     sample_rate = _checks.positive("sample_rate", sample_rate)
+    is_stable = _checks.one_of("gradient", gradient, GRADIENTS) == "stable"
     if sigma is not None:
         widest = _checks.MAX_N_FFT / 4 / sample_rate
         sigma = _checks.between("sigma, in seconds,", sigma, 8 / sample_rate, min(widest, 1e9))
@@ -120,30 +88,40 @@ def _changed(
 
     # An item that is left as it is goes through the vocoder only for the gradient by its amount.
     is_same = values == (0 if shifts else 1)
+    amounts = amounts.detach() if is_stable else amounts
     learns = amounts.requires_grad and torch.is_grad_enabled()
     same = torch.as_tensor(is_same, device=x.device)[:, None, None]
-    batch = PaddedBatch(torch.where(same, x.detach(), x) if learns else x, request.lengths)
-    source: PaddedBatch | Resampled
-    factors, source = np.ones(len(x)), batch
+    batches = [
+        PaddedBatch(torch.where(same, each.detach(), each) if learns else each, request.lengths)
+        for each in ([x] if like is None else [like, x])
+    ]
+    sources: list[Any] = batches
+    batch, factors, formant_rate = (
+        batches[0],
+        np.ones(len(x)),
+        sample_rate if keep_formants else None,
+    )
     if shifts:
         factors, factor = 2 ** (values / 12), torch.exp2(amounts / 12)
-        source, amounts, values = Resampled(batch, factor, factors), 1 / factor, 1 / factors
-    vocoder = Vocoder(batch, source, amounts, values, sample_rate if keep_formants else None)
-    items = np.flatnonzero(~is_same | learns)
-    y = vocoder.render(items, frame_sizes(batch, sample_rate, sigma, factors), lengths)
+        sources = [Resampled(each, factor, factors) for each in batches]
+        amounts, values = 1 / factor, 1 / factors
+    vocoder = Vocoder(batch, sources[0], amounts, values, formant_rate, *sources[1:])
+    sizes = frame_sizes(batch, sample_rate, sigma, factors)
     ends = batch.on_device(lengths) if lengths.min() < length else None
-    y = mask_padding(y, ends)
-    gain = (
-        _loudness_gain(batch, y, lengths, _SHIFT_SLACK if shifts else _STRETCH_SLACK) / batch.gain
-    )
-    y = y * gain if gain.requires_grad else y.mul_(gain)
-    if not batch.is_finite:
+    y = mask_padding(vocoder.render(np.flatnonzero(~is_same | learns), sizes, lengths), ends)
+    slack, channels = _SHIFT_SLACK if shifts else _STRETCH_SLACK, x.shape[1]
+    gain = _loudness_gain(batch, y[:, :channels], lengths, slack) / batches[-1].gain
+    y = y.mul_(gain) if like is None and not gain.requires_grad else y[:, -channels:] * gain
+    if not batches[-1].is_finite:
         speed = torch.ones_like(amounts) if shifts else amounts
         reach = math.ceil(_BAD_REACH * sample_rate) + 4
-        _mark_bad(y, batch, speed, lengths, reach)
+        _mark_bad(y, batches[-1], speed, lengths, reach)
     if is_same.any():
         own = mask_padding(torch.nn.functional.pad(x, (0, length - x.shape[-1])), ends)
         y = torch.where(same, own + (y - y.detach()).nan_to_num(0) if learns else own, y)
+    if is_stable and request.amounts.requires_grad and torch.is_grad_enabled():
+        logs = request.amounts * (math.log(2) / 12) if shifts else -request.amounts.log()
+        y = with_stable_gradient(y, logs, sizes.own, lengths, shifts, formant_rate)
     return y
 
 
@@ -155,6 +133,8 @@ def time_stretch(
     lengths: Tensor | None = None,
     link_channels: bool = False,
     sigma: float | None = None,
+    like: Tensor | None = None,
+    gradient: str = "exact",
 ) -> tuple[Tensor, Tensor]:
     """Play each item `rate` times as fast, at the same pitch and loudness.
 
@@ -168,6 +148,10 @@ def time_stretch(
         link_channels: take `x` as `(..., channels, time)`, and change an item's channels as one
             recording, so that stereo keeps its image.
         sigma: the window's width in seconds. By default each item's is chosen from its sound.
+        like: a signal of the same shape, such as a mixture that holds `x`. Then `x` gets the very
+            linear change that `like` would get, so changed sources sum to the changed mixture.
+        gradient: by the rate. "exact" ripples with the waveform's phase, often more than any trend.
+            "stable" follows the trend of a loss on a spectrogram, and is the one to train with.
 
     Returns:
         The waveforms, padded with zeros to the longest, and their lengths: `round(n / rate)`.
@@ -178,15 +162,10 @@ def time_stretch(
         >>> y.shape, lengths.tolist()
         (torch.Size([2, 10000]), [10000, 4000])
     """
-    request = _request(x, "rate", rate, RATES, lengths, link_channels)
-    counts = np.rint(request.lengths / request.values).astype(np.int64).clip(1)
-    y = _changed(request, counts, sample_rate, sigma)
-    kept = (
-        counts.reshape(request.shape[: request.depth].numel(), -1)[:, 0] if len(counts) else counts
-    )
-    device = lengths.device if isinstance(lengths, Tensor) else x.device
-    shape = request.shape[: request.depth] if len(counts) else request.shape
-    return y.view(*x.shape[:-1], y.shape[-1]), torch.as_tensor(kept, device=device).reshape(shape)
+    request = checked_request(x, "rate", rate, RATES, lengths, link_channels)
+    counts = request.resized
+    y = _changed(request, counts, sample_rate, sigma, _leader(like, x, request), gradient)
+    return y.view(*x.shape[:-1], y.shape[-1]), new_lengths(request, counts, lengths)
 
 
 def pitch_shift(
@@ -198,6 +177,8 @@ def pitch_shift(
     keep_formants: bool = False,
     link_channels: bool = False,
     sigma: float | None = None,
+    like: Tensor | None = None,
+    gradient: str = "exact",
 ) -> Tensor:
     """Raise each item by `semitones`, at the same speed and loudness.
 
@@ -211,16 +192,15 @@ def pitch_shift(
         lengths: the valid samples of each item, over the first axes of `x`.
         keep_formants: leave a voice's spectral envelope where it was.
         link_channels: as for `time_stretch`.
-        sigma: likewise.
+        sigma, like, gradient: likewise.
 
     Example:
         >>> tone = torch.sin(2 * torch.pi * 440 * torch.arange(8000) / 8000)
         >>> int(torch.fft.rfft(pitch_shift(tone, 12, sample_rate=8000)).abs().argmax())
         880
     """
-    request = _request(x, "semitones", semitones, SEMITONES, lengths, link_channels)
-    y = _changed(
-        request, request.lengths, sample_rate, sigma, shifts=True, keep_formants=keep_formants
-    )
+    request = checked_request(x, "semitones", semitones, SEMITONES, lengths, link_channels)
+    settings = sample_rate, sigma, _leader(like, x, request), gradient
+    y = _changed(request, request.lengths, *settings, shifts=True, keep_formants=keep_formants)
     missing = x.shape[-1] - y.shape[-1]
     return (torch.nn.functional.pad(y, (0, missing)) if missing else y).view(x.shape)

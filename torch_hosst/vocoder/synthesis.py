@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,12 +14,28 @@ from torch_hosst.vocoder.batch import PaddedBatch, Resampled, cut, places
 from torch_hosst.vocoder.formants import envelope_size, formant_gains
 from torch_hosst.vocoder.peaks import frame_windows, spectra
 from torch_hosst.vocoder.phase_propagation import rotate_phases
+from torch_hosst.vocoder.window import FrameSizes
 
 _BLOCK, _DEVICE_BLOCK = 2**19, 2**24  # samples in all the frames of a block
 _FEWEST = 16  # frames in a block
 _NUMBERS = 35  # that are held for each sample of a frame, as measured
 _OVERLAP = 5  # frames over each sample, and twice as many from each of these rates on:
 _DENSER = (1.45, 2.85)
+
+
+def _between(pair: Tensor, share: float, size: int, channels: int) -> Tensor:
+    """From `(2, channels, time)`, the waveform that lies a `share` of the way to the second.
+
+    A plain mean would cancel where their phases differ, so each cell's are first turned to meet.
+    The first `channels` decide by how much.
+    """
+    window = torch.hann_window(size, dtype=pair.dtype, device=pair.device)
+    frames: dict[str, Any] = {"n_fft": size, "hop_length": size // 4, "window": window}
+    padded = torch.nn.functional.pad(pair.flatten(0, 1), (0, size))
+    first, second = torch.stft(padded, **frames, pad_mode="constant", return_complex=True).chunk(2)
+    apart = (second * first.conj())[:channels].sum(0).detach().angle()
+    met = first * (1 - share) + second * share * (-1j * apart).exp()
+    return torch.istft(met * (1j * share * apart).exp(), **frames, length=pair.shape[-1])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,9 +47,21 @@ class Vocoder:
     rate: Tensor
     values: np.ndarray
     formant_rate: float | None  # the sample rate, if formants are kept
+    follower: PaddedBatch | Resampled | None = None  # gets the same change, as further channels
 
-    def render(self, items: np.ndarray, sizes: np.ndarray, lengths: np.ndarray) -> Tensor:
+    def render(self, items: np.ndarray, sizes: FrameSizes, lengths: np.ndarray) -> Tensor:
         """These items have frames of `sizes` and become `lengths` long; the others are zero."""
+        shares = sizes.share.round(6)
+        out = self._render(items, np.where(shares == 1, sizes.next, sizes.own), lengths)
+        between = items[(shares[items] > 0) & (shares[items] < 1)]
+        others: Any = self._render(between, sizes.next, lengths) if len(between) else None
+        for item in between.tolist():
+            pair = (each[item, :, : lengths[item]] for each in (out, others))
+            settings = float(shares[item]), int(sizes.own[item]), self.batch.x.shape[1]
+            out[item, :, : lengths[item]] = _between(torch.stack(list(pair)), *settings)
+        return out
+
+    def _render(self, items: np.ndarray, sizes: np.ndarray, lengths: np.ndarray) -> Tensor:
         x = self.batch.x
         budget: float = _BLOCK if x.is_cpu else _DEVICE_BLOCK
         learns = torch.is_grad_enabled() and (x.requires_grad or self.rate.requires_grad)
@@ -43,7 +72,7 @@ class Vocoder:
         numbers = x.shape[1] * int(len(x) * lengths.max() + _NUMBERS * held)
         cure = "take fewer items or a shorter part" + ", or use torch.no_grad()" * learns
         _checks.fits_in_memory(numbers * x.element_size(), x.device, "the vocoder", cure)
-        out = x.new_zeros(*x.shape[:2], lengths.max())
+        out = x.new_zeros(len(x), x.shape[1] * (2 if self.follower else 1), lengths.max())
         items = items[np.argsort(-lengths[items], kind="stable")]
         for size, overlap in np.unique(np.stack([sizes, overlaps], 1)[items], axis=0).tolist():
             group = items[(sizes[items] == size) & (overlaps[items] == overlap)]
@@ -86,7 +115,12 @@ class Vocoder:
             ends = range(int(reach.min()) - slack, int(reach.max()) + slack)
             bank = spectra(self._frames(self.source, items, centres, ends, size), windows)
             late = late[..., None] / unit
-            stft, carried = rotate_phases(bank, rate, hop / unit, first, late, carried)
+            change, carried = rotate_phases(bank, rate, hop / unit, first, late, carried)
+            stft = bank[..., 0, :]
+            if self.follower is not None:
+                frames = self._frames(self.follower, items, centres, ends, size)
+                stft = torch.cat([stft, spectra(frames, windows[:1])[..., 0, :]], 1)
+            stft = stft * change[:, None]
             if self.formant_rate is not None:
                 ends, wide = range(first * hop, stop * hop), envelope_size(self.formant_rate)
                 frames = self._frames(self.batch, items, steps.expand_as(centres), ends, wide)

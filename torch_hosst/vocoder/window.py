@@ -5,7 +5,7 @@ That is quick, but its range is meant for sound. What is far higher or slower is
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,6 +29,11 @@ _MISFIT = 0.2  # The weight of a peak that is no chirp, beside that of a shallow
 _FINE = 8  # steps in an octave
 _HIGH, _SLOW = 1 / 2000, 1 / 40  # seconds: a mean over so long leaves out all that is faster
 _NEXT_TO_NOTHING = 0.02  # of the power
+_SENSOR_RATE = 2500  # Hz, up to which a signal is no sound
+_PULSE_STEP, _SLOWEST_PULSE = 0.016, 2.0  # seconds: the width of a heartbeat's spike, and a beat
+_SPIKE = 9.0  # times the median slope; white noise reaches about 4
+_PULSE_FRAME = 5.0  # seconds
+_HANDOVER = 0.1 / 6  # of a step between sizes, which is a tenth of a semitone
 
 
 def _shortest(sample_rate: float) -> float:
@@ -128,9 +133,32 @@ def _surveyed(batch: PaddedBatch, sample_rate: float, octaves: np.ndarray) -> np
     return octaves
 
 
+@torch.no_grad()
+def _has_pulses(batch: PaddedBatch, sample_rate: float) -> np.ndarray:
+    """Whether most stretches of two seconds hold a spike, as those of an ECG do."""
+    step, found = max(1, round(_PULSE_STEP * sample_rate)), np.zeros(len(batch.x), bool)
+    span = round(_SLOWEST_PULSE * sample_rate / step)
+    for item in np.flatnonzero(batch.lengths > span * step) if span >= 32 else ():
+        x = batch.span(np.array([item]), 0, min(int(batch.lengths[item]), 64 * span * step))
+        means = x[0].cpu().unfold(-1, step, 1).mean(-1)[:, ::step]
+        slopes = torch.nn.functional.pad(means.diff().abs(), (1, 0)).unfold(-1, span, span)
+        found[item] = (
+            slopes.amax(-1).median(-1)[0] > _SPIKE * slopes.flatten(1).median(-1)[0]
+        ).any()
+    return found
+
+
+class FrameSizes(NamedTuple):
+    """For each item. Just below a step to the `next` size, that has a `share` in the result."""
+
+    own: np.ndarray
+    next: np.ndarray
+    share: np.ndarray
+
+
 def frame_sizes(
     batch: PaddedBatch, sample_rate: float, sigma: float | None, factors: np.ndarray
-) -> np.ndarray:
+) -> FrameSizes:
     """For the sound as it is after resampling by `factors`. Sizes lie half an octave apart."""
     base, octaves = _shortest(sample_rate), -np.log2(factors)
     if sigma is None:
@@ -139,8 +167,15 @@ def frame_sizes(
                 f"at sample_rate={sample_rate:g} the frames that suit sound would have over "
                 f"{base:,.0f} samples; give the rate in Hz, or else a sigma"
             )
-        octaves = octaves + _surveyed(batch, sample_rate, best_octaves(batch, sample_rate))
+        own = _surveyed(batch, sample_rate, best_octaves(batch, sample_rate))
+        if sample_rate <= _SENSOR_RATE:  # Under a short frame the beats would move, and not stay.
+            least = math.log2(_PULSE_FRAME * sample_rate / base)
+            own = np.where(_has_pulses(batch, sample_rate), own.clip(least), own)
+        octaves = octaves + own
     else:
         base = math.sqrt(math.tau) * sigma * sample_rate
-    steps, which = np.unique(np.floor(2 * octaves + 0.5), return_inverse=True)
-    return np.array([frame_size(base * 2 ** (step / 2)) for step in steps])[which]
+    steps, rest = np.divmod(2 * octaves + 0.5, 1)
+    steps, which = np.unique(steps, return_inverse=True)
+    sizes = np.array([[frame_size(base * 2 ** ((k + up) / 2)) for k in steps] for up in (0, 1)])
+    share = (1 - (1 - rest) / _HANDOVER).clip(0) * (factors != 1)
+    return FrameSizes(sizes[0, which], sizes[1, which], share)

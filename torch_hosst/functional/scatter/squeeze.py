@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_hosst.functional.devices import gathered
 from torch_hosst.functional.statement.pairs import is_exporting
 
 BINNINGS = ("soft", "hard")
@@ -115,7 +116,7 @@ def gather(plane: Tensor, placement: Placement, circular: bool = False) -> Tenso
     """Read `(..., rows)` at each value's place: the adjoint of `scatter`."""
     first, second = _indices(placement.lower, plane.shape[-1], circular)
     plane = torch.nn.functional.pad(plane, (GUARD, GUARD))
-    below, above = plane.gather(-1, first), plane.gather(-1, second)
+    below, above = gathered(plane, first), gathered(plane, second)
     return below + (above - below) * placement.upper
 
 

@@ -27,15 +27,6 @@ def _are_units(above: list[str], row: list[str]) -> bool:
     return bool(re.fullmatch(_UNITS_ROW, row[0])) or (is_named and lacks_one)
 
 
-def is_units_row(row: list[str], key: int) -> bool:
-    """Under the header of a table in whose column `key` every other row has a word."""
-    given = [cell for cell in row if cell]
-    is_bare = key >= len(row) or not row[key] or NO_UNIT.fullmatch(row[key])
-    return bool(is_bare and any(re.fullmatch(_UNITS_ROW, cell) for cell in given)) and not any(
-        map(cells.is_value, given)
-    )
-
-
 def names_and_units(rows: Sequence[list[str]], width: int) -> tuple[list[str], list[str]] | None:
     """From the last of `rows` that fits the table, or the last two if units follow the names."""
     are_wide = len(rows) > 1 and len(rows[-1]) >= width <= len(rows[-2])

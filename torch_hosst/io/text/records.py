@@ -9,8 +9,9 @@ import numpy as np
 
 from torch_hosst.io.recording import ReadOptions
 from torch_hosst.io.text import cells, workbook
-from torch_hosst.io.text.header import is_units_row
-from torch_hosst.io.text.rows import COMMENT, SPACES, Row, decode_lines, split_rows
+from torch_hosst.io.text.header import NO_UNIT
+from torch_hosst.io.text.rows import COMMENT, SPACES, NotTextError, Row, decode_lines, split_rows
+from torch_hosst.io.units import seconds_in
 
 _TOP = 50  # rows among which the header is sought
 
@@ -29,6 +30,15 @@ def _places(header: Sequence[str], names: Sequence[str]) -> list[int]:
     return []
 
 
+def _are_units(row: list[str], key: int) -> bool:
+    """Of a table in whose column `key` every other row has a name."""
+    is_bare = (
+        key >= len(row) or re.fullmatch(r"([(\[].*[)\]])?", row[key]) or NO_UNIT.fullmatch(row[key])
+    )
+    has_unit = any(seconds_in(cell) or re.fullmatch(r"[(\[].*[)\]]", cell) for cell in row)
+    return bool(is_bare and has_unit) and not any(map(cells.is_value, row))
+
+
 def _readings(path: Path, options: ReadOptions) -> Iterator[tuple[str, list[Row]]]:
     """Each way to split the file: by each delimiter, or with "" each sheet."""
     sheets = workbook.sheets_of(path) if path.suffix.lower() in workbook.SUFFIXES else None
@@ -37,7 +47,10 @@ def _readings(path: Path, options: ReadOptions) -> Iterator[tuple[str, list[Row]
             rows = enumerate(zip(*sheet["columns"], strict=True), sheet["top"] + 1)
             yield "", [Row(k, k, list(row)) for k, row in rows]
         return
-    lines = decode_lines(path.read_bytes(), options.encoding)
+    try:
+        lines = decode_lines(path.read_bytes(), options.encoding)
+    except NotTextError:
+        raise ValueError("it holds bytes that are not text; save it as CSV or a workbook") from None
     shown = [COMMENT.sub("", line, 1) if COMMENT.match(line) else line for line in lines[:_TOP]]
     for delimiter in ("\t", ";", "|", ",", SPACES):
         yield delimiter, split_rows(lines, delimiter)
@@ -69,7 +82,7 @@ class Records:
         self.rows = [row for row in rows if any(row.cells) and row.cells != self.header]
         self.units = [""] * len(self.header)
         first = self.places[next(iter(needed))]
-        if self.rows and is_units_row(self.rows[0].cells, first):
+        if self.rows and _are_units(self.rows[0].cells, first):
             self.units = self.rows.pop(0).cells + self.units
         if not self.rows:
             raise ValueError("it has no rows below its header")
@@ -80,9 +93,7 @@ class Records:
                     f"{self.where(index)} has {len(row.cells)} cells and the header has {width}; "
                     f"put quotes round a cell that holds {self.delimiter!r}"
                 )
-            if any(self.delimiter in cell for cell in row.cells if "\n" in cell) and any(
-                "\n" in cell for k, cell in enumerate(row.cells) if k in self.places.values()
-            ):
+            if any("\n" in cell for k, cell in enumerate(row.cells) if k in self.places.values()):
                 raise ValueError(f"a quote on {self.where(index)} swallows the rows below it")
 
     def _find(

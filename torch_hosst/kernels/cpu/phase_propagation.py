@@ -165,7 +165,7 @@ def _peak_changes(peaks: Any, rate: float, late: float, changes: Any) -> None:
 
 
 @_inline
-def _rotate_bins(frame: Any, owner: Any, changes: Any, gains: Any, angles: Any, out: Any) -> None:
+def _bin_changes(owner: Any, changes: Any, gains: Any, angles: Any, out: Any) -> None:
     for k in range(len(owner)):
         at = owner[k]
         apart = k - changes[at, 0]
@@ -173,11 +173,8 @@ def _rotate_bins(frame: Any, owner: Any, changes: Any, gains: Any, angles: Any, 
         gains[k] = changes[at, 1] * (1 - 2 * (k & 1))
     for k in range(len(owner)):
         angle, gain = _wrapped(angles[k]), gains[k]
-        gains[k] = gain * _polynomial(_COS, angle * angle)
-        angles[k] = gain * angle * _polynomial(_SIN, angle * angle)
-    for channel in range(len(frame)):
-        for k in range(len(owner)):
-            out[channel, k] = frame[channel, 0, k] * complex(gains[k], angles[k])
+        out[2 * k] = gain * _polynomial(_COS, angle * angle)
+        out[2 * k + 1] = gain * angle * _polynomial(_SIN, angle * angle)
 
 
 def _rotate_item(
@@ -203,14 +200,14 @@ def _rotate_item(
                 frame, bank[at - 1], peaks, found[1 - now], owners[1 - now], timing, limits
             )
         _peak_changes(peaks, rate, late[at], changes)
-        _rotate_bins(frame, owners[now], changes, gains, angles, out[at])
+        _bin_changes(owners[now], changes, gains, angles, out[at])
     for k in range(bins):
         carried[k] = found[now, owners[now, k], _ROTATION]
 
 
 @functools.cache
 def _compiled() -> Any:
-    kinds = "c8[:, :, :, ::1], f8, f8, i8, f4[::1], f4[::1], UniTuple(f8, 2), c8[:, :, ::1]"
+    kinds = "c8[:, :, :, ::1], f8, f8, i8, f4[::1], f4[::1], UniTuple(f8, 2), f4[:, ::1]"
     with building():
         return compile_cached(_rotate_item, f"void({kinds})")
 
@@ -226,12 +223,12 @@ def rotate_phases(
 ) -> tuple[Tensor, Tensor]:
     """The vocoder's `rotate_phases` for a finite complex64 bank, with its thresholds."""
     kernel, frames = _compiled(), bank.transpose(1, 2).contiguous().numpy()
-    out, carried = bank.new_empty(*frames.shape[:3], frames.shape[-1]), carried.clone()
+    out, carried = bank.new_empty(*frames.shape[:2], frames.shape[-1]), carried.clone()
     rates, lates = rate.flatten().tolist(), late.flatten(1).contiguous().numpy()
-    rotations, rotated = carried.numpy(), out.numpy()
+    rotations, rotated = carried.numpy(), out.numpy().view(np.float32)
 
     def work(k: int) -> None:
         kernel(frames[k], rates[k], hop, first, lates[k], rotations[k], limits, rotated[k])
 
     run_tasks(lambda: work, range(len(frames)))
-    return out.transpose(1, 2), carried
+    return out, carried

@@ -1,0 +1,233 @@
+"""Tables of labels, and the windows that come of them."""
+
+import gc
+import pickle
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+
+from tests.support.helpers import close
+from tests.support.sensors import RATE, machines, vibration, write_csv, write_table
+from torch_hosst.training import Recordings
+
+SPLITS = ("train", "val", "test")
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def ramps(*names, length=2000):
+    """Each sample holds its own number, plus 10,000 times its file's."""
+    for k, name in enumerate(names):
+        np.savez(name, x=np.arange(length) + 1e4 * k, sample_rate=100)
+
+
+def found(data, split):
+    return [(int(x[0]), len(x), y.tolist()) for x, y in data.examples(split)]
+
+
+PLAIN = "file,start,end,force,split\na.npz,1.5,3,0.25,train\nb é.npz,,2.5,-1200.5,val\n"
+SAVED = {
+    "plain": PLAIN.encode(),
+    "Windows": b"\xef\xbb\xbf" + PLAIN.replace("\n", "\r\n").replace("a.n", ".\\a.n").encode(),
+    "German": "Versuch 3;;\n\nFile;Start;End;Force (N);Split;\na.npz;1,5;3;0,25;Training;\n;;;;;\n"
+    "b é.npz;;2,5;-1.200,5;Validation;\n".encode("cp1252"),
+    "tabs": PLAIN.replace(",", "\t").encode("utf-16"),
+    "pandas": b",file,start,end,force,split\n0,a.npz,1.5,3.0,0.25,train\n"
+    + '1,"b é.npz",NaN,2.5,"-1,200.5",val'.encode(),
+    "milliseconds": PLAIN.replace("start,end", "start_ms,end (ms)")
+    .replace("1.5,3,", "1500,3000,")
+    .replace("2.5", "2500")
+    .encode(),
+    "units": PLAIN.replace("split\n", "split\n,ms,s,N,\n")
+    .replace("1.5", "1500")
+    .replace(",3,", ",3000 ms,")
+    .encode(),
+    "clock": PLAIN.replace("1.5", "0:00:01.5").replace(",3,", ",00:00:03,").encode(),
+    "comments": ("# made on Monday\n# " + PLAIN.replace("\nb", "\n# c.npz,1,2,3,val\nb")).encode(),
+}
+
+
+@pytest.mark.parametrize("how", [*SAVED, "workbook"])
+def test_a_table_as_people_save_it(how):
+    ramps("a.npz", "b é.npz")
+    path = Path("labels.xlsx" if how == "workbook" else "labels.csv")
+    if how == "workbook":
+        import openpyxl
+
+        book = openpyxl.Workbook()
+        book.active.append(["notes"])
+        sheet = book.create_sheet()
+        sheet.append(["file", "start", "end", "force", "split"])
+        sheet.append(["a.npz", 1.5, 3, 0.25, "train"])
+        sheet.append(["b é.npz", None, 2.5, -1200.5, "val"])
+        book.save(path)
+    else:
+        path.write_bytes(SAVED[how])
+    data = Recordings(path, target="force", task="regression")
+    assert found(data, "train") == [(150, 150, [0.25])]
+    assert found(data, "val") == [(10000, 250, [-1200.5])]
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("gone.npz,0,1,5,train", "line 3: there is no file gone.npz"),
+        (",0,1,5,train", "line 3 names no file"),
+        ("a.npz,0,1,,train", "line 3: force must be a number, got ''"),
+        ("a.npz,0,1,high,train", "line 3: 'high' is not a number"),
+        ("a.npz,0,1,5,5,train", "line 3 has 6 cells"),
+        ("a.npz,0,1,5,holdout", "line 3: the split must be"),
+        ("a.npz,4,2,5,train", "line 3: its end, 2 s, must lie after"),
+        ("a.npz,10,30,5,train", "line 3: 10 to 30 s lies outside a.npz, which lasts 20 s"),
+        ("a.npz,2024-01-01 10:00:00,,5,train", "line 3: .* is a date, and the file has none"),
+        ("broken.wav,0,1,5,train", "line 3: broken.wav: "),
+        ("three.csv,0,1,5,train", r"line 3: three.csv: it has 3 channels \(x, y, z\), and a.npz"),
+        ("iq.npz,0,1,5,train", "line 3: iq.npz: .* only one is complex"),
+    ],
+)
+def test_a_bad_row_is_named_before_training(row, message):
+    ramps("a.npz")
+    Path("broken.wav").write_text("no sound")
+    write_csv("three.csv", vibration(["good"]))
+    np.savez("iq.npz", x=np.ones(200, complex), sample_rate=100)
+    table = write_table("file,start,end,force,split", [["a.npz,0,1,5,val"], [row]])
+    with pytest.raises(ValueError, match=f"labels.csv: {message}"):
+        Recordings(table, target="force", task="regression").setup("fit")
+
+
+def test_a_missing_column_and_a_target_among_the_channels():
+    write_csv("a.csv", vibration(["good"]), ["x", "y", "state"])
+    table = write_table("file,state", [["a.csv", "good"]])
+    with pytest.raises(ValueError, match="no column 'label'; its columns are 'file', 'state'"):
+        Recordings(table).setup("fit")
+    with pytest.raises(ValueError, match="its column 'state' is the target"):
+        Recordings(table, target="state").setup("fit")
+
+
+def test_windows_are_random_in_training_and_even_otherwise():
+    ramps("a.npz", "b.npz")
+    table = write_table(
+        "file,start,end,label,split", [["a.npz,2,12,1,train"], ["b.npz,1,11,1.0,val"]]
+    )
+    data = Recordings(table, seconds=4)
+    assert found(data, "val") == [(10100, 400, 0), (10500, 400, 0), (10700, 400, 0)]
+    starts = [start for _ in range(40) for start, _, _ in found(data, "train")]
+    assert len(starts) == 120 and 200 <= min(starts) < 300 and 700 < max(starts) <= 800
+
+
+@pytest.mark.parametrize("by", ["group", "file"])
+def test_whole_groups_or_files_are_held_out(by):
+    ramps(*(f"{k}.npz" for k in range(30)))
+    rows = [[f"{k}.npz", at, at + 5, k % 3 * 5, k // 3] for k in range(30) for at in (0, 10)]
+    header = "file,start,end,label," + ("group" if by == "group" else "other")
+    results = []
+    for order in (rows, rows[::-1]):
+        data = Recordings(write_table(header, order))
+        size = 30000 if by == "group" else 10000
+        results.append([{start // size for start, _, _ in found(data, s)} for s in SPLITS])
+        assert all({y for *_, y in found(data, split)} == {0, 1, 2} for split in SPLITS)
+    assert data.classes == ["0", "5", "10"] and results[0] == results[1]
+    assert list(map(len, results[0])) == ([8, 1, 1] if by == "group" else [24, 3, 3])
+    assert sum(map(len, results[0])) == len(set.union(*results[0]))
+
+
+def test_channels_go_by_their_names_and_any_format_and_rate_will_do():
+    x = vibration(["good"])
+    write_csv("a.csv", x)
+    write_csv("b.csv", x[::-1], "zyx")
+    t = np.arange(800) / 400
+    np.savez("c.npz", x=np.stack([0 * t, np.sin(40 * t), 9.8 + 0 * t]), sample_rate=400)
+    table = write_table(
+        "file,label,split", [[name, "on", "val"] for name in ("a.csv", "b.csv", "c.npz")]
+    )
+    with pytest.warns(UserWarning, match="no row for training"):
+        a, b, c = (x for x, _ in Recordings(table).examples("val"))
+        chosen = Recordings(table, channels=[3, 2]).examples("val")[0][0]
+        named = Recordings(
+            write_table("file,label,split", [["b.csv,on,val"]]), channels=["z", "y"]
+        ).examples("val")[0][0]
+    close(a, torch.tensor(x).float(), 1e-5)
+    assert torch.equal(a, b) and torch.equal(chosen, a[[2, 1]]) and torch.equal(named, chosen)
+    close(c[1, 20:-20], torch.tensor(np.sin(40 * t[::2]))[20:-20].float(), 2e-3)
+    assert (c[2] - 9.8).abs().max() < 1e-5  # An offset neither ripples nor falls at the ends.
+
+
+def test_i_and_q_and_a_file_with_no_rate():
+    np.save("a.npy", np.stack([np.ones(50), np.full(50, 2.0)]))
+    data = Recordings(
+        write_table("file,label,split", [["a.npy,on,train"], ["a.npy,on,val"]]),
+        sample_rate=10,
+        reading={"iq": True},
+    )
+    with pytest.warns(UserWarning, match="taken to be at 10 Hz"):
+        x = data.examples("val")[0][0]
+    assert torch.equal(x, torch.full((50,), 1 + 2j))
+
+
+def test_several_labels_as_columns_or_as_names():
+    ramps("a.npz")
+    rows = [["a.npz,yes,0,hum; knock,train"], ["a.npz,,TRUE,,val"], ["a.npz,1,1,knock,val"]]
+    table = write_table("file,p,q,tags,split", rows)
+    columns, names = (Recordings(table, target=t, task="multilabel") for t in (["p", "q"], "tags"))
+    assert [y for *_, y in found(columns, "val")] == [[0, 1], [1, 1]]
+    assert [y for *_, y in found(names, "val")] == [[0, 0], [0, 1]]
+    assert names.classes == ["hum", "knock"]
+
+
+def test_rows_give_the_labels_of_frames():
+    ramps("a.npz")
+    rows = [
+        ["a.npz,1,3,on,train"],
+        ["a.npz,4,6,off,train"],
+        ["a.npz,10,12,on,val"],
+        ["a.npz,12,13,off,val"],
+    ]
+    table = write_table("file,start,end,label,split", rows)
+    for background, rest, on in ((None, -100, 1), ("idle", 0, 2)):
+        data = Recordings(table, per_frame=True, background=background)
+        assert found(data, "val") == [
+            (800, 1200, [rest] * 200 + [on] * 200 + [on - 1] * 100 + [rest] * 700)
+        ]
+        assert found(data, "train")[0][:2] == (0, 800)
+    write_table("file,start,end,label,split", [*rows, ["a.npz,11,14,off,val"]])
+    with pytest.raises(ValueError, match="line 4 and line 6 overlap"):
+        Recordings(table, per_frame=True).setup("fit")
+    target = Recordings(table, per_frame=True, task="multilabel").examples("val")[0][1]
+    assert target.sum(1).tolist() == [300, 200] and target[:, 350].tolist() == [1, 1]
+
+
+def test_recordings_are_not_held_in_memory_and_their_file_goes(tmp_path):
+    for k in range(12):
+        soundfile.write(f"{k}.flac", np.zeros(10**6), 8000)
+    (cache := tmp_path / "cache").mkdir()
+    data = Recordings(
+        write_table("file,label", [[f"{k}.flac", 1] for k in range(12)]),
+        seconds=1,
+        cache_dir=str(cache),
+    )
+    tracemalloc.start()
+    x = next(iter(data.train_dataloader()))[0]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert x.shape == (32, 8000) and peak < 48e6 / 3
+    copy = pickle.loads(pickle.dumps(data.examples("val")))
+    assert len(copy[0][0]) == 8000 and len(list(cache.iterdir())) == 1
+    del data
+    gc.collect()
+    assert not list(cache.iterdir())
+
+
+def test_workers_draw_other_windows_in_each_epoch():
+    data = Recordings(machines(6), target="state", seconds=1, num_workers=1, batch_size=64)
+    loader = data.train_dataloader()
+    first, second = (next(iter(loader))[0] for _ in range(2))
+    assert first.shape[1:] == (3, RATE) and not torch.equal(
+        *(x.sum((1, 2)).sort()[0] for x in (first, second))
+    )
