@@ -192,7 +192,7 @@ def test_a_passing_error_leaves_the_kernels_on(monkeypatch):
         raise RuntimeError("cuFFT error: CUFFT_INTERNAL_ERROR")
 
     with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="cuFFT"):
-        patch.setattr(driver.FourierJob, "fill", short_of_memory)
+        patch.setattr(driver, "planned", short_of_memory)
         FSSTN()(torch.randn(600))
     assert backends.choose("auto", torch.device("cpu")) == "numba"
 

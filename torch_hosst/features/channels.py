@@ -9,11 +9,13 @@ from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst._signatures import option
-from torch_hosst.features.floor import RunningFloor, checked_floor, compressed, noise_floor
+from torch_hosst.features.floor import RunningFloor, checked_floor
 from torch_hosst.features.running import RunningFrames, frame_peaks
+from torch_hosst.functional.channels import ChannelLayout, finish_channels
 from torch_hosst.functional.levels import unit_peak
 from torch_hosst.functional.statement.coefficient import Plane
 from torch_hosst.functional.statement.planes import Spec
+from torch_hosst.kernels.ops import run_without_gradient
 from torch_hosst.layers.analysis import Analysis, Variation
 from torch_hosst.layers.options import Fused
 from torch_hosst.layers.stream import FrameRange, FrameSource
@@ -152,11 +154,11 @@ class Channels(Analysis):
                 f"with link_channels, shape {tuple(x.shape)} is the channels of one item, and "
                 "lengths is for several; give (batch, channels, time)"
             )
-        x = unit_peak(x, lengths, is_linked)
+        x = run_without_gradient(unit_peak, self.backend, x, lengths, is_linked)
         planes = self.planes_of(x, self.spec, lengths, variation)
-        planes = self.without_padding(planes.mT, lengths).mT
+        planes = planes if lengths is None else self.without_padding(planes.mT, lengths).mT
         if self.floor == "noise":
-            return self.finish(planes, noise_floor(self.energy(planes), is_linked))
+            return self.finish(planes, None, is_linked)
         peaks = frame_peaks(self.framing.pad(x.detach(), lengths), self.framing, is_linked)
         return self.finish(planes, RunningFloor(is_linked)(self.energy(planes), peaks))
 
@@ -164,20 +166,13 @@ class Channels(Analysis):
         """The plane by which the others are weighed, and the floor is measured."""
         return self._each(planes)[..., self.weights, :]
 
-    def finish(self, planes: Tensor, floor: Any = None) -> Tensor:
-        """`floor` is what has been measured, unless the layer's is a number."""
-        sums = self._each(planes).unbind(-2)
-        energy, is_adaptive = sums[self.weights], isinstance(self.floor, str)
-        if floor is None:
-            floor = noise_floor(energy) if is_adaptive else self.floor
-        channels = []
-        for source in self.sources:
-            if source >= len(self.spec.planes) or self.spec.planes[source].kind == "energy":
-                channels.append(compressed(sums[source], floor))
-            else:
-                mean = sums[source] / (energy + floor)
-                channels.append(mean * (energy / (energy + floor)) if is_adaptive else mean)
-        return self.weighted(torch.stack(channels, -3).mT)
+    def finish(self, planes: Tensor, floor: Any = None, is_linked: bool = False) -> Tensor:
+        """`floor` is one that has been measured already."""
+        fades = isinstance(self.floor, str)
+        kinds = [plane.kind == "energy" for plane in self.spec.planes] + [True] * len(self.impulses)
+        layout = ChannelLayout(tuple(kinds), tuple(self.sources), self.weights, fades)
+        arguments = planes, floor if fades else self.floor, layout, is_linked
+        return self.weighted(run_without_gradient(finish_channels, self.backend, *arguments).mT)
 
     def weighted(self, out: Tensor) -> Tensor:
         """`(..., channels, freq, frames)` times the learnt gains, if there are any."""

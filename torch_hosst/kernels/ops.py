@@ -6,12 +6,11 @@ input; second derivatives and forward mode go through plain torch.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.statement.planes import (
@@ -236,15 +235,35 @@ def is_plain_autograd() -> bool:
     return not (torch.compiler.is_compiling() or in_forward_mode() or _in_torch_func())
 
 
-def run_without_gradient(plain: Callable[..., Tensor], backend: str, *arguments: Any) -> Tensor:
+# Likewise. A mode or a tracer must see the operator, and "yes" only makes a call slower.
+_dispatch_modes = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)
+
+
+def _are_bare(*tensors: Tensor) -> bool:
+    """Whether in eager mode nothing would record or intercept an operation on them."""
+    records = torch.is_grad_enabled()
+    for each in tensors:
+        if type(each) is not Tensor or (records and each.requires_grad):
+            return False
+    return not (_dispatch_modes() or torch.jit.is_tracing())
+
+
+def run_without_gradient(plain: Callable[..., Any], backend: str, *arguments: Any) -> Any:
     """`plain`; or where no derivative is wanted, the CPU kernel of the same name."""
     if is_plain_autograd() and arguments[0].is_cpu and arguments[0].numel():
-        tensors = [each for each in tree_leaves(arguments) if isinstance(each, Tensor)]
-        is_plain = all(type(each) is Tensor and not each.requires_grad for each in tensors)
-        if is_plain and backends.choose(backend, arguments[0].device) == "numba":
+        is_bare = _are_bare(*_tensors(arguments))
+        if is_bare and backends.choose(backend, arguments[0].device) == "numba":
             out = backends.fused(backend, plain.__name__, *arguments)
             return plain(*arguments) if out is None else out
     return plain(*arguments)
+
+
+def _tensors(values: Sequence[Any]) -> Iterator[Tensor]:
+    for each in values:
+        if isinstance(each, Tensor):
+            yield each
+        elif isinstance(each, tuple | list):
+            yield from _tensors(each)
 
 
 def run_planes(
@@ -256,11 +275,13 @@ def run_planes(
     backend: str,
 ) -> Tensor:
     """`compute_planes` on the chosen back end."""
+    tensors = signal, windows, bins_per_radian, nodes
     if backends.choose(backend, signal.device) == "torch":
-        return plain.forward(signal, windows, bins_per_radian, nodes, spec)
-    # On a short clip, a Function's own Python costs a fifth of the time.
-    if torch.compiler.is_compiling() or is_plain_autograd():
-        return torch.ops.torch_hosst.planes.default(
-            signal, windows, bins_per_radian, nodes, spec.key, backend
-        )
-    return _Planes.apply(signal, windows, bins_per_radian, nodes, spec.key, backend)
+        return plain.forward(*tensors, spec)
+    # On a short clip, the dispatcher and a Function's own Python would each cost a fifth.
+    is_plain = is_plain_autograd()
+    if is_plain and signal.is_cpu and _are_bare(*tensors):
+        return _planes(*tensors, spec.key, backend)
+    if is_plain or torch.compiler.is_compiling():
+        return torch.ops.torch_hosst.planes.default(*tensors, spec.key, backend)
+    return _Planes.apply(*tensors, spec.key, backend)

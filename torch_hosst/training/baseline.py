@@ -7,7 +7,8 @@ from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst._extras import require
-from torch_hosst.features.floor import checked_floor, compressed, noise_floor
+from torch_hosst.features.floor import checked_floor
+from torch_hosst.functional.channels import compressed, noise_floor
 from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.levels import unit_peak
 

@@ -131,12 +131,10 @@ class Framing:
         """Refuse `x` if `columns` real numbers for each of its frames cannot be held."""
         if not torch.compiler.is_compiling():
             frames = math.prod(x.shape[:-1]) * self.frame_count(x.shape[-1])
-            _checks.fits_in_memory(
-                frames * columns * x.dtype.to_real().itemsize,
-                x.device,
-                f"{what} of {frames:,} frames",
-                f"raise hop_length (now {self.hop_length}), {other_cures}",
-            )
+            size = frames * columns * x.dtype.to_real().itemsize
+            if size > 2**20:  # On a short clip, even the wording would show.
+                cure = f"raise hop_length (now {self.hop_length}), {other_cures}"
+                _checks.fits_in_memory(size, x.device, f"{what} of {frames:,} frames", cure)
 
     def pad(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Extend each item by `margin`, as if it ended at its entry of `lengths` `(..., 1)`."""

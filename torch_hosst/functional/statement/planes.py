@@ -81,7 +81,7 @@ class Spec:
 
     @property
     def layout(self) -> Layout:
-        return layout_for(self.planes, self.estimator, type(self.axis), self.gaussian)
+        return _layout(self) if torch.compiler.is_compiling() else _kept_layout(self.key)
 
     @property
     def kernel_key(self) -> KernelKey:
@@ -135,6 +135,15 @@ def spec_from_key(key: str) -> Spec:
     fields["octaves"] = fields.get("octaves") and Octaves(**fields["octaves"])
     fields["delays"] = fields.get("delays") and Delays(*fields["delays"])
     return Spec(**fields)
+
+
+def _layout(spec: Spec) -> Layout:
+    return layout_for(spec.planes, spec.estimator, type(spec.axis), spec.gaussian)
+
+
+@functools.lru_cache(maxsize=256)
+def _kept_layout(key: str) -> Layout:
+    return _layout(spec_from_key(key))
 
 
 @functools.lru_cache(maxsize=256)

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch_hosst.kernels.backends import building
 from torch_hosst.kernels.cpu.blend import blend
+from torch_hosst.kernels.cpu.channels import finish_channels, unit_peak
 from torch_hosst.kernels.cpu.driver import backward, forward
 from torch_hosst.kernels.cpu.gate import gate_step
 
@@ -14,4 +15,12 @@ def rotate_phases(*arguments: Any) -> Any:
     return phase_propagation.rotate_phases(*arguments)
 
 
-__all__ = ["backward", "blend", "forward", "gate_step", "rotate_phases"]
+__all__ = [
+    "backward",
+    "blend",
+    "finish_channels",
+    "forward",
+    "gate_step",
+    "rotate_phases",
+    "unit_peak",
+]

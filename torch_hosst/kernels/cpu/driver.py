@@ -15,6 +15,7 @@ from torch_hosst.kernels.cpu.arguments import Span
 from torch_hosst.kernels.cpu.fourier import FourierJob
 from torch_hosst.kernels.cpu.job import Job, aligned, as_array, stride_of, task_of
 from torch_hosst.kernels.cpu.padding import without_padding
+from torch_hosst.kernels.cpu.plans import planned
 from torch_hosst.kernels.cpu.wavelet import WaveletJob
 from torch_hosst.kernels.threads import run_tasks
 from torch_hosst.kernels.trace import Task
@@ -44,6 +45,9 @@ def _run_jobs(work: Callable[[Job, slice], None], task: Task, spec: Spec, *input
 def forward(
     signal: Tensor, windows: Tensor, bins_per_radian: Tensor, nodes: Tensor, spec: Spec
 ) -> Tensor:
+    is_shared = spec.octaves is None and not is_per_item(windows, nodes)
+    if is_shared and (done := planned(signal, windows, bins_per_radian, nodes, spec)) is not None:
+        return done
     shape = (len(signal), spec.frames_in(signal.shape[1]), spec.columns)
     # NumPy asks the system for huge pages, which torch does not; filling them is much faster.
     out = np.empty(shape, np.float32 if signal.dtype == torch.float32 else np.float64)

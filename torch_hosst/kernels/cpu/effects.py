@@ -3,6 +3,7 @@
 | op        | arguments          | tag        | meaning                                          |
 |-----------|--------------------|------------|--------------------------------------------------|
 | "cells"   | a row              | plane      | where that lies in the tile, for each lane       |
+| "bracket" | a frequency        | 0, 1 or 2  | "search", or the node of that row or of the next |
 | "gather"  | cells              | as before  |                                                  |
 | "shares"  | n shares           | k          | all n of lane k, then of lane k + n, and so on   |
 | "scatter" | cells, n "shares"  |            | add them there                                   |
@@ -39,6 +40,10 @@ class _Copy(Graph):
 
     constant = float
 
+    def __init__(self) -> None:
+        super().__init__()
+        self.brackets: dict[Node, Node] = {}  # from a row that was searched for to its node
+
     def step(self, op: str, tag: Any, args: list[Any]) -> Any:
         signs = [-1 if isinstance(arg, Node) and arg.op == "neg" else 1 for arg in args]
         if op in ("add", "sub", "mul") and -1 in signs:
@@ -48,6 +53,12 @@ class _Copy(Graph):
             if (signs[0] == signs[1]) == (op == "add"):
                 return (a + b) * signs[0]
             return a - b if signs[0] > 0 else b - a
+        if op == "search" and not is_alike(args[0]):
+            row, *nodes = (self.make("bracket", *args, tag=k) for k in range(3))
+            self.brackets |= dict(zip((row, row + 1.0), nodes, strict=True))
+            return row
+        if op == "node" and args[0] in self.brackets:
+            return self.brackets[args[0]]
         if op in ("gather", "search", "node") and is_alike(args[0]):
             return (
                 self.make("take", *args, tag=tag)

@@ -63,25 +63,30 @@ class FourierJob(Job):
             rows = pairs[:, :, 0]
         return np.fft.fftshift(rows[: len(self.windows)], -1)
 
-    def sweeper(
-        self, planes: np.ndarray, team: tuple[int, int] = (0, 1)
-    ) -> tuple[Sweeper, np.ndarray]:
+    def tables(self, team: tuple[int, int]) -> FourierTables:
+        """With scratch for each thread that can have work."""
         workers = max(1, min(team[1], math.ceil(self.total / self.lanes)))
-        rooms, stage = aligned((workers, self.room), self.dtype), self.stage_on(planes)
-        bank = FourierTables(
+        return FourierTables(
             windows=self.windows,
             pairs=int(self.spec.framing.onesided),
             size=self.plan.size,
             passes=self.plan.passes,
             twiddles=self.plan.twiddles,
             chirps=self.plan.chirps,
-            rooms=rooms,
+            rooms=aligned((workers, self.room), self.dtype),
             shapes=self.shapes,
         )
 
-        def run(span: Span) -> None:
-            counters = np.zeros((1 + workers, 2 * self.lanes), np.int64)
-            call = FourierCall(self.where, stage, bank, span, counters)
-            launch(self.sweep, call, team)
+    def call(self, planes: np.ndarray, bank: FourierTables, span: Span) -> FourierCall:
+        counters = np.zeros((1 + len(bank.rooms), 2 * self.lanes), np.int64)
+        return FourierCall(self.where, self.stage_on(planes), bank, span, counters)
 
-        return run, rooms[0, : self.lanes]
+    def sweeper(
+        self, planes: np.ndarray, team: tuple[int, int] = (0, 1)
+    ) -> tuple[Sweeper, np.ndarray]:
+        bank = self.tables(team)
+
+        def run(span: Span) -> None:
+            launch(self.sweep, self.call(planes, bank, span), team)
+
+        return run, bank.rooms[0, : self.lanes]

@@ -50,7 +50,10 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def launch(sweep: Native, call: tuple[Any, ...], team: tuple[int, int] = (0, 1)) -> None:
     """Run `sweep` on each thread of a `native_team`, with no Python in them, or else here."""
-    fields = array.array("q", packed(call))
+    run_packed(sweep, array.array("q", packed(call)), team)
+
+
+def run_packed(sweep: Native, fields: "array.array[int]", team: tuple[int, int]) -> None:
     if team[0]:
         _TEAM(team[0])(sweep.address, fields.buffer_info()[0], team[1], 0)
     else:

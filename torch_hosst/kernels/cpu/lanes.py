@@ -177,6 +177,9 @@ class Value:
     def reciprocal(self) -> Value:
         return self._arithmetic("div", 1.0, swap=True)
 
+    def __truediv__(self, other: Value | float) -> Value:
+        return self._arithmetic("div", other)
+
     def rsqrt(self) -> Value:
         return self._call("sqrt").reciprocal()
 
@@ -194,6 +197,11 @@ class Value:
         for k in range(terms - 1, -1, -1):
             series = square * series + 2 / (2 * k + 1)
         return ratio * series + self._new(builder.sitofp(exponent, kind)) * math.log(2)
+
+    def log1p(self) -> Value:
+        """The second term puts back what the sum rounded away, and carries a NaN through."""
+        total = self + 1.0
+        return total.log() + (self - (total - 1.0)) * (2.0 - total).clamp_min(0.0)
 
     def as_mask(self, like: Memory) -> Value:
         """Truth values as all bits set or none, which memory can hold."""

@@ -15,7 +15,7 @@ from torch_hosst.kernels.trace.graph import Node, ancestors
 
 _VARYING = ("stft", "bin_index", "kept", "pool", "cells", "shares")
 _MADE_ANEW = ("stft", "bin_index", "kept", "neg")  # Holding these would cost as much.
-_TOGETHER = ("gather", "shares")  # Such steps share their shuffles.
+_TOGETHER = ("gather", "shares", "bracket")  # Such steps share their shuffles.
 
 # Roughly, in cycles: how long an operation takes up the processor, and when its result is ready.
 _USUAL = (0.4, 4)
@@ -27,6 +27,7 @@ _TIMES = {
     "node": (8, 20),
     "gather": (4, 25),
     "search": (20, 60),
+    "bracket": (6, 40),
     "log": (8, 70),
 }
 _LOAD, _STORE, _LOOP = 0.3, 0.7, 2.0

@@ -77,13 +77,15 @@ def _guide_extent(sizes: Sizes) -> tuple[Any, Any]:
 def with_guide(nodes: np.ndarray, sizes: Sizes) -> tuple[np.ndarray, int]:
     """Append a table of the last node below each of many equal cells, where a search can start.
 
-    Also returns the steps of bisection that remain, one for most grids. Each is a load a lane.
+    Each entry is followed by that node and the next two. Also returns the steps of bisection that
+    remain. For most grids that is one, which those nodes settle with no further load.
     """
     first, last = _guide_extent(sizes)
     edges = (first + np.arange(last + 1)) / _CELLS
     guide = np.searchsorted(nodes[1:-1], edges, "right")
     steps = int(np.diff(guide).max()).bit_length()
-    return np.concatenate([nodes, guide.astype(nodes.dtype)]), steps
+    near = nodes[np.minimum(guide[:, None] + np.arange(3), len(nodes) - 1)]
+    return np.concatenate([nodes, np.column_stack([guide, near]).ravel()], dtype=nodes.dtype), steps
 
 
 def _looked_up(table: Memory, index: Value, is_alike: bool) -> Value:
@@ -255,6 +257,10 @@ class _Stage:
                 return self.level
             case "search":
                 return self._search(args[0], tag is not None)
+            case "bracket":
+                if args[0] not in self.values:
+                    self.values[args[0]] = self._bracket(args[0])
+                return self.values[args[0]][tag]
             case "node":
                 return _looked_up(self.nodes, args[0], tag is not None)
             case "kept":
@@ -294,11 +300,31 @@ class _Stage:
             return read_across([self.tile.after(at) for at in cells.indices()])
         return transpose([self.tile.read(at, size) for at in cells.indices()])
 
+    def _guide_entry(self, frequency: Value) -> tuple[Memory, Value]:
+        guide = self.nodes.after(self.sizes.rows + 2)
+        first, last = (end.to_real(guide) for end in _guide_extent(self.sizes))
+        return guide, ((frequency * _CELLS).floor() - first).clamp(0.0, last) * 4.0
+
+    def _bracket(self, frequency: Value) -> list[Value]:
+        guide, entry = self._guide_entry(frequency)
+        places, block = [guide.after(at) for at in entry.to_index()], 16 // guide.itemsize
+        below, *near = (
+            vector
+            for k in range(0, 4, block)
+            for vector in read_across([p.after(k) for p in places])
+        )
+        moves = (near[1] <= frequency) & (below < self.sizes.rows.to_real(guide))
+        pairs = ((below + 1.0, below), (near[1], near[0]), (near[2], near[1]))
+        found = [Variable(moved.where(moves, stayed)) for moved, stayed in pairs]
+        with when(self.sizes.search_steps > 1):
+            found[0].set(below := self._search(frequency, False))
+            for k in (0, 1):
+                found[1 + k].set(_looked_up(self.nodes, below + float(k), False))
+        return [each.get() for each in found]
+
     def _search(self, frequency: Value, is_alike: bool) -> Value:
-        sizes, guide = self.sizes, self.nodes.after(self.sizes.rows + 2)
-        first, last, rows = (end.to_real(guide) for end in (*_guide_extent(sizes), sizes.rows))
-        cell = ((frequency * _CELLS).floor() - first).clamp(0.0, last)
-        below = Variable(_looked_up(guide, cell, is_alike))
+        (guide, entry), sizes = self._guide_entry(frequency), self.sizes
+        below, rows = Variable(_looked_up(guide, entry, is_alike)), sizes.rows.to_real(guide)
         for done in loop(sizes.search_steps):
             step = (sizes.search_steps - done - 1).power_of_two().to_real(guide)
             trial = (below.get() + step).clamp(0.0, rows)
