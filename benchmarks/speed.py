@@ -29,6 +29,7 @@ from torch_hosst import (
     decompose,
     extract_ridges,
     load,
+    presets,
 )
 
 FIRST_CALL = """
@@ -48,6 +49,7 @@ class _Log(torch.nn.Module):
 
 def forward(device: str) -> None:
     import librosa
+    import libtfr
     from ssqueezepy import ssq_stft
 
     for name, shape, hop in (
@@ -57,6 +59,7 @@ def forward(device: str) -> None:
     ):
         x, window = torch.randn(shape, device=device), torch.hann_window(512, device=device)
         array = x.cpu().numpy()
+        rows = np.atleast_2d(array).astype(float)
         calls: dict[str, Callable[[], object]] = {
             "torch.stft": functools.partial(
                 torch.stft, x, 512, hop, window=window, return_complex=True
@@ -67,6 +70,9 @@ def forward(device: str) -> None:
             "librosa": functools.partial(
                 librosa.reassigned_spectrogram, array, n_fft=512, hop_length=hop
             ),
+            "libtfr, one taper": lambda rows=rows, hop=hop: [
+                libtfr.tfr_spec(row, 512, hop, 511, K=1) for row in rows
+            ],
         }
         for order in (1, 2, 4, 8):
             calls[f"order {order}"] = functools.partial(FSSTN(order, hop_length=hop).to(device), x)
@@ -85,6 +91,16 @@ def forward(device: str) -> None:
         for ours in ("order 4", "pooled 4"):
             print(f"  ssqueezepy / {ours}: {times['ssqueezepy'] / times[ours]:.1f}")
         print(f"  order 4 / torch.stft: {times['order 4'] / times['torch.stft']:.1f}")
+
+
+def small(device: str) -> None:
+    x, window = torch.randn(512, device=device), torch.hann_window(512, device=device)
+    calls = {
+        "torch.stft": functools.partial(torch.stft, x, 512, window=window, return_complex=True),
+        "order 4": functools.partial(FSSTN().to(device), x),
+    }
+    theirs, ours = side_by_side(calls, 200).values()
+    print(f"512 samples: {ours:.3f} ms, which is {ours / theirs:.1f} calls of torch.stft")
 
 
 def sizes(device: str) -> None:
@@ -172,10 +188,10 @@ def mel(device: str) -> None:
     """Give --keep-memory, or torchaudio is charged for its page faults."""
     from torchaudio.transforms import MelSpectrogram
 
-    x, options = torch.randn(32, 16000, device=device), {"hop_length": 128, "n_mels": 64}
+    x, options = torch.randn(32, 16000, device=device), {"hop_length": 160, "n_mels": 64}
     layers = {
         "log-mel": torch.nn.Sequential(MelSpectrogram(16000, 512, **options), _Log()),
-        "four pooled channels": FSSTFeatures(sample_rate=16000, estimator="pooled", **options),
+        "presets.speech": presets.speech(16000),
     }
     calls = {
         f"{name}, forward": functools.partial(each.to(device), x) for name, each in layers.items()
@@ -260,6 +276,7 @@ if __name__ == "__main__":
         part.__name__: part
         for part in (
             forward,
+            small,
             sizes,
             stream,
             wavelets,

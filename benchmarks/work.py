@@ -59,12 +59,15 @@ def draw(found: dict[str, list[Point]], path: str) -> None:
     panels = [(n, *each) for n in found for each in enumerate(PROTOCOL["tasks"][n]["test_snrs"])]
     figure, axes = plt.subplots(1, len(panels), figsize=(2.6 * len(panels), 3), squeeze=False)
     for ax, (name, k, snr) in zip(axes[0], panels, strict=True):
-        for arm in PROTOCOL["arms"]:
-            own = sorted((p.multiply_adds / 1e6, p.errors[k]) for p in found[name] if p.arm == arm)
-            sizes = [[f(e) for _, e in own] for f in (statistics.mean, statistics.stdev)]
-            ax.errorbar([work for work, _ in own], *sizes, marker="o", label=arm)
+        for colour, (arm, settings) in enumerate(PROTOCOL["arms"].items()):
+            for cells in settings["sizes"]:  # A line joins the networks on one plane.
+                own = [p for p in found[name] if (p.arm, p.cells) == (arm, cells)]
+                sizes = [[f(p.errors[k]) for p in own] for f in (statistics.mean, statistics.stdev)]
+                style = {"marker": "o", "color": f"C{colour}", "label": arm * (cells == 256)}
+                ax.errorbar([p.multiply_adds / 1e6 for p in own], *sizes, **style)
         ax.set(title=f"{name}, {snr} dB", xlabel="million multiply-adds", xscale="log", ylim=0)
-        ax.xaxis.set_major_formatter("{x:g}")
+        ax.set_xticks([0.2, 0.5, 1, 2, 4], ["0.2", "0.5", "1", "2", "4"])
+        ax.minorticks_off()
     axes[0, 0].set(ylabel="test error")
     axes[0, 0].legend()
     figure.tight_layout()

@@ -87,3 +87,9 @@ def test_a_wrapper_links_each_items_channels_and_no_more():
     close(augment.WarpFrequency(layer, scale=(1, 1))(x), layer(x), 1e-6)
     energy = (5 * augment.Jitter(augment.WarpFrequency(layer), orders=[2, 3])(x)[:, :, 0]).expm1()
     close(energy[:, 1] * 100, energy[:, 0], 1e-6)
+
+
+@pytest.mark.slow
+def test_the_running_floor_compiles_whole():
+    layer, x = LAYERS["fourier"](floor="running", link_channels=True), noise(2, 3, 900).float()
+    close(torch.compile(layer, fullgraph=True, backend="aot_eager")(x), layer(x), 1e-4)

@@ -106,7 +106,7 @@ CASES = {
     "pitch_shift, PitchShift": augment.PitchShift(RATE, keep_formants=True),
     "Speed, Draw": lambda x: augment.Compose(augment.Speed(), augment.PitchShift(RATE))(
         x, like=2 * x
-    ),
+    )[0],
     "WarpFrequency, Jitter": augment.WarpFrequency(augment.Jitter(FSST)),
     **{
         name: by_modes(kind)

@@ -141,6 +141,7 @@ CASES: dict[str, tuple[Callable[[], Any], tuple[int, ...]]] = {
         BATCH,
     ),
     "presets.speech": (of(presets.speech, 16000), BATCH),
+    "presets.speech, running floor": (of(presets.speech, 16000, floor="running"), BATCH),
     "presets.biosignal": (of(presets.biosignal, 125), BATCH),
     "WarpFrequency and Jitter": (lambda: augment.WarpFrequency(augment.Jitter(FSSTN())), BATCH),
     "Jitter, window_fn": (lambda: augment.Jitter(_HANN()), BATCH),

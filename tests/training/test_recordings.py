@@ -231,3 +231,20 @@ def test_workers_draw_other_windows_in_each_epoch():
     assert first.shape[1:] == (3, RATE) and not torch.equal(
         *(x.sum((1, 2)).sort()[0] for x in (first, second))
     )
+
+
+def test_names_with_brackets_and_a_fault_in_a_channel_that_is_not_wanted():
+    x = vibration(["good"])
+    write_csv("a.csv", x, ["accel (x)", "accel (y)", "accel (z)"])
+    write_csv("b.csv", x[::-1], ["accel (z)", "accel (y)", "accel (x)"])
+    table = write_table("file,label,split", [["a.csv,on,train"], ["b.csv,on,val"]])
+    whole = Recordings(table).examples("val")[0][0]
+    close(whole, torch.tensor(x).float(), 1e-5)
+    x[1, 7] = np.nan
+    write_csv("b.csv", x, ["accel (x)", "accel (y)", "accel (z)"])
+    chosen = Recordings(table, channels=["accel (z)", "accel (x)"]).examples("val")[0][0]
+    assert torch.equal(chosen, whole[[2, 0]])
+    write_csv("a.csv", x[:1], ["x (g)"])
+    write_csv("b.csv", x[:1], ["x (m/s2)"])
+    with pytest.warns(UserWarning, match=r"\(x \(m/s2\)\) are taken for those of a.csv"):
+        Recordings(table).setup("fit")

@@ -281,3 +281,16 @@ def test_the_labels_of_frames_follow_a_change_of_speed(of):
     targets = is_on if of == "samples" else nn.functional.pad(is_on, (0, 1), value=1)[:, ::10]
     model.training_step([is_on * torch.sin(torch.arange(2000.0)), targets])
     assert logs["train_error"] < 0.04
+
+
+def test_a_front_end_with_no_rate_takes_that_of_the_recordings():
+    model = Model(FSSTFeatures(n_fft=40), outputs=3, channels=3)
+    trainer(1).fit(model, Recordings(machines(6), target="state", seconds=1))
+    assert model.sample_rate == model.hparams["sample_rate"] == RATE
+
+
+def test_the_range_of_an_augmentation_is_trained():
+    speed = augment.Speed(speed=nn.Parameter(torch.tensor([0.9, 1.1])))
+    model = Model(front_end(), outputs=3, channels=3, augmentations=[speed])
+    trainer(2).fit(model, Recordings(machines(6), target="state", seconds=1))
+    assert (speed.speed - torch.tensor([0.9, 1.1])).abs().min() > 1e-4

@@ -49,6 +49,9 @@ class Draw(dict[str, Tensor]):
         ([4000, 16000], [[0.25], [1.0]])
     """
 
+    def __init__(self, entries: Any = (), /, **named: Tensor) -> None:
+        super().__init__(entries, **named)
+
     def __getattr__(self, name: str) -> Tensor:
         if name not in self:
             raise AttributeError(f"this draw has no {name!r}, but {', '.join(self) or 'nothing'}")

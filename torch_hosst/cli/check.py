@@ -14,6 +14,7 @@ from torch_hosst.cli.settings import checked_device
 from torch_hosst.features.fourier import FSSTFeatures
 from torch_hosst.kernels.backends import choose
 from torch_hosst.layers.fsstn import FSSTN
+from torch_hosst.layers.tsstn import TSSTN
 from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.modes.ridges import extract_ridges
 
@@ -23,6 +24,9 @@ _CASES: dict[str, Callable[..., nn.Module]] = {
     "order 4, pooled, learnt sigma": functools.partial(FSSTN, estimator="pooled", learn_sigma=True),
     "four mel channels": functools.partial(FSSTFeatures, n_mels=64, sample_rate=16000),
     "wavelets": functools.partial(WSSTN, hop_length=128),
+    "an adaptive window": functools.partial(FSSTN, 2, sigma="adaptive", estimator="pooled"),
+    "along time": functools.partial(TSSTN, 2, estimator="pooled"),
+    "a running floor": functools.partial(FSSTFeatures, estimator="pooled", floor="running"),
 }
 
 
@@ -34,9 +38,16 @@ def _step(layer: nn.Module, x: Tensor) -> tuple[Tensor, ...]:
     return out.detach(), *torch.autograd.grad(out, [x, *layer.parameters()], weights)
 
 
+def _results(layer: nn.Module, x: Tensor) -> tuple[Tensor, ...]:
+    """Some kernels run only where no gradient is wanted."""
+    with torch.no_grad():
+        alone = layer(x)
+    return alone, *_step(layer, x)
+
+
 def _milliseconds(call: Callable[[], Any], device: torch.device) -> float:
-    times = []
-    for _ in range(6):
+    times: list[float] = []
+    while len(times) < 2 or (len(times) < 6 and sum(times) < 2000):
         start = time.perf_counter()
         call()
         if device.type == "cuda":
@@ -57,7 +68,7 @@ def run(arguments: argparse.Namespace) -> int:
     for label, make in _CASES.items():
         layers = [make(backend=backend).to(device) for backend in (fused, "torch")]
         try:
-            pairs = zip(*(_step(layer.double(), x[:2].double()) for layer in layers), strict=True)
+            pairs = zip(*(_results(each.double(), x[:2].double()) for each in layers), strict=True)
         except RuntimeError as error:
             print(f"{label:31}FAILED: {error}")
             failed = True

@@ -44,7 +44,8 @@ class RunningFloor:
     """
 
     def __init__(self, is_linked: bool) -> None:
-        self.is_linked, self.past = is_linked, list[Tensor]()
+        self.is_linked = is_linked
+        self.past: list[Tensor] = []
 
     def rescale(self, factor: Tensor) -> None:
         """From now on energies are `factor` times as large."""

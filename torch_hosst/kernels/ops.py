@@ -276,12 +276,14 @@ def run_planes(
 ) -> Tensor:
     """`compute_planes` on the chosen back end."""
     tensors = signal, windows, bins_per_radian, nodes
-    if backends.choose(backend, signal.device) == "torch":
+    if (name := backends.choose(backend, signal.device)) == "torch":
         return plain.forward(*tensors, spec)
     # On a short clip, the dispatcher and a Function's own Python would each cost a fifth.
     is_plain = is_plain_autograd()
-    if is_plain and signal.is_cpu and _are_bare(*tensors):
-        return _planes(*tensors, spec.key, backend)
+    if is_plain and name == "numba" and signal.is_cpu and _are_bare(*tensors):
+        _check(*tensors, spec)
+        out = backends.fused(backend, "forward", *tensors, spec)
+        return plain.forward(*tensors, spec) if out is None else out
     if is_plain or torch.compiler.is_compiling():
         return torch.ops.torch_hosst.planes.default(*tensors, spec.key, backend)
     return _Planes.apply(*tensors, spec.key, backend)

@@ -98,7 +98,7 @@ def resynthesise(
     step = max(1, _BLOCKS.get(x.device.type, _LARGE_BLOCK) // (bins * x.numel() // length))
     pieces: list[Tensor] = []
     tail, samples = None, BlockSlicer(padded, -1, step * hop + n_fft)
-    centring = _centring(framing, real, x)
+    centring = _centring(framing, real, x) / n_fft  # The inverse FFT then needs no pass to scale.
     for start in range(0, total, step):
         count = min(step, total - start)
         block = samples(start * hop, (start + count - 1) * hop + n_fft)
@@ -113,11 +113,10 @@ def resynthesise(
             weights = torch.where(mirrored, weights.conj(), weights)
         stft = stft * (weights.narrow(-stft.ndim, 0, 1) if follows else weights)
         if real:
-            waves = torch.fft.irfft(stft, n_fft)
+            waves = torch.fft.irfft(stft, n_fft, norm="forward")
         else:
-            waves = torch.fft.ifft(
-                stft if framing.onesided else torch.fft.ifftshift(stft, -1), n_fft
-            )
+            stft = stft if framing.onesided else torch.fft.ifftshift(stft, -1)
+            waves = torch.fft.ifft(stft, n_fft, norm="forward")
         piece = overlap_add(waves, hop, window)
         if tail is not None:
             piece = piece + torch.nn.functional.pad(tail, (0, piece.shape[-1] - tail.shape[-1]))

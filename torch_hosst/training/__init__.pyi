@@ -45,7 +45,7 @@ class Model(_Model):
         network: yours, from `(batch, planes, freq, frames)` to the outputs, in place of ours. If it
             has an argument `lengths`, that gets each item's frames.
         sample_rate: in Hz. `predict` resamples files to it. By default it is the front end's, or
-            16,000 if that has none.
+            else that of the `Recordings`, or else 16,000.
         normalize: scale each waveform to a peak of 1 before the front end; an item's channels
             together if that has `link_channels`.
         augmentations: modules on waveforms, for training. They are chained by `augment.Compose`.

@@ -18,6 +18,7 @@ from torch_hosst.io.recording import ReadOptions, add_reading_flags
 from torch_hosst.training.model import Model
 from torch_hosst.training.pitch.model import PitchModel
 from torch_hosst.training.predict import Predictor
+from torch_hosst.training.recordings import Recordings
 
 
 def _model_class(arguments: list[str]) -> Any:
@@ -136,7 +137,7 @@ class Command(LightningCLI):
 
     def _check_rates(self) -> None:
         rate = getattr(self.datamodule, "sample_rate", self.model.sample_rate)
-        if rate not in (None, self.model.sample_rate):
+        if rate != self.model.sample_rate and not isinstance(self.datamodule, Recordings):
             raise ValueError(
                 f"data is at {rate} Hz and model.sample_rate is {self.model.sample_rate}"
             )

@@ -50,16 +50,18 @@ def window_starts(length: int, size: int, has_all: bool = False) -> list[int]:
     return starts + [length - size] * (rest > (0 if has_all else _TAIL * size))
 
 
-def _key(name: str) -> str:
-    return re.sub(r"\s*[(\[].*", "", name).strip().casefold()
+def _keys(names: Sequence[str]) -> list[str]:
+    """Without a unit in brackets, unless that is what tells them apart."""
+    bare = [re.sub(r"\s*[(\[].*", "", name).strip().casefold() for name in names]
+    return bare if len(set(bare)) == len(bare) else [name.casefold() for name in names]
 
 
 def _by_name(recording: Recording, names: Sequence[str]) -> Recording | None:
     """A name that no channel has may be a channel's number."""
-    keys, rows = [_key(name) for name in recording.names], []
-    for name in names:
-        if keys.count(_key(name)) == 1:
-            rows.append(keys.index(_key(name)))
+    keys, rows = _keys(recording.names), []
+    for name, key in zip(names, _keys(names), strict=True):
+        if keys.count(key) == 1:
+            rows.append(keys.index(key))
         elif name.isdecimal() and 1 <= int(name) <= recording.channels:
             rows.append(int(name) - 1)
     if not names or len(rows) < len(names):
@@ -154,15 +156,14 @@ def open_recording(
 def check_channels(recording: Recording, inputs: Inputs, whose: str) -> Recording:
     """Refuse other channels than those of `whose`. If they only bear other names, note that."""
     own, wanted = (f" ({', '.join(each)})" * bool(each) for each in (recording.names, inputs.names))
-    ours, theirs = ([_key(name) for name in each] for each in (recording.names, inputs.names))
-    theirs = [] if inputs.is_chosen else theirs
+    ours, theirs = _keys(recording.names), [] if inputs.is_chosen else _keys(inputs.names)
     is_moved = any(a != b and a in theirs for a, b in zip(ours, theirs, strict=False))
     if inputs.channels and (recording.channels != inputs.channels or is_moved):
         raise ValueError(
             f"it has {recording.channels} channel{'s' * (recording.channels > 1)}{own}, and "
             f"{whose} has {inputs.channels}{wanted}"
         )
-    if ours and theirs and ours != theirs:
+    if ours and theirs and own.casefold() != wanted.casefold():
         note = f"its channels{own} are taken for those of {whose}{wanted}"
         return dataclasses.replace(recording, notes=(*recording.notes, note))
     return recording

@@ -11,14 +11,17 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
-from torch_hosst.augment.compose import Compose, bare_layer, followed, lengths_name
+from torch_hosst.augment.compose import Compose, followed, lengths_name
+from torch_hosst.augment.draws import Random
 from torch_hosst.augment.labels import Draw
 from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.layers.analysis import rewrap
 from torch_hosst.layers.filters import Filters
 from torch_hosst.layers.window import Window
+from torch_hosst.training.frames import frame_centres, frame_targets
 from torch_hosst.training.inputs import Inputs
 from torch_hosst.training.network import FrameNetwork, Network, Scaling
+from torch_hosst.training.recordings import Recordings
 from torch_hosst.training.tasks import TASKS
 
 CHECKPOINT_VERSION = 1
@@ -74,7 +77,7 @@ class Model(lightning.LightningModule):
         network: yours, from `(batch, planes, freq, frames)` to the outputs, in place of ours. If it
             has an argument `lengths`, that gets each item's frames.
         sample_rate: in Hz. `predict` resamples files to it. By default it is the front end's, or
-            16,000 if that has none.
+            else that of the `Recordings`, or else 16,000.
         normalize: scale each waveform to a peak of 1 before the front end; an item's channels
             together if that has `link_channels`.
         augmentations: modules on waveforms, for training. They are chained by `augment.Compose`.
@@ -93,7 +96,7 @@ class Model(lightning.LightningModule):
     """
 
     # What released versions did not store.
-    channels, per_frame, inputs = 1, False, Inputs()
+    channels, per_frame, inputs, has_rate = 1, False, Inputs(), True
     _measures: Mapping[str, Any] = types.MappingProxyType({})
 
     def __init__(
@@ -125,6 +128,7 @@ class Model(lightning.LightningModule):
             ):
                 del self.hparams[name]
         if sample_rate is None or isinstance(sample_rate, _Default):
+            self.has_rate = _input_rate(front_end) is not None
             sample_rate = _input_rate(front_end) or int(_UNSTATED)
         self.hparams["sample_rate"] = sample_rate
         self.task, self.per_frame = _checks.one_of("task", task, TASKS), per_frame
@@ -224,17 +228,6 @@ class Model(lightning.LightningModule):
         """Signals to logits or estimates, `(batch, outputs)`, each item as if alone."""
         return self.head(*self.front(*self._augmented(x, lengths)[:2]))
 
-    def frame_times(self, length: int, frames: int) -> Tensor:
-        """In seconds, in float64 on the CPU. They are spread evenly if the front end has none."""
-        steps = torch.arange(frames, dtype=torch.float64, device="cpu")
-        layer = bare_layer(self.front_end)
-        if hasattr(layer, "framing"):
-            return (steps * layer.hop_length + layer.framing.first_centre) / self.sample_rate
-        hops = [m.hop_length for m in layer.modules() if hasattr(m, "hop_length")]
-        if hops and frames - length // hops[0] in (0, 1):
-            return steps * hops[0] / self.sample_rate
-        return (steps + 0.5) * length / frames / self.sample_rate
-
     def _frame_rows(self, x: Tensor, lengths: Tensor | None, target: Tensor) -> tuple[Tensor, ...]:
         """The outputs and targets of the frames that are not padding, as rows."""
         changed, new_lengths, draw = self._augmented(x, lengths)
@@ -244,21 +237,10 @@ class Model(lightning.LightningModule):
         if changed.shape[-1] != size:
             with torch.no_grad():
                 count = self.features(x[:1], None).shape[-1]
-        if target.ndim < 2 or target.shape[-1] not in (count, size):
-            raise ValueError(
-                f"with per_frame, the targets' last axis must have {count} frames or {size} "
-                f"samples, got shape {tuple(target.shape)}"
-            )
-        # Each frame takes the target of the moment that it shows, before any stretch.
-        longer = draw.times(torch.ones(len(x), 1, dtype=torch.float64, device="cpu")).detach()
-        moments = self.frame_times(changed.shape[-1], out.shape[-1]) / longer
-        ends = torch.full((len(x),), size, device="cpu") if lengths is None else lengths.cpu()
-        at = (moments * self.sample_rate).round().long().minimum(ends[:, None] - 1)
-        if target.shape[-1] == count:
-            centres = self.frame_times(size, count)
-            at = torch.bucketize(moments, (centres[1:] + centres[:-1]) / 2)
-        at = at.to(target.device).view(len(x), *[1] * (target.ndim - 2), -1)
-        target = target.gather(-1, at.expand(*target.shape[:-1], -1))
+        before = frame_centres(self.front_end, size, count)
+        after = frame_centres(self.front_end, changed.shape[-1], out.shape[-1])
+        ends = torch.full((len(x),), size, device="cpu") if lengths is None else lengths
+        target = frame_targets(target, ends, before, after, size, draw)
         is_real = mask_padding(torch.ones_like(out[:, 0], dtype=torch.bool), frames)
         return out.mT[is_real], target.movedim(-1, 1)[is_real]
 
@@ -321,9 +303,11 @@ class Model(lightning.LightningModule):
         data = getattr(self.trainer, "datamodule", None)
         names = list(getattr(data, "classes", []))
         stated = {"outputs": max(len(names), self.outputs)}
-        if hasattr(data, "table"):
+        if isinstance(data, Recordings):
+            if not self.has_rate and data.sample_rate is not None:
+                self.sample_rate = self.hparams["sample_rate"] = data.sample_rate
             stated = {name: getattr(data, name) for name in ("task", "per_frame", "sample_rate")}
-            stated |= {"channels": data.inputs.channels, "outputs": len(names)}  # type: ignore[union-attr]
+            stated |= {"channels": data.inputs.channels, "outputs": len(names)}
             stated["per_frame"] = bool(stated["per_frame"])
             if self.task == "classification":
                 stated["outputs"] = max(len(names), self.outputs)
@@ -352,11 +336,10 @@ class Model(lightning.LightningModule):
             )
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.AdamW(
-            parameter_groups(
-                self.network, nn.ModuleList([self.front_end, self.augmentations]), *self.rates
-            )
-        )
+        groups = parameter_groups(self.network, self.front_end, *self.rates)
+        drawing = [each for each in self.augmentations.modules() if isinstance(each, Random)]
+        groups[1]["params"] += [ends for each in drawing for ends in each.parameters(recurse=False)]
+        optimizer = torch.optim.AdamW(groups)
         steps = self.trainer.estimated_stepping_batches
         if not 0 < steps < float("inf"):
             raise ValueError("the learning rate's schedule needs trainer.max_epochs or max_steps")

@@ -14,7 +14,7 @@ from torch_hosst.io import ReadOptions, Recording
 from torch_hosst.training.holdout import splits_of
 from torch_hosst.training.inputs import Inputs, check_channels, open_recording
 from torch_hosst.training.labels import Label, read_labels
-from torch_hosst.training.spans import Span, span_of, stretches
+from torch_hosst.training.spans import LabelledSpan, span_of, stretches
 from torch_hosst.training.splits import Splits
 from torch_hosst.training.store import Store
 from torch_hosst.training.tasks import IGNORED, TASKS
@@ -131,7 +131,8 @@ class Recordings(Splits):
         if self._store is not None:
             return
         model = self.trainer and self.trainer.lightning_module
-        self.sample_rate = self.sample_rate or getattr(model, "sample_rate", None)
+        if getattr(model, "has_rate", True):
+            self.sample_rate = self.sample_rate or getattr(model, "sample_rate", None)
         if self.per_frame is None and model is not None:
             self.per_frame = getattr(model, "per_frame", False)
         if self.background is not None and not self.per_frame:
@@ -146,7 +147,7 @@ class Recordings(Splits):
             raise ValueError(f"{self.table}: {error}") from None
         self._store = store
 
-    def _spans(self, labels: list[Label], options: ReadOptions, store: Store) -> list[Span]:
+    def _spans(self, labels: list[Label], options: ReadOptions, store: Store) -> list[LabelledSpan]:
         """Read each file once. Every row is looked at before any is refused."""
         rows: dict[Path, list[int]] = {}
         for k, label in enumerate(labels):
@@ -190,7 +191,9 @@ class Recordings(Splits):
         self.inputs = dataclasses.replace(self.inputs, channels=recording.channels, names=names)
         return path.name, recording.dtype.kind == "c"
 
-    def _by_split(self, labels: list[Label], spans: list[Span]) -> dict[str, list[Span]]:
+    def _by_split(
+        self, labels: list[Label], spans: list[LabelledSpan]
+    ) -> dict[str, list[LabelledSpan]]:
         splits = splits_of(labels)
         trained = [s.target for s, split in zip(spans, splits, strict=True) if split == "train"]
         if self.task == "regression" and trained:
@@ -200,8 +203,8 @@ class Recordings(Splits):
             for k, name in enumerate(self.classes):
                 if k not in seen and name != self.background:
                     _checks.warn(f"no row for training has the label {name!r}")
-        found: dict[str, list[Span]] = {"train": [], "val": [], "test": []}
-        files: dict[Path, list[tuple[Span, str, str]]] = {}
+        found: dict[str, list[LabelledSpan]] = {"train": [], "val": [], "test": []}
+        files: dict[Path, list[tuple[LabelledSpan, str, str]]] = {}
         for label, span, split in zip(labels, spans, splits, strict=True):
             files.setdefault(label.path, []).append((span, split, label.where))
             found[split] += [] if self.per_frame else [span]

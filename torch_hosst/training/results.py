@@ -9,6 +9,7 @@ import numpy as np
 
 from torch_hosst.augment.compose import bare_layer
 from torch_hosst.io.outputs import atomic_files, csv_text
+from torch_hosst.training.frames import frame_centres
 from torch_hosst.training.model import Model
 
 FORMAT_VERSION = 1
@@ -38,6 +39,10 @@ class Cut(NamedTuple):
         return self.groups * len(self.starts)
 
 
+def _frame_times(model: Model, cut: Cut, frames: int) -> np.ndarray:
+    return frame_centres(model.front_end, cut.length, frames).numpy() / model.sample_rate
+
+
 def shared_members(model: Model, output: str) -> Result:
     shared: Result = {"sample_rate": model.sample_rate, "format_version": FORMAT_VERSION}
     if output == "predictions":
@@ -50,7 +55,7 @@ def shared_members(model: Model, output: str) -> Result:
 
 
 def feature_members(model: Model, cut: Cut, frames: int) -> Result:
-    times = cut.offset + model.frame_times(cut.length, frames).numpy()
+    times = cut.offset + _frame_times(model, cut, frames)
     return {"times": times, "signals": np.array(cut.names)}
 
 
@@ -61,7 +66,7 @@ def prediction_members(model: Model, cut: Cut, scores: np.ndarray, has_windows: 
     times = cut.offset + np.array(cut.starts) / model.sample_rate
     scores = scores.reshape(len(times), cut.groups, *scores.shape[1:]).swapaxes(0, 1)
     if model.per_frame:
-        times = times[:, None] + model.frame_times(cut.length, scores.shape[-1]).numpy()
+        times = times[:, None] + _frame_times(model, cut, scores.shape[-1])
         # Where two windows overlap, the earlier one's frames stand.
         is_new = times > np.r_[-np.inf, times[:-1, -1]][:, None] + 0.5 / model.sample_rate
         scores, times = scores.swapaxes(2, 3)[:, is_new], times[is_new]

@@ -16,7 +16,7 @@ from torch_hosst.training.store import Stored
 _OVERRUN = 0.01  # of a recording's length, up to a second, by which a rounded end may lie beyond it
 
 
-class Span(NamedTuple):
+class LabelledSpan(NamedTuple):
     """Samples `start` to `stop` of a recording, and their target."""
 
     stored: Stored
@@ -28,7 +28,7 @@ class Span(NamedTuple):
 class Timeline:
     """The targets of one recording's spans, sample by sample. `fill` is for those between them."""
 
-    def __init__(self, spans: Sequence[Span], fill: float, adds_up: bool) -> None:
+    def __init__(self, spans: Sequence[LabelledSpan], fill: float, adds_up: bool) -> None:
         self.starts, self.stops = np.array([(span.start, span.stop) for span in spans]).T
         self.targets, self.fill, self.adds_up = np.stack([s.target for s in spans]), fill, adds_up
 
@@ -56,7 +56,7 @@ def _seconds_into(recording: Recording, time: float | str, options: ReadOptions)
 
 def span_of(
     label: Label, recording: Recording, stored: Stored, rate: float, options: ReadOptions
-) -> Span:
+) -> LabelledSpan:
     lasts = stored.length / rate
     start, end = (
         edge if time is None else _seconds_into(recording, time, options)
@@ -70,12 +70,12 @@ def span_of(
     first, stop = round(start * rate), round(max(min(end, lasts), 0) * rate)
     if stop <= first:
         raise ValueError(f"its end, {end:g} s, must lie after its start, {start:g} s")
-    return Span(stored, first, stop, label.target)
+    return LabelledSpan(stored, first, stop, label.target)
 
 
 def stretches(
-    rows: Sequence[tuple[Span, str, str]], fill: float, adds_up: bool
-) -> list[tuple[str, Span]]:
+    rows: Sequence[tuple[LabelledSpan, str, str]], fill: float, adds_up: bool
+) -> list[tuple[str, LabelledSpan]]:
     """One file's runs of rows in one split, each with the file's `Timeline` as its target.
 
     A row is its span, its split and its place in the table. Two runs part midway between rows.
@@ -95,4 +95,4 @@ def stretches(
     for (_, before), (_, after) in itertools.pairwise(runs):
         edges.append((min(max(s.stop for s in before), after[0].start) + after[0].start) // 2)
     pairs = zip(runs, itertools.pairwise([*edges, stored.length]), strict=True)
-    return [(split, Span(stored, a, b, timeline)) for (split, _), (a, b) in pairs if a < b]
+    return [(split, LabelledSpan(stored, a, b, timeline)) for (split, _), (a, b) in pairs if a < b]

@@ -7,7 +7,7 @@ import torch
 from torch.utils.data import Dataset
 
 from torch_hosst.training.inputs import window_starts
-from torch_hosst.training.spans import Span, Timeline
+from torch_hosst.training.spans import LabelledSpan, Timeline
 from torch_hosst.training.splits import Example
 from torch_hosst.training.store import Store
 
@@ -16,7 +16,7 @@ class SpanWindows(Dataset[Example]):
     """A span has as many windows as cover it. If `is_random`, each is drawn anew from all of it."""
 
     def __init__(
-        self, store: Store, spans: Sequence[Span], size: int | None, is_random: bool
+        self, store: Store, spans: Sequence[LabelledSpan], size: int | None, is_random: bool
     ) -> None:
         self.store, self.spans, self.size, self.is_random = store, spans, size, is_random
         self.windows = np.array(

@@ -1,15 +1,16 @@
 """A call whose bank is STFTs: the arrays for `sweep`."""
 
+import array
 import functools
 import itertools
 import math
 
 import numpy as np
 
-from torch_hosst.kernels.cpu.arguments import FourierCall, FourierTables, PackedArray, Span
+from torch_hosst.kernels.cpu.arguments import FourierCall, FourierTables, PackedArray, Span, packed
 from torch_hosst.kernels.cpu.build import build_sweep
 from torch_hosst.kernels.cpu.fft import plan_fft
-from torch_hosst.kernels.cpu.job import Job, Sweeper, aligned, launch
+from torch_hosst.kernels.cpu.job import Job, Sweeper, aligned, run_packed
 from torch_hosst.kernels.cpu.lanes import CACHE_LINE
 from torch_hosst.kernels.threads import native_team
 
@@ -84,9 +85,11 @@ class FourierJob(Job):
     def sweeper(
         self, planes: np.ndarray, team: tuple[int, int] = (0, 1)
     ) -> tuple[Sweeper, np.ndarray]:
-        bank = self.tables(team)
+        call = self.call(planes, self.tables(team), self.forward_span(0, 0))
+        before, after = packed(call[:3]), packed(call[4:])
 
         def run(span: Span) -> None:
-            launch(self.sweep, self.call(planes, bank, span), team)
+            call.counters[0] = 0
+            run_packed(self.sweep, array.array("q", before + packed(span) + after), team)
 
-        return run, bank.rooms[0, : self.lanes]
+        return run, call.bank.rooms[0, : self.lanes]

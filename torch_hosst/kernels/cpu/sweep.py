@@ -158,10 +158,10 @@ class _Member:
             inside.set(inside.get() & (start >= margin) & (start <= where.samples - margin - n))
         with when(~inside.get()):
             for lane, item, start in self._lanes(group, active):
-                read_padded(
-                    self.by_frames.after(lane * n * where.parts), n, where, item, start - margin
-                )
-                self.starts.write(lane, lane * n)
+                with when(lane < active):
+                    own = self.by_frames.after(lane * n * where.parts)
+                    read_padded(own, n, where, item, start - margin)
+                self.starts.write(lane, lane.clamp_max(active - 1) * n)
         source = where.signal.where(inside.get(), self.by_frames)
         _move_frames("load", self.frames, source, self.starts, n, n.halved(), where.parts)
 
