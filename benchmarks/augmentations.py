@@ -5,7 +5,8 @@
 It needs TORCH_HOSST_DATA, and resumes as experiments.py does.
 """
 
-from concurrent.futures import Executor
+import functools
+from concurrent.futures import Executor, ThreadPoolExecutor
 
 import numpy as np
 from scipy import stats
@@ -17,15 +18,17 @@ PROTOCOL = experiments.protocol("augmentations")
 
 
 def chosen(pool: Executor, jobs: list[Settings]) -> tuple[Settings, list[float]]:
-    """The job that does best on validation, and its test error from each seed."""
-    best = experiments.best_of(pool, jobs)
-    return best, [result["test_errors"][0] for result in experiments.run(best)]
+    """The job that does best on validation; and trained to the end, its test error by seed."""
+    best = experiments.best_of(pool, jobs) if len(jobs) > 1 else jobs[0]
+    final = {"steps": experiments.PROTOCOL["to_the_end"], "copies": PROTOCOL["copies"]}
+    final |= {"seeds": PROTOCOL["seeds"][best["task"]["name"]], "test_snrs": [None]}
+    results = pool.submit(experiments.run, best | final).result()
+    return best, [result["test_errors"][0] for result in results]
 
 
 def one_fold(pool: Executor, name: str, fold: int, others: bool) -> dict[str, list[float]]:
     job = experiments.candidates(name, "pooled")[PROTOCOL["window"]]
-    job |= {"few": True, "snr": None, "test_snrs": [None], "fold": fold}
-    job |= {key: PROTOCOL[key] for key in ("steps", "copies")} | {"seeds": PROTOCOL["seeds"][name]}
+    job |= {"few": True, "snr": None, "fold": fold} | PROTOCOL["tuning"]
     errors, masked = {"none": chosen(pool, [job])[1]}, {}
     kinds = {"SpecAugment": PROTOCOL["SpecAugment"]} | (PROTOCOL["others"] if others else {})
     for kind, strengths in kinds.items():
@@ -50,10 +53,11 @@ def main() -> None:
     arguments = parser.parse_args()
     rivals = ("SpecAugment", "none" if arguments.others else "ours")
     print("| task | arm | test error |", *(f"less that of {each} |" for each in rivals))
-    with experiments.workers(arguments.jobs) as pool:
+    with experiments.workers(arguments.jobs) as pool, ThreadPoolExecutor(2) as waiting:
         for name in arguments.tasks or PROTOCOL["folds"]:
             count = 1 if arguments.others else PROTOCOL["folds"][name]
-            folds = [one_fold(pool, name, fold, arguments.others) for fold in range(count)]
+            one = functools.partial(one_fold, pool, name, others=arguments.others)
+            folds = list(waiting.map(one, range(count)))
             errors = {arm: np.array([fold[arm] for fold in folds]) for arm in folds[0]}
             for arm, own in errors.items():
                 cells = [difference(own, errors[other]) for other in rivals]
