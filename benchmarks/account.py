@@ -20,9 +20,10 @@ from unittest import mock
 import numpy as np
 import torch
 
-from torch_hosst import FSSTN
-from torch_hosst.kernels.cpu import build, lanes, stages, sweep, tiles
+from torch_hosst import FSSTN, presets
+from torch_hosst.kernels.cpu import build, lanes, plans, stages, sweep, tiles
 from torch_hosst.kernels.trace import Task, trace
+from torch_hosst.layers.fourier import FourierAnalysis
 
 LANES = lanes.VECTOR_BYTES // 4
 # Each step, and what to leave out so that a kernel ends before it.
@@ -50,7 +51,9 @@ def _kept_alive(stage: stages._Stage, cells: lanes.Memory, shares: list[lanes.Me
         stage.tile.write(k * LANES, each.read(0, LANES))
 
 
-def seconds_without(layer: FSSTN, x: torch.Tensor, steps: list[str], folder: str) -> float:
+def seconds_without(
+    layer: FourierAnalysis, x: torch.Tensor, steps: list[str], folder: str
+) -> float:
     with contextlib.ExitStack() as stack:
         cache = str(Path(folder, str(len(steps))))
         stack.enter_context(mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache))
@@ -58,11 +61,12 @@ def seconds_without(layer: FSSTN, x: torch.Tensor, steps: list[str], folder: str
             instead = _kept_alive if step == "scatter" else lambda *_: None
             stack.enter_context(mock.patch.object(*STEPS[step], instead))
         build.build_stage.cache_clear()
-        build.build_sweep.cache_clear()
-        return least(lambda: layer(x))
+        build.build_loop.cache_clear()
+        plans.forget()
+        return least(lambda: layer.planes_of(x, layer.spec))
 
 
-def limits(layer: FSSTN, copying: float) -> list[float]:
+def limits(layer: FourierAnalysis, copying: float) -> list[float]:
     task, n = Task.of(layer.spec, torch.float32, False, False), layer.n_fft
     ops = [node.op for each in trace(task).passes for node in each.steps]
     products = ops.count("mul") + 5 * ops.count("pool")
@@ -80,9 +84,10 @@ def main() -> None:
         ("order 1", FSSTN(1)),
         ("order 4", FSSTN()),
         ("pooled", FSSTN(estimator="pooled")),
+        ("presets.speech", presets.speech(16000)),
     ):
-        result = layer(x).mT.numpy()
-        scale = hertz / result.size
+        result = layer.planes_of(x, layer.spec).numpy()
+        scale = hertz / (math.prod(result.shape[:2]) * layer.framing.bins)
         with tempfile.TemporaryDirectory() as folder:  # In turns, since a machine's speed drifts.
             kernels = [list(STEPS)[k:] for k in range(len(STEPS) + 1)]
             rounds = [

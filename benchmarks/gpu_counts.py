@@ -21,9 +21,10 @@ from torch.utils._pytree import tree_leaves
 from triton.backends.compiler import GPUTarget
 
 from torch_hosst import FSSTN, WSSTN, FSSTFeatures
+from torch_hosst.functional.channels import ChannelLayout
 from torch_hosst.functional.statement.planes import compute_planes
 from torch_hosst.kernels.gaussian import Gaussian
-from torch_hosst.kernels.gpu import driver, launching, path, windows
+from torch_hosst.kernels.gpu import channels, driver, launching, path, windows
 from torch_hosst.layers.analysis import Analysis
 
 TARGETS = {f"sm_{number}": GPUTarget("cuda", number, 32) for number in (75, 80, 90, 120)}
@@ -139,10 +140,16 @@ def resources(quick: bool) -> dict[str, dict[str, Any]]:
             torch.ones(2, 9, 257), ones, 0.0, ones, torch.ones(2, 9).long()
         ),
         "a learnt Gaussian": lambda: windows.gaussian(ones, ones[0], ones, shape),
+        "floor and logarithms": lambda: channels.finish_channels(
+            torch.ones(2, 9, 256),
+            None,
+            ChannelLayout((True, True, False, False), (0, 1, 2, 3), 0, True),
+            False,
+        ),
     }.items():
         with mock.patch.object(launching, "launch") as launch:
             call()
-        add(name, [launch.call_args.args], list(TARGETS))
+        add(name, [each.args for each in launch.call_args_list], list(TARGETS))
     return table
 
 

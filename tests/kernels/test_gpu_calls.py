@@ -6,12 +6,14 @@ import pytest
 import torch
 
 from tests.support.helpers import close, noise, on, output_and_gradients
-from torch_hosst import FSSTN, extract_ridges
+from tests.support.host_calls import with_values
+from torch_hosst import FSSTN, FSSTFeatures, augment, extract_ridges
 from torch_hosst.functional import devices
 from torch_hosst.kernels import backends
 from torch_hosst.modes import paths
 
 calls = pytest.importorskip("tests.support.gpu_calls", reason="needs Triton")
+channels = pytest.importorskip("torch_hosst.kernels.gpu.channels")
 printer = pytest.importorskip("torch_hosst.kernels.gpu.printer")
 self_test = pytest.importorskip("torch_hosst.kernels.gpu.self_test.runner")
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
@@ -55,6 +57,18 @@ def test_a_learnt_sigma_costs_few_launches():
         assert learnt.launches <= fixed.launches + 6
 
 
+def test_inference_finishes_a_feature_layer_in_two_launches():
+    plain, whole = (calls.without_gradient(*calls.CASES[k]) for k in ("MelFSST", "presets.speech"))
+    assert whole.copies == 0 and whole.launches <= plain.launches + 16
+
+
+def test_a_wrong_floor_is_caught(unchecked, monkeypatch):
+    x, settings = noise(60), {"channels": ["spectrogram"], "n_fft": 16, "floor": "noise"}
+    monkeypatch.setitem(printer._FORMS, "log", "1.01 * tl.log({0})")
+    with pytest.warns(RuntimeWarning, match="differs from plain torch"):
+        close(FSSTFeatures(**settings)(x), FSSTFeatures(**settings, backend="torch")(x), 1e-9)
+
+
 def test_few_items_have_their_ridges_found_on_the_cpu(monkeypatch):
     monkeypatch.setitem(backends._BY_DEVICE, "meta", "triton")
     few, many = (torch.empty(items, 4000, 257, device="meta") for items in (1, 64))
@@ -93,10 +107,13 @@ def unchecked(tmp_path, monkeypatch):
     monkeypatch.setattr(self_test, "_mismatches", {})
     monkeypatch.setitem(backends._BY_DEVICE, "cpu", "triton")
     monkeypatch.setitem(backends._usable, "triton", True)
-    printer.build_kernels.cache_clear()
+    caches = printer.build_kernels, channels.build_kernels
+    for each in caches:
+        each.cache_clear()
     with on("cuda" if torch.cuda.is_available() else "cpu"):
         yield tmp_path
-    printer.build_kernels.cache_clear()
+    for each in caches:
+        each.cache_clear()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -135,3 +152,19 @@ def test_the_check_runs_once_and_disturbs_nothing(unchecked, monkeypatch):
     monkeypatch.setattr(self_test, "_mismatches", {})  # as in a new process
     monkeypatch.setattr(self_test, "ThreadPoolExecutor", None)
     close(FSSTN(2, n_fft=16, backend="triton")(x), first, 1e-3)
+
+
+def test_the_counter_with_values_sees_launches_copies_and_waits():
+    def call(x):
+        host = torch.arange(3, device="cpu") * 2
+        scaled = x * host.to(x.device) + torch.ones(3, device=x.device)
+        return scaled.cpu() + 1 if scaled.sum() > 0 and not x.is_cpu else None
+
+    counts = with_values(call, torch.ones(3))
+    assert (counts.launches, counts.copies, counts.waits) == (5, 1, 2)
+
+
+@pytest.mark.parametrize("make", [augment.TimeStretch, augment.PitchShift])
+def test_stretching_waits_no_more_for_more_items(make):
+    few, many = (with_values(make(8000, sigma=0.02), torch.randn(n, 600)) for n in (4, 16))
+    assert 0 < many.waits <= few.waits

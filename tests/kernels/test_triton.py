@@ -5,6 +5,7 @@ import math
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 import torch
@@ -20,7 +21,7 @@ from tests.support.helpers import (
     on,
     output_and_gradients,
 )
-from torch_hosst import FSSTN, WSSTN, extract_ridges
+from torch_hosst import FSSTN, WSSTN, FSSTFeatures, extract_ridges
 from torch_hosst.kernels import backends
 from torch_hosst.modes import paths
 
@@ -123,6 +124,22 @@ def test_silence_and_bad_samples(bad):
     close(gradient[1, :30], plain_gradient[1, :30], 1e-6)
 
 
+@pytest.mark.parametrize("most", [2**20, 10], ids=["in the kernel", "too long for it"])
+@pytest.mark.parametrize("floor", ["noise", "running", 1e-4])
+@pytest.mark.parametrize("is_linked", [False, True])
+def test_a_feature_layers_floor_and_logarithms(floor, is_linked, most, monkeypatch):
+    monkeypatch.setattr(checked.channels, "_MOST_CELLS", most)
+    x = noise(2, 2, 90) * torch.tensor([1.0, 1e-3])[:, None]
+    x[0, 0, 50:], x[1, 1, 80] = 0, math.nan
+    settings = {"n_fft": 16, "floor": floor, "link_channels": is_linked}
+    with mock.patch.object(checked, "channels", wraps=checked.channels) as kernels:
+        ours, plain = (FSSTFeatures(**settings, backend=name)(x) for name in ("triton", "torch"))
+    assert kernels.finish_channels.called
+    is_sound = plain.isfinite().all(-2, keepdim=True)
+    assert torch.equal(ours.isfinite().all(-2, keepdim=True), is_sound) and not is_sound.all()
+    close(ours.where(is_sound, 0), plain.where(is_sound, 0), 1e-8)
+
+
 def test_gradcheck():
     layer = FSSTN(2, n_fft=8, hop_length=4, backend="triton")
     assert torch.autograd.gradcheck(
@@ -166,8 +183,8 @@ def test_kernels_compile_for_sm_80_and_four_other_targets():
     counts = json.loads(done.stdout)
     assert counts.pop("builds for four settings") == 1
     kernels = {name: row for name, row in counts.items() if "registers" in row}
-    assert sum("sm_" in name for name in kernels) == 44
-    assert sum("gfx" in name for name in kernels) == 8 or triton.__version__.startswith("3.4")
+    assert sum("sm_" in name for name in kernels) == 48
+    assert sum("gfx" in name for name in kernels) == 9 or triton.__version__.startswith("3.4")
     for name, row in kernels.items():
         if "sm_" in name and "ridges" not in name:
             assert row["offsets_32_bit"] == 0 < row["offsets_64_bit"], name

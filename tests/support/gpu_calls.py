@@ -18,7 +18,7 @@ import torch_hosst
 from torch_hosst import FSSTN, WSSTN, augment, presets
 from torch_hosst.functional import log_grid
 from torch_hosst.functional.statement.planes import spec_from_key
-from torch_hosst.kernels import backends
+from torch_hosst.kernels import backends, ops
 from torch_hosst.kernels.gpu import driver, launching
 
 
@@ -84,6 +84,7 @@ def counted() -> Iterator[Counts]:
     with (
         mock.patch.object(launching, "launch", launch),
         mock.patch.dict(backends._BY_DEVICE, meta="triton"),
+        mock.patch.object(ops, "_dispatch_modes", lambda: 0),  # The counter is not a user's mode.
         _Operators(counts),
         _Literals(counts),
     ):
@@ -102,6 +103,15 @@ def both_ways(make: Callable[[], Any], shape: tuple[int, ...]) -> tuple[Counts, 
     return forward, backward, out.nbytes
 
 
+def without_gradient(make: Callable[[], Any], shape: tuple[int, ...]) -> Counts:
+    """Of a second call."""
+    layer, x = make().to("meta"), torch.empty(shape, device="meta")
+    for _ in range(2):
+        with torch.no_grad(), counted() as counts:
+            layer(x)
+    return counts
+
+
 class Calling(nn.Module):
     """A function of a signal and of some layers."""
 
@@ -116,6 +126,12 @@ class Calling(nn.Module):
 def _three_steps(x: Tensor, bank: Any, operators: Any, squeeze: Any) -> Tensor:
     stfts = bank(x)
     return squeeze(stfts.moments[:, 0], operators(stfts).frequency, stfts.frequencies)
+
+
+def _one_block(x: Tensor, pitch: Any) -> Any:
+    """The whole layer takes a short cut for tensors without data, which have no autocast."""
+    with mock.patch("torch.autocast"):
+        return pitch._block(x, 0, 0, x.shape[-1] // pitch.hop_length + 1)
 
 
 BATCH, of = (32, 16000), functools.partial
@@ -160,6 +176,7 @@ CASES: dict[str, tuple[Callable[[], Any], tuple[int, ...]]] = {
         ),
         BATCH,
     ),
+    "Pitch": (lambda: Calling(_one_block, torch_hosst.Pitch(16000)), BATCH),
     "detrend": (lambda: Calling(of(torch_hosst.detrend, sigma=100)), BATCH),
     "decompose": (lambda: Calling(of(torch_hosst.decompose, n_modes=2), FSSTN()), BATCH),
 }

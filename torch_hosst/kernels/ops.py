@@ -248,11 +248,14 @@ def _are_bare(*tensors: Tensor) -> bool:
     return not (_dispatch_modes() or torch.jit.is_tracing())
 
 
+_ON_GPU = ("finish_channels",)
+
+
 def run_without_gradient(plain: Callable[..., Any], backend: str, *arguments: Any) -> Any:
-    """`plain`; or where no derivative is wanted, the CPU kernel of the same name."""
-    if is_plain_autograd() and arguments[0].is_cpu and arguments[0].numel():
-        is_bare = _are_bare(*_tensors(arguments))
-        if is_bare and backends.choose(backend, arguments[0].device) == "numba":
+    """`plain`; or where no derivative is wanted, the back end's kernel of the same name."""
+    if is_plain_autograd() and arguments[0].numel() and _are_bare(*_tensors(arguments)):
+        name, is_cpu = backends.choose(backend, arguments[0].device), arguments[0].is_cpu
+        if (name == "numba" and is_cpu) or (name == "triton" and plain.__name__ in _ON_GPU):
             out = backends.fused(backend, plain.__name__, *arguments)
             return plain(*arguments) if out is None else out
     return plain(*arguments)

@@ -68,12 +68,14 @@ class FineRows(NamedTuple):
         share = (places - below).round() if self.spec.hard else places - below
         for k, plane in enumerate(planes):
             if not plane.moves:
-                own, bins = (
-                    v.unflatten(-1, (-1, plane.width)) for v in (pieces[k], pieces.pop(len(planes)))
+                own, bins = pieces[k].unflatten(-1, (-1, plane.width)), pieces.pop(len(planes))
+                parts = torch.arange(plane.width, device=out.device)
+                columns = (
+                    (below + up).clamp(max=last).long() * plane.width + parts for up in (0, 1)
                 )
                 lower, upper = (
-                    bins.gather(-2, (below + up).clamp(max=last).long().expand(own.shape))
-                    for up in (0, 1)
+                    bins.gather(-1, each.flatten(-2).expand(pieces[k].shape)).view(own.shape)
+                    for each in columns
                 )
                 pieces[k] = torch.where(is_fine, lower.lerp(upper, share), own).flatten(-2)
         return torch.cat(pieces, -1)

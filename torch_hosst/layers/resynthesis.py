@@ -1,20 +1,27 @@
 """Back to a waveform at any hop: weigh the STFT by where it is squeezed to, and overlap-add."""
 
-import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.banks.fourier import mirror_weights
-from torch_hosst.functional.banks.framing import Framing, overlap_add
+from torch_hosst.functional.banks.framing import overlap_add
+from torch_hosst.functional.banks.synthesis import (
+    onesided_destination,
+    synthesise,
+    twosided_destination,
+)
 from torch_hosst.functional.devices import as_precise_as
-from torch_hosst.functional.statement.planes import Spec, tensor_context
+from torch_hosst.functional.elementwise import elementwise
+from torch_hosst.functional.statement.planes import Spec
+from torch_hosst.kernels.ops import run_without_gradient
 from torch_hosst.layers.blocks import BlockSlicer
 from torch_hosst.layers.fourier import FourierAnalysis
 
 _BLOCKS = {"cpu": 2**18}  # STFT coefficients at a time
 _LARGE_BLOCK = 2**21
+_LANES = 16  # frames that a kernel takes at once, at most
 _WEAKEST_COVER = 1e-4  # Of the squared windows' sum; rounding errors grow 100-fold at this.
 
 
@@ -47,14 +54,6 @@ def check_invertible(layer: FourierAnalysis, hop: int) -> None:
         f"hop_length={hop} leaves gaps between the windows, so the signal cannot be "
         f"recovered; the largest hop that works is {works}"
     )
-
-
-def _centring(framing: Framing, real: bool, like: Tensor) -> Tensor:
-    """For each bin, the factor under which the inverse FFT gives a frame from its beginning."""
-    steps = framing.bin_indices(torch.int64, like.device) * (framing.n_fft // 2) % framing.n_fft
-    phase = steps.to(like.real.dtype) * (-2 * math.pi / framing.n_fft)
-    size = mirror_weights(framing, phase.dtype, like.device).reciprocal() if real else 1
-    return torch.complex(phase.cos() * size, phase.sin() * size * (framing.n_fft % 2))
 
 
 def resynthesise(
@@ -93,31 +92,33 @@ def resynthesise(
     padded = torch.nn.functional.pad(padded, (before * hop, span - before * hop - padded.shape[-1]))
 
     window = layer.window(x)[0][0]
-    context = tensor_context([], window, layer.nodes(x), layer.spec)
+    bin_index, band = (
+        framing.bin_indices(window.dtype, x.device),
+        layer.spec.parameters(window.dtype)[:4],
+    )
+    destination = onesided_destination if framing.onesided else twosided_destination
     real = framing.onesided and not analytic
-    step = max(1, _BLOCKS.get(x.device.type, _LARGE_BLOCK) // (bins * x.numel() // length))
+    step = _BLOCKS.get(x.device.type, _LARGE_BLOCK) // (bins * x.numel() // length)
+    step = _LANES * max(1, round(step / _LANES))
     pieces: list[Tensor] = []
     tail, samples = None, BlockSlicer(padded, -1, step * hop + n_fft)
-    centring = _centring(framing, real, x) / n_fft  # The inverse FFT then needs no pass to scale.
+
+    def fused(plain: Callable[..., Any], *arguments: Any) -> Any:
+        return run_without_gradient(plain, layer.backend, *arguments)
+
     for start in range(0, total, step):
         count = min(step, total - start)
         block = samples(start * hop, (start + count - 1) * hop + n_fft)
         planes = layer.planes_of(block, spec, is_padded=True)
         pairs, *shifts = planes.split(2 * bins, -1)
-        stft = torch.view_as_complex(pairs.unflatten(-1, (-1, 2)).contiguous()) * centring
-        frequency, mirrored = context.bin_index, None
+        frequency, mirrored = bin_index, []
         for shift in shifts:
-            frequency, mirrored = spec.axis.destination(frequency, shift, context.parameters)
+            frequency, *mirrored = fused(elementwise, shift, destination, bin_index, *band)
         weights = as_precise_as(weigh(frequency, start - before, start - before + count), frequency)
-        if weights.is_complex() and mirrored is not None:
-            weights = torch.where(mirrored, weights.conj(), weights)
-        stft = stft * (weights.narrow(-stft.ndim, 0, 1) if follows else weights)
-        if real:
-            waves = torch.fft.irfft(stft, n_fft, norm="forward")
-        else:
-            stft = stft if framing.onesided else torch.fft.ifftshift(stft, -1)
-            waves = torch.fft.ifft(stft, n_fft, norm="forward")
-        piece = overlap_add(waves, hop, window)
+        if weights.is_complex() and mirrored:
+            weights = torch.where(mirrored[0], weights.conj(), weights)
+        weights = weights.narrow(-pairs.ndim, 0, 1) if follows else weights
+        piece = fused(synthesise, pairs, weights, window, framing, real)
         if tail is not None:
             piece = piece + torch.nn.functional.pad(tail, (0, piece.shape[-1] - tail.shape[-1]))
         pieces.append(piece[..., : count * hop])
@@ -125,4 +126,9 @@ def resynthesise(
     assert tail is not None
     keep = slice(before * hop + framing.margin, before * hop + framing.margin + length)
     cover = overlap_add(window.expand(total, -1), hop, window)
-    return torch.cat([*pieces, tail], -1)[..., keep] / cover[keep]
+    summed = torch.cat([*pieces, tail], -1)[..., keep]
+    if not summed.is_complex():
+        return summed / cover[keep]
+    # Complex division is several times as slow, and so is a last axis of two.
+    parts = torch.view_as_real(summed).flatten(-2) / cover[keep].repeat_interleave(2)
+    return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))

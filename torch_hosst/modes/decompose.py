@@ -18,7 +18,7 @@ from torch_hosst.layers.stream import Stream
 from torch_hosst.layers.tsstn import TSSTN
 from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.modes.reconstruct import checked_ridges, claims
-from torch_hosst.modes.ridges import find_ridges
+from torch_hosst.modes.ridges import absolute, find_ridges
 
 _FRAMES_AT_ONCE = 4096
 _WAITING = 0.25  # seconds that the CPU must save to be worth stalling a training step on a GPU
@@ -196,11 +196,11 @@ def check_decomposable(
 def _magnitudes(fsst: FSSTN | WSSTN, x: Tensor) -> Tensor:
     """`fsst(x).abs()`, without holding a long signal's whole complex plane."""
     if fsst.framing.pad_mode == "circular" or x.shape[-1] <= _FRAMES_AT_ONCE * fsst.hop_length:
-        return fsst(x).abs()
+        return absolute(fsst(x))
     stream = Stream(fsst)
     chunks = x.split(max(_FRAMES_AT_ONCE * fsst.hop_length, fsst.framing.n_fft // 16), -1)
-    pieces = [stream.push(chunk).abs().mT for chunk in chunks]
-    return torch.cat([*pieces, stream.flush().abs().mT], -2).mT
+    pieces = [absolute(stream.push(chunk)).mT for chunk in chunks]
+    return torch.cat([*pieces, absolute(stream.flush()).mT], -2).mT
 
 
 def _at_samples(values: Tensor, first: int, hop: int, length: int) -> Tensor:

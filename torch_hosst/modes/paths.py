@@ -94,8 +94,9 @@ def _path(cost: Tensor, penalty: float | None, curvature: float) -> Tensor:
 
 def _ninth_decile(values: Tensor) -> Tensor:
     """`torch.quantile` refuses long rows."""
-    place, ordered = 0.9 * (values.shape[-1] - 1), values.sort().values
-    return torch.lerp(ordered[:, int(place)], ordered[:, math.ceil(place)], place % 1)
+    place = 0.9 * (values.shape[-1] - 1)
+    largest = values.topk(values.shape[-1] - int(place)).values
+    return torch.lerp(largest[:, -1], largest[:, int(place) - math.ceil(place) - 1], place % 1)
 
 
 def _clear(cost: Tensor, edges: Tensor) -> None:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst.functional.devices import on_device
+from torch_hosst.kernels.ops import is_plain_autograd
 from torch_hosst.modes.harmonics import salience
 from torch_hosst.modes.paths import find_paths, search_device
 
@@ -24,6 +25,13 @@ def checked_plane(tfr: Tensor, frequencies: Tensor) -> tuple[Tensor, Tensor]:
     if not bool((axis.diff() > 0).all()):
         raise ValueError("frequencies must be strictly ascending")
     return tfr, axis
+
+
+def absolute(tfr: Tensor) -> Tensor:
+    """Without gradient. NumPy's has SIMD for complex values, and torch's has not."""
+    if tfr.is_cpu and tfr.is_complex() and type(tfr) is Tensor and is_plain_autograd():
+        return torch.from_numpy(np.abs(tfr.numpy(force=True)))
+    return tfr.detach().abs()
 
 
 def extract_ridges(
@@ -95,7 +103,7 @@ def find_ridges(
     frames, dtype = tfr.shape[-1], tfr.dtype.to_real()
     band = _band(hertz, f_min, f_max)
     harmonics = _checks.whole_number("harmonics", harmonics, 1)
-    size = (tfr if harmonics > 1 else tfr[..., band, :]).detach().abs().nan_to_num_(0, 0)
+    size = absolute(tfr if harmonics > 1 else tfr[..., band, :]).nan_to_num_(0, 0)
     size = size.mT.reshape(-1, frames, size.shape[-2])
     size = size.div_(size.amax((1, 2), keepdim=True).clamp(min=torch.finfo(size.dtype).tiny))
     every_row, hertz = hertz, hertz[band]

@@ -26,7 +26,7 @@ _MULTIPLES = (1 / 3, 0.5, 2 / 3, 1, 1.5, 2, 2.5, 3, 3.5, 4, 4.5, 5, 5.5, 6, 7, 8
 _COMBS = ((5, 9), (9, 15), (15, 28))  # Higher harmonics are read in these groups.
 _DILATIONS = (1, 2, 4)
 _STEM, _FINE, _COARSE = 24, 16, 32  # channels
-_FEW = 8  # notes
+_FEW, _CACHED = 8, 400  # notes, and the frames of that many that fit a cache
 _NEAR = 2  # notes on each side of the best, which are averaged
 
 
@@ -109,7 +109,13 @@ class PitchNetwork(nn.Module):
 
         if not rows.is_cpu or is_for_onnx():
             return read(slice(None), slice(ROWS)).permute(0, 3, 1, 2)
-        parts = [read(slice(_FEW * k, _FEW * (k + 1)), band) for k, band in enumerate(self.bands)]
+        step = 1 if torch.compiler.is_compiling() else max(1, _CACHED // (items * frames))
+        parts = []
+        for k in range(0, len(self.bands), step):
+            starts, stops = zip(
+                *((b.start or 0, b.stop) for b in self.bands[k : k + step]), strict=True
+            )
+            parts.append(read(slice(_FEW * k, _FEW * (k + step)), slice(min(starts), max(stops))))
         return torch.cat(parts, 1).permute(0, 3, 1, 2)
 
     def forward(self, w: Weights, planes: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,22 +14,20 @@ from torch.nn.functional import linear
 
 from torch_hosst.functional.banks.windows import ROOT_2PI, window_family
 from torch_hosst.functional.devices import in_full, on_device
-from torch_hosst.functional.estimators import hankel
+from torch_hosst.functional.elementwise import elementwise
+from torch_hosst.functional.estimators.readings import FAINT, ORDERS, readings
 from torch_hosst.functional.onnx import for_fft
-from torch_hosst.functional.statement.pairs import Complex
+from torch_hosst.kernels.ops import run_without_gradient
 from torch_hosst.layers.constant import Constant
 from torch_hosst.pitch.network import Weights
 from torch_hosst.pitch.rows import SILENT
 
-ORDERS = (1, 2, 4)
 SIGMAS = (0.022, 0.04)  # seconds
 _HARMONICS, _HIGHEST = 8, 3800.0  # and the Hz above which none is read
 _TAPS = 21  # bins on each side that hold all of the narrower window's spectrum
 _MOMENTS = 2 * ORDERS[-1] - 1
 _MOST = 60.0  # cents by which a candidate may differ from the network's pitch
 _MOST_HERTZ = 1.7  # or this, if it is more: below 50 Hz the network's rows are blurred
-_FAINT = 1e-9  # of the power of the strongest harmonic
-_SOUND_PIVOT = 1e8  # Its square must lie within this factor of 1.
 _CENTS = 1200 / math.log(2)
 _CANDIDATES, _WIDTH = len(SIGMAS) * len(ORDERS), 32
 _CLUES = 3 * _CANDIDATES + 2 * len(SIGMAS) + 3
@@ -64,38 +62,23 @@ class Refiner(nn.Module):
         self.taps = Constant(torch.stack([on_real, on_imag], 1).flatten(0, 1))
         self.units = Constant(sigmas * ROOT_2PI)  # 2 pi s
 
-    def _bank(self, frames: Tensor, bins: Tensor) -> list[Complex]:
-        """The STFTs with windows u^k g, each `(..., harmonics, sigmas)`."""
+    def _bank(self, frames: Tensor, bins: Tensor) -> Tensor:
+        """The parts of the STFTs with windows u^k g, as `(parts, ..., harmonics * sigmas)`."""
         spectrum = torch.view_as_real(torch.fft.rfft(for_fft(frames, self.size))).to(frames.dtype)
         near = (bins[..., None] + torch.arange(-_TAPS, _TAPS + 1, device=bins.device)).flatten(-2)
         real, imag = (spectrum[..., part].gather(-1, near.abs()) for part in (0, 1))
         read = torch.stack([real, imag * near.sign()], -1).view(*bins.shape, -1)
-        bank = (
-            in_full(torch.matmul, read, self.taps(frames))
-            .unflatten(-1, (2, _MOMENTS, -1))
-            .movedim((-3, -2), (1, 0))
-        )
-        return [Complex(*parts) for parts in bank.contiguous()]
+        bank = in_full(torch.matmul, read, self.taps(frames)).unflatten(-1, (2, _MOMENTS, -1))
+        return bank.movedim((-3, -2), (1, 0)).flatten(0, 1).flatten(-2).contiguous()
 
     def readings(self, frames: Tensor, bins: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The operators in Hz from the bin, `(..., sigmas, orders)`; the power; and the misfit."""
-        bank = self._bank(frames, bins)
-        scale = (hankel.power(bank[0].detach()).amax((-2, -1), keepdim=True) + SILENT).rsqrt()
-        bank = [stft * scale for stft in bank]
-        power = hankel.power(bank[0])
-        is_heard = power > _FAINT
-        inverse = bank[0].where(is_heard, 1.0).reciprocal()
-        ratios = [Complex(1.0), *(stft * inverse for stft in bank[1:])]
-        system = hankel.Hankel([each.detach() for each in ratios], ORDERS[-1])
-        is_heard = system.is_regular(1 / _SOUND_PIVOT, _SOUND_PIVOT, is_heard)  # unlike a click
-        if power.requires_grad:
-            ratios = hankel.or_tone(ratios, is_heard)
-            system = hankel.Hankel(ratios, ORDERS[-1])
-        slopes = [system.coefficients(order)[0] for order in ORDERS[1:]]
-        shifts = torch.stack([ratios[1].imag, *(-z.imag for z in slopes)], -1)
-        misfit = hankel.power(system.pivots[1] - 1.0).where(is_heard, 1).clamp(max=1e3)
-        shifts = shifts.where(is_heard[..., None], 0) / self.units(frames)[:, None]
-        return shifts, power + _FAINT, misfit
+        parts = self._bank(frames, bins)
+        strongest = parts[:2].detach().square().sum(0).amax(-1, keepdim=True)
+        scale = (strongest + SILENT).rsqrt().expand_as(parts[0])
+        found = run_without_gradient(elementwise, "auto", scale, readings, *parts.unbind())
+        power, misfit, *shifts = (each.unflatten(-1, (-1, len(SIGMAS))) for each in found)
+        return torch.stack(shifts, -1) / self.units(frames)[:, None], power, misfit
 
     def forward(self, w: Weights, frames: Tensor, hertz: Tensor, order: int) -> Tensor:
         """`frames` are `(..., size)` and `hertz` is `(...)`. Orders up to `order` take part."""
@@ -110,7 +93,7 @@ class Refiner(nn.Module):
 
         is_inside = (wanted < _HIGHEST)[..., None]
         strength = power * numbers[:, None].square() * is_inside
-        strength = (strength / (strength.sum(-2, keepdim=True) + _FAINT))[..., None]
+        strength = (strength / (strength.sum(-2, keepdim=True) + FAINT))[..., None]
         middle = (strength * cents).sum(-3, keepdim=True)
         share = (power / power.amax((-2, -1), keepdim=True)).log() / 5
         sizes = [_size(each) for each in (cents, cents - middle, cents - cents.roll(1, -1))]

@@ -6,7 +6,9 @@ from torch_hosst.kernels.backends import building
 from torch_hosst.kernels.cpu.blend import blend
 from torch_hosst.kernels.cpu.channels import finish_channels, unit_peak
 from torch_hosst.kernels.cpu.driver import backward, forward
+from torch_hosst.kernels.cpu.elementwise import elementwise
 from torch_hosst.kernels.cpu.gate import gate_step
+from torch_hosst.kernels.cpu.synthesis import synthesise
 
 
 def rotate_phases(*arguments: Any) -> Any:
@@ -18,9 +20,11 @@ def rotate_phases(*arguments: Any) -> Any:
 __all__ = [
     "backward",
     "blend",
+    "elementwise",
     "finish_channels",
     "forward",
     "gate_step",
     "rotate_phases",
+    "synthesise",
     "unit_peak",
 ]

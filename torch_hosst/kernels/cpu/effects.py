@@ -53,18 +53,14 @@ class _Copy(Graph):
             if (signs[0] == signs[1]) == (op == "add"):
                 return (a + b) * signs[0]
             return a - b if signs[0] > 0 else b - a
-        if op == "search" and not is_alike(args[0]):
+        if op == "search":
             row, *nodes = (self.make("bracket", *args, tag=k) for k in range(3))
             self.brackets |= dict(zip((row, row + 1.0), nodes, strict=True))
             return row
-        if op == "node" and args[0] in self.brackets:
+        if op == "node":
             return self.brackets[args[0]]
-        if op in ("gather", "search", "node") and is_alike(args[0]):
-            return (
-                self.make("take", *args, tag=tag)
-                if op == "gather"
-                else self.make(op, *args, tag="alike")
-            )
+        if op == "gather" and is_alike(args[0]):
+            return self.make("take", *args, tag=tag)
         args = [self.make("cells", args[0], tag=tag[0])] if op == "gather" else args
         return self.make(op, *args, tag=tag)
 

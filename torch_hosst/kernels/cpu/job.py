@@ -64,6 +64,18 @@ def as_array(tensor: Tensor) -> np.ndarray:
     return np.ascontiguousarray(tensor.numpy(force=True))
 
 
+def strided_rows(tensor: Tensor) -> PackedArray:
+    """As rows along the last axis, with no copy if those are whole and lie evenly apart.
+
+    The table's width is then the numbers from one row to the next.
+    """
+    rows = tensor.reshape(-1, tensor.shape[-1])
+    rows = rows if rows.stride(1) == 1 else rows.contiguous()
+    table = PackedArray(rows.numpy(force=True))
+    table[2] = rows.stride(0)
+    return table
+
+
 class _Geometry:
     """All that depends on the spec and the precision alone."""
 

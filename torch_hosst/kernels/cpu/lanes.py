@@ -57,6 +57,8 @@ def _indices(indices: Sequence[int]) -> ir.Constant:
 class Value:
     """A number, a truth value or a vector of them. Methods are named as on `torch.Tensor`."""
 
+    requires_grad = False
+
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder, self.value = builder, value
         self.is_float = not isinstance(_element(value.type), ir.IntType)
@@ -179,6 +181,12 @@ class Value:
 
     def __truediv__(self, other: Value | float) -> Value:
         return self._arithmetic("div", other)
+
+    def __rtruediv__(self, other: float) -> Value:
+        return self._arithmetic("div", other, swap=True)
+
+    def detach(self) -> Value:
+        return self
 
     def rsqrt(self) -> Value:
         return self._call("sqrt").reciprocal()

@@ -38,6 +38,7 @@ def _straight_path(
     stiffness, whole = max(slope, 1e-9), np.uint64  # An unsigned index needs no test of its sign.
     total, padded, owner = np.empty(rows), np.empty(rows + 2 * _PAD), np.empty(rows + 1, np.uint32)
     xs, ys, rises, height = np.empty(rows + 1), np.empty(rows + 1), np.empty(rows), padded[_PAD:]
+    is_low, places = np.empty(rows, np.uint64), np.empty(rows + 1, np.uint32)
     for j in range(len(padded)):
         padded[j] = np.inf
     for j in range(rows):
@@ -49,17 +50,20 @@ def _straight_path(
         # The parabolas of the envelope are the corners of the heights' convex hull. Most others
         # lie above a chord between near neighbours, or between the neighbours that are then left.
         for j in range(rows):
-            rises[j] = np.inf
-        for apart in (1, 2, 4, _PAD):
-            left, right = padded[_PAD - apart :], padded[_PAD + apart :]
-            for j in range(rows):
-                chord = left[j] + right[j]
-                rises[j] = chord if chord < rises[j] else rises[j]
+            twice = 2 * padded[j + _PAD]
+            is_low[j] = (
+                (padded[j + _PAD - 1] + padded[j + _PAD + 1] >= twice)
+                & (padded[j + _PAD - 2] + padded[j + _PAD + 2] >= twice)
+                & (padded[j + _PAD - 4] + padded[j + _PAD + 4] >= twice)
+                & (padded[j] + padded[j + 2 * _PAD] >= twice)
+            )
         kept = whole(0)
         for j in range(rows):
-            xs[kept], ys[kept] = j, height[j]
-            kept += whole(rises[j] >= 2 * height[j])
+            places[kept] = j
+            kept += is_low[j]
         top = int(np.int64(kept)) - 1
+        for k in range(top + 1):
+            xs[k], ys[k] = places[k], height[places[k]]
         for turn in range(_SIEVES + 1):
             if turn == _SIEVES:  # Each sieve may drop only one; a stack takes linear time.
                 count, top = top + 1, 0

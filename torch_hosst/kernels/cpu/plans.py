@@ -45,6 +45,11 @@ class _Plan:
         return out
 
 
+def forget() -> None:
+    """Drop this thread's plans."""
+    vars(_own).clear()
+
+
 def planned(
     signal: Tensor, windows: Tensor, bins_per_radian: Tensor, nodes: Tensor, spec: Spec
 ) -> Tensor | None:

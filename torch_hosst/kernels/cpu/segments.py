@@ -24,9 +24,7 @@ _TIMES = {
     **dict.fromkeys(("lt", "le", "gt", "ge"), (0.4, 1)),
     "reciprocal": (1, 11),
     "rsqrt": (2, 25),
-    "node": (8, 20),
     "gather": (4, 25),
-    "search": (20, 60),
     "bracket": (6, 40),
     "log": (8, 70),
 }

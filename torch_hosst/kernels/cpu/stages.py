@@ -29,14 +29,13 @@ from torch_hosst.kernels.cpu.lanes import (
 from torch_hosst.kernels.cpu.neighbour_sums import RUN, NeighbourSums
 from torch_hosst.kernels.cpu.segments import Segment, schedule
 from torch_hosst.kernels.trace import Task, trace
-from torch_hosst.kernels.trace.graph import Node
+from torch_hosst.kernels.trace.graph import TRUTHS, Node
 
 REALS = (
     *RuntimeParameters._fields,
     "bins_per_radian",
     "stride",
 )  # The windows' relative norms follow them.
-_TRUTHS = ("lt", "le", "gt", "ge", "and", "invert")
 _CELLS = 4  # to a bin, in the guide; a power of two, so that a frequency's cell is found exactly
 _MARGIN = 2  # bins that the guide reaches beyond the outermost
 
@@ -88,11 +87,6 @@ def with_guide(nodes: np.ndarray, sizes: Sizes) -> tuple[np.ndarray, int]:
     return np.concatenate([nodes, np.column_stack([guide, near]).ravel()], dtype=nodes.dtype), steps
 
 
-def _looked_up(table: Memory, index: Value, is_alike: bool) -> Value:
-    whole = index.to_index()
-    return table.splat(table.read(whole.lane(0))) if is_alike else table.gather(whole)
-
-
 class _Stage:
     """`kept` holds the sum for "total", and then rows by bin."""
 
@@ -107,6 +101,7 @@ class _Stage:
         self.reals = [reals.splat(reals.read(k)) for k in range(len(REALS) + count)]
         self.count = (count + 1) // 2 if self.packed else count  # Two real windows share an FFT.
         self.constant, self.held = self.tile.splat, dict[Node, Memory]()
+        self.bin_index: Value | None = None
         self.level = self._level() if self.program.uses("level") else None
 
     def _spectrum(self, k: int) -> Memory:
@@ -208,7 +203,7 @@ class _Stage:
         for node in segment.nodes:
             value = self.value(node)
             if node in segment.saves:
-                value = value.as_mask(held) if node.op in _TRUTHS else value
+                value = value.as_mask(held) if node.op in TRUTHS else value
                 held.write(segment.saves[node] * self.lanes, value)
 
     def value(self, node: Any) -> Any:
@@ -222,7 +217,7 @@ class _Stage:
         if node.op in ("cells", "shares"):
             return self.held[node]
         value = self.held[node].read(0, self.lanes)
-        return value.is_set() if node.op in _TRUTHS else value
+        return value.is_set() if node.op in TRUTHS else value
 
     def _worked_out(self, node: Node) -> Any:
         if self.merged.isdisjoint(node.inputs):
@@ -252,17 +247,16 @@ class _Stage:
             case "number" | "norm":
                 return self.reals[REALS.index(tag) if op == "number" else len(REALS) + tag]
             case "bin_index":
-                return self.constant((self.index + self.sizes.first_bin).to_real(self.tile))
+                self.bin_index = self.constant(
+                    (self.index + self.sizes.first_bin).to_real(self.tile)
+                )
+                return self.bin_index
             case "level":
                 return self.level
-            case "search":
-                return self._search(args[0], tag is not None)
             case "bracket":
                 if args[0] not in self.values:
                     self.values[args[0]] = self._bracket(args[0])
                 return self.values[args[0]][tag]
-            case "node":
-                return _looked_up(self.nodes, args[0], tag is not None)
             case "kept":
                 return self._kept(self.index, tag).read(0, self.lanes)
             case "cells":
@@ -307,6 +301,9 @@ class _Stage:
 
     def _bracket(self, frequency: Value) -> list[Value]:
         guide, entry = self._guide_entry(frequency)
+        if frequency is self.bin_index:  # It lies on a cell's edge, so that entry is the answer.
+            at = (self.index + _MARGIN) * (4 * _CELLS)
+            return [guide.splat(guide.read(at + k)) for k in range(3)]
         places, block = [guide.after(at) for at in entry.to_index()], 16 // guide.itemsize
         below, *near = (
             vector
@@ -317,20 +314,18 @@ class _Stage:
         pairs = ((below + 1.0, below), (near[1], near[0]), (near[2], near[1]))
         found = [Variable(moved.where(moves, stayed)) for moved, stayed in pairs]
         with when(self.sizes.search_steps > 1):
-            found[0].set(below := self._search(frequency, False))
+            found[0].set(below := self._search(frequency))
             for k in (0, 1):
-                found[1 + k].set(_looked_up(self.nodes, below + float(k), False))
+                found[1 + k].set(self.nodes.gather((below + float(k)).to_index()))
         return [each.get() for each in found]
 
-    def _search(self, frequency: Value, is_alike: bool) -> Value:
+    def _search(self, frequency: Value) -> Value:
         (guide, entry), sizes = self._guide_entry(frequency), self.sizes
-        below, rows = Variable(_looked_up(guide, entry, is_alike)), sizes.rows.to_real(guide)
+        below, rows = Variable(guide.gather(entry.to_index())), sizes.rows.to_real(guide)
         for done in loop(sizes.search_steps):
             step = (sizes.search_steps - done - 1).power_of_two().to_real(guide)
             trial = (below.get() + step).clamp(0.0, rows)
-            below.set(
-                trial.where(_looked_up(self.nodes, trial, is_alike) <= frequency, below.get())
-            )
+            below.set(trial.where(self.nodes.gather(trial.to_index()) <= frequency, below.get()))
         return below.get()
 
     def extend(self, depth: int) -> None:

@@ -1,5 +1,11 @@
 """The fused GPU back end: `forward` and `backward` of `compute_planes`."""
 
-from torch_hosst.kernels.gpu.self_test.cases import backward, cheapest_paths, forward, gaussian
+from torch_hosst.kernels.gpu.self_test.cases import (
+    backward,
+    cheapest_paths,
+    finish_channels,
+    forward,
+    gaussian,
+)
 
-__all__ = ["backward", "cheapest_paths", "forward", "gaussian"]
+__all__ = ["backward", "cheapest_paths", "finish_channels", "forward", "gaussian"]

@@ -61,6 +61,9 @@ _FORMS = {
     "neg": "-{0}",
     "invert": "{0} == 0",
     "reciprocal": "1.0 / {0}",
+    "div": "{0} / {1}",
+    # The second term puts back what the sum rounded away.
+    "log1p": "tl.log({0} + 1) + ({0} - ({0} + 1 - 1)) * tl.maximum(1 - {0}, 0)",
     "rsqrt": "1.0 / tl.sqrt({0})",
     "clamp": "tl.minimum(tl.maximum({0}, {1}), {2})",
     "where": "tl.where({1}, {0}, {2})",
@@ -80,15 +83,24 @@ class Variant(NamedTuple):
     nodes_per_item: bool
 
 
+def _constant(number: float) -> str:
+    return f'tl.full((), float("{number!r}"), real)'
+
+
 def _printed(op: str) -> Any:
-    return lambda *operands: _Text(f"({_FORMS[op].format(*operands)})")
+    def method(*operands: Any) -> "Expression":
+        terms = (_constant(each) if isinstance(each, float) else each for each in operands)
+        return Expression(f"({_FORMS[op].format(*terms)})")
+
+    return method
 
 
-class _Text(str):
-    """An expression, on which `Taps.weight` can be run."""
+class Expression(str):
+    """Text on which a short statement can be run, such as `Taps.weight`."""
 
     __add__, __sub__, __mul__, __neg__ = map(_printed, ("add", "sub", "mul", "neg"))
-    exp, reciprocal = map(_printed, ("exp", "reciprocal"))
+    __truediv__, exp, log, reciprocal = map(_printed, ("div", "exp", "log", "reciprocal"))
+    log1p = _printed("log1p")
 
 
 class _Kernel:
@@ -126,7 +138,7 @@ class _Kernel:
         return self.names[expression].split(", ") if results > 1 else self.names[expression]
 
     def constant(self, number: float) -> str:
-        return self.let(f'tl.full((), float("{number!r}"), real)')
+        return self.let(_constant(number))
 
     def stft(self, target: str, k: int, part: int) -> str:
         return f"{target} + (first + {2 * k} * per_item.to(tl.int64) + {part})"
@@ -173,12 +185,12 @@ class _Kernel:
                 f"    apart, mirrored = neighbour(index, far, n_fft, {key.layout.axis.has_twins})",
                 "    there = valid" + ("" if key.layout.axis.is_uniform else " & (apart == far)"),
             ]
-            self.spacing = _Text(f"(spacing * {growth})")
+            self.spacing = Expression(f"(spacing * {growth})")
         if not any(line.startswith(f"    near{slot} ") for line in self.loop):
             self.loop.append(f"    near{slot} = tl.load({self.slot(slot)} + apart, there, 0)")
             if any(self.program.slots[node] == slot for node in self.program.odd):
                 self.loop.append(f"    near{slot} = tl.where(mirrored, -near{slot}, near{slot})")
-        weight = taps.weight(_Text("m"), _Text(decay), self.spacing)
+        weight = taps.weight(Expression("m"), Expression(decay), self.spacing)
         self.loop.insert(0, f"{total} = tl.full((block,), 0, real)")
         self.loop.append(f"    {total} += near{slot} * {weight}")
         return total
@@ -228,9 +240,8 @@ def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory()
 
 
-@functools.cache
-def build_kernels(task: Task, variant: Variant) -> list[Any]:
-    text = source(task, variant)
+def imported(text: str) -> Any:
+    """The module that has this source."""
     name = f"torch_hosst_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
     path = cache_folder() / f"{name}.py"
     if not os.path.exists(path):
@@ -244,4 +255,10 @@ def build_kernels(task: Task, variant: Variant) -> list[Any]:
     assert found is not None and found.loader is not None
     module = importlib.util.module_from_spec(found)
     found.loader.exec_module(module)
+    return module
+
+
+@functools.cache
+def build_kernels(task: Task, variant: Variant) -> list[Any]:
+    module = imported(source(task, variant))
     return [getattr(module, f"pass_{depth}") for depth in range(len(trace(task).passes))]

@@ -8,6 +8,8 @@ from typing import Any
 
 from torch_hosst.functional.statement.pairs import Complex
 
+TRUTHS = ("lt", "le", "gt", "ge", "and", "invert")  # the operations that give a truth value
+
 
 class Graph:
     """Holds each distinct operation once, so a repeated expression costs nothing."""

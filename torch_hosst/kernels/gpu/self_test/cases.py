@@ -14,12 +14,14 @@ from torch_hosst.functional.banks.axes import Delays
 from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.banks.wavelets import plan_wavelet, wavelet_family
 from torch_hosst.functional.banks.windows import NARROWEST, ROOT_2PI, window_family
+from torch_hosst.functional.channels import ChannelLayout
+from torch_hosst.functional.channels import finish_channels as stated_channels
 from torch_hosst.functional.scatter.grids import Rows, plan_rows
 from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels import plain
 from torch_hosst.kernels.backends import building
 from torch_hosst.kernels.gaussian import Gaussian
-from torch_hosst.kernels.gpu import driver, path, windows
+from torch_hosst.kernels.gpu import channels, driver, path, windows
 from torch_hosst.kernels.gpu.printer import source
 from torch_hosst.kernels.gpu.self_test.runner import require_agreement
 
@@ -127,6 +129,23 @@ def gaussian(like: Tensor, logit: Tensor | None, stretch: Tensor | None, shape: 
 
     require_agreement(like, ("gaussian", like.dtype, shape.hermite), str, trial)
     return windows.gaussian(like, logit, stretch, shape)
+
+
+def finish_channels(planes: Tensor, floor: Any, layout: ChannelLayout, is_linked: bool) -> Tensor:
+    def trial() -> list[tuple[Tensor, Tensor, float]]:
+        small = (3 * _noise(4, 2, 2, 70, 24 * len(layout.is_energy))).exp()
+        small[0, 0, 50:] = 0
+        given = [(None, False), (None, True), (_noise(5, 2, 1, 70, 1).exp(), False), (0.5, False)]
+        found = []
+        for own, links in given:
+            truth = stated_channels(small, own, layout, links)
+            ours = channels.finish_channels(small.to(planes), own, layout, links)
+            found.append((ours, truth, _SLACK[planes.dtype] * float(truth.abs().sum())))
+        return found
+
+    text = building()(lambda: channels.source(layout, planes.dtype))
+    require_agreement(planes, ("channels", layout, planes.dtype), text, trial)
+    return channels.finish_channels(planes, floor, layout, is_linked)
 
 
 def cheapest_paths(cost: Tensor, *arguments: Any) -> None:
