@@ -294,3 +294,11 @@ def test_the_range_of_an_augmentation_is_trained():
     model = Model(front_end(), outputs=3, channels=3, augmentations=[speed])
     trainer(2).fit(model, Recordings(machines(6), target="state", seconds=1))
     assert (speed.speed - torch.tensor([0.9, 1.1])).abs().min() > 1e-4
+
+
+def test_a_short_training_leaves_a_network_that_works_in_eval():
+    """Its running variances must not keep the 1 that they start from."""
+    x, y = torch.randn(32, 400), torch.arange(32) % 2
+    model = Model(front_end(), outputs=2, learning_rate=0, **SMALL)
+    trainer(3).fit(model, DataLoader(TensorDataset(x, y), 32))
+    close(model.eval()(x), model.train()(x), 0.01)

@@ -266,6 +266,8 @@ class Model(lightning.LightningModule):
         return loss
 
     def training_step(self, batch: Sequence[Tensor]) -> Tensor:
+        if isinstance(self.network, Network):
+            self.network.start_step(self.global_step)
         return self._step(batch, "train")
 
     def validation_step(self, batch: Sequence[Tensor]) -> None:

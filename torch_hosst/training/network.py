@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from torch_hosst.functional.lengths import mask_padding
 
+_MOMENTUM = 0.1  # torch's own
+
 
 class Network(nn.Module):
     """Convolutions, then the mean and the peak over time in a few bands of frequency."""
@@ -29,6 +31,16 @@ class Network(nn.Module):
     def step(self) -> int:
         """The frames that make one of `in_bands`. It sees less than this further on each side."""
         return 2 ** (len(self.body) // 4)
+
+    def start_step(self, step: int) -> None:
+        """Make the running statistics of the first steps a plain mean.
+
+        They begin at a variance of 1, which is far above that of the features. What a short
+        training leaves of it would make the network useless in `eval()`.
+        """
+        for norm in self.body:
+            if isinstance(norm, nn.BatchNorm2d):
+                norm.momentum = max(_MOMENTUM, 1 / (step + 1))
 
     def frames_left(self, frames: Tensor) -> Tensor:
         """After one layer."""
