@@ -163,6 +163,7 @@ class _Stub:
 
 def _docstring(item: Any) -> str:
     text = inspect.cleandoc(item.__doc__ or "")
+    text = "\n" * text.startswith("Args:") + text  # On the first line it would lose its indent.
     return textwrap.indent(f'"""{text}\n"""\n' if text else "...\n", "    ")
 
 

@@ -118,16 +118,15 @@ class FSSTN(_FSSTN):
         binning: Literal["soft", "hard"] = "soft",
         threshold: float = 0.0,
     ) -> None:
-        """Build the module.
-
+        """
         Args:
-            order: Up to 16. Higher orders follow faster modulation, and suffer more from noise.
+            order: From 1 to 16. Higher orders follow faster modulation, and suffer more from noise.
             onesided: True for real input. False for real or complex input, with negative frequencies first.
             sample_rate: In Hz. At 1, frequencies are cycles per sample and times are samples.
             hop_length: Samples between frames. None means a quarter of `n_fft`.
             center: Centre frame 0 on sample 0, as `torch.stft` does.
             pad_mode: One of "constant", "reflect", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
-            n_fft: Samples in a frame; any size.
+            n_fft: Samples in a frame. Sizes whose prime factors are 7 or less are the quickest.
             sigma: The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default. Wider separates closer modes, and narrower follows faster ones. With "adaptive", each cell gets what suits it from five widths an octave apart, down from the default. A list gives those.
             window: One of "gaussian", "hann", "hamming", "blackman", "blackmanharris", "nuttall", "kaiser" and `("kaiser", beta)`, or a smooth torch function of position in [-0.5, 0.5]. All but the Gaussian are 5 sigma long, which by default is the whole frame.
             learn_sigma: Make sigma a parameter, confined to widths that fit the frame.
@@ -186,27 +185,26 @@ class TSSTN(_TSSTN):
         binning: Literal["soft", "hard"] = "soft",
         threshold: float = 0.0,
     ) -> None:
-        """Build the module.
-
+        """
         Args:
-            order: Up to 16. Higher orders follow faster modulation, and suffer more from noise.
+            order: From 1 to 16. Higher orders follow a more curved delay, and suffer more from noise.
             onesided: True for real input. False for real or complex input, with negative frequencies first.
             sample_rate: In Hz. At 1, frequencies are cycles per sample and times are samples.
             hop_length: Samples between columns; no impulse is missed at any. None means a quarter of `n_fft`.
             center: Centre frame 0 on sample 0, as `torch.stft` does.
             pad_mode: One of "constant", "reflect", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
-            n_fft: Samples in a frame; any size.
+            n_fft: Samples in a frame. Sizes whose prime factors are 7 or less are the quickest.
             sigma: The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default. Narrower separates closer impulses, and wider follows a more dispersed one.
             window: Only the Gaussian has the same shape in frequency as in time, which this transform needs.
             learn_sigma: Make sigma a parameter, from a third to three times its start, as far as the frame holds.
             estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise. It is the sharper on real recordings.
-            pool_width: How far pooling reaches, in units of 0.4 / sigma Hz. Wider is steadier in noise, and narrower keeps closer modes apart.
+            pool_width: How far pooling reaches along time, in units of 0.4 sigma. Wider is steadier in noise, and narrower keeps closer impulses apart.
             gradient: Either "exact" or "stable", which replaces the part that noise makes useless, and is the one to train with. The pooled estimator's exact gradient trains, so it ignores this.
             backend: One of "torch", "numba" and "triton", or "auto" for the fastest that suits the input.
             f_min: Keep the rows from this frequency in Hz. What lies outside the rows is dropped.
             f_max: Keep the rows up to this frequency in Hz.
-            grid: Ascending frequencies in Hz to squeeze onto, in place of the STFT's bins.
-            binning: With "soft" a value is shared between the nearest rows; "hard" takes the nearest alone.
+            grid: Ascending frequencies in Hz at which to have rows, in place of the STFT's bins.
+            binning: With "soft" a value is shared between the nearest columns; "hard" takes the nearest alone.
             threshold: Drop coefficients of at most this magnitude, in the output's units.
         """
 
@@ -250,10 +248,9 @@ class WSSTN(_WSSTN):
         binning: Literal["soft", "hard"] = "soft",
         threshold: float = 0.0,
     ) -> None:
-        """Build the module.
-
+        """
         Args:
-            order: Up to 16. Higher orders follow faster modulation, and suffer more from noise.
+            order: From 1 to 16. Higher orders follow faster modulation, and suffer more from noise.
             onesided: True for real input. False for real or complex input, with negative frequencies first.
             sample_rate: In Hz. At 1, frequencies are cycles per sample and times are samples.
             hop_length: Samples between frames.
@@ -325,8 +322,7 @@ class FSSTFeatures(_FSSTFeatures):
         learn_gains: bool = False,
         n_mels: int | None = None,
     ) -> None:
-        """Build the module.
-
+        """
         Args:
             channels: The names, in the order wanted. A number after one sets its order, as in "squeezed4".
             onesided: True for real input. False for real or complex input, with negative frequencies first.
@@ -334,7 +330,7 @@ class FSSTFeatures(_FSSTFeatures):
             hop_length: Samples between frames. None means a quarter of `n_fft`.
             center: Centre frame 0 on sample 0, as `torch.stft` does.
             pad_mode: One of "constant", "reflect", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
-            n_fft: Samples in a frame; any size.
+            n_fft: Samples in a frame. Sizes whose prime factors are 7 or less are the quickest.
             sigma: The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default. Wider separates closer modes, and narrower follows faster ones. With "adaptive", each cell gets what suits it from five widths an octave apart, down from the default. A list gives those.
             window: One of "gaussian", "hann", "hamming", "blackman", "blackmanharris", "nuttall", "kaiser" and `("kaiser", beta)`, or a smooth torch function of position in [-0.5, 0.5]. All but the Gaussian are 5 sigma long, which by default is the whole frame.
             learn_sigma: Make sigma a parameter, confined to widths that fit the frame.
@@ -376,8 +372,7 @@ class FSSTLoss(_FSSTLoss):
         distance: Literal["transport", "pointwise"] = "transport",
         reduction: Literal["mean", "sum", "none"] = "mean",
     ) -> None:
-        """Build the module.
-
+        """
         Args:
             order: 0 to 16. Order 0 is the plain spectrogram.
             onesided: True for real input. False for real or complex input, with negative frequencies first.
@@ -439,10 +434,9 @@ class FSSTSpectrogram(_FSSTSpectrogram):
         log: bool = False,
         log_offset: float = 1e-06,
     ) -> None:
-        """Build the module.
-
+        """
         Args:
-            n_fft: Samples in a frame; any size.
+            n_fft: Samples in a frame. Sizes whose prime factors are 7 or less are the quickest.
             onesided: True for real input. False for real or complex input, with negative frequencies first.
             sample_rate: In Hz. At 1, frequencies are cycles per sample and times are samples.
             hop_length: Samples between frames. None means half of `win_length`.
@@ -550,10 +544,9 @@ class ModulationOperators(_ModulationOperators):
         gradient: Literal["exact", "stable"] = "exact",
         derivative: Literal["frequency", "time"] = "frequency",
     ) -> None:
-        """Build the module.
-
+        """
         Args:
-            order: Up to 16. Higher orders follow faster modulation, and suffer more from noise.
+            order: From 1 to 16. Higher orders follow faster modulation, and suffer more from noise.
             estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise. It is the sharper on real recordings.
             pool_width: How far pooling reaches, in units of 0.4 / sigma Hz. Wider is steadier in noise, and narrower keeps closer modes apart.
             gradient: Either "exact" or "stable", which replaces the part that noise makes useless, and is the one to train with. The pooled estimator's exact gradient trains, so it ignores this.
@@ -582,8 +575,7 @@ class Pitch(_Pitch):
         order: int = 4,
         weights: str | PathLike[str] | Mapping[str, Tensor] | None = None,
     ) -> None:
-        """Build the module.
-
+        """
         Args:
             sample_rate: In Hz, from 8,000 up.
             f_min: The lowest pitch to report, from 30 Hz.
@@ -664,16 +656,15 @@ class STFTBank(_STFTBank):
         estimator: Literal["pointwise", "pooled"] = "pointwise",
         curvature: bool = False,
     ) -> None:
-        """Build the module.
-
+        """
         Args:
-            order: Up to 16. Higher orders follow faster modulation, and suffer more from noise.
+            order: From 1 to 16. Higher orders follow faster modulation, and suffer more from noise.
             onesided: True for real input. False for real or complex input, with negative frequencies first.
             sample_rate: In Hz. At 1, frequencies are cycles per sample and times are samples.
             hop_length: Samples between frames. None means a quarter of `n_fft`.
             center: Centre frame 0 on sample 0, as `torch.stft` does.
             pad_mode: One of "constant", "reflect", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
-            n_fft: Samples in a frame; any size.
+            n_fft: Samples in a frame. Sizes whose prime factors are 7 or less are the quickest.
             sigma: The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default. Wider separates closer modes, and narrower follows faster ones.
             window: One of "gaussian", "hann", "hamming", "blackman", "blackmanharris", "nuttall", "kaiser" and `("kaiser", beta)`, or a smooth torch function of position in [-0.5, 0.5]. All but the Gaussian are 5 sigma long, which by default is the whole frame.
             learn_sigma: Make sigma a parameter, confined to widths that fit the frame.
@@ -739,8 +730,7 @@ class WSSTFeatures(_WSSTFeatures):
         link_channels: bool = False,
         learn_gains: bool = False,
     ) -> None:
-        """Build the module.
-
+        """
         Args:
             channels: The names, in the order wanted. A number after one sets its order, as in "squeezed4".
             onesided: True for real input. False for real or complex input, with negative frequencies first.

@@ -74,11 +74,12 @@ def _dressed(wrapper: Any, function: Any, options: Any) -> Any:
     wrapper.__annotations__["return"] = signature.return_annotation
     wrapper.__module__, wrapper.__name__ = function.__module__, function.__name__
     wrapper.__qualname__ = options.__init__.__qualname__ = function.__qualname__
-    lines = [inspect.cleandoc(function.__doc__ or "Build the module."), "\nArgs:"]
+    text, heading, example = inspect.cleandoc(function.__doc__ or "").partition("\n\nExample:")
+    lines = [text, "\nArgs:"]
     for name in own:
         texts = (_meanings(base.__module__).get((base.__name__, name)) for base in options.__mro__)
         lines.append(f"    {name}: {next(filter(None, texts), '')}")
-    wrapper.__doc__ = "\n".join(lines)
+    wrapper.__doc__ = "\n".join(lines) + heading + example
     return wrapper
 
 

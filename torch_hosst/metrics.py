@@ -45,8 +45,9 @@ def renyi_entropy(tfr: Tensor, *, alpha: float = 3.0) -> Tensor:
     The magnitudes are brought to sum 1 before the power is taken, which the paper's formula omits.
     A plane of zeros has entropy 0.
 
-    >>> float(renyi_entropy(torch.ones(4, 8)))
-    5.0
+    Example:
+        >>> float(renyi_entropy(torch.ones(4, 8)))
+        5.0
     """
     if _checks.positive("alpha", alpha) == 1:
         raise ValueError("alpha must not be 1; the paper takes 3")
@@ -71,6 +72,11 @@ def stft_entropy(
     """The STFT's Renyi entropy at each of `sigmas`: `(..., time)` to `(..., len(sigmas))`.
 
     The settings are those of `FSSTN`.
+
+    Example:
+        >>> narrow, wide = stft_entropy(torch.sin(torch.arange(4000)), [20, 100])
+        >>> bool(wide < narrow)  # A steady tone is sharper under the longer window.
+        True
     """
     framing = Framing.checked(n_fft, hop_length, sample_rate, onesided, True, "constant")
     padded, shape, entropies = framing.pad(framing.waveform(x)), window_shape(window), []
@@ -103,10 +109,11 @@ def optimal_sigma(
             samples, the widest that the frame holds well.
         alpha: the entropy's order.
 
-    >>> from torch_hosst.signals import paper_signal
-    >>> sigma = optimal_sigma(paper_signal().signal.real, n_fft=1024, sample_rate=1024)
-    >>> round(float(sigma), 2)
-    0.04
+    Example:
+        >>> from torch_hosst.signals import paper_signal
+        >>> sigma = optimal_sigma(paper_signal().signal.real, n_fft=1024, sample_rate=1024)
+        >>> round(float(sigma), 2)
+        0.04
     """
     framing = Framing.checked(n_fft, hop_length, sample_rate, True, True, "constant")
     if sigmas is None:
@@ -131,6 +138,10 @@ def normalized_energy(tfr: Tensor) -> Tensor:
     """The share of energy in the k largest cells, for each k: `(..., freq * frames)`.
 
     A real `tfr` counts as magnitudes. For one mode, a perfect picture reaches 1 at k = frames.
+
+    Example:
+        >>> normalized_energy(torch.tensor([[3.0, 0], [0, 4]]))
+        tensor([0.6400, 1.0000, 1.0000, 1.0000])
     """
     tfr = _checks.tensor("tfr", tfr, ("freq", "frames"))
     energy = _relative(tfr, (-2, -1)).square().flatten(-2)
@@ -150,6 +161,11 @@ def earth_movers_distance(
         frequencies: `(freq,)` in Hz.
         true_frequency: `(..., n_modes, frames)` in Hz.
         true_amplitude: of the same shape; equal by default.
+
+    Example:
+        >>> tfr, rows = torch.tensor([[0.0], [1], [0]]), torch.tensor([10.0, 20, 30])
+        >>> float(earth_movers_distance(tfr, rows, torch.tensor([[23.0]])))
+        3.0
     """
     mass = _checks.tensor("tfr", tfr, ("freq", "frames")).abs()
     true_frequency = _checks.tensor("true_frequency", true_frequency, ("n_modes", "frames"))
@@ -170,8 +186,9 @@ def earth_movers_distance(
 def output_snr(reference: Tensor, estimate: Tensor) -> Tensor:
     """`20 log10(|reference| / |estimate - reference|)` in dB, over the last axis.
 
-    >>> round(float(output_snr(torch.ones(8), 1.1 * torch.ones(8))), 2)
-    20.0
+    Example:
+        >>> round(float(output_snr(torch.ones(8), 1.1 * torch.ones(8))), 2)
+        20.0
     """
     peak = _checks.tensor("reference", reference, ("time",)).abs().amax(-1, keepdim=True)
     size, error = ((v / peak).abs().square().sum(-1) for v in (reference, estimate - reference))

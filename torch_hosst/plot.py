@@ -157,6 +157,13 @@ def plot_plane(
         title: shown as plain text.
         log_frequency: use a logarithmic axis. By default, if the rows ascend in equal ratios.
         cone: `(frames,)` in Hz, from `WSSTN.cone`. What lies below it is hatched.
+
+    Example:
+        >>> import torch
+        >>> from matplotlib.figure import Figure
+        >>> from torch_hosst import FSSTN
+        >>> fsst, x = FSSTN(2, n_fft=128, sample_rate=1000), torch.sin(torch.arange(1000))
+        >>> artist = plot_plane(fsst(x), fsst.frequencies, fsst.times(1000), ax=Figure().subplots())
     """
     size = (
         _checks.tensor("tfr", tfr, ("freq", "frames")).detach().abs().nan_to_num(0, 0).cpu().numpy()

@@ -24,6 +24,11 @@ __all__ = ["biosignal", "harmonic", "speech"]
 
 class _Sound(FourierFeatureOptions):
     sample_rate: float = dataclasses.field(kw_only=False)
+    """In Hz, from 1,000 up."""
+    onesided: bool = True
+    """True for real input. Complex input needs False, and `n_mels=None` or a `grid`."""
+    grid: object | None = None
+    """Ascending frequencies in Hz to squeeze onto, in place of the mel rows."""
     estimator: str = "pooled"
     floor: float | str = "noise"
     n_fft: int | None = option(None, _checks.whole_number, 4)  # type: ignore[assignment]
@@ -77,16 +82,24 @@ class _Harmonic(_Sound):
 
 @made_from(_Harmonic)
 def harmonic(options: _Harmonic) -> FSSTFeatures:
-    """For instruments, birds and machines: 128 mel rows up to 16 kHz, every 8 ms, sigma 16 ms."""
+    """For instruments, birds and machines: 128 mel rows up to 16 kHz, every 8 ms, sigma 16 ms.
+
+    Example:
+        >>> import torch
+        >>> harmonic(32000)(torch.randn(2, 16000)).shape
+        torch.Size([2, 4, 128, 63])
+    """
     return options.layer(sigma=0.016, hop=0.008, f_max=16000)
 
 
 class _Biosignal(WaveletFeatureOptions):
     sample_rate: float = dataclasses.field(kw_only=False)
+    """In Hz."""
     estimator: str = "pooled"
     pad_mode: str = "reflect"  # Sensors have offsets, which zeros would turn into steps.
     voices: int = 8
     f_min: float | None = 0.1
+    """The lowest row in Hz, which sets the delay of a `Stream`. None is as for `WSSTN`."""
     f_max: float | None = None
     """In Hz. None means 40, or 0.45 of the sample rate if that is lower."""
     hop_length: int | None = None  # type: ignore[assignment]
@@ -95,7 +108,13 @@ class _Biosignal(WaveletFeatureOptions):
 
 @made_from(_Biosignal)
 def biosignal(options: _Biosignal) -> WSSTFeatures:
-    """For pulse, breathing, ECG and EEG: wavelets from 0.1 to 40 Hz, 8 an octave, every 0.1 s."""
+    """For pulse, breathing, ECG and EEG: wavelets from 0.1 to 40 Hz, 8 an octave, every 0.1 s.
+
+    Example:
+        >>> import torch
+        >>> biosignal(100, f_min=1)(torch.randn(2, 1000)).shape
+        torch.Size([2, 4, 43, 101])
+    """
     rate = _checks.positive("sample_rate", options.sample_rate)
     hop, f_max = max(1, round(0.1 * rate)), min(40, 0.45 * rate)
     return WSSTFeatures(**_filled(options, hop_length=hop, f_max=f_max))

@@ -34,7 +34,7 @@ def biosignal(
     """For pulse, breathing, ECG and EEG: wavelets from 0.1 to 40 Hz, 8 an octave, every 0.1 s.
 
     Args:
-        sample_rate: In Hz. At 1, frequencies are cycles per sample and times are samples.
+        sample_rate: In Hz.
         onesided: True for real input. False for real or complex input, with negative frequencies first.
         hop_length: Samples between frames. None means a tenth of a second.
         center: Centre frame 0 on sample 0, as `torch.stft` does.
@@ -44,7 +44,7 @@ def biosignal(
         pool_width: How far pooling reaches, in units of 0.4 / sigma Hz. Wider is steadier in noise, and narrower keeps closer modes apart.
         gradient: Either "exact" or "stable", which replaces the part that noise makes useless, and is the one to train with. The pooled estimator's exact gradient trains, so it ignores this.
         backend: One of "torch", "numba" and "triton", or "auto" for the fastest that suits the input.
-        f_min: The lowest row in Hz. None means 8 octaves below half the sample rate, or as many more as leave 4 below `f_max`.
+        f_min: The lowest row in Hz, which sets the delay of a `Stream`. None is as for `WSSTN`.
         f_max: In Hz. None means 40, or 0.45 of the sample rate if that is lower.
         voices: Rows to an octave.
         cycles: 1 to 64, of a row's frequency in its sigma. Modes stay apart if their frequencies differ by a share of 1 / `cycles` or more; fewer follow faster changes.
@@ -54,6 +54,11 @@ def biosignal(
         floor: The energy below which channels fade to zero; a tone of amplitude 1 has about 0.1. "noise" sets it for each item, just above that item's noise, and so ignores loudness. "running" does the same for each frame from the frames before it, so the layer can stream.
         link_channels: Take the input as `(..., channels, time)`, and give an item's channels one floor, so that their levels relative to each other survive. A floor that is a number always keeps them.
         learn_gains: Multiply each channel by a parameter. All but the spectrogram's start at zero, so a network takes up the others only as far as they help it.
+
+    Example:
+        >>> import torch
+        >>> biosignal(100, f_min=1)(torch.randn(2, 1000)).shape
+        torch.Size([2, 4, 43, 101])
     """
 
 def harmonic(
@@ -88,8 +93,8 @@ def harmonic(
     """For instruments, birds and machines: 128 mel rows up to 16 kHz, every 8 ms, sigma 16 ms.
 
     Args:
-        sample_rate: In Hz. At 1, frequencies are cycles per sample and times are samples.
-        onesided: True for real input. False for real or complex input, with negative frequencies first.
+        sample_rate: In Hz, from 1,000 up.
+        onesided: True for real input. Complex input needs False, and `n_mels=None` or a `grid`.
         hop_length: Samples between frames. None means the preset's time between them.
         center: Centre frame 0 on sample 0, as `torch.stft` does.
         pad_mode: One of "constant", "reflect", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
@@ -104,12 +109,17 @@ def harmonic(
         backend: One of "torch", "numba" and "triton", or "auto" for the fastest that suits the input.
         f_min: Keep the rows from this frequency in Hz. What lies outside the rows is dropped.
         f_max: In Hz. None means the preset's, or half the sample rate if that is lower.
-        grid: Ascending frequencies in Hz to squeeze onto, in place of the STFT's bins.
+        grid: Ascending frequencies in Hz to squeeze onto, in place of the mel rows.
         channels: The names, in the order wanted. A number after one sets its order, as in "squeezed4".
         floor: The energy below which channels fade to zero; a tone of amplitude 1 has about 0.1. "noise" sets it for each item, just above that item's noise, and so ignores loudness. "running" does the same for each frame from the frames before it, so the layer can stream.
         link_channels: Take the input as `(..., channels, time)`, and give an item's channels one floor, so that their levels relative to each other survive. A floor that is a number always keeps them.
         learn_gains: Multiply each channel by a parameter. All but the spectrogram's start at zero, so a network takes up the others only as far as they help it.
         n_mels: How many mel rows. None keeps the STFT's bins, and a `grid` replaces either.
+
+    Example:
+        >>> import torch
+        >>> harmonic(32000)(torch.randn(2, 16000)).shape
+        torch.Size([2, 4, 128, 63])
     """
 
 def speech(
@@ -143,14 +153,9 @@ def speech(
 ) -> FSSTFeatures:
     """For speech: 64 mel rows up to 8 kHz, every 10 ms, with a sigma of 12 ms.
 
-    Example:
-        >>> import torch
-        >>> speech(16000)(torch.randn(8, 16000)).shape
-        torch.Size([8, 4, 64, 101])
-
     Args:
-        sample_rate: In Hz. At 1, frequencies are cycles per sample and times are samples.
-        onesided: True for real input. False for real or complex input, with negative frequencies first.
+        sample_rate: In Hz, from 1,000 up.
+        onesided: True for real input. Complex input needs False, and `n_mels=None` or a `grid`.
         hop_length: Samples between frames. None means the preset's time between them.
         center: Centre frame 0 on sample 0, as `torch.stft` does.
         pad_mode: One of "constant", "reflect", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
@@ -165,10 +170,15 @@ def speech(
         backend: One of "torch", "numba" and "triton", or "auto" for the fastest that suits the input.
         f_min: Keep the rows from this frequency in Hz. What lies outside the rows is dropped.
         f_max: In Hz. None means the preset's, or half the sample rate if that is lower.
-        grid: Ascending frequencies in Hz to squeeze onto, in place of the STFT's bins.
+        grid: Ascending frequencies in Hz to squeeze onto, in place of the mel rows.
         channels: The names, in the order wanted. A number after one sets its order, as in "squeezed4".
         floor: The energy below which channels fade to zero; a tone of amplitude 1 has about 0.1. "noise" sets it for each item, just above that item's noise, and so ignores loudness. "running" does the same for each frame from the frames before it, so the layer can stream.
         link_channels: Take the input as `(..., channels, time)`, and give an item's channels one floor, so that their levels relative to each other survive. A floor that is a number always keeps them.
         learn_gains: Multiply each channel by a parameter. All but the spectrogram's start at zero, so a network takes up the others only as far as they help it.
         n_mels: How many mel rows. None keeps the STFT's bins, and a `grid` replaces either.
+
+    Example:
+        >>> import torch
+        >>> speech(16000)(torch.randn(8, 16000)).shape
+        torch.Size([8, 4, 64, 101])
     """

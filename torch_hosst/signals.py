@@ -20,6 +20,11 @@ class Modes(NamedTuple):
         modes: complex `(n_modes, time)`.
         amplitude: A, `(n_modes, time)`.
         frequency: phi' in Hz, `(n_modes, time)`.
+
+    Example:
+        >>> truth = paper_signal()
+        >>> truth.modes.shape, truth.frequency[0, 0].item()
+        (torch.Size([2, 1024]), 130.0)
     """
 
     times: Tensor
@@ -29,7 +34,7 @@ class Modes(NamedTuple):
 
     @property
     def signal(self) -> Tensor:
-        """The sum of the modes: complex `(time,)`."""
+        """The sum of the modes, which is complex and of shape `(time,)`."""
         return self.modes.sum(-2)
 
 
@@ -39,8 +44,9 @@ def paper_signal(length: int = 1024, *, device: torch.device | str | None = None
     The sample rate is `length` Hz. The amplitudes are those of the authors' program, which gave
     the paper's results; its text has t^4 for 1.5 t^4 in A1, and t^2 for t^3 in A2.
 
-    >>> paper_signal().signal.shape
-    torch.Size([1024])
+    Example:
+        >>> paper_signal().signal.shape
+        torch.Size([1024])
     """
     t = torch.arange(length, dtype=torch.float64, device=device) / length
     decay, angle = 2 * torch.exp(-2 * (t - 0.2)), 14 * math.pi * (t - 0.2)
@@ -58,8 +64,9 @@ def polynomial_mode(
 ) -> Modes:
     """One mode whose phase, in cycles, and log-amplitude have these coefficients of 1, t, t^2, ...
 
-    >>> polynomial_mode(torch.tensor([0.0, 1.0]), [0, 20, 15]).frequency
-    tensor([[20., 50.]])
+    Example:
+        >>> polynomial_mode(torch.tensor([0.0, 1.0]), [0, 20, 15]).frequency
+        tensor([[20., 50.]])
     """
 
     def evaluate(coefficients: Sequence[float]) -> Tensor:
@@ -82,6 +89,11 @@ def add_noise(
 
     `snr` is the paper's input SNR in dB, 20 log10(std(x) / std(noise)), and is met exactly. A
     tensor of them broadcasts with the leading axes.
+
+    Example:
+        >>> x = torch.sin(torch.arange(1000))
+        >>> round(float(x.std() / (add_noise(x, 20) - x).std()))
+        10
     """
     x = _checks.tensor("x", x, ("time",))
     device = x.device if generator is None else generator.device
@@ -92,7 +104,13 @@ def add_noise(
 
 
 def analytic_signal(x: Tensor) -> Tensor:
-    """The complex signal with real part `x`, `(..., time)`, and no negative frequencies."""
+    """The complex signal with real part `x`, `(..., time)`, and no negative frequencies.
+
+    Example:
+        >>> envelope = analytic_signal(2 * torch.cos(torch.pi * torch.arange(16) / 4)).abs()
+        >>> torch.allclose(envelope, torch.tensor(2.0))
+        True
+    """
     x = _checks.tensor("x", x, ("time",))
     length = x.shape[-1]
     index = torch.arange(length // 2 + 1, device=x.device)

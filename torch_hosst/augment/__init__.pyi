@@ -60,15 +60,14 @@ class DropMode(_DropMode):
         half_width: float | None = None,
         mode: int | None = None,
     ) -> None:
-        """Build the module.
-
+        """
         Args:
             fsst: The transform that finds the modes. Its window must keep them apart.
             n_modes: How many to look for.
             p: The share of items to change.
             generator: The source of randomness; torch's global one by default.
             half_width: As for `decompose`.
-            mode: Which to edit, counting up in frequency from 0; drawn by default.
+            mode: Which mode to take, counting up in frequency from 0; drawn by default.
         """
 
 class Jitter(_Jitter):
@@ -88,8 +87,7 @@ class Jitter(_Jitter):
         sigma: tuple[float, float] = (0.8164965809277261, 1.224744871391589),
         orders: Sequence[int] = (),
     ) -> None:
-        """Build the module.
-
+        """
         Args:
             transform: An `FSSTN`, a `WSSTN`, a feature layer, or another of these wrappers.
             p: The share of items to change.
@@ -99,7 +97,16 @@ class Jitter(_Jitter):
         """
 
 class MixModes(_MixModes):
-    """Add one mode of another item of the batch, from its start. A lone item is left as it is."""
+    """Add one mode of another item of the batch, from its start. A lone item is left as it is.
+
+    Example:
+        >>> from torch_hosst import FSSTN
+        >>> t, fsst = torch.arange(2000), FSSTN(2, n_fft=256)
+        >>> tones = torch.sin(2 * torch.pi * torch.tensor([[0.1], [0.3]]) * t)
+        >>> mixed = MixModes(fsst, 1)(tones)
+        >>> torch.fft.rfft(mixed).abs().topk(2).indices.tolist()
+        [[200, 600], [600, 200]]
+    """
     def __init__(
         self,
         fsst: _FSSTN,
@@ -111,20 +118,27 @@ class MixModes(_MixModes):
         mode: int | None = None,
         gain_db: tuple[float, float] | Parameter = (-18.0, -6.0),
     ) -> None:
-        """Build the module.
-
+        """
         Args:
             fsst: The transform that finds the modes. Its window must keep them apart.
             n_modes: How many to look for.
             p: The share of items to change.
             generator: The source of randomness; torch's global one by default.
             half_width: As for `decompose`.
-            mode: Which to edit, counting up in frequency from 0; drawn by default.
+            mode: Which mode to take, counting up in frequency from 0; drawn by default.
             gain_db: The range of the other item's level over this one's.
         """
 
 class ModeGain(_ModeGain):
-    """Re-weigh one mode by a gain drawn from `gain_db`."""
+    """Re-weigh one mode by a gain drawn from `gain_db`.
+
+    Example:
+        >>> from torch_hosst import FSSTN
+        >>> t, fsst = torch.arange(2000), FSSTN(2, n_fft=256)
+        >>> louder = ModeGain(fsst, 1, gain_db=(20, 20))(torch.sin(t))
+        >>> round(float(louder[500:1500].max()))
+        10
+    """
     def __init__(
         self,
         fsst: _FSSTN,
@@ -136,15 +150,14 @@ class ModeGain(_ModeGain):
         mode: int | None = None,
         gain_db: tuple[float, float] | Parameter = (-6.0, 6.0),
     ) -> None:
-        """Build the module.
-
+        """
         Args:
             fsst: The transform that finds the modes. Its window must keep them apart.
             n_modes: How many to look for.
             p: The share of items to change.
             generator: The source of randomness; torch's global one by default.
             half_width: As for `decompose`.
-            mode: Which to edit, counting up in frequency from 0; drawn by default.
+            mode: Which mode to take, counting up in frequency from 0; drawn by default.
             gain_db: The range of the gain.
         """
 
@@ -167,8 +180,7 @@ class PitchShift(_PitchShift):
         semitones: tuple[float, float] | Parameter = (-2.0, 2.0),
         keep_formants: bool = False,
     ) -> None:
-        """Build the module.
-
+        """
         Args:
             sample_rate: In Hz.
             p: The share of items to change.
@@ -181,7 +193,16 @@ class PitchShift(_PitchShift):
         """
 
 class ResidualGain(_ResidualGain):
-    """Re-weigh all but the modes by a gain drawn from `gain_db`."""
+    """Re-weigh all but the modes by a gain drawn from `gain_db`.
+
+    Example:
+        >>> from torch_hosst import FSSTN
+        >>> t, fsst = torch.arange(2000), FSSTN(2, n_fft=256)
+        >>> noisy = torch.sin(t) + 0.1 * torch.randn(2000)
+        >>> cleaner = ResidualGain(fsst, 1, gain_db=(-20, -20))(noisy)
+        >>> bool((cleaner - torch.sin(t)).std() < 0.07)
+        True
+    """
     def __init__(
         self,
         fsst: _FSSTN,
@@ -192,8 +213,7 @@ class ResidualGain(_ResidualGain):
         half_width: float | None = None,
         gain_db: tuple[float, float] | Parameter = (-12.0, 6.0),
     ) -> None:
-        """Build the module.
-
+        """
         Args:
             fsst: The transform that finds the modes. Its window must keep them apart.
             n_modes: How many to look for.
@@ -204,7 +224,16 @@ class ResidualGain(_ResidualGain):
         """
 
 class ScaleModulation(_ScaleModulation):
-    """Scale how far one mode strays from its mean frequency, as far as the hop lets it be seen."""
+    """Scale how far one mode strays from its mean frequency, as far as the hop lets it be seen.
+
+    Example:
+        >>> from torch_hosst import FSSTN
+        >>> t, fsst = torch.arange(2000), FSSTN(2, n_fft=256)
+        >>> vibrato = torch.sin(2 * torch.pi * 0.1 * t + 3 * torch.sin(2 * torch.pi * t / 1000))
+        >>> steady = ScaleModulation(fsst, 1, depth=(0, 0))(vibrato)
+        >>> int(torch.fft.rfft(steady).abs().argmax()) / 2000
+        0.1
+    """
     def __init__(
         self,
         fsst: _FSSTN,
@@ -216,15 +245,14 @@ class ScaleModulation(_ScaleModulation):
         mode: int | None = None,
         depth: tuple[float, float] | Parameter = (0.5, 1.5),
     ) -> None:
-        """Build the module.
-
+        """
         Args:
             fsst: The transform that finds the modes. Its window must keep them apart.
             n_modes: How many to look for.
             p: The share of items to change.
             generator: The source of randomness; torch's global one by default.
             half_width: As for `decompose`.
-            mode: Which to edit, counting up in frequency from 0; drawn by default.
+            mode: Which mode to take, counting up in frequency from 0; drawn by default.
             depth: The range of the factor. 0 makes a steady tone, and 2 doubles a vibrato or a sweep.
         """
 
@@ -253,8 +281,7 @@ class ShiftHarmonics(_ShiftHarmonics):
         f_min: float | None = None,
         f_max: float | None = None,
     ) -> None:
-        """Build the module.
-
+        """
         Args:
             fsst: The transform that finds the modes. Its window must keep them apart.
             harmonics: How many, the fundamental included.
@@ -267,7 +294,15 @@ class ShiftHarmonics(_ShiftHarmonics):
         """
 
 class ShiftMode(_ShiftMode):
-    """Move one mode by a frequency drawn from `shift`."""
+    """Move one mode by a frequency drawn from `shift`.
+
+    Example:
+        >>> from torch_hosst import FSSTN
+        >>> t, fsst = torch.arange(2000), FSSTN(2, n_fft=256)
+        >>> moved = ShiftMode(fsst, 1, shift=(0.01, 0.01))(torch.sin(2 * torch.pi * 0.1 * t))
+        >>> int(torch.fft.rfft(moved).abs().argmax()) / 2000
+        0.11
+    """
     def __init__(
         self,
         fsst: _FSSTN,
@@ -279,15 +314,14 @@ class ShiftMode(_ShiftMode):
         mode: int | None = None,
         shift: tuple[float, float] | Parameter | None = None,
     ) -> None:
-        """Build the module.
-
+        """
         Args:
             fsst: The transform that finds the modes. Its window must keep them apart.
             n_modes: How many to look for.
             p: The share of items to change.
             generator: The source of randomness; torch's global one by default.
             half_width: As for `decompose`.
-            mode: Which to edit, counting up in frequency from 0; drawn by default.
+            mode: Which mode to take, counting up in frequency from 0; drawn by default.
             shift: The range of the shift in Hz; 1 / sigma each way by default.
         """
 
@@ -312,8 +346,7 @@ class Speed(_Speed):
         keep_length: bool = False,
         speed: tuple[float, float] | Parameter = (0.9, 1.1),
     ) -> None:
-        """Build the module.
-
+        """
         Args:
             p: The share of items to change.
             generator: The source of randomness; torch's global one by default.
@@ -344,8 +377,7 @@ class TimeStretch(_TimeStretch):
         gradient: Literal["exact", "stable"] = "stable",
         rate: tuple[float, float] | Parameter = (0.8, 1.25),
     ) -> None:
-        """Build the module.
-
+        """
         Args:
             sample_rate: In Hz.
             p: The share of items to change.
@@ -376,8 +408,7 @@ class WarpFrequency(_WarpFrequency):
         scale: tuple[float, float] = (0.9, 1.1),
         shift: tuple[float, float] = (0.0, 0.0),
     ) -> None:
-        """Build the module.
-
+        """
         Args:
             transform: An `FSSTN`, a `WSSTN`, a feature layer, or another of these wrappers.
             p: The share of items to change.

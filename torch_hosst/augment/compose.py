@@ -76,7 +76,14 @@ class Compose(nn.Sequential):
         draw: Mapping[str, Tensor] | None = None,
         like: Tensor | None = None,
     ) -> tuple[Tensor, Tensor | None]:
-        """With `like`, that goes through the chain beside `x`, and leads each step."""
+        """The last module's output, and its lengths.
+
+        Args:
+            x: `(..., time)`.
+            lengths: the valid samples of each item in a padded batch.
+            draw: what `draw` gave, to do just that, in `eval()` too.
+            like: a mixture that holds `x`. It goes through the chain too, and leads each step.
+        """
         lengths, modules = _checked_lengths(lengths), list(self)
         if like is not None and draw is None:
             draw = self.draw(like, lengths)

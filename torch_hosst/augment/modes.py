@@ -33,7 +33,7 @@ class AllModes(Finder):
 
 class OneMode(AllModes):
     mode: int | None = None
-    """Which to edit, counting up in frequency from 0; drawn by default."""
+    """Which mode to take, counting up in frequency from 0; drawn by default."""
 
 
 def band_of(parts: Decomposition) -> Tensor:
@@ -169,8 +169,11 @@ class ThroughModes(Random):
         return parts
 
     def draw(self, x: Tensor, lengths: Tensor | None = None) -> Draw:
-        """It has `acts`, whether each item changes. If a mode moves, it also has `bands`: the
-        lowest, mean and highest frequency of each, by which labels are told apart."""
+        """What a call on this batch would draw. In `eval()` that is no change.
+
+        Its entry `acts` says whether each item changes. If a mode moves, `bands` has the lowest,
+        mean and highest frequency of each, by which labels are told apart.
+        """
         shape, items = x.shape[:-1], self._valid(x.detach(), lengths)
         draw = Draw({name: each.view(shape) for name, each in self._drawn(len(items)).items()})
         if self.moves_a_mode and items:
@@ -187,6 +190,14 @@ class ThroughModes(Random):
         draw: Mapping[str, Tensor] | None = None,
         like: Tensor | None = None,
     ) -> Tensor:
+        """The changed waveforms, of the same shape.
+
+        Args:
+            x: `(..., time)`.
+            lengths: the valid samples of each item in a padded batch.
+            draw: what `draw` gave, to do just that, in `eval()` too.
+            like: a mixture that holds `x`, whose very linear change `x` then gets.
+        """
         if not self.training and draw is None:
             return x
         items, size = self._valid(x, lengths), x.shape[-1]

@@ -55,7 +55,10 @@ class _Varied(Random):
         raise NotImplementedError
 
     def draw(self, x: Tensor, lengths: Tensor | None = None) -> Draw:
-        """The entries of a wrapper inside this one begin with "transform."."""
+        """What a call on this batch would draw. In `eval()` that is no change.
+
+        The entries of a wrapper inside this one begin with "transform.".
+        """
         x = self.layer.framing.waveform(x)
         shape = x.shape[: -1 - (self.layer.link_channels and x.ndim > 1)]
         inner = self.transform.draw(x) if isinstance(self.transform, _Varied) else {}
@@ -93,7 +96,14 @@ class _Varied(Random):
         draw: Mapping[str, Tensor] | None = None,
         like: Tensor | None = None,
     ) -> Tensor:
-        """`like` changes nothing, since these do not depend on the signal."""
+        """The wrapped layer's output, with its settings varied for each item.
+
+        Args:
+            x: `(..., time)`.
+            lengths: the valid samples of each item in a padded batch.
+            draw: what `draw` gave, to do just that, in `eval()` too.
+            like: changes nothing, since the variation does not depend on the signal.
+        """
         x, is_own = self.layer.framing.waveform(x), draw is None
         is_idle = not self.training or (self.p == 0 and self.transform is self.layer)
         if x.numel() == 0 or (is_own and is_idle):

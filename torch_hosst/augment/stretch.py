@@ -39,7 +39,10 @@ class _Amounts(Random):
         return x.shape[: -1 - self.link_channels]
 
     def draw(self, x: Tensor, lengths: Tensor | None = None) -> Draw:
-        """The amounts are on the host, which plans the work. An item passed over gets no change."""
+        """What a call on this batch would draw. In `eval()` that is no change.
+
+        The amounts are on the CPU, which plans the work.
+        """
         shape, bounds = self.items(x, lengths), getattr(self, self._name)
         if not self.training:
             return Draw({self._name: torch.full(shape, self._unchanged, device="cpu")})
@@ -84,7 +87,14 @@ class _Resizing(_Amounts):
         draw: Mapping[str, Tensor] | None = None,
         like: Tensor | None = None,
     ) -> Any:
-        """The waveforms, padded with zeros to the longest, and their new lengths."""
+        """The waveforms, padded to the longest, and their lengths; see also `keep_length`.
+
+        Args:
+            x: `(..., time)`.
+            lengths: the valid samples of each item in a padded batch.
+            draw: what `draw` gave, to do just that, in `eval()` too.
+            like: a mixture that holds `x`, whose very linear change `x` then gets.
+        """
         if self.training or draw is not None:
             y, lengths = self._resized(x, self._amounts(x, lengths, draw), lengths, like)
         else:
@@ -198,6 +208,14 @@ class PitchShift(_Vocoding):
         draw: Mapping[str, Tensor] | None = None,
         like: Tensor | None = None,
     ) -> Tensor:
+        """The shifted waveforms, of the same shape.
+
+        Args:
+            x: `(..., time)`.
+            lengths: the valid samples of each item in a padded batch.
+            draw: what `draw` gave, to do just that, in `eval()` too.
+            like: a mixture that holds `x`, whose very linear change `x` then gets.
+        """
         if not self.training and draw is None:
             return x
         settings: dict[str, Any] = self.shared() | {

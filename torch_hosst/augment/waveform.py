@@ -41,7 +41,15 @@ class _Gain(OneMode):
 
 
 class ModeGain(ThroughModes):
-    """Re-weigh one mode by a gain drawn from `gain_db`."""
+    """Re-weigh one mode by a gain drawn from `gain_db`.
+
+    Example:
+        >>> from torch_hosst import FSSTN
+        >>> t, fsst = torch.arange(2000), FSSTN(2, n_fft=256)
+        >>> louder = ModeGain(fsst, 1, gain_db=(20, 20))(torch.sin(t))
+        >>> round(float(louder[500:1500].max()))
+        10
+    """
 
     _entries = "mode", "gain_db"
 
@@ -59,7 +67,16 @@ class _Residual(AllModes):
 
 
 class ResidualGain(ThroughModes):
-    """Re-weigh all but the modes by a gain drawn from `gain_db`."""
+    """Re-weigh all but the modes by a gain drawn from `gain_db`.
+
+    Example:
+        >>> from torch_hosst import FSSTN
+        >>> t, fsst = torch.arange(2000), FSSTN(2, n_fft=256)
+        >>> noisy = torch.sin(t) + 0.1 * torch.randn(2000)
+        >>> cleaner = ResidualGain(fsst, 1, gain_db=(-20, -20))(noisy)
+        >>> bool((cleaner - torch.sin(t)).std() < 0.07)
+        True
+    """
 
     _entries = ("gain_db",)
 
@@ -77,7 +94,15 @@ class _Shift(OneMode):
 
 
 class ShiftMode(ThroughModes):
-    """Move one mode by a frequency drawn from `shift`."""
+    """Move one mode by a frequency drawn from `shift`.
+
+    Example:
+        >>> from torch_hosst import FSSTN
+        >>> t, fsst = torch.arange(2000), FSSTN(2, n_fft=256)
+        >>> moved = ShiftMode(fsst, 1, shift=(0.01, 0.01))(torch.sin(2 * torch.pi * 0.1 * t))
+        >>> int(torch.fft.rfft(moved).abs().argmax()) / 2000
+        0.11
+    """
 
     _entries = "mode", "shift"
 
@@ -98,7 +123,16 @@ class _Depth(OneMode):
 
 
 class ScaleModulation(ThroughModes):
-    """Scale how far one mode strays from its mean frequency, as far as the hop lets it be seen."""
+    """Scale how far one mode strays from its mean frequency, as far as the hop lets it be seen.
+
+    Example:
+        >>> from torch_hosst import FSSTN
+        >>> t, fsst = torch.arange(2000), FSSTN(2, n_fft=256)
+        >>> vibrato = torch.sin(2 * torch.pi * 0.1 * t + 3 * torch.sin(2 * torch.pi * t / 1000))
+        >>> steady = ScaleModulation(fsst, 1, depth=(0, 0))(vibrato)
+        >>> int(torch.fft.rfft(steady).abs().argmax()) / 2000
+        0.1
+    """
 
     _entries = "mode", "depth"
 
@@ -117,7 +151,16 @@ class _Mix(_Gain):
 
 
 class MixModes(ThroughModes):
-    """Add one mode of another item of the batch, from its start. A lone item is left as it is."""
+    """Add one mode of another item of the batch, from its start. A lone item is left as it is.
+
+    Example:
+        >>> from torch_hosst import FSSTN
+        >>> t, fsst = torch.arange(2000), FSSTN(2, n_fft=256)
+        >>> tones = torch.sin(2 * torch.pi * torch.tensor([[0.1], [0.3]]) * t)
+        >>> mixed = MixModes(fsst, 1)(tones)
+        >>> torch.fft.rfft(mixed).abs().topk(2).indices.tolist()
+        [[200, 600], [600, 200]]
+    """
 
     _entries = "other", "mode", "gain_db"
 

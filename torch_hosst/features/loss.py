@@ -53,7 +53,7 @@ class FSSTLoss(nn.Module):
         )
 
     def forward(self, estimate: Tensor, target: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """`lengths` are the valid samples of each item; what lies beyond them does not count."""
+        """The loss. What lies beyond `lengths`, the valid samples of each item, does not count."""
         estimate = _checks.tensor("estimate", estimate, ("time",))
         target = _checks.tensor("target", target, ("time",))
         if estimate.shape != target.shape:

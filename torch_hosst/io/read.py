@@ -88,6 +88,13 @@ def read_recording(path: str | os.PathLike[str], options: ReadOptions | None = N
 
     A file that could be read in more than one way raises a ValueError, which names the cause and
     the option that settles it. What was assumed is in the result's `notes`.
+
+    Example:
+        >>> import pathlib, tempfile, numpy
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "sensor.npz")
+        >>> numpy.savez(path, x=numpy.zeros(2500), sample_rate=500)
+        >>> [block.shape for block in read_recording(path).blocks(1000)]
+        [(1, 1000), (1, 1000), (1, 500)]
     """
     path, options = Path(path), options or ReadOptions()
     for flag, value in (("--sample-rate", options.sample_rate), ("--duration", options.duration)):

@@ -15,7 +15,16 @@ def _flag(meaning: str, default: Any = None) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """What settles an ambiguous file. Each field is the command's flag of that name."""
+    """What settles an ambiguous file. Each field is the command's flag of that name.
+
+    Example:
+        >>> from torch_hosst.io import read_recording
+        >>> import pathlib, tempfile, numpy
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "sensor.npz")
+        >>> numpy.savez(path, x=numpy.zeros(2500), sample_rate=500)
+        >>> read_recording(path, ReadOptions(start=1.0, duration=2)).length
+        1000
+    """
 
     sample_rate: float | None = _flag("in Hz; it overrules what the file says")
     column: str | None = _flag("the one to take: a name, a number from 1, or all")
@@ -76,6 +85,15 @@ class Recording:
         notes: what was assumed, overruled or filled in on the way, for the user to read.
         date: of sample 0, if the file has dates. One that names no zone is called UTC.
         names: of the channels; empty unless the file names them all.
+
+    Example:
+        >>> from torch_hosst.io import read_recording
+        >>> import pathlib, tempfile, numpy
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "sensor.npz")
+        >>> numpy.savez(path, x=numpy.zeros(2500), sample_rate=500)
+        >>> recording = read_recording(path)
+        >>> recording.sample_rate, recording.samples().shape
+        (500.0, (1, 2500))
     """
 
     sample_rate: float

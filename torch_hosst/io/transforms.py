@@ -38,6 +38,11 @@ class SavedTransform(_Fields):
         detrended: for each channel that lost a slow part before the transform, its `channel` from
             0, its `offset` (two numbers if complex), and the `cutoff` in Hz below which drift went
             too, or 0. This and `transform` are not among the tuple's four items.
+
+    Example:
+        >>> import torch_hosst
+        >>> saved = load_transform("out/voice.npz")  # doctest: +SKIP
+        >>> layer = getattr(torch_hosst, saved.transform)(**saved.settings)  # doctest: +SKIP
     """
 
     detrended: Sequence[dict[str, Any]] = ()
@@ -45,7 +50,13 @@ class SavedTransform(_Fields):
 
 
 def load_transform(path: str | os.PathLike[str]) -> SavedTransform:
-    """Load a .npz file written by `torch-hosst transform`."""
+    """Load a .npz file that `torch-hosst transform` wrote, as a `SavedTransform`.
+
+    Example:
+        >>> from torch_hosst.plot import plot_plane
+        >>> saved = load_transform("out/voice.npz")  # doctest: +SKIP
+        >>> plot_plane(saved.tfr, saved.frequencies, saved.times)  # doctest: +SKIP
+    """
     if not is_saved_transform(Path(path)):
         Path(path).stat()
         raise ValueError(f"{path} is not a transform saved by torch-hosst, or it is damaged")

@@ -60,11 +60,11 @@ class Framed(nn.Module):
 
     @property
     def frequencies(self) -> Tensor:
-        """`(freq,)`: the rows in Hz, ascending."""
+        """The rows in Hz, ascending, of shape `(freq,)`."""
         return self.axis.value.clone()
 
     def times(self, length: int) -> Tensor:
-        """`(frames,)`: the frame centres in seconds, for a signal of `length` samples."""
+        """The frames' centres in seconds, for a signal of `length` samples."""
         return self.framing.times(_checks.whole_number("length", length, 0)).to(self.axis.value)
 
     def frame_lengths(self, lengths: Tensor) -> Tensor:

@@ -51,7 +51,7 @@ class STFTBank(Framed):
         self.axis = Constant(self.framing.bin_frequencies())
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Bank:
-        """With `lengths`, each item comes out as it would alone, followed by frames of zeros."""
+        """The `Bank` of `x`. With `lengths`, each item is as if alone, then frames of zeros."""
         x = self.framing.waveform(x)
         lengths = None if lengths is None else _checks.item_lengths(lengths, x)
         windows, width = self.window(x)

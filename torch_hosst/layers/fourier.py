@@ -137,7 +137,7 @@ class FourierAnalysis(Analysis):
 
     @property
     def sigma(self) -> float | Tensor | tuple[float, ...]:
-        """The width in seconds: a number if fixed, a tensor if learnt, or all that are blended."""
+        """The width in seconds. It is a tensor if learnt, and a tuple if the window adapts."""
         return self.adaptive.widths if self.adaptive else self.window.sigma
 
     def windows(

@@ -53,7 +53,7 @@ class ModulationOperators(nn.Module):
             raise ValueError("derivative='time' needs order=2 and gradient='exact', and no pooling")
 
     def forward(self, bank: Bank, lengths: Tensor | None = None) -> Modulation | PooledModulation:
-        """`lengths` counts each item's valid frames. Beyond them, every field is zero."""
+        """The bank's `Modulation`. Beyond `lengths`, which count frames, every field is zero."""
         if not isinstance(bank, Bank):
             raise TypeError(f"expected the result of an STFTBank, got {type(bank).__name__}")
         found = modulation_operators(bank, **self._settings())

@@ -21,7 +21,7 @@ from torch_hosst.layers.adaptive.widths import checked_sigma
 
 class Order(Options):
     order: int = option(4, whole_number, 1, MAX_ORDER)
-    """Up to 16. Higher orders follow faster modulation, and suffer more from noise."""
+    """From 1 to 16. Higher orders follow faster modulation, and suffer more from noise."""
     estimator: str = option("pointwise", one_of, ESTIMATORS)
     """The paper's is "pointwise". "pooled" fits the same model to each coefficient and its
     neighbours, and lets the order follow the noise. It is the sharper on real recordings."""
@@ -81,7 +81,7 @@ class Frames(Sides):
 
 class Windows(Frames):
     n_fft: int = 512
-    """Samples in a frame; any size."""
+    """Samples in a frame. Sizes whose prime factors are 7 or less are the quickest."""
     sigma: float | None = None
     """The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default.
     Wider separates closer modes, and narrower follows faster ones."""

@@ -36,11 +36,11 @@ class ReassignedSpectrogram(nn.Module):
 
     @property
     def frequencies(self) -> Tensor:
-        """`(bins,)` in Hz, ascending."""
+        """The rows in Hz, ascending, of shape `(bins,)`."""
         return self.bank.frequencies
 
     def times(self, length: int) -> Tensor:
-        """`(frames,)`: the frame centres in seconds, for a signal of `length` samples."""
+        """The frames' centres in seconds, for a signal of `length` samples."""
         return self.bank.times(length)
 
     def frame_lengths(self, lengths: Tensor) -> Tensor:
@@ -48,7 +48,7 @@ class ReassignedSpectrogram(nn.Module):
         return self.bank.frame_lengths(lengths)
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """With `lengths`, each item comes out as it would alone, followed by frames of zeros."""
+        """Analyse `x`. With `lengths`, each item is as if alone, followed by frames of zeros."""
         bank, framing = self.bank(x, lengths), self.bank.framing
         modulation = modulation_operators(bank, 1)
         stft = bank.moments[..., 0, :, :]

@@ -40,7 +40,7 @@ class SynchroSqueeze(nn.Module):
 
     @property
     def frequencies(self) -> Tensor:
-        """`(freq,)`: the rows in Hz."""
+        """The rows in Hz, of shape `(freq,)`."""
         return self.grid.value.clone()
 
     def forward(

@@ -32,6 +32,14 @@ from torch_hosst.layers.stream import FrameRange
 
 class _Options(Threshold, Fourier):
     order: int = dataclasses.field(default=4, kw_only=False)
+    """From 1 to 16. Higher orders follow a more curved delay, and suffer more from noise."""
+    pool_width: float = 1.0
+    """How far pooling reaches along time, in units of 0.4 sigma. Wider is steadier in noise, and
+    narrower keeps closer impulses apart."""
+    binning: str = "soft"
+    """With "soft" a value is shared between the nearest columns; "hard" takes the nearest alone."""
+    grid: object | None = None
+    """Ascending frequencies in Hz at which to have rows, in place of the STFT's bins."""
     hop_length: int | None = None
     """Samples between columns; no impulse is missed at any. None means a quarter of `n_fft`."""
     sigma: float | None = None

@@ -86,11 +86,11 @@ class WaveletAnalysis(Analysis):
 
     @property
     def cycles(self) -> float | Tensor:
-        """Of a row's frequency in its sigma: a number if fixed, a tensor if learnt."""
+        """The cycles of a row's frequency in its sigma. It is a tensor if learnt."""
         return self.filters.cycles
 
     def cone(self, length: int) -> Tensor:
-        """`(frames,)`: the cone of influence of a signal of `length` samples, in Hz.
+        """The cone of influence of a signal of `length` samples, in Hz for each frame.
 
         At lower frequencies, a step at the nearer end still has over exp(-2) of its power, which is
         the convention of Torrence and Compo (1998).

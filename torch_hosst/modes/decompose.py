@@ -33,6 +33,12 @@ class Decomposition(NamedTuple):
         residual: `(..., time)`, the input less the modes.
         analytic: complex `(..., n_modes, time)`; a real mode is its real part.
         frequency: `(..., n_modes, time)` in Hz: the ridges, interpolated to every sample.
+
+    Example:
+        >>> x = 3 * torch.cos(0.7 * torch.arange(2000))
+        >>> parts = decompose(x, FSSTN(2, n_fft=256), 1)
+        >>> parts.modes.shape, round(float(parts.amplitude[0, 1000]), 2)
+        (torch.Size([1, 2000]), 3.0)
     """
 
     modes: Tensor

@@ -38,6 +38,13 @@ class Impulses(NamedTuple):
         snippets: `(impulses, longest)`: each one's waveform from its start, followed by zeros.
         starts: `(impulses,)`: the sample at which each snippet begins.
         residual: `(time,)`, the input less the impulses.
+
+    Example:
+        >>> x = torch.zeros(1000)
+        >>> x[300] = 1
+        >>> found = find_impulses(x, TSSTN(2, n_fft=128, hop_length=10))
+        >>> found.times.round().tolist(), found.waveforms.shape
+        ([300.0], torch.Size([1, 1000]))
     """
 
     times: Tensor
@@ -50,14 +57,14 @@ class Impulses(NamedTuple):
 
     @property
     def waveforms(self) -> Tensor:
-        """`(impulses, time)`: each snippet in its place."""
+        """Each snippet in its place, of shape `(impulses, time)`."""
         length, out = len(self.residual), self.snippets.new_zeros(0, len(self.residual))
         pairs = zip(self.snippets, self.starts.tolist(), strict=True)
         return torch.cat([out, *(pad(s, (at, length - at - len(s)))[None] for s, at in pairs)])
 
     @property
     def energies(self) -> Tensor:
-        """`(impulses,)`: the sum of each one's squared samples."""
+        """The sum of each impulse's squared samples, of shape `(impulses,)`."""
         return self.snippets.abs().square().sum(-1)
 
 

@@ -33,6 +33,11 @@ class Separation(NamedTuple):
         active: where each mode is present. Elsewhere the three above are zero.
         residual: `(..., time)`, the input less the modes.
         count: `(...)`, how many modes each item has.
+
+    Example:
+        >>> parts = separate(torch.cos(0.7 * torch.arange(600)))
+        >>> int(parts.count), parts.modes.shape
+        (1, torch.Size([1, 600]))
     """
 
     modes: Tensor

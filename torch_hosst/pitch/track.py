@@ -8,12 +8,18 @@ from torch import Tensor
 
 
 class PitchTrack(NamedTuple):
-    """Each field is `(..., frames)`.
+    """What `Pitch` returns. Each field is `(..., frames)`.
 
     Attributes:
         frequency: in Hz, in every frame, voiced or not.
         confidence: the probability that the frame is voiced, with its pitch in the range asked for.
         voiced: whether that is above a half.
+
+    Example:
+        >>> from torch_hosst import Pitch
+        >>> track = Pitch(8000)(torch.sin(2 * torch.pi * 200 * torch.arange(4000) / 8000))
+        >>> round(float(track.frequency[track.voiced].median()))
+        200
     """
 
     frequency: Tensor

@@ -92,7 +92,7 @@ class Pitch(nn.Module):
         self.refiner = Refiner(rate, self.rows.size)
 
     def times(self, length: int | None = None, *, n_samples: int | None = None) -> Tensor:
-        """`(frames,)`: the frame centres in seconds, for a signal of `length` samples.
+        """The frames' centres in seconds, for a signal of `length` samples.
 
         `n_samples` is another name for `length`.
         """
@@ -106,7 +106,7 @@ class Pitch(nn.Module):
         return _checks.whole_lengths(lengths) // self.hop_length + 1
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> PitchTrack:
-        """With `lengths`, each item comes out as it would alone, followed by zeros."""
+        """Track `x`. With `lengths`, each item comes out as it would alone, followed by zeros."""
         x = self.waveform(x)
         _checks.time_is_last(x)
         lengths = None if lengths is None else _checks.item_lengths(lengths, x)

@@ -151,6 +151,10 @@ class TorchaudioFrontEnd(_TorchaudioFrontEnd):
         window: "hann", or "gaussian" with a sigma of `win_length / 5`.
         n_mels: the number of mel rows; None keeps the STFT's.
         floor: a number or "noise", as for `FSSTFeatures`.
+
+    Example:
+        >>> TorchaudioFrontEnd(n_mels=40, floor="noise")(torch.randn(2, 16000)).shape
+        torch.Size([2, 40, 126])
     """
     def __init__(
         self,

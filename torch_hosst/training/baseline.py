@@ -25,6 +25,10 @@ class TorchaudioFrontEnd(nn.Module):
         window: "hann", or "gaussian" with a sigma of `win_length / 5`.
         n_mels: the number of mel rows; None keeps the STFT's.
         floor: a number or "noise", as for `FSSTFeatures`.
+
+    Example:
+        >>> TorchaudioFrontEnd(n_mels=40, floor="noise")(torch.randn(2, 16000)).shape
+        torch.Size([2, 40, 126])
     """
 
     def __init__(
@@ -63,6 +67,7 @@ class TorchaudioFrontEnd(nn.Module):
         return 1 + (_checks.whole_lengths(lengths) - self.transform.n_fft % 2) // self.hop_length
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """From `(..., time)` to `(..., freq, frames)`, with zeros beyond any `lengths`."""
         if x.is_complex():
             raise ValueError("this front end takes real signals, and this one is complex")
         if lengths is not None:

@@ -67,6 +67,18 @@ class AudioFolder(Splits):
         max_seconds: longer files are cut.
         in_memory: keep clips once they have been read.
         batch_size, num_workers: for the loaders.
+
+    Example:
+        >>> import pathlib, tempfile, numpy, soundfile
+        >>> root = pathlib.Path(tempfile.mkdtemp())
+        >>> for label in ("yes", "no"):
+        ...     (root / label).mkdir()
+        ...     for k in range(10):
+        ...         soundfile.write(root / label / f"{k}.wav", numpy.random.rand(800) - 0.5, 16000)
+        >>> data = AudioFolder(root)
+        >>> data.setup("fit")
+        >>> data.classes
+        ['no', 'yes']
     """
 
     def __init__(

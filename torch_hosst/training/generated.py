@@ -41,6 +41,11 @@ class GeneratedSignals(Generated):
         snr: of the mixture, in dB.
         train_size, val_size, test_size: how many signals. Each split is the same in every run.
         batch_size, num_workers: for the loaders.
+
+    Example:
+        >>> x, lengths, depth = next(iter(GeneratedSignals(val_size=8).val_dataloader()))
+        >>> x.shape, depth.shape
+        (torch.Size([8, 1536]), torch.Size([8, 1]))
     """
 
     def __init__(

@@ -34,6 +34,12 @@ class Bank(_Fields):
             alone. The stable gradient treats sigma apart from the signal.
         framing: its `n_fft`, hop and sides. `STFTBank` sets this, and it is not among the tuple's
             eight items.
+
+    Example:
+        >>> from torch_hosst import STFTBank
+        >>> bank = STFTBank(4, n_fft=256)(torch.randn(1000))
+        >>> bank.moments.shape, bank.frequencies.shape
+        (torch.Size([7, 129, 16]), torch.Size([129]))
     """
 
     framing: Framing | None = None
@@ -48,6 +54,11 @@ def stft_bank(padded: Tensor, windows: Tensor, framing: Framing) -> Tensor:
     """`(..., samples)` under `(k, n_fft)` windows to complex `(..., k, frames, bins)`.
 
     Phase refers to the centre of each frame, and bins ascend in frequency.
+
+    Example:
+        >>> framing = Framing(256, 64)
+        >>> stft_bank(framing.pad(torch.randn(1000)), torch.hann_window(256)[None], framing).shape
+        torch.Size([1, 16, 129])
     """
     frames = centre_first(padded.unfold(-1, framing.n_fft, framing.hop_length))
     frames = frames.unsqueeze(-3) * centre_first(windows).unsqueeze(-2)

@@ -24,8 +24,15 @@ def next_fast_len(least: float) -> int:
 class Framing:
     """The frames and STFT bins of an analysis.
 
-    `zeros` is torchaudio's `pad`: samples of silence at each end, inside any other padding.
-    `context` is the most samples at each end that `pad_mode="predict"` may learn from.
+    Attributes:
+        n_fft, hop_length, sample_rate, onesided, center, pad_mode: as for `FSSTN`.
+        zeros: samples of silence at each end, inside any other padding, as torchaudio's `pad`.
+        context: the most samples at each end that `pad_mode="predict"` may learn from.
+
+    Example:
+        >>> framing = Framing(256, 64, sample_rate=1024)
+        >>> framing.bin_width, framing.times(128).tolist()
+        (4.0, [0.0, 0.0625, 0.125])
     """
 
     n_fft: int

@@ -31,6 +31,15 @@ class Modulation(NamedTuple):
         log_amplitude_derivatives: (log A)', (log A)'', ... in 1/s, 1/s^2, ..., of that shape.
         group_delay: seconds from the frame's centre to the coefficient's centre of energy.
         defined: whether the estimator has a solution.
+
+    Example:
+        >>> from torch_hosst import STFTBank
+        >>> t = torch.arange(1000, dtype=torch.float64) / 1000
+        >>> chirp = torch.cos(2 * torch.pi * (100 * t + 100 * t**2))
+        >>> bank = STFTBank(2, n_fft=250, hop_length=50, sample_rate=1000)(chirp)
+        >>> local = modulation_operators(bank, 2)
+        >>> round(float(local.chirp_rate[50, 10]))  # at 200 Hz and 0.5 s
+        200
     """
 
     frequency: Tensor
@@ -50,7 +59,21 @@ class Modulation(NamedTuple):
 
 
 class PooledModulation(NamedTuple):
-    """A `Modulation` with `coherence`: from 0 to 1, how well one mode explains the neighbours."""
+    """A `Modulation` from the pooled estimator.
+
+    Attributes:
+        frequency, phase_derivatives, log_amplitude_derivatives, group_delay, defined: as in that.
+        coherence: how well one mode explains the neighbours, from 0 to 1.
+
+    Example:
+        >>> from torch_hosst import STFTBank
+        >>> t = torch.arange(1000, dtype=torch.float64) / 1000
+        >>> chirp = torch.cos(2 * torch.pi * (100 * t + 100 * t**2))
+        >>> bank = STFTBank(2, n_fft=250, hop_length=50, sample_rate=1000)(chirp)
+        >>> local = modulation_operators(bank, 2, estimator="pooled")
+        >>> round(float(local.coherence[50, 10]), 2)  # at 200 Hz and 0.5 s
+        1.0
+    """
 
     frequency: Tensor
     phase_derivatives: Tensor
@@ -139,7 +162,16 @@ def modulation_operators(
     estimator: str = "pointwise",
     pool_width: float = 1.0,
 ) -> Modulation | PooledModulation:
-    """The estimate and operators of the given order; see `ModulationOperators`."""
+    """The estimate and operators of the given order. The options are `ModulationOperators`'.
+
+    Example:
+        >>> from torch_hosst import STFTBank
+        >>> t = torch.arange(1000, dtype=torch.float64) / 1000
+        >>> chirp = torch.cos(2 * torch.pi * (100 * t + 100 * t**2))
+        >>> bank = STFTBank(2, n_fft=250, hop_length=50, sample_rate=1000)(chirp)
+        >>> modulation_operators(bank, 2).frequency[48:53, 10].round().tolist()  # at 0.5 s
+        [200.0, 200.0, 200.0, 200.0, 200.0]
+    """
     needed = (order, 1) if estimator == "pooled" else (2 * order - 1, order)
     if bank.moments.shape[-3] < needed[0] or (
         bank.derivatives is not None and bank.derivatives.shape[-3] < needed[1]

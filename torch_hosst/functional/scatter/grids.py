@@ -75,8 +75,9 @@ def plan_rows(
 def log_grid(f_min: float, f_max: float, count: int) -> Tensor:
     """`count` frequencies from `f_min` to `f_max`, in equal ratios.
 
-    >>> log_grid(110, 880, 4).round().tolist()
-    [110.0, 220.0, 440.0, 880.0]
+    Example:
+        >>> log_grid(110, 880, 4).round().tolist()
+        [110.0, 220.0, 440.0, 880.0]
     """
     low, high = _checks.positive("f_min", f_min), _checks.positive("f_max", f_max)
     return _steps(math.log(low), math.log(high), count).exp()
@@ -85,8 +86,9 @@ def log_grid(f_min: float, f_max: float, count: int) -> Tensor:
 def mel_grid(f_min: float, f_max: float, count: int, *, mel_scale: str = "htk") -> Tensor:
     """`count` frequencies from `f_min` to `f_max`, equally spaced on the HTK or Slaney scale.
 
-    >>> mel_grid(0, 4000, 3).round().tolist()
-    [0.0, 1114.0, 4000.0]
+    Example:
+        >>> mel_grid(0, 4000, 3).round().tolist()
+        [0.0, 1114.0, 4000.0]
     """
     ends = [_checks.positive("f_min", f_min, or_zero=True), _checks.positive("f_max", f_max)]
     if _checks.one_of("mel_scale", mel_scale, ("htk", "slaney")) == "htk":

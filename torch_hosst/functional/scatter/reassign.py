@@ -10,6 +10,11 @@ def reassign(energy: Tensor, row: Tensor, frame: Tensor, *, binning: str = "soft
     """Sum `energy` `(..., bins, frames)` at the finite, fractional indices `row` and `frame`.
 
     The result has the same shape. What falls outside it is dropped.
+
+    Example:
+        >>> reassign(torch.ones(2, 2), torch.zeros(2, 2), torch.full((2, 2), 0.25))
+        tensor([[3., 1.],
+                [0., 0.]])
     """
     rows, frames = energy.shape[-2:]
     across = place_on_bins(row, 0, rows, binning == "hard")

@@ -123,7 +123,13 @@ def gather(plane: Tensor, placement: Placement, circular: bool = False) -> Tenso
 def synchrosqueeze(
     values: Tensor, frequency: Tensor, grid: Tensor, *, binning: str = "soft"
 ) -> Tensor:
-    """Move `values` `(..., bins, frames)` to `frequency` on `grid`; see `SynchroSqueeze`."""
+    """Move `values` `(..., bins, frames)` to `frequency` on `grid`; see `SynchroSqueeze`.
+
+    Example:
+        >>> values, hertz = torch.ones(4, 1), torch.full((4, 1), 12.5)
+        >>> synchrosqueeze(values, hertz, torch.tensor([0.0, 10, 20])).flatten()
+        tensor([0., 3., 1.])
+    """
     values, frequency = torch.broadcast_tensors(values.mT, frequency.mT)
     nodes = with_guard_nodes(grid)
     frequency = torch.where(frequency.isfinite(), frequency, nodes[0])

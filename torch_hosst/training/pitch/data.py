@@ -137,6 +137,12 @@ class PitchExamples(lightning.LightningDataModule):
         steps: batches in an epoch.
         batch_size, num_workers: for the loaders.
         seed: of the examples.
+
+    Example:
+        >>> import lightning
+        >>> from torch_hosst.training import PitchModel
+        >>> data, model = PitchExamples(labelled="my_recordings"), PitchModel(start="shipped")
+        >>> lightning.Trainer(max_epochs=2).fit(model, data)  # doctest: +SKIP
     """
 
     def __init__(

@@ -41,6 +41,11 @@ class PitchModel(lightning.LightningModule):
         squeezed: give a new network squeezed rows beside the spectrograms. They add nothing
             that benchmarks/pitch.py can measure, so the shipped weights do without.
         learning_rate: the peak of the schedule.
+
+    Example:
+        >>> from torch_hosst.training import PitchExamples
+        >>> model = PitchModel(start="shipped", learning_rate=1e-3)
+        >>> lightning.Trainer(max_epochs=2).fit(model, PitchExamples())  # doctest: +SKIP
     """
 
     def __init__(
