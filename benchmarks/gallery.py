@@ -77,10 +77,11 @@ def singer() -> Any:
     return figure
 
 
-def side_by_side(x: Tensor, layers: dict[str, Any]) -> Any:
+def side_by_side(x: Tensor, layers: dict[str, Any], **options: Any) -> Any:
     figure, axes = new_figure(11, 3.6, 1, len(layers), sharey=True)
     for (title, layer), ax in zip(layers.items(), axes[0], strict=True):
-        plot_plane(layer(x), layer.frequencies, layer.times(len(x)), ax=ax, title=title)
+        plot_plane(layer(x), layer.frequencies, layer.times(len(x)), ax=ax, title=title, **options)
+        ax.label_outer()
     return figure
 
 
@@ -94,6 +95,27 @@ def adaptive() -> Any:
     return side_by_side(x, {name: FSSTN(sigma=each, **shared) for name, each in sigmas.items()})
 
 
+def overview() -> Any:
+    """Two close tones, a fast vibrato, a click and two dispersed pulses."""
+    t, hertz = torch.arange(3072, dtype=torch.float64) / 1024, torch.arange(1537.0).double() / 3
+    cycles = 40 * t, 51 * t, 165 * t + 1.6 * torch.sin(2 * torch.pi * 4 * t)
+    above = hertz - 260
+    bends = 0 * above, 0.002 * above**2 / 2, 0.9 * torch.sin(above / 22)
+    turns = [hertz * start + bend for start, bend in zip((0.6, 1.15, 2.3), bends, strict=True)]
+    band = torch.sigmoid(above / 5 - 3) * torch.sigmoid((490 - hertz) / 5)
+    pulses = torch.fft.irfft(band * torch.stack(turns).mul(-2j * torch.pi).exp().sum(0))
+    x = (torch.stack(cycles).mul(2 * torch.pi).cos().sum(0) + 25 * pulses).float()
+    shared: Any = {"n_fft": 1024, "hop_length": 2, "sample_rate": 1024, "pad_mode": "predict"}
+    pooled = shared | {"estimator": "pooled"}
+    layers = {
+        "STFT": FSSTSpectrogram(order=0, power=1, sigma=0.06, **shared),
+        "order 4": FSSTN(sigma=0.06, **pooled),
+        "adaptive window": FSSTN(sigma="adaptive", **pooled),
+        "along time": TSSTN(sigma=0.06, **pooled),
+    }
+    return side_by_side(x, layers, dynamic_range=32)
+
+
 def heartbeats() -> Any:
     with np.load(data_path("ecg/mitdb_208_excerpt.npz")) as file:
         x = detrend(torch.tensor(file["ecg"][:2160].astype(np.float32)), cutoff=0.002)
@@ -105,7 +127,7 @@ def heartbeats() -> Any:
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir(parents=True, exist_ok=True)
-    for draw in (tones, black_holes, pulse, singer, adaptive, heartbeats):
+    for draw in (tones, black_holes, pulse, singer, adaptive, overview, heartbeats):
         path = folder / f"{draw.__name__}.png"
         draw().savefig(path)
         Image.open(path).convert("RGB").quantize(128).save(path, optimize=True)
