@@ -18,6 +18,7 @@ myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 html_theme, html_title, html_show_copyright = "furo", f"torch_hosst {release}", False
 html_math_renderer, html_static_path, html_css_files = "mathml", ["site.css"], ["site.css"]
 default_role = "code"
+smartquotes = False  # Options such as "pooled" are copied from the text.
 
 autodoc_typehints = "description"
 add_module_names, napoleon_use_ivar, python_use_unqualified_type_names = False, True, True

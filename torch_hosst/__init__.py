@@ -27,7 +27,7 @@ from torch_hosst.vocoder.stretch import pitch_shift, time_stretch
 
 _moved.install()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "FSSTN",

@@ -40,7 +40,7 @@ def test_gradcheck_in_signal_and_sigma(order, window, dtype, backend):
 
 @pytest.mark.parametrize("onesided", [True, False])
 def test_poles_do_not_swamp_the_exact_gradient(onesided):
-    """Left in their bins, as in commit b2cfd64, all estimates outside the band give the measure."""
+    """The measure is the gradient with every estimate outside the band left in its own bin."""
     settings = {"n_fft": 32, "hop_length": 16, "sigma": 6, "onesided": onesided}
     x, layer = noise(200, 400).requires_grad_(), FSSTN(4, **settings)
     bank = STFTBank(4, **settings)(x)

@@ -40,6 +40,14 @@ def test_front_ends(name, tmp_path):
         assert (theirs - ours).abs().quantile(share) < limit
 
 
+def test_a_whole_model(tmp_path):
+    from torch_hosst.training import Model
+
+    model = Model(presets.speech(16000, floor="running"), outputs=3)
+    for (theirs,), ours in both(model, tmp_path / "model.onnx"):
+        assert theirs.shape == ours.shape and (theirs - ours).abs().max() < 1e-3
+
+
 def test_pitch(tmp_path):
     for (frequency, confidence, voiced), ours in both(Pitch(16000), tmp_path / "pitch.onnx"):
         assert torch.equal(voiced, ours.voiced) and voiced.any()
