@@ -70,6 +70,7 @@ def librosa_reassignment(x, n_fft=256):
     )
 
 
+@pytest.mark.slow
 def test_order_1_and_group_delay_are_librosas():
     # librosa differentiates its window by finite differences, so the window must be a long one.
     x, settings = two_modes(), {"n_fft": 1024, "hop_length": 16, "sample_rate": 1024}
@@ -82,6 +83,7 @@ def test_order_1_and_group_delay_are_librosas():
     assert (arrival + 0.5 / 1024 - times)[where].abs().max() < 1e-9
 
 
+@pytest.mark.slow
 def test_reassigned_spectrogram_is_a_histogram_of_librosas():
     x = two_modes()
     frequency, times, size = (np.nan_to_num(a).ravel() for a in librosa_reassignment(x))

@@ -28,6 +28,7 @@ from torch_hosst.modes import paths
 triton = pytest.importorskip("triton")
 driver = pytest.importorskip("torch_hosst.kernels.gpu.driver", reason="needs Triton")
 checked = pytest.importorskip("torch_hosst.kernels.gpu.self_test.cases")
+runner = pytest.importorskip("torch_hosst.kernels.gpu.self_test.runner")
 launching = pytest.importorskip("torch_hosst.kernels.gpu.launching")
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -36,24 +37,36 @@ needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CU
 @pytest.fixture(autouse=True)
 def triton_device(monkeypatch, request):
     if not torch.cuda.is_available():
-        if not request.node.get_closest_marker("long"):  # It would double the interpreter's time.
+        if "verdicts" not in request.fixturenames:  # It would double the interpreter's time.
             monkeypatch.setattr(checked, "require_agreement", lambda *_: None)
         monkeypatch.setattr(launching, "THREADS", 512)  # The interpreter's time goes by programs.
     with on("cuda" if torch.cuda.is_available() else "cpu"):
         yield
 
 
-@pytest.mark.parametrize("name", KERNEL_CASES)
+@pytest.fixture
+def verdicts(monkeypatch, tmp_path):
+    """What each self-test finds wrong, with no stored result to go by."""
+    monkeypatch.setattr(runner, "cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(runner, "_mismatches", found := {})
+    return found.values()
+
+
+@pytest.mark.parametrize(  # The interpreter takes longest over wavelets.
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * ("wavelets," in name)) for name in KERNEL_CASES],
+)
 def test_agrees_in_output_and_gradients(name):
     agree_with_plain_torch(KERNEL_CASES[name], "triton", 91)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", KERNEL_CASES)
-def test_sound_kernels_pass_their_own_check_in_float32(name):
+def test_sound_kernels_pass_their_own_check_in_float32(name, verdicts):
     make, settings = KERNEL_CASES[name]
     x = noise(40, dtype=torch.float32 if settings.get("onesided", True) else torch.complex64)
     assert output_and_gradients(make(**settings, backend="triton"), x)[1].abs().sum() > 0
+    assert len(verdicts) >= 2 and not any(verdicts)
 
 
 def test_a_real_signal_two_sided_in_float32():
@@ -149,13 +162,14 @@ def test_gradcheck():
 
 @pytest.mark.parametrize("settings", [{}, {"penalty": 0.2, "curvature": 0.3}], ids=str)
 @pytest.mark.slow
-def test_ridges_on_the_device_are_the_cpus(settings, monkeypatch):
+def test_ridges_on_the_device_are_the_cpus(settings, monkeypatch, verdicts):
     plane, rows = torch.rand(2, 70, 9) ** 4, torch.arange(70.0)
     expected = extract_ridges(plane.cpu(), rows.cpu(), 2, **settings)
     monkeypatch.setattr(paths, "choose", lambda *_: "triton")
     monkeypatch.setattr(paths, "_clear", paths._clear_everywhere)
     monkeypatch.setitem(sys.modules, "torch_hosst.kernels.cpu.path", None)
     close(extract_ridges(plane, rows, 2, **settings).cpu(), expected, 1e-6)
+    assert list(verdicts) == [""]
 
 
 def test_the_driver_never_reads_a_value(monkeypatch):

@@ -80,6 +80,7 @@ def test_classes_and_a_row_for_each_window(capsys):
     assert np.allclose(in_pieces["predictions"], saved["predictions"], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_numbers_in_their_own_units_survive_a_checkpoint():
     data = Recordings(machines(), target="hertz", task="regression", seconds=1, batch_size=16)
     model = Model(front_end(), outputs=1, channels=3, task="regression", **SMALL)
@@ -95,6 +96,7 @@ def test_numbers_in_their_own_units_survive_a_checkpoint():
 
 
 @pytest.mark.parametrize("task", ["classification", "multilabel", "regression"])
+@pytest.mark.slow
 def test_frames(task):
     rows = []
     for k in range(8):
