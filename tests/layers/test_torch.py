@@ -90,6 +90,17 @@ def test_compiled_backward_with_two_windows(device):
         close(actual, expected, 1e-7)
 
 
+@pytest.mark.slow
+def test_a_second_layer_with_another_learnt_window_compiles():
+    torch.compiler.reset()
+    for n_fft in (32, 48):
+        layer, x = FSSTN(1, n_fft=n_fft, learn_sigma=True).double(), noise(2, 200)
+        compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+        results = (output_and_gradients(f, x) for f in (compiled, layer))
+        for actual, expected in zip(*results, strict=True):
+            close(actual, expected, 1e-8)
+
+
 def test_casting_buffers_in_place_as_fsdp_does_spoils_nothing():
     layer, x = MelFSST(8000, n_fft=64, n_mels=8, norm="slaney"), torch.randn(300)
     expected = layer(x)

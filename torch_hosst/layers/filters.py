@@ -17,6 +17,7 @@ from torch_hosst.functional.banks.wavelets import (
     wavelet_family,
 )
 from torch_hosst.layers.constant import Constant
+from torch_hosst.layers.window import between
 
 _ADMISSIBLE = 1.5  # cycles, below which the default shapes earn the warning
 _MOST_STRETCH = 1.5
@@ -63,8 +64,7 @@ class Filters(nn.Module):
     def _cycles(self, start: Tensor) -> Tensor:
         if self.cycles_logit is None:
             return start
-        low, high = self.limits
-        return low * (high / low) ** self.cycles_logit.to(start).sigmoid()
+        return between(*self.limits, self.cycles_logit.to(start))
 
     def cycles_like(self, like: Tensor) -> Tensor:
         return self._cycles(self.start(like))

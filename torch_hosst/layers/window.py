@@ -18,6 +18,12 @@ from torch_hosst.layers.constant import Constant
 from torch_hosst.layers.options import Windows
 
 
+def between(low: float, high: float, logit: Tensor) -> Tensor:
+    """A learnt width, which moves from `low` to `high` on a logarithmic scale."""
+    # torch 2.8 cannot compile the gradient of a power of a float that varies between layers.
+    return low * (torch.ones_like(logit) * (high / low)) ** logit.sigmoid()
+
+
 class Window(nn.Module):
     """Gives the windows u^k g and u^k g' of `window_family`, times a fixed `gain`.
 
@@ -84,7 +90,7 @@ class Window(nn.Module):
         width = self.width(like)
         if logit is None:
             return width
-        return self.narrowest * (self.widest / self.narrowest) ** logit.to(width).sigmoid()
+        return between(self.narrowest, self.widest, logit.to(width))
 
     @property
     def sigma(self) -> float | Tensor:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
     from torch_hosst.functional.banks.axes import Axis
@@ -10,7 +11,8 @@ if TYPE_CHECKING:
 _Item = TypeVar("_Item")
 
 
-class Layout(NamedTuple):
+@dataclass(frozen=True)  # torch 2.8 cannot compile a named tuple's properties.
+class Layout:
     """A bank holds the STFTs with windows P_k(u) g(u), and then those with P_k(u) g'(u).
 
     Attributes:
@@ -52,9 +54,8 @@ class Layout(NamedTuple):
         rows = [[0.0] * count, [1.0] + [0.0] * (count - 1)]  # orthonormal under exp(-u^2)
         for k in range(1, count):
             up, down = math.sqrt(2 / k), math.sqrt((k - 1) / k)
-            rows.append(
-                [up * a - down * b for a, b in zip([0.0, *rows[-1]], rows[-2], strict=False)]
-            )
+            raised = [0.0, *rows[-1][:-1]]
+            rows.append([up * a - down * b for a, b in zip(raised, rows[-2], strict=True)])
         return rows[1:]
 
     def expansion(self, power: int) -> list[float]:

@@ -135,7 +135,7 @@ def _pooled(bank: Bank, order: int, rate: Tensor, pool_width: float) -> Estimate
     layout = Layout(*counts, type(axis_of(framing)), follows_width=True)
     moments = [stft.mT * weights * stretch**k for k, stft in enumerate(bank.moments.unbind(-3))]
     stfts = [
-        sum([stft * factor for stft, factor in zip(moments, row, strict=False) if factor])
+        sum([stft * factor for stft, factor in zip(moments[:order], row, strict=True) if factor])
         for row in layout.polynomials(order)
     ]
     if bank.derivatives is not None:

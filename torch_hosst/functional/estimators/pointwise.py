@@ -87,6 +87,6 @@ def estimate(context: BinContext, order: int, with_derivatives: bool, terms: int
             else:
                 slopes = hankel.sensitivity(*arguments)
             pairs = zip(slopes, layout.split(changes), strict=True)
-            change = sum([_finite(s) * c for pair in pairs for s, c in zip(*pair, strict=False)])
+            change = sum([_finite(s) * cs[k] for own, cs in pairs for k, s in enumerate(own)])
             z[index] = z[index] + change * inverse.where(defined, 0)
     return Estimate([term.where(defined, 0) for term in z], defined)

@@ -90,7 +90,7 @@ class BinContext:
 
     def moment(self, power: int) -> Operand:
         """V_k, the STFT with the window u^k g, whichever windows the estimator asked for."""
-        terms = zip(self.stfts, self.layout.expansion(power), strict=False)
+        terms = zip(self.stfts[: power + 1], self.layout.expansion(power), strict=True)
         first, *others = [stft if c == 1 else stft * c for stft, c in terms if c]
         return sum(others, first)
 
