@@ -128,6 +128,12 @@ def test_each_item_of_a_frame_model_is_as_alone():
     assert out.shape == (2, 2, 41) and not out[1, :, 26:].any()
 
 
+def test_a_model_built_by_hand_is_quiet_and_stores_no_module(recwarn):
+    model = Model(front_end(), outputs=2, network=nn.Flatten())
+    assert not recwarn.list
+    assert "outputs" in model.hparams and not {"front_end", "network"} & set(model.hparams)
+
+
 def test_complex_pairs_and_the_users_own_network():
     signs = torch.arange(64) % 2
     x = torch.exp(1j * (2 * signs[:, None, None] - 1) * torch.arange(100.0)) + 0.3 * torch.randn(

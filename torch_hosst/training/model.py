@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import types
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -120,7 +121,10 @@ class Model(lightning.LightningModule):
         super().__init__()
         # Under LightningCLI these are stored as plain text and numbers. Built by hand they would
         # be pickled modules, which `weights_only=True` refuses.
-        self.save_hyperparameters(logger=False)
+        # Lightning advises `ignore=` for those, which would drop the plain text too.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Attribute .* is an instance of `nn.Module`")
+            self.save_hyperparameters(logger=False)
         for name, value in list(self.hparams.items()):
             if any(
                 isinstance(v, nn.Module)
