@@ -49,6 +49,18 @@ SAVED = {
     .replace("1.5", "1500")
     .replace(",3,", ",3000 ms,")
     .encode(),
+    "no units": PLAIN.replace("split\n", "split\n,-,-,-,\n").encode(),
+    "microseconds": PLAIN.replace("start,end", "t_start_us,endTime")
+    .replace("1.5", "1500000")
+    .encode(),
+    "Raven": PLAIN.replace("start,end", "Begin Time (s),End Time (s)").encode(),
+    "onset and offset": PLAIN.replace("start,end", "onset,offset").encode(),
+    "onset and duration": PLAIN.replace("start,end", "onset,duration")
+    .replace(",3,", ",1.5,")
+    .encode(),
+    "offset and duration": PLAIN.replace("start,end", "offset,duration")
+    .replace(",3,", ",1500 ms,")
+    .encode(),
     "clock": PLAIN.replace("1.5", "0:00:01.5").replace(",3,", ",00:00:03,").encode(),
     "comments": ("# made on Monday\n# " + PLAIN.replace("\nb", "\n# c.npz,1,2,3,val\nb")).encode(),
 }
@@ -100,6 +112,38 @@ def test_a_bad_row_is_named_before_training(row, message):
     table = write_table("file,start,end,force,split", [["a.npz,0,1,5,val"], [row]])
     with pytest.raises(ValueError, match=f"labels.csv: {message}"):
         Recordings(table, target="force", task="regression").setup("fit")
+
+
+@pytest.mark.parametrize(
+    ("columns", "rows", "message"),
+    [
+        ("start_sample,n", ["100,1,a"], "the column 'start_sample' is not read"),
+        ("start,endMs", ["1,2000,a"], "the column 'endMs' is not read"),
+        ("offset,n", ["1,2,a"], "the column 'offset' is not read"),
+        ("von,bis", ["1,2,a", "3,4,b"], "line 2 covers all of line 3, with another target"),
+        ("start,n", ["3,1,a", "1,2,b"], "line 3 covers all of line 2, with another target"),
+    ],
+)
+def test_times_that_are_not_read_are_named(columns, rows, message):
+    ramps("a.npz")
+    table = write_table(f"file,{columns},label", [["a.npz", row] for row in rows])
+    with pytest.warns(UserWarning, match=message):
+        Recordings(table).setup("fit")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("columns", "rows", "spans"),
+    [
+        ("start,end", ["0,8,60", "2,10,61"], [(0, 800, [60]), (200, 800, [61])]),
+        ("duration", ["19.5,60"], [(0, 2000, [60])]),
+        ("start,end,duration,offset", ["1,2,20,7,60"], [(100, 100, [60])]),
+    ],
+)
+def test_sliding_rows_and_a_whole_files_duration_are_no_fault(columns, rows, spans):
+    ramps("a.npz")
+    table = write_table(f"file,{columns},rate,split", [["a.npz", row, "val"] for row in rows])
+    assert found(Recordings(table, target="rate", task="regression"), "val") == spans
 
 
 def test_a_missing_column_and_a_target_among_the_channels():
@@ -172,8 +216,8 @@ def test_i_and_q_and_a_file_with_no_rate():
 
 
 def test_several_labels_as_columns_or_as_names():
-    ramps("a.npz")
-    rows = [["a.npz,yes,0,hum; knock,train"], ["a.npz,,TRUE,,val"], ["a.npz,1,1,knock,val"]]
+    ramps("a.npz", "b.npz", "c.npz")
+    rows = [["a.npz,yes,0,hum; knock,train"], ["b.npz,,TRUE,,val"], ["c.npz,1,1,knock,val"]]
     table = write_table("file,p,q,tags,split", rows)
     columns, names = (Recordings(table, target=t, task="multilabel") for t in (["p", "q"], "tags"))
     assert [y for *_, y in found(columns, "val")] == [[0, 1], [1, 1]]

@@ -4,9 +4,9 @@ import contextlib
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,14 +14,18 @@ from torch_hosst import _checks
 from torch_hosst.io import ReadOptions
 from torch_hosst.io.text import cells
 from torch_hosst.io.text.records import Records
-from torch_hosst.io.units import seconds_in
+from torch_hosst.io.units import has_word, seconds_in
 
 _FILE = ("file", "filename", "file name", "path", "file path", "filepath")
+_EDGES = {
+    "start": ("start", "onset", "begin"),
+    "end": ("end", "stop", "finish"),
+    "offset": ("offset",),
+}
+_FORMS = ("{}", "{} time", "{}time", "time {}", "t {}", "t{}")
 _OPTIONAL = {
-    "start": ("start", "start time", "onset", "begin"),
-    "end": ("end", "end time", "offset", "stop"),
-    "group": ("group",),
-    "split": ("split",),
+    **{key: [form.format(n) for n in names for form in _FORMS] for key, names in _EDGES.items()},
+    **{key: [key] for key in ("duration", "group", "split")},
 }
 _SPLITS = {"train": "train(ing)?", "val": "val|valid|validation|dev", "test": "test(ing)?"}
 _FLAGS = {1: r"1([.,]0*)?|true|yes|y|x|wahr|ja", 0: r"0([.,]0*)?|false|no|n|falsch|nein|"}
@@ -29,12 +33,16 @@ _NO_LABEL = ("", "?", "nan", "n/a", "#n/a", "#nv", "null")
 
 
 class Label(NamedTuple):
-    """One row. A time is in seconds into the file, a date and time, or None for the file's edge."""
+    """One row. A time is in seconds into the file, a date and time, or None for the file's edge.
+
+    A `duration`, in seconds, stands in place of the `end`.
+    """
 
     where: str
     path: Path
     start: float | str | None
     end: float | str | None
+    duration: float | None
     group: str
     split: str
     target: np.ndarray
@@ -52,8 +60,31 @@ def _path(folder: Path, cell: str, where: str) -> Path:
     raise ValueError(f"{where}: there is no file {folder / cell}")
 
 
-def _times(table: Records, key: str) -> list[float | str | None]:
-    if key not in table.places:
+def _span_columns(table: Records, needed: Iterable[str]) -> list[str | None]:
+    """The keys of those that give the start, the end and the duration.
+
+    Beside an onset, an offset is the end. Beside an end or a duration, it is the start.
+    """
+    has = table.places.keys()
+    start = "start" if "start" in has else None
+    length: str | None = next((key for key in ("end", "duration") if key in has), None)
+    if not start and length == "duration" and "offset" not in has:
+        length = None  # It is the whole file's, and may be rounded.
+    if "offset" in has and bool(start) != bool(length):
+        start, length = start or "offset", length or "offset"
+    used = {table.places[key] for key in (start, length, *needed) if key}
+    words = [word for names in _EDGES.values() for word in names]
+    for k, title in enumerate(() if start and length else table.header):
+        if k not in used and has_word(re.sub("(?<=[a-z])(?=[A-Z])", " ", title), "|".join(words)):
+            _checks.warn(
+                f"the column {title!r} is not read; the part of a file that a row labels is given "
+                "by columns named start and end, in seconds"
+            )
+    return [start, None, length] if length == "duration" else [start, length, None]
+
+
+def _times(table: Records, key: str | None) -> list[Any]:
+    if key is None:
         return [None] * len(table.rows)
     column, title = table.words(key), table.title(key)
     if re.search(r"(?i)sample|index|frame", title):
@@ -69,6 +100,8 @@ def _times(table: Records, key: str) -> list[float | str | None]:
         elif ":" in column[row][:3]:  # such as 0:01:30, which counts from the file's start
             whole, rest = cells.parse_stamps([column[row]], None, lambda _, k=row: table.where(k))  # type: ignore[misc]
             found.append(whole + float(rest[0]))
+        elif key == "duration":
+            raise ValueError(f"{table.where(row)}: {column[row]!r} is not a duration")
         else:
             found.append(column[row])
     return found
@@ -146,7 +179,7 @@ def read_labels(
     table = Records(path, needed, optional, options)
     names, values = _targets(table, targets, task, extra)
     groups, splits = table.words("group"), table.words("split")
-    starts, ends = _times(table, "start"), _times(table, "end")
+    spans = list(zip(*(_times(table, key) for key in _span_columns(table, needed)), strict=True))
     if any(groups):
         _refuse(table, [not cell for cell in groups], "group", "given")
     paths, has_splits = dict[str, Path](), any(splits)
@@ -155,6 +188,6 @@ def read_labels(
         where = table.where(row)
         paths[cell] = paths.get(cell) or _path(path.parent, cell, where)
         split = _split(splits[row], where) if has_splits else ""
-        span = starts[row], ends[row]
-        labels.append(Label(where, paths[cell], *span, _word(groups[row]), split, values[row]))
+        (start, end, duration), group = spans[row], _word(groups[row])
+        labels.append(Label(where, paths[cell], start, end, duration, group, split, values[row]))
     return names, labels

@@ -14,7 +14,7 @@ from torch_hosst.io import ReadOptions, Recording
 from torch_hosst.training.holdout import splits_of
 from torch_hosst.training.inputs import Inputs, check_channels, open_recording
 from torch_hosst.training.labels import Label, read_labels
-from torch_hosst.training.spans import LabelledSpan, span_of, stretches
+from torch_hosst.training.spans import LabelledSpan, PlacedSpan, span_of, stretches, warn_of_nesting
 from torch_hosst.training.splits import Splits
 from torch_hosst.training.store import Store
 from torch_hosst.training.tasks import IGNORED, TASKS
@@ -204,11 +204,14 @@ class Recordings(Splits):
                 if k not in seen and name != self.background:
                     _checks.warn(f"no row for training has the label {name!r}")
         found: dict[str, list[LabelledSpan]] = {"train": [], "val": [], "test": []}
-        files: dict[Path, list[tuple[LabelledSpan, str, str]]] = {}
+        files: dict[Path, list[PlacedSpan]] = {}
         for label, span, split in zip(labels, spans, splits, strict=True):
-            files.setdefault(label.path, []).append((span, split, label.where))
+            files.setdefault(label.path, []).append(PlacedSpan(span, split, label.where))
             found[split] += [] if self.per_frame else [span]
-        for rows in files.values() if self.per_frame else ():
+        if not self.per_frame:
+            warn_of_nesting(files.values())
+            return found
+        for rows in files.values():
             for split, span in stretches(rows, self._fill(), self.task == "multilabel"):
                 found[split].append(span)
         return found

@@ -3,11 +3,12 @@
 import datetime
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_hosst import _checks
 from torch_hosst.io import ReadOptions, Recording
 from torch_hosst.io.text import cells
 from torch_hosst.training.labels import Label
@@ -23,6 +24,14 @@ class LabelledSpan(NamedTuple):
     start: int
     stop: int
     target: Any
+
+
+class PlacedSpan(NamedTuple):
+    """A span with its split, and its place in the table."""
+
+    span: LabelledSpan
+    split: str
+    where: str
 
 
 class Timeline:
@@ -62,6 +71,7 @@ def span_of(
         edge if time is None else _seconds_into(recording, time, options)
         for time, edge in ((label.start, 0.0), (label.end, lasts))
     )
+    end = end if label.duration is None else start + label.duration
     if not 0 <= start < lasts or end > lasts + min(1, _OVERRUN * lasts) + 1 / rate:
         raise ValueError(
             f"{start:g} to {end:g} s lies outside {label.path.name}, which lasts {lasts:g} s; "
@@ -73,24 +83,40 @@ def span_of(
     return LabelledSpan(stored, first, stop, label.target)
 
 
+def _conflicts(rows: Sequence[PlacedSpan]) -> Iterator[tuple[PlacedSpan, PlacedSpan]]:
+    """Rows of one file that overlap and have other targets, the earlier one first."""
+    latest, *rest = sorted(rows, key=lambda row: (row.span.start, -row.span.stop))
+    for row in rest:
+        if row.span.start + 1 < latest.span.stop and np.any(row.span.target != latest.span.target):
+            yield latest, row
+        latest = max(latest, row, key=lambda each: each.span.stop)
+
+
+def warn_of_nesting(files: Iterable[Sequence[PlacedSpan]]) -> None:
+    """Sliding windows overlap, but a row inside another suggests that its times were not read."""
+    for outer, inner in itertools.chain.from_iterable(map(_conflicts, files)):
+        if inner.span.stop <= outer.span.stop:
+            return _checks.warn(
+                f"{outer.where} covers all of {inner.where}, with another target; give each row's "
+                "part of its file in columns named start and end, and all its labels in that row"
+            )
+
+
 def stretches(
-    rows: Sequence[tuple[LabelledSpan, str, str]], fill: float, adds_up: bool
+    rows: Sequence[PlacedSpan], fill: float, adds_up: bool
 ) -> list[tuple[str, LabelledSpan]]:
     """One file's runs of rows in one split, each with the file's `Timeline` as its target.
 
-    A row is its span, its split and its place in the table. Two runs part midway between rows.
+    Two runs part midway between rows.
     """
-    rows = sorted(rows, key=lambda row: row[0].start)
-    latest, stored = rows[0], rows[0][0].stored
-    for row in () if adds_up else rows[1:]:
-        if row[0].start + 1 < latest[0].stop and np.any(row[0].target != latest[0].target):
-            raise ValueError(
-                f"{latest[2]} and {row[2]} overlap, and differ; a frame has several labels only "
-                "with task='multilabel'"
-            )
-        latest = max(latest, row, key=lambda each: each[0].stop)
-    timeline = Timeline([row[0] for row in rows], fill, adds_up)
-    runs = [(k, [row[0] for row in run]) for k, run in itertools.groupby(rows, lambda r: r[1])]
+    for first, second in () if adds_up else _conflicts(rows):
+        raise ValueError(
+            f"{first.where} and {second.where} overlap, and differ; a frame has several labels "
+            "only with task='multilabel'"
+        )
+    rows, stored = sorted(rows, key=lambda row: row.span.start), rows[0].span.stored
+    timeline = Timeline([row.span for row in rows], fill, adds_up)
+    runs = [(k, [row.span for row in run]) for k, run in itertools.groupby(rows, lambda r: r.split)]
     edges = [0]
     for (_, before), (_, after) in itertools.pairwise(runs):
         edges.append((min(max(s.stop for s in before), after[0].start) + after[0].start) // 2)

@@ -1,5 +1,6 @@
 """A table of words and numbers whose columns are known by their names, such as one of labels."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,11 +21,17 @@ def _plain(name: str) -> str:
     return re.sub(r"[\W_]+", " ", name.casefold()).strip()
 
 
+def _without_unit(title: str) -> str:
+    """What is in brackets goes, and so does a last word that is a unit of time."""
+    name = _plain(re.sub(r"[(\[].*", "", title))
+    rest, _, last = name.rpartition(" ")
+    return rest if rest and seconds_in(last) else name
+
+
 def _places(header: Sequence[str], names: Sequence[str]) -> list[int]:
     """Of the first name that is there. Case and marks do not count, nor then a unit after it."""
-    whole = [_plain(cell) for cell in header]
-    bare = [re.sub(r"\s*[(\[].*|[ _/](m?s|sec|seconds|min)$", "", each.lower()) for each in header]
-    for titles, name in ((t, n) for t in (whole, list(map(_plain, bare))) for n in names):
+    forms = [list(map(form, header)) for form in (_plain, _without_unit)]
+    for titles, name in itertools.product(forms, names):
         if found := [k for k, title in enumerate(titles) if title == _plain(name)]:
             return found
     return []
@@ -36,7 +43,8 @@ def _are_units(row: list[str], key: int) -> bool:
         key >= len(row) or re.fullmatch(r"([(\[].*[)\]])?", row[key]) or NO_UNIT.fullmatch(row[key])
     )
     has_unit = any(seconds_in(cell) or re.fullmatch(r"[(\[].*[)\]]", cell) for cell in row)
-    return bool(is_bare and has_unit) and not any(map(cells.is_value, row))
+    is_blank = all(NO_UNIT.fullmatch(cell) for cell in row if cell)
+    return bool(is_bare and (has_unit or is_blank)) and not any(map(cells.is_value, row))
 
 
 def _readings(path: Path, options: ReadOptions) -> Iterator[tuple[str, list[Row]]]:
