@@ -196,12 +196,16 @@ def mel(device: str) -> None:
     calls = {
         f"{name}, forward": functools.partial(each.to(device), x) for name, each in layers.items()
     }
+    calls["padded"] = functools.partial(
+        layers["presets.speech"], x, torch.arange(12032, 16001, 128)
+    )
     times = side_by_side(calls | {f"{name}, step": step(each, x) for name, each in layers.items()})
     for kind in ("forward", "step"):
         theirs, ours = (times[f"{name}, {kind}"] for name in layers)
         print(
             f"{kind}: {ours:.1f} ms, which is {ours / theirs:.2f} times the log-mel's {theirs:.1f}"
         )
+    print(f"with lengths: {times['padded'] / times['presets.speech, forward']:.2f} times without")
 
 
 def sounds(device: str) -> None:

@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.support.helpers import close, noise
 from torch_hosst import FSSTN, FSSTFeatures, MelFSST
 from torch_hosst.functional.channels import ChannelLayout, finish_channels
+from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.levels import unit_peak
 from torch_hosst.kernels import cpu
 
@@ -35,6 +36,19 @@ def test_scaling_to_a_unit_peak():
     x = noise(3, 2, 99).float() * torch.tensor([1e-35, 0, 3e20])[:, None, None]
     for is_linked in (False, True):
         assert torch.equal(cpu.unit_peak(x, None, is_linked), unit_peak(x, None, is_linked))
+
+
+@pytest.mark.parametrize("lengths", [[3000, 1, 700], [[5, 3000], [0, 9], [2999, 1500]], [40]])
+def test_clearing_the_padding(lengths):
+    x, lengths = noise(3, 3000, 2).float().mT, torch.tensor(lengths)
+    x[:, :, 2000:] *= 1e3
+    x[1, :, 100:], given = torch.nan, x.clone()
+    for each in (x, torch.complex(x, x).conj()):
+        assert torch.equal(cpu.mask_padding(each, lengths), mask_padding(each, lengths))
+    assert torch.equal(x[0], given[0])
+    for is_linked in (False, True):
+        fused, plain = (each(x, lengths, is_linked) for each in (cpu.unit_peak, unit_peak))
+        assert torch.allclose(fused, plain, 0, 0, equal_nan=True)
 
 
 def test_a_plan_follows_whatever_changes():

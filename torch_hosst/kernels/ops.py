@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst.functional.banks.framing import Framing
+from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.statement.planes import (
     Spec,
     in_forward_mode,
@@ -70,12 +71,13 @@ def pad_or_defer(
     x: Tensor, lengths: Tensor | None, spec: Spec, backend: str
 ) -> tuple[Tensor, Spec]:
     """Pad `(..., time)`, or ask the kernels in the spec to read beyond its ends themselves."""
-    is_eager = lengths is None and not torch.compiler.is_compiling()
     if (
-        is_eager
+        not torch.compiler.is_compiling()
+        and (lengths is None or spec.framing.pad_mode == "constant")
         and backends.choose(backend, x.device) == "numba"
         and _can_pad(spec.framing, x.device)
     ):
+        x = x if lengths is None else run_without_gradient(mask_padding, backend, x, lengths)
         return x, with_padding(spec.key, True)
     return spec.framing.pad(x, lengths), spec
 

@@ -15,7 +15,7 @@ from torch_hosst.functional.onnx import with_small_terms
 from torch_hosst.functional.statement.coefficient import KINDS
 from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels import pad_or_defer, run_planes
-from torch_hosst.kernels.ops import is_plain_autograd
+from torch_hosst.kernels.ops import is_plain_autograd, run_without_gradient
 from torch_hosst.layers.blocks import in_blocks
 from torch_hosst.layers.constant import Constant
 from torch_hosst.layers.fine_rows import FineRows
@@ -141,6 +141,11 @@ class Analysis(Framed):
 
         size = max(room, 16 * (self.context + self.framing.n_fft) // hop + 1)
         return in_blocks(self.framing.frame_count(length), size, piece, -1)
+
+    def without_padding(self, out: Tensor, lengths: Tensor | None) -> Tensor:
+        if lengths is None:
+            return out
+        return run_without_gradient(mask_padding, self.backend, out, self.frame_lengths(lengths))
 
     def checked_input(self, x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
         x = self.framing.waveform(x)

@@ -8,6 +8,7 @@ from torch_hosst.kernels.cpu.channels import finish_channels, unit_peak
 from torch_hosst.kernels.cpu.driver import backward, forward
 from torch_hosst.kernels.cpu.elementwise import elementwise
 from torch_hosst.kernels.cpu.gate import gate_step
+from torch_hosst.kernels.cpu.padding import mask_padding
 from torch_hosst.kernels.cpu.synthesis import synthesise
 
 
@@ -24,6 +25,7 @@ __all__ = [
     "finish_channels",
     "forward",
     "gate_step",
+    "mask_padding",
     "rotate_phases",
     "synthesise",
     "unit_peak",

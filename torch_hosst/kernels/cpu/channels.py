@@ -14,6 +14,7 @@ from torch_hosst.kernels.cpu.build import build_loop
 from torch_hosst.kernels.cpu.flow import Variable, as_long_as, loop, when
 from torch_hosst.kernels.cpu.job import as_array, launch
 from torch_hosst.kernels.cpu.lanes import VECTOR_BYTES, Memory, Value
+from torch_hosst.kernels.cpu.padding import mask_padding
 from torch_hosst.kernels.threads import native_team
 
 _WORTH_A_TEAM = 2**15  # numbers in the planes
@@ -113,11 +114,12 @@ def finish_channels(
 
 
 def unit_peak(x: Tensor, lengths: Tensor | None, is_linked: bool) -> Tensor | None:
-    """With no copy for the magnitudes; None unless all of `x` is real, finite and counts."""
-    if lengths is not None or x.is_complex():
+    """With no copy for the magnitudes; None unless `x` is real and finite."""
+    valid = x if lengths is None else mask_padding(x, lengths)
+    if valid is None or x.is_complex():
         return None
     over = (-2, -1) if is_linked else -1
-    peaks = np.maximum(x.amax(over, True).numpy(), -x.amin(over, True).numpy())
+    peaks = np.maximum(valid.amax(over, True).numpy(), -valid.amin(over, True).numpy())
     if not np.isfinite(peaks).all():
         return None
     exponents = np.frexp(np.where(peaks > 0, peaks, 1).clip(1e-30))[1]

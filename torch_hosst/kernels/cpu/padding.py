@@ -1,15 +1,19 @@
-"""Reading a signal as if it were padded, so that no padded copy of the whole is made."""
+"""Reading a signal as if it were padded, without a padded copy; and clearing a batch's padding."""
 
 import functools
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from torch_hosst._checks import per_item
 from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.kernels.cpu.arguments import FrameLocations
 from torch_hosst.kernels.cpu.flow import loop, when
 from torch_hosst.kernels.cpu.lanes import Memory, Value
 from torch_hosst.kernels.cpu.tiles import copy
+
+_WORTH_A_SLICE = 2**11  # numbers in an item
 
 
 @functools.lru_cache(maxsize=8)
@@ -50,3 +54,15 @@ def without_padding(padded: np.ndarray, margin: int, sources: np.ndarray) -> np.
         ends = np.concatenate([padded[:, :margin], padded[:, -margin:]], 1)
         np.add.at(inner.swapaxes(0, 1), sources, ends.swapaxes(0, 1))
     return inner
+
+
+def mask_padding(x: Tensor, lengths: Tensor | None) -> Tensor | None:
+    """A copy with each item's end cleared, which needs no mask. None if the items are small."""
+    if lengths is None or x.numel() < _WORTH_A_SLICE * lengths.numel():
+        return None
+    out, ends = x.clone(), per_item(lengths, x).numpy(force=True)[..., 0]
+    own = [axis for axis, size in enumerate(ends.shape) if size > 1]
+    items = np.moveaxis(out.numpy(), own, range(len(own)))
+    for index, end in np.ndenumerate(ends.squeeze()):
+        items[index][..., end:] = 0
+    return out
