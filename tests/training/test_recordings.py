@@ -146,6 +146,45 @@ def test_sliding_rows_and_a_whole_files_duration_are_no_fault(columns, rows, spa
     assert found(Recordings(table, target="rate", task="regression"), "val") == spans
 
 
+def test_a_group_that_the_table_puts_in_two_splits_is_named():
+    ramps("a.npz", "b.npz")
+    table = write_table("file,group,label,split", [["a.npz,p7,a,train"], ["b.npz,p7,a,val"]])
+    with pytest.warns(UserWarning, match="the group 'p7' is in two splits"):
+        Recordings(table).setup("fit")
+
+
+@pytest.mark.parametrize("title", ["subject", "Patient ID", "speaker_id", "participantId"])
+def test_a_person_both_trained_on_and_held_out_is_named(title):
+    ramps(*(f"{k}.npz" for k in range(6)))
+    table = write_table(f"file,{title},label", [[f"{k}.npz", "p7", "a"] for k in range(6)])
+    with pytest.warns(UserWarning, match=f"{title} 'p7' is in two splits.*name that column group"):
+        Recordings(table).setup("fit")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("columns", "row", "target"),
+    [
+        ("subject,label", "p{k},a", "label"),
+        ("subject,label", ",a", "label"),
+        ("subject,group,label", "p7,day {k},a", "label"),
+        ("speaker_id", "p7", "speaker_id"),
+    ],
+)
+def test_people_who_are_apart_grouped_or_the_target_are_no_fault(columns, row, target):
+    ramps(*(f"{k}.npz" for k in range(6)))
+    table = write_table(f"file,{columns}", [[f"{k}.npz", row.format(k=k)] for k in range(6)])
+    data = Recordings(table, target=target)
+    assert [len(found(data, split)) for split in SPLITS] == [4, 1, 1]
+
+
+@pytest.mark.parametrize("target", ["onset", "onset_time", "Onset (s)", "t_end"])
+def test_a_time_that_is_the_target_does_not_cut_the_file(target):
+    ramps("a.npz")
+    table = write_table(f"file,{target},split", [["a.npz", 3, "val"]])
+    assert found(Recordings(table, target=target, task="regression"), "val") == [(0, 2000, [3])]
+
+
 def test_a_missing_column_and_a_target_among_the_channels():
     write_csv("a.csv", vibration(["good"]), ["x", "y", "state"])
     table = write_table("file,state", [["a.csv", "good"]])

@@ -29,15 +29,18 @@ def _held_out(classes: dict[str, Counter[int]], splits: Sequence[str]) -> dict[s
     return held
 
 
+def _in_two_splits(names: Sequence[str], splits: Sequence[str]) -> str | None:
+    first: dict[str, str] = {}
+    pairs = zip(names, splits, strict=True)
+    return next((n for n, split in pairs if n and first.setdefault(n, split) != split), None)
+
+
 def splits_of(labels: Sequence[Label]) -> list[str]:
     """The table's own splits, with whole groups or files held out for those that it lacks."""
     units = [label.group or label.path.as_posix() for label in labels]
     splits = [label.split or "train" for label in labels]
-    if labels[0].group:
-        first: dict[str, str] = {}
-        pairs = zip(units, splits, strict=True)
-        if shared := [unit for unit, split in pairs if first.setdefault(unit, split) != split]:
-            _checks.warn(f"the group {shared[0]!r} is in two splits, which flatters the scores")
+    if group := _in_two_splits([label.group for label in labels], splits):
+        _checks.warn(f"the group {group!r} is in two splits, which flatters the scores")
     if "val" in splits:
         return splits
     classes: dict[str, Counter[int]] = {}
@@ -46,4 +49,11 @@ def splits_of(labels: Sequence[Label]) -> list[str]:
             target = labels[k].target
             classes.setdefault(unit, Counter())[0 if target.ndim else int(target)] += 1
     held = _held_out(classes, ("val",) if labels[0].split else ("val", "test"))
-    return [held.get(u, s) if s == "train" else s for u, s in zip(units, splits, strict=True)]
+    splits = [held.get(u, s) if s == "train" else s for u, s in zip(units, splits, strict=True)]
+    subject = _in_two_splits([label.subject for label in labels], splits)
+    if subject and not labels[0].group:
+        _checks.warn(
+            f"the {subject} is in two splits, which flatters the scores; to hold out each one "
+            "whole, name that column group"
+        )
+    return splits

@@ -23,9 +23,11 @@ _EDGES = {
     "offset": ("offset",),
 }
 _FORMS = ("{}", "{} time", "{}time", "time {}", "t {}", "t{}")
+_SUBJECTS = ("subject", "patient", "participant", "speaker", "person", "user", "animal")
 _OPTIONAL = {
     **{key: [form.format(n) for n in names for form in _FORMS] for key, names in _EDGES.items()},
     **{key: [key] for key in ("duration", "group", "split")},
+    "subject": [name + end for name in _SUBJECTS for end in ("", " id", "id")],
 }
 _SPLITS = {"train": "train(ing)?", "val": "val|valid|validation|dev", "test": "test(ing)?"}
 _FLAGS = {1: r"1([.,]0*)?|true|yes|y|x|wahr|ja", 0: r"0([.,]0*)?|false|no|n|falsch|nein|"}
@@ -35,7 +37,8 @@ _NO_LABEL = ("", "?", "nan", "n/a", "#n/a", "#nv", "null")
 class Label(NamedTuple):
     """One row. A time is in seconds into the file, a date and time, or None for the file's edge.
 
-    A `duration`, in seconds, stands in place of the `end`.
+    A `duration`, in seconds, stands in place of the `end`. The `subject` is only for warnings, and
+    reads like "patient '7'".
     """
 
     where: str
@@ -44,6 +47,7 @@ class Label(NamedTuple):
     end: float | str | None
     duration: float | None
     group: str
+    subject: str
     split: str
     target: np.ndarray
 
@@ -174,11 +178,10 @@ def read_labels(
 ) -> tuple[list[str], list[Label]]:
     """The names of the outputs, with the `extra` classes among them; and the rows."""
     needed = {"file": _FILE} | {f"target {name}": (name,) for name in targets}
-    taken = {name.lower() for name in targets}
-    optional = {k: [n for n in names if n not in taken] for k, names in _OPTIONAL.items()}
-    table = Records(path, needed, optional, options)
+    table = Records(path, needed, _OPTIONAL, options)
     names, values = _targets(table, targets, task, extra)
     groups, splits = table.words("group"), table.words("split")
+    subjects = [c and f"{table.title('subject')} {_word(c)!r}" for c in table.words("subject")]
     spans = list(zip(*(_times(table, key) for key in _span_columns(table, needed)), strict=True))
     if any(groups):
         _refuse(table, [not cell for cell in groups], "group", "given")
@@ -188,6 +191,8 @@ def read_labels(
         where = table.where(row)
         paths[cell] = paths.get(cell) or _path(path.parent, cell, where)
         split = _split(splits[row], where) if has_splits else ""
-        (start, end, duration), group = spans[row], _word(groups[row])
-        labels.append(Label(where, paths[cell], start, end, duration, group, split, values[row]))
+        (start, end, duration), group, subject = spans[row], _word(groups[row]), subjects[row]
+        labels.append(
+            Label(where, paths[cell], start, end, duration, group, subject, split, values[row])
+        )
     return names, labels

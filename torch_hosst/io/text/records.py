@@ -70,7 +70,8 @@ def _readings(path: Path, options: ReadOptions) -> Iterator[tuple[str, list[Row]
 class Records:
     """The rows below the first that names all the `needed` columns.
 
-    `needed` and `optional` give, for each column, the names that it may have.
+    `needed` and `optional` give, for each column, the names that it may have. A column that is
+    needed is never taken for an optional one too.
     """
 
     def __init__(
@@ -83,8 +84,10 @@ class Records:
         self.decimal = options.decimal
         self.header, rows = self._find(path, needed, options)
         self.places, self.word = dict[str, int](), "line" if self.delimiter else "row"
+        taken = {k for names in needed.values() for k in _places(self.header, names)}
+        others = ["" if k in taken else title for k, title in enumerate(self.header)]
         for key, names in {**optional, **needed}.items():
-            if len(found := _places(self.header, names)) > 1:
+            if len(found := _places(self.header if key in needed else others, names)) > 1:
                 raise ValueError(f"{len(found)} columns are named {self.header[found[0]]!r}")
             self.places |= {key: found[0]} if found else {}
         self.rows = [row for row in rows if any(row.cells) and row.cells != self.header]
