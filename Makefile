@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Modules are byte-compiled as they are first used, which is quicker than all of them at install.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test stubs test-oldest test-recordings test-slow test-triton triton-oldest triton-newest lint
+.PHONY: demo docs test stubs test-cuda test-oldest test-recordings test-slow test-triton triton-oldest triton-newest lint
 
 demo: .venv/.core
 	$(BIN)/torch-hosst demo --out out
@@ -24,6 +24,10 @@ test-slow: .venv/.dev
 # The notebooks, and the tests on the recordings under TORCH_HOSST_DATA; see docs/data.md.
 test-recordings: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest $(WORKERS) -m recordings
+
+# With the packages that $(PYTHON) has, and nothing installed. Compiling takes most of the time.
+test-cuda:
+	OMP_NUM_THREADS=1 $(PYTHON) -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m cuda
 
 # The whole suite, with every dependency at its lower bound.
 test-oldest: .venv-oldest/.dev

@@ -1,6 +1,6 @@
-"""Speed beside the peers, in float32 with n_fft 512, every library using all cores.
+"""Speed on the CPU beside the peers, in float32 with n_fft 512, every library using all cores.
 
-python -m benchmarks.speed [--device cuda] [--keep-memory] [PART ...]
+python -m benchmarks.speed [--keep-memory] [PART ...]
 """
 
 import argparse
@@ -34,10 +34,10 @@ from torch_hosst import (
 
 FIRST_CALL = """
 import sys, time, torch
-x = torch.randn(16000, device=sys.argv[1])
+x = torch.randn(16000)
 start = time.perf_counter()
 from torch_hosst import FSSTN
-FSSTN(int(sys.argv[2])).to(x.device)(x).cpu()
+FSSTN(int(sys.argv[1]))(x)
 print(time.perf_counter() - start)
 """
 
@@ -47,7 +47,7 @@ class _Log(torch.nn.Module):
         return (x + 1e-6).log()
 
 
-def forward(device: str) -> None:
+def forward() -> None:
     import librosa
     import libtfr
     from ssqueezepy import ssq_stft
@@ -57,8 +57,8 @@ def forward(device: str) -> None:
         ("dense", (16384,), 1),
         ("clip", (16000,), 128),
     ):
-        x, window = torch.randn(shape, device=device), torch.hann_window(512, device=device)
-        array = x.cpu().numpy()
+        x, window = torch.randn(shape), torch.hann_window(512)
+        array = x.numpy()
         rows = np.atleast_2d(array).astype(float)
         calls: dict[str, Callable[[], object]] = {
             "torch.stft": functools.partial(
@@ -75,12 +75,10 @@ def forward(device: str) -> None:
             ],
         }
         for order in (1, 2, 4, 8):
-            calls[f"order {order}"] = functools.partial(FSSTN(order, hop_length=hop).to(device), x)
-        calls["pooled 4"] = functools.partial(
-            FSSTN(hop_length=hop, estimator="pooled").to(device), x
-        )
+            calls[f"order {order}"] = functools.partial(FSSTN(order, hop_length=hop), x)
+        calls["pooled 4"] = functools.partial(FSSTN(hop_length=hop, estimator="pooled"), x)
         calls["four mel channels"] = functools.partial(
-            FSSTFeatures(hop_length=hop, n_mels=64, sample_rate=16000).to(device), x
+            FSSTFeatures(hop_length=hop, n_mels=64, sample_rate=16000), x
         )
         times = side_by_side(calls, 5)
         print(
@@ -93,41 +91,36 @@ def forward(device: str) -> None:
         print(f"  order 4 / torch.stft: {times['order 4'] / times['torch.stft']:.1f}")
 
 
-def small(device: str) -> None:
-    x, window = torch.randn(512, device=device), torch.hann_window(512, device=device)
+def small() -> None:
+    x, window = torch.randn(512), torch.hann_window(512)
     calls = {
         "torch.stft": functools.partial(torch.stft, x, 512, window=window, return_complex=True),
-        "order 4": functools.partial(FSSTN().to(device), x),
+        "order 4": functools.partial(FSSTN(), x),
     }
     theirs, ours = side_by_side(calls, 200).values()
     print(f"512 samples: {ours:.3f} ms, which is {ours / theirs:.1f} calls of torch.stft")
 
 
-def sizes(device: str) -> None:
-    x, lengths = torch.randn(32, 16000, device=device), (432, 441, 448, 450, 512, 864, 882, 900)
-    calls = {
-        f"n_fft {n}": functools.partial(FSSTN(n_fft=n, hop_length=128).to(device), x)
-        for n in lengths
-    }
-    calls["n_fft 443, a prime"] = functools.partial(FSSTN(n_fft=443, hop_length=128).to(device), x)
+def sizes() -> None:
+    x, lengths = torch.randn(32, 16000), (432, 441, 448, 450, 512, 864, 882, 900)
+    calls = {f"n_fft {n}": functools.partial(FSSTN(n_fft=n, hop_length=128), x) for n in lengths}
+    calls["n_fft 443, a prime"] = functools.partial(FSSTN(n_fft=443, hop_length=128), x)
     print(*(f"{name}: {time:.1f} ms" for name, time in side_by_side(calls, 5).items()), sep="\n")
 
 
-def stream(device: str) -> None:
-    chunk = torch.randn(160, device=device)
+def stream() -> None:
+    chunk = torch.randn(160)
     calls = {
-        estimator: functools.partial(
-            Stream(FSSTN(hop_length=160, estimator=estimator).to(device)).push, chunk
-        )
+        estimator: functools.partial(Stream(FSSTN(hop_length=160, estimator=estimator)).push, chunk)
         for estimator in ("pointwise", "pooled")
     }
     for name, time in side_by_side(calls, 50).items():
         print(f"a push of 10 ms at 16 kHz, {name}: {time:.2f} ms")
 
 
-def modes(device: str) -> None:
-    fsst, t = FSSTN().to(device), torch.arange(16000, device=device)
-    noise = torch.randn(32, 16000, device=device)
+def modes() -> None:
+    fsst, t = FSSTN(), torch.arange(16000)
+    noise = torch.randn(32, 16000)
     mixture = (
         torch.cos(0.3 * t + 2e-5 * t**2) + torch.cos(2 * t + 30 * torch.sin(t / 300)) + 0.3 * noise
     )
@@ -139,19 +132,19 @@ def modes(device: str) -> None:
         print(f"decompose, {name}: {time:.0f} ms, {time / times['transform']:.1f} transforms")
 
 
-def wavelets(device: str) -> None:
+def wavelets() -> None:
     from ssqueezepy import Wavelet, ssq_cwt
 
-    x, low, mu = torch.randn(16384, device=device), 0.5 * 2 ** (-359 / 32), 3 * (2 * np.pi) ** 0.5
+    x, low, mu = torch.randn(16384), 0.5 * 2 ** (-359 / 32), 3 * (2 * np.pi) ** 0.5
     scales = mu / (2 * np.pi * 0.5) * 2 ** (np.arange(360) / 32)
-    morlet, array = Wavelet(("morlet", {"mu": mu, "dtype": "float32"})), x.cpu().numpy()
+    morlet, array = Wavelet(("morlet", {"mu": mu, "dtype": "float32"})), x.numpy()
     calls = {"ssq_cwt": functools.partial(ssq_cwt, array, morlet, scales=scales, nv=32)}
     for order, estimator in ((1, "pointwise"), (2, "pointwise"), (4, "pointwise"), (4, "pooled")):
         for hop in (1, 64):
-            layer = WSSTN(order, f_min=low, hop_length=hop, estimator=estimator).to(device)
+            layer = WSSTN(order, f_min=low, hop_length=hop, estimator=estimator)
             calls[f"{estimator} {order}, hop {hop}"] = functools.partial(layer, x)
     for learn in (False, True):
-        layer = WSSTN(f_min=low, learn_cycles=learn).to(device)
+        layer = WSSTN(f_min=low, learn_cycles=learn)
         calls["pointwise 2, hop 1, and backward" + ", with cycles" * learn] = step(layer, x)
     times = side_by_side(calls, 5)
     print(f"wavelets: {len(x):,} samples, {len(layer.frequencies)} rows")
@@ -165,18 +158,18 @@ def step(layer: torch.nn.Module, x: Tensor) -> Callable[[], object]:
     return lambda: torch.autograd.grad(layer(x), [x, *layer.parameters()], weights)
 
 
-def backward(device: str) -> None:
-    x = torch.randn(32, 16000, device=device)
-    calls = {"forward alone": functools.partial(FSSTN().to(device), x)}
+def backward() -> None:
+    x = torch.randn(32, 16000)
+    calls = {"forward alone": functools.partial(FSSTN(), x)}
     for gradient in ("exact", "stable"):
         for learn in (False, True):
-            layer = FSSTN(gradient=gradient, learn_sigma=learn).to(device)
+            layer = FSSTN(gradient=gradient, learn_sigma=learn)
             calls[gradient + ", with sigma" * learn] = step(layer, x)
-    calls["pooled, forward alone"] = functools.partial(FSSTN(estimator="pooled").to(device), x)
+    calls["pooled, forward alone"] = functools.partial(FSSTN(estimator="pooled"), x)
     for learn in (False, True):
-        layer = FSSTN(estimator="pooled", learn_sigma=learn).to(device)
+        layer = FSSTN(estimator="pooled", learn_sigma=learn)
         calls["pooled" + ", with sigma" * learn] = step(layer, x)
-    calls["exact, plain autograd"] = step(FSSTN(backend="torch").to(device), x)
+    calls["exact, plain autograd"] = step(FSSTN(backend="torch"), x)
     times = side_by_side(calls)
     print("forward plus backward, order 4, batch")
     for name, time in times.items():
@@ -184,18 +177,16 @@ def backward(device: str) -> None:
         print(f"  {name}: {time:.1f} ms, {time / alone:.1f} forwards")
 
 
-def mel(device: str) -> None:
+def mel() -> None:
     """Give --keep-memory, or torchaudio is charged for its page faults."""
     from torchaudio.transforms import MelSpectrogram
 
-    x, options = torch.randn(32, 16000, device=device), {"hop_length": 160, "n_mels": 64}
+    x, options = torch.randn(32, 16000), {"hop_length": 160, "n_mels": 64}
     layers = {
         "log-mel": torch.nn.Sequential(MelSpectrogram(16000, 512, **options), _Log()),
         "presets.speech": presets.speech(16000),
     }
-    calls = {
-        f"{name}, forward": functools.partial(each.to(device), x) for name, each in layers.items()
-    }
+    calls = {f"{name}, forward": functools.partial(each, x) for name, each in layers.items()}
     calls["padded"] = functools.partial(
         layers["presets.speech"], x, torch.arange(12032, 16001, 128)
     )
@@ -208,13 +199,11 @@ def mel(device: str) -> None:
     print(f"with lengths: {times['padded'] / times['presets.speech, forward']:.2f} times without")
 
 
-def sounds(device: str) -> None:
+def sounds() -> None:
     """Also how much could be skipped: vectors of eight frames that are all below rounding."""
-    noise = torch.randn(32, 16000, device=device)
+    noise = torch.randn(32, 16000)
     paths = sorted(data_path("speech").glob("*.flac"))
-    speech = (
-        torch.cat([load(path)[0][0] for path in paths])[: noise.numel()].view_as(noise).to(device)
-    )
+    speech = torch.cat([load(path)[0][0] for path in paths])[: noise.numel()].view_as(noise)
     layers = {
         "n_fft 512": FSSTN(),
         "a narrow band": FSSTN(f_min=0.01, f_max=0.02),
@@ -222,21 +211,19 @@ def sounds(device: str) -> None:
     }
     for name, layer in layers.items():
         pair = {"noise": noise, "speech": speech}
-        times = side_by_side(
-            {k: functools.partial(layer.to(device), x) for k, x in pair.items()}, 5
-        )
+        times = side_by_side({k: functools.partial(layer, x) for k, x in pair.items()}, 5)
         print(f"{name}: noise {times['noise']:.1f} ms, speech {times['speech']:.1f} ms")
-    size = STFTBank(1).to(device)(speech).moments[0].abs()[..., :120]
+    size = STFTBank(1)(speech).moments[0].abs()[..., :120]
     is_lost = size < size.amax(-2, keepdim=True) * torch.finfo(size.dtype).eps
     print(f"below rounding in speech: {is_lost.unflatten(-1, (-1, 8)).all(-1).float().mean():.2%}")
 
 
-def ridges(device: str) -> None:
+def ridges() -> None:
     from ssqueezepy import extract_ridges as theirs
 
-    fsst, t = FSSTN(2, n_fft=1024, hop_length=1).to(device), torch.arange(4095, device=device)
+    fsst, t = FSSTN(2, n_fft=1024, hop_length=1), torch.arange(4095)
     plane = fsst(torch.cos(0.5 * t + 1e-4 * t**2) + 0.3 * torch.randn_like(t.float()))
-    array, scales = plane.cpu().numpy().copy(), np.arange(513.0) + 1
+    array, scales = plane.numpy().copy(), np.arange(513.0) + 1
     calls = {
         "ssqueezepy": lambda: theirs(array, scales, transform="stft"),
         "measured penalty": lambda: extract_ridges(plane, fsst.frequencies),
@@ -248,18 +235,18 @@ def ridges(device: str) -> None:
         print(f"  {name}: {time:.0f} ms, {times['ssqueezepy'] / time:.1f} times as fast")
 
 
-def start(device: str) -> None:
+def start() -> None:
     with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache, "TRITON_CACHE_DIR": cache}
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
         environment.pop("PYTHONDONTWRITEBYTECODE", None)
         for name, order in (("cold", 4), ("cached", 4), ("cached", 4), ("a new order, 8", 8)):
-            command = [sys.executable, "-c", FIRST_CALL, device, str(order)]
+            command = [sys.executable, "-c", FIRST_CALL, str(order)]
             seconds = float(subprocess.check_output(command, env=environment))
             print(f"first call, with our import, {name}: {seconds:.2f} s")
 
 
-def scaling(device: str) -> None:
-    fsst = FSSTN().to(device)
+def scaling() -> None:
+    fsst = FSSTN()
     jobs = {
         "transform": lambda x: functools.partial(fsst, x),
         "forward and backward": lambda x: step(fsst, x),
@@ -268,7 +255,7 @@ def scaling(device: str) -> None:
     }
     shapes = {"usual": (32, 16000), "length": (32, 160000), "batch": (320, 16000)}
     for name, job in jobs.items():
-        times = side_by_side({k: job(torch.randn(s, device=device)) for k, s in shapes.items()}, 2)
+        times = side_by_side({k: job(torch.randn(s)) for k, s in shapes.items()}, 2)
         ratios = ", ".join(
             f"10 x {k}: {times[k] / times['usual']:.1f}" for k in ("length", "batch")
         )
@@ -295,7 +282,6 @@ if __name__ == "__main__":
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    parser.add_argument("--device", default="cpu", help="for torch; the peers stay on the CPU")
     parser.add_argument(
         "--keep-memory",
         action="store_true",
@@ -307,6 +293,6 @@ if __name__ == "__main__":
             ctypes.CDLL(None).mallopt(option, value)
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)  # ssqueezepy logs one at each call.
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {arguments.device}")
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
     for chosen in arguments.parts or parts:
-        parts[chosen](arguments.device)
+        parts[chosen]()

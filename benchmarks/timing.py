@@ -4,8 +4,6 @@ import statistics
 import time
 from collections.abc import Callable
 
-import torch
-
 
 def side_by_side(calls: dict[str, Callable[[], object]], rounds: int = 9) -> dict[str, float]:
     """Median milliseconds of each call. They take turns, so drifts in speed touch all alike."""
@@ -13,8 +11,6 @@ def side_by_side(calls: dict[str, Callable[[], object]], rounds: int = 9) -> dic
     def timed(call: Callable[[], object]) -> float:
         start = time.perf_counter()
         call()
-        if torch.cuda.is_initialized():
-            torch.cuda.synchronize()
         return 1000 * (time.perf_counter() - start)
 
     # Only a repeat counts: the first call warms caches, and outlasts the last library's threads.

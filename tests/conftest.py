@@ -76,11 +76,40 @@ class Recordings:
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if "data" in getattr(item, "fixturenames", ()):
-            item.add_marker("recordings")
-        given = getattr(getattr(item, "callspec", None), "params", {}).values()
+        for fixture, marker in (("data", "recordings"), ("unchecked", "cuda")):
+            if fixture in getattr(item, "fixturenames", ()):
+                item.add_marker(marker)
+        params = getattr(getattr(item, "callspec", None), "params", {})
+        given = [*params.values(), *params.get("backend", ())]
+        if any(isinstance(each, str) and each in ("cuda", "triton") for each in given):
+            item.add_marker("cuda")
         if any(isinstance(each, str) and each in MISSING for each in given):
             item.add_marker(pytest.mark.skip(reason=f"this system lacks {' and '.join(MISSING)}"))
+
+
+def _lacking(error):
+    """Why to skip, if another package is missing. CI installs them all, so there it is a fault."""
+    while error is not None and not isinstance(error, ModuleNotFoundError):
+        error = error.__cause__
+    if error is None or os.environ.get("CI") or error.name.startswith(("torch_hosst", "tests")):
+        return None
+    return f"needs {error.name}"
+
+
+def pytest_exception_interact(node, call, report):
+    """For a module that cannot be collected."""
+    if call.when == "collect" and (reason := _lacking(call.excinfo.value)):
+        report.outcome, report.longrepr = "skipped", (str(node.path), 0, reason)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except Exception as error:
+        if reason := _lacking(error):
+            pytest.skip(reason)
+        raise
 
 
 @pytest.fixture

@@ -24,7 +24,6 @@ from torch_hosst import (
 )
 from torch_hosst.functional import log_grid
 from torch_hosst.layers.analysis import Variation
-from torch_hosst.training.cli import Command
 
 LEARNT = {"n_fft": 48, "learn_sigma": True}
 LAYERS = {
@@ -136,6 +135,9 @@ def test_workers_and_epochs_draw_anew_and_a_seed_repeats_them(start):
 
 @pytest.mark.filterwarnings("ignore")
 def test_a_config_builds_a_chain():
+    pytest.importorskip("jsonargparse")
+    from torch_hosst.training.cli import Command
+
     steps = [
         {"class_path": "torch_hosst.MelFSST", "init_args": {"n_mels": 16, "sigma": 0.004}},
         {"class_path": "torchaudio.transforms.TimeMasking", "init_args": {"time_mask_param": 3}},

@@ -2,13 +2,13 @@
 
 import math
 
-import librosa
 import numpy as np
 import pytest
 import scipy.signal
 import torch
 
 from tests.support.helpers import clock, close, noise, wave
+from tests.support.optional import librosa
 from torch_hosst import FSSTN, ModulationOperators, ReassignedSpectrogram, STFTBank
 from torch_hosst.signals import paper_signal
 

@@ -99,8 +99,9 @@ def test_gradcheck_by_the_signal_and_by_sigma(make, backend):
         return torch.func.functional_call(layer, {"window.sigma_logit": logit}, x)
 
     points = (noise(24).requires_grad_(), logit)
-    assert torch.autograd.gradcheck(run, points, check_forward_ad=True, fast_mode=True)
-    assert torch.autograd.gradgradcheck(run, points, fast_mode=True)
+    how = {"fast_mode": True, "nondet_tol": 1e-9}  # A GPU's atomic sums vary in order.
+    assert torch.autograd.gradcheck(run, points, check_forward_ad=True, **how)
+    assert torch.autograd.gradgradcheck(run, points, **how)
 
 
 @pytest.mark.parametrize(("n_fft", "onesided"), [(32, True), (33, True), (32, False)])

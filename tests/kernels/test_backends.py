@@ -374,3 +374,12 @@ def test_the_check_command_passes_and_can_fail(monkeypatch, capsys):
     monkeypatch.setattr(plain, "forward", lambda *given: 1.001 * forward(*given))
     assert main(["check", "--device=cpu", "--batch=1"]) == 1
     assert "FAILED" in capsys.readouterr().out
+    monkeypatch.setattr(plain, "forward", forward)
+    fused = backends.fused
+
+    def wrong_in_float32(backend, name, *given):
+        out = fused(backend, name, *given)
+        return 1.01 * out if name == "forward" and out.dtype == torch.float32 else out
+
+    monkeypatch.setattr(backends, "fused", wrong_in_float32)
+    assert main(["check", "--device=cpu", "--batch=1"]) == 1

@@ -30,8 +30,10 @@ driver = pytest.importorskip("torch_hosst.kernels.gpu.driver", reason="needs Tri
 checked = pytest.importorskip("torch_hosst.kernels.gpu.self_test.cases")
 runner = pytest.importorskip("torch_hosst.kernels.gpu.self_test.runner")
 launching = pytest.importorskip("torch_hosst.kernels.gpu.launching")
-pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+pytestmark = [
+    pytest.mark.cuda,
+    pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning"),
+]
 
 
 @pytest.fixture(autouse=True)
@@ -164,8 +166,10 @@ def test_gradcheck():
 @pytest.mark.slow
 def test_ridges_on_the_device_are_the_cpus(settings, monkeypatch, verdicts):
     plane, rows = torch.rand(2, 70, 9) ** 4, torch.arange(70.0)
-    expected = extract_ridges(plane.cpu(), rows.cpu(), 2, **settings)
+    with torch.device("cpu"):
+        expected = extract_ridges(plane.cpu(), rows.cpu(), 2, **settings)
     monkeypatch.setattr(paths, "choose", lambda *_: "triton")
+    monkeypatch.setattr(paths, "_CPU_CELL", 1)  # So few items would go to the CPU.
     monkeypatch.setattr(paths, "_clear", paths._clear_everywhere)
     monkeypatch.setitem(sys.modules, "torch_hosst.kernels.cpu.path", None)
     close(extract_ridges(plane, rows, 2, **settings).cpu(), expected, 1e-6)
@@ -189,6 +193,7 @@ def test_the_driver_never_reads_a_value(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(torch.cuda.is_available(), reason="the other tests compile for this GPU")
 def test_kernels_compile_for_sm_80_and_four_other_targets():
     environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
     command = [sys.executable, "-m", "benchmarks.gpu_counts", "--json", "--quick"]
@@ -211,18 +216,3 @@ def test_auto_leaves_orders_that_would_spill_to_plain_torch(monkeypatch):
     x = noise(60)
     with pytest.warns(RuntimeWarning, match="up to order 8"):
         close(FSSTN(9, n_fft=32)(x), FSSTN(9, n_fft=32, backend="torch")(x), 1e-12)
-
-
-@needs_gpu
-def test_no_synchronisation_and_cuda_graphs():
-    layer, x = FSSTN(learn_sigma=True, gradient="stable").cuda(), torch.randn(4, 4000)
-    graphed = torch.cuda.make_graphed_callables(layer, (x.clone().requires_grad_(),))
-    close(graphed(x.requires_grad_()), FSSTN(backend="triton").cuda()(x), 1e-2)
-    layer = FSSTN(learn_sigma=True).cuda()
-    layer(x).abs().sum().backward()
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        with torch.cuda.stream(torch.cuda.Stream()):
-            layer(x).abs().sum().backward()
-    finally:
-        torch.cuda.set_sync_debug_mode("default")

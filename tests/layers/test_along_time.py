@@ -27,6 +27,8 @@ SETTINGS = {
 
 @pytest.fixture(params=SETTINGS)
 def case(request):
+    if "backend" in request.fixturenames:
+        request.getfixturevalue("backend")  # It sets the device.
     settings = SMALL | SETTINGS[request.param]
     dtype = torch.float64 if settings.get("onesided", True) else torch.complex128
     return settings, noise(2, 901, dtype=dtype)

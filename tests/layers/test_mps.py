@@ -1,19 +1,13 @@
 """Every public layer and function keeps to what Apple's MPS has."""
 
-import functools
-import inspect
-
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-import torch_hosst as th
-from torch_hosst import augment, metrics
+from tests.support.public import CASES, batch
+from torch_hosst import FSSTN, FSSTSpectrogram
 from torch_hosst.kernels import backends
-
-RATE, SMALL = 8000, {"n_fft": 64}
-LENGTHS = torch.tensor([1500, 900])
 
 
 class Watch(TorchDispatchMode):
@@ -47,96 +41,23 @@ def like_mps(monkeypatch):
     )
 
 
-def steps(x):
-    bank = th.STFTBank(2, **SMALL)(x)
-    local = th.ModulationOperators(2, estimator="pooled")(bank)
-    return th.SynchroSqueeze(bank.frequencies)(bank.moments[:, 0], local.frequency, bank)
-
-
-def modes(x):
-    fsst = th.FSSTN(2, **SMALL)
-    plane = fsst(x)
-    return th.reconstruct_modes(plane, fsst.frequencies, th.extract_ridges(plane, fsst.frequencies))
-
-
-def by_modes(kind):
-    return lambda x: kind(th.FSSTN(2, **SMALL), 2)(x, LENGTHS)
-
-
-of, FSST = functools.partial, th.FSSTN(2, learn_sigma=True, estimator="pooled", **SMALL)
-ADAPTIVE = th.FSSTN(2, sigma=(4, 12), **SMALL)
-TSST, SPIKE = th.TSSTN(2, learn_sigma=True, **SMALL), torch.arange(1500) == 700
-WAVELETS = {"f_min": 0.1, "voices": 2, "hop_length": 64}
-CASES = {
-    "FSSTN": lambda x: FSST(x, LENGTHS) + th.FSSTN(learn_sigma=True, **SMALL)(x),
-    "FSSTN.filter": lambda x: FSST.filter(x, FSST(x).abs()) + FSST.band(x, 0.1, 0.2),
-    **{
-        f"FSSTN, complex, {mode}": lambda x, mode=mode: th.FSSTN(
-            onesided=False, pad_mode=mode, **SMALL
-        )(torch.complex(x, x), LENGTHS)
-        for mode in ("reflect", "predict")
-    },
-    "FSSTN, grid": lambda x: th.FSSTN(grid=x.detach()[0, :9].abs().cumsum(0) / 40, **SMALL)(x),
-    "FSSTN, adaptive": lambda x: ADAPTIVE(x, LENGTHS) * ADAPTIVE.local_sigma(x),
-    "FSSTN.filter, adaptive": lambda x: ADAPTIVE.filter(x, ADAPTIVE(x).abs()),
-    "TSSTN": lambda x: TSST(x, LENGTHS) + th.TSSTN(grid=[0.11, 0.3], **SMALL)(x).mean(),
-    "TSSTN.filter": lambda x: TSST.filter(x, TSST(x).abs()),
-    "find_impulses": lambda x: th.find_impulses(x[0] + 50 * x[0].roll(9) * SPIKE, TSST).residual,
-    "impulses": th.FSSTFeatures(["impulses"], n_mels=8, sample_rate=RATE, **SMALL),
-    "WSSTN": th.WSSTN(**WAVELETS),
-    "WSSTFeatures": th.WSSTFeatures(estimator="pooled", **WAVELETS),
-    "FSSTFeatures, presets": th.presets.speech(RATE),
-    "FSSTSpectrogram": lambda x: th.FSSTSpectrogram(
-        64, window_fn=lambda n: x.detach()[0, :n].abs()
-    )(x),
-    "MelFSST": th.MelFSST(RATE, n_mels=8, learn_sigma=True, **SMALL),
-    "FSSTLoss": lambda x: th.FSSTLoss(n_ffts=[64])(x, x.flip(0)),
-    "ReassignedSpectrogram": th.ReassignedSpectrogram(**SMALL),
-    "STFTBank, ModulationOperators, SynchroSqueeze, functional": steps,
-    "extract_ridges, reconstruct_modes": modes,
-    "Stream": lambda x: th.Stream(FSST).push(x),
-    "Pitch": lambda x: th.Pitch(2 * RATE)(x, LENGTHS).frequency,
-    "decompose": lambda x: th.decompose(x, FSST, 1).modes,
-    "separate": lambda x: th.separate(x).residual,
-    "choose_sigma": lambda x: x * th.choose_sigma(x),
-    "detrend": lambda x: th.detrend(x + 1, sigma=50) + th.detrend(x, cutoff=0.01),
-    "time_stretch, TimeStretch, Compose": lambda x: augment.Compose(augment.TimeStretch(RATE))(
-        x, LENGTHS
-    )[0],
-    "pitch_shift, PitchShift": augment.PitchShift(RATE, keep_formants=True),
-    "Speed, Draw": lambda x: augment.Compose(augment.Speed(), augment.PitchShift(RATE))(
-        x, like=2 * x
-    )[0],
-    "WarpFrequency, Jitter": augment.WarpFrequency(augment.Jitter(FSST)),
-    **{
-        name: by_modes(kind)
-        for name, kind in vars(augment).items()
-        if name in augment.__all__ and "fsst" in inspect.signature(kind).parameters
-    },
-    "metrics": lambda x: (
-        metrics.renyi_entropy(FSST(x)) + metrics.optimal_sigma(x, sigmas=[4, 8], **SMALL)
-    ),
-}
-HOLD_NO_TENSOR = {
-    "Decomposition",
-    "Impulses",
-    "PitchTrack",
-    "Separation",
-    "augment",
-    "load",
-    "load_transform",
-    "signals",
-}
-
-
-def test_every_public_name_has_a_case():
-    named = {word for name in CASES for word in name.split(", ")} | HOLD_NO_TENSOR
-    assert {*th.__all__, *augment.__all__} <= named
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_no_float64_and_no_complex_gather(name, like_mps):
-    x = (torch.sin(0.5 * torch.arange(1500)) + 0.1 * torch.randn(2, 1500)).requires_grad_()
-    with Watch(x) as seen:
-        CASES[name](x).abs().sum().backward()
+    layer, (x, lengths) = CASES[name](), batch()
+    with Watch(x.requires_grad_()) as seen:
+        found = [each for each in tree_leaves(layer(x, lengths)) if each.requires_grad]
+        sum(each.abs().sum() for each in found).backward()
+    assert seen.count > 5 and not seen.refused
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda x: FSSTN(n_fft=64, grid=x[0, :9].abs().cumsum(0) / 40),
+        lambda x: FSSTSpectrogram(64, window_fn=lambda n: x[0, :n].abs()),
+    ],
+)
+def test_settings_may_be_tensors_on_the_device(make, like_mps):
+    with Watch(x := batch()[0]) as seen:
+        make(x)(x)
     assert seen.count > 5 and not seen.refused

@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 import pytest
-import soundfile
 import torch
 from scipy.interpolate import BSpline
 
 import torch_hosst
 from tests.support.helpers import clock, close, generator, noise, wave
 from tests.support.mixtures import KINDS, decibels, mixture, noisy, worst_mode
+from tests.support.optional import soundfile
 from torch_hosst import FSSTN, extract_ridges, separate
 from torch_hosst.cli import decompose, files, main
 from torch_hosst.metrics import output_snr

@@ -9,11 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 import matplotlib.image
 import numpy as np
 import pytest
-import soundfile
 import torch
 
 from tests.support.exact_sounds import pitch_of, sound
 from tests.support.helpers import ROOT, clock, close, wave
+from tests.support.optional import soundfile
 from torch_hosst import ModulationOperators, Pitch, STFTBank, Stream
 from torch_hosst.cli import main
 from torch_hosst.pitch import tracker

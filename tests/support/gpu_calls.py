@@ -9,12 +9,13 @@ from typing import Any
 from unittest import mock
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_hosst
+from tests.support.public import Calling
 from torch_hosst import FSSTN, WSSTN, augment, presets
 from torch_hosst.functional import log_grid
 from torch_hosst.functional.statement.planes import spec_from_key
@@ -110,17 +111,6 @@ def without_gradient(make: Callable[[], Any], shape: tuple[int, ...]) -> Counts:
         with torch.no_grad(), counted() as counts:
             layer(x)
     return counts
-
-
-class Calling(nn.Module):
-    """A function of a signal and of some layers."""
-
-    def __init__(self, function: Callable[..., Any], *layers: nn.Module) -> None:
-        super().__init__()
-        self.function, self.layers = function, nn.ModuleList(layers)
-
-    def forward(self, x: Tensor) -> Any:
-        return self.function(x, *self.layers)
 
 
 def _three_steps(x: Tensor, bank: Any, operators: Any, squeeze: Any) -> Tensor:

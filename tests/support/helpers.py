@@ -41,6 +41,13 @@ def close(actual, expected, tolerance):
     assert error <= tolerance
 
 
+def summed_error(actual, expected):
+    """Relative to the expected sum. In float32, the largest error only tells of the worst pole."""
+    assert actual.shape == expected.shape
+    actual, expected = (each.detach().cpu() * 1.0 for each in (actual, expected))
+    return float((actual - expected).abs().sum() / expected.abs().sum())
+
+
 def output_and_gradients(layer, x):
     """The output, and the gradients of a fixed random projection of it."""
     x = x.detach().requires_grad_()

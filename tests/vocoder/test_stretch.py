@@ -6,13 +6,13 @@ import pickle
 
 import numpy as np
 import pytest
-import soundfile
 import torch
 import torchaudio
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.support.exact_sounds import clicks, share_near, sound, spectral_snr
 from tests.support.helpers import clock, close, noise, wave
+from tests.support.optional import soundfile
 from torch_hosst import ModulationOperators, STFTBank, augment, pitch_shift, presets, time_stretch
 from torch_hosst.cli import main
 from torch_hosst.vocoder import peaks, synthesis
@@ -114,7 +114,10 @@ def test_no_change_returns_the_input():
 @BOTH
 def test_each_item_is_as_if_alone(change, device):
     made = [sound(kind, 1000)[:12000] for kind in ("vibrato", "low notes", "chords", "glides")]
-    x = torch.stack(made).double() * torch.tensor([1e-21, 1, 1e6, 0], dtype=torch.float64)[:, None]
+    x = (
+        torch.stack(made).to(device).double()
+        * torch.tensor([1e-21, 1, 1e6, 0], dtype=torch.float64)[:, None]
+    )
     lengths, amounts = torch.tensor([12000, 9001, 700, 5000]), torch.tensor([0.7, 1.3, 2.1, 3])
     padded = torch.where(torch.arange(12000) < lengths[:, None], x, math.nan)
     together = change(padded, amounts, lengths=lengths)

@@ -73,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
     summary = "compare the fused kernels with plain torch, and time both"
     checking = commands.add_parser("check", help=summary, description=summary)
     checking.add_argument("--device", help="default: cuda if there is one, otherwise cpu")
-    checking.add_argument("--batch", type=int, default=32, help="items to time (default: 32)")
+    checking.add_argument("--batch", type=int, help="items to time (default: 32, or 1024 on a GPU)")
     checking.set_defaults(run=check.run)
     for name, summary in _TRAINING.items():
         commands.add_parser(name, help=summary)

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_captured: dict[int, Tensor] = {}
+
 
 def on_device(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """Numbers as a tensor beside `like`, which must not be changed. They are copied only once."""
@@ -16,7 +18,20 @@ def on_device(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Te
     if torch.compiler.is_compiling():
         return torch.tensor(values, dtype=dtype, device=like.device)
     array = np.asarray(values, np.float64)
-    return _held(array.tobytes(), array.shape, dtype, like.device, getattr(like, "fake_mode", None))
+    mode = getattr(like, "fake_mode", None)
+    return kept_for_graphs(_held(array.tobytes(), array.shape, dtype, like.device, mode))
+
+
+def is_capturing(like: Tensor) -> bool:
+    """Whether work on this tensor is being recorded in a CUDA graph."""
+    return like.is_cuda and torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+
+
+def kept_for_graphs(cached: Tensor) -> Tensor:
+    """A CUDA graph holds only the address of a tensor, which its cache might later free."""
+    if is_capturing(cached):
+        _captured[id(cached)] = cached
+    return cached
 
 
 @functools.lru_cache(maxsize=1024)
@@ -34,6 +49,25 @@ def in_full(function: Callable[..., Tensor], *inputs: Tensor, by_cudnn: bool = F
         inputs = tuple(each.to(torch.promote_types(dtype, torch.float64)) for each in inputs)
     with torch.autocast(device, enabled=False) if is_cast else contextlib.nullcontext():
         return function(*inputs).to(dtype)
+
+
+def convolve(
+    x: Tensor,
+    weight: Tensor,
+    bias: Tensor,
+    stride: Sequence[int],
+    padding: Sequence[int],
+    dilation: Sequence[int],
+) -> Tensor:
+    """A convolution that cuDNN may not round to TF32, which by default it does."""
+    layout = stride, padding, dilation, False, [0] * len(stride), 1
+    if not x.is_cuda or torch.compiler.is_compiling():
+        return torch.convolution(x, weight, bias, *layout)
+    cudnn = torch.backends.cudnn
+    is_repeatable = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()
+    # The public switch is global, so would reach other threads' networks too.
+    flags = cudnn.benchmark, is_repeatable, cudnn.enabled, False
+    return torch._convolution(x, weight, bias, *layout, *flags)
 
 
 def _may_use_tf32() -> bool:

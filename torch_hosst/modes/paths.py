@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hosst.functional.devices import is_capturing
 from torch_hosst.kernels.backends import BuildError, building, choose
 
 FLOOR = 1e-3  # Of an item's peak. Cells weaker than this all count the same.
@@ -33,10 +34,7 @@ def search_device(size: Tensor, count: int, waiting: float) -> torch.device:
     items, frames, rows = size.shape
     on_gpu = math.ceil(items / _GPU_PROGRAMS) * math.ceil(rows / 64) ** 2 * _GPU_TILE
     saved = count * _MOST_PILOTS * frames * (on_gpu - items * rows * _CPU_CELL)
-    is_capturing = (
-        size.is_cuda and torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
-    )
-    return torch.device("cpu") if saved > waiting and not is_capturing else size.device
+    return torch.device("cpu") if saved > waiting and not is_capturing(size) else size.device
 
 
 def _search(cost: Tensor, slopes: Tensor, curvature: float, wanted: Tensor, paths: Tensor) -> None:

@@ -10,8 +10,9 @@ from collections.abc import Mapping
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, conv1d, conv2d, interpolate, linear
+from torch.nn.functional import avg_pool2d, interpolate, linear
 
+from torch_hosst.functional.devices import convolve
 from torch_hosst.functional.onnx import is_for_onnx
 from torch_hosst.layers.constant import Constant
 from torch_hosst.pitch.rows import LOWEST, ROWS, VOICES, row_frequencies
@@ -122,14 +123,14 @@ class PitchNetwork(nn.Module):
         """Logits `(items, frames, notes)`, and those of voicing. The frames' count must be even."""
 
         def convolved(name: str, x: Tensor, dilation: int = 1) -> Tensor:
-            reach = w[name].shape[-1] // 2
-            return conv2d(
-                x, w[name], w[f"{name}_bias"], 1, (reach, reach * dilation), (1, dilation)
-            )
+            *across, along = [(size - 1) // 2 for size in w[name].shape[2:]]
+            ones = [1] * len(across)
+            layout = [*ones, 1], [*across, along * dilation], [*ones, dilation]
+            return convolve(x, w[name], w[f"{name}_bias"], *layout)
 
         fine = self._stem(w, planes, level)
         coarse, fine = convolved("skip", avg_pool2d(fine, 2)), convolved("fine", fine).relu_()
-        coarse = coarse.add_(conv2d(fine, w["down"], w["down_bias"], 2))
+        coarse = coarse.add_(convolve(fine, w["down"], w["down_bias"], (2, 2), (0, 0), (1, 1)))
         for k, dilation in enumerate(_DILATIONS):
             # Every note hears of the strongest others, such as its octaves.
             best = coarse.permute(0, 2, 3, 1).amax(1)
@@ -145,8 +146,7 @@ class PitchNetwork(nn.Module):
         chosen = (last * shares[..., None]).sum(1)
         best = coarse.permute(0, 2, 3, 1).amax(1).repeat_interleave(2, 1)
         summary = torch.cat([chosen, best, level, shares.square().sum(1)[..., None]], -1).mT
-        summary = conv1d(summary, w["summary"], w["summary_bias"], padding=1).relu()
-        return logits.mT, conv1d(summary, w["voiced"], w["voiced_bias"], padding=1)[:, 0]
+        return logits.mT, convolved("voiced", convolved("summary", summary).relu())[:, 0]
 
     def _is_far(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         steps = torch.arange(len(self.notes), dtype=logits.dtype, device=logits.device)

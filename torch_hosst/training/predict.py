@@ -38,7 +38,7 @@ from torch_hosst.training.resampling import model_pieces
 from torch_hosst.training.results import Cut, Result
 from torch_hosst.training.tasks import TASKS
 
-_BUDGET = 2**18  # samples in a batch, by default
+_BUDGET, _GPU_BUDGET = 2**18, 2**22  # samples in a batch, by default
 _SMALLEST = 2**10  # samples; running out of memory on so few is no matter of size
 _PATIENCE = datetime.timedelta(days=365)  # for the slowest process
 _WAITING = 2  # batches that may wait to be written
@@ -101,6 +101,8 @@ class Predictor(lightning.LightningModule):
         self.shared = content.getvalue()  # the members that every result has
 
     def predict_dataloader(self) -> DataLoader[Any]:
+        if self.trainer.strategy.root_device.type == "cuda" and not self.is_strict:
+            self.budget = _GPU_BUDGET
         jobs = share_of(self.jobs, self.trainer.global_rank, self.trainer.world_size)
         batches = Batches(jobs, self.reader, self.fingerprint, self.budget)
         return DataLoader(batches, None, num_workers=self.num_workers)

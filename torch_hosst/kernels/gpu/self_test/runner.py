@@ -12,6 +12,7 @@ import torch
 import triton
 from torch import Tensor
 
+from torch_hosst.functional.devices import is_capturing
 from torch_hosst.io.outputs import write_whole
 from torch_hosst.kernels.backends import BuildError
 from torch_hosst.kernels.gpu.printer import cache_folder
@@ -80,7 +81,7 @@ def require_agreement(like: Tensor, key: Hashable, text: Callable[[], str], tria
     """
     if (like.device, key) not in _mismatches:
         has_no_values = like.is_meta or hasattr(like, "fake_mode")
-        if has_no_values or (like.is_cuda and torch.cuda.is_current_stream_capturing()):
+        if has_no_values or is_capturing(like):
             return
         _mismatches[like.device, key] = _mismatch(like.device, f"{key}{text()}", trial)
     if fault := _mismatches[like.device, key]:
