@@ -8,6 +8,7 @@ kernels are asked for by name, so one that cannot run stops the benchmark.
 """
 
 import argparse
+import dataclasses
 import functools
 import importlib.util
 import logging
@@ -16,7 +17,8 @@ import random
 import statistics
 import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from unittest import mock
 
 import torch
 import torchaudio
@@ -204,8 +206,25 @@ def kernels(found: dict[str, Entry], inputs: list[Tensor]) -> None:
                 print(f"| {each.key[:60]} | {each.count} | {taken / 1000:.3f} |")
 
 
+def sweep(found: dict[str, Entry], inputs: list[Tensor]) -> None:
+    """Each choice of the kernels' `Tuning`, changed alone. It is not among the default parts."""
+    from torch_hosst.kernels.gpu import passes as launches
+
+    usual = launches.Tuning()
+    changes: list[dict[str, Any]] = [{}, {"filters": False}, {"tile": 128}, {"tile": 512}]
+    changes += [{"programs": usual.programs * factor // 4} for factor in (1, 2, 16)]
+    changes += [{"merge_on_grids": False}, {"merge_on_bins": True}]
+    names = ("pooled order 4", "presets.speech")
+    print("\n| change | " + " | ".join(f"{name}: forward, step, ms" for name in names) + " |")
+    for change in changes:
+        with mock.patch.object(launches, "TUNING", dataclasses.replace(usual, **change)):
+            calls = [call for name in names for _, call in passes(found[name], inputs[-1])]
+            times = [f"{milliseconds(call, inputs[-1].device):.3f}" for call in calls]
+        print(f"| {change or 'none'} | {' | '.join(times)} |")
+
+
 def main(given: list[str] | None = None) -> None:
-    parts = {part.__name__: part for part in (fixed, changing, kernels)}
+    parts = {part.__name__: part for part in (fixed, changing, kernels, sweep)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--device", type=torch.device, default="cuda")
@@ -216,7 +235,7 @@ def main(given: list[str] | None = None) -> None:
     print(f"torch {torch.__version__} on {where}")
     torch.manual_seed(0)
     found, inputs = entries(device), [torch.randn(shape, device=device) for shape in shapes]
-    for name in arguments.parts or parts:
+    for name in arguments.parts or list(parts)[:-1]:
         parts[name](found, inputs)
 
 

@@ -20,9 +20,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from triton.backends.compiler import GPUTarget
 
-from torch_hosst import FSSTN, WSSTN, FSSTFeatures
+from torch_hosst import FSSTN, WSSTN, presets
 from torch_hosst.functional.channels import ChannelLayout
-from torch_hosst.functional.statement.planes import compute_planes
 from torch_hosst.kernels.gaussian import Gaussian
 from torch_hosst.kernels.gpu import channels, driver, launching, path, windows
 from torch_hosst.layers.analysis import Analysis
@@ -30,13 +29,14 @@ from torch_hosst.layers.analysis import Analysis
 TARGETS = {f"sm_{number}": GPUTarget("cuda", number, 32) for number in (75, 80, 90, 120)}
 if not triton.__version__.startswith("3.4"):  # That one needs ROCm's own linker.
     TARGETS["gfx942"] = GPUTarget("hip", "gfx942", 64)
+EVERYWHERE = ("order 4, pooled", "presets.speech", "wavelets, order 2, pooled")
 
 
 def inputs(layer: Analysis, batch: int, dtype: torch.dtype = torch.float32) -> list[Any]:
     signal = torch.randn(batch, 16000 + layer.framing.n_fft, 1, dtype=dtype)
     return [
         signal,
-        layer.windows(signal, layer.spec.layout.counts, 1.0)[0],
+        layer.windows(signal, layer.spec.layout.counts, 1.0)[0].detach(),
         signal.new_tensor(2.0),
         layer.nodes(signal),
         layer.spec,
@@ -45,7 +45,7 @@ def inputs(layer: Analysis, batch: int, dtype: torch.dtype = torch.float32) -> l
 
 def launches(
     direction: str, arguments: list[Any], by_windows: bool = False
-) -> list[tuple[Any, int, list[Any]]]:
+) -> list[tuple[Any, ...]]:
     """Run the driver, and return each launch that it would have made."""
     signal, spec = arguments[0], arguments[-1]
     with mock.patch.object(launching, "launch") as launch:
@@ -57,12 +57,13 @@ def launches(
     return [call.args for call in launch.call_args_list]
 
 
-def compile_kernel(kernel: Any, arguments: list[Any], target: str) -> Any:
+def compile_kernel(call: tuple[Any, ...], target: str) -> Any:
+    kernel, _, arguments, threads = (*call, 128)[:4]
     device = mock.Mock()
     device.get_current_target.return_value = TARGETS[target]
     device.get_current_device.return_value = target
     triton.runtime.driver.set_active(device)
-    return kernel.warmup(*arguments, grid=(1,))
+    return kernel.warmup(*arguments, grid=(1,), num_warps=threads // 32)
 
 
 def usage(kernel: Any) -> dict[str, int]:
@@ -94,9 +95,7 @@ def builds_for_many_settings() -> int:
     """How many builds of each kernel it takes to serve layers that differ only in numbers."""
     layers = [FSSTN(), FSSTN(sigma=50), FSSTN(n_fft=401, f_min=0.1, hop_length=1), FSSTN(f_max=0)]
     calls = [call for layer in layers for call in launches("forward", inputs(layer, 1))]
-    built = {
-        (kernel, compile_kernel(kernel, arguments, "sm_80").hash) for kernel, _, arguments in calls
-    }
+    built = {(call[0], compile_kernel(call, "sm_80").hash) for call in calls}
     return len(built) // len({kernel for kernel, _ in built})
 
 
@@ -112,10 +111,11 @@ def resources(quick: bool) -> dict[str, dict[str, Any]]:
             double,
         ),
         "order 4, pooled": (FSSTN(4, estimator="pooled"), single),
+        "order 4, pooled, learnt sigma": (FSSTN(4, estimator="pooled", learn_sigma=True), single),
+        "presets.speech": (presets.speech(16000), single),
         "wavelets, order 2, pooled": (WSSTN(estimator="pooled", hop_length=512), single),
         "order 8": (FSSTN(8), single),
         "each item's own windows and rows": (FSSTN(2, estimator="pooled"), single),
-        "four mel channels": (FSSTFeatures(n_mels=64, sample_rate=16000), single),
     }
     if quick:
         del cases["order 8"]
@@ -123,7 +123,7 @@ def resources(quick: bool) -> dict[str, dict[str, Any]]:
 
     def add(name: str, calls: list[Any], targets: list[str]) -> None:
         for target in targets:
-            passes = [usage(compile_kernel(kernel, given, target)) for kernel, _, given in calls]
+            passes = [usage(compile_kernel(call, target)) for call in calls]
             table[f"{name} | {target}"] = {k: max(each[k] for each in passes) for k in passes[0]}
 
     for name, (layer, dtype) in cases.items():
@@ -132,7 +132,7 @@ def resources(quick: bool) -> dict[str, dict[str, Any]]:
                 given, is_own = inputs(layer, 1, dtype), "own" in name
                 given[1:4] = [each[None] if is_own else each for each in given[1:4]]
                 calls = launches(direction, given, is_own or "wavelets" in name)
-                everywhere = is_own or name in ("order 4", "wavelets, order 2, pooled")
+                everywhere = is_own or name in EVERYWHERE
                 add(f"{name} | {direction}", calls, list(TARGETS) if everywhere else ["sm_80"])
     ones, shape = torch.ones(2), Gaussian(512, (4, 1), True, 1.0, 100.0, 170.0)
     for name, call in {
@@ -169,32 +169,36 @@ class Traffic(TorchDispatchMode):
         return out
 
 
+def _moved(call: tuple[Any, ...]) -> int:
+    """The bytes that a launch reads and writes. A tile's slab is taken to stay in the cache."""
+    kernel, _, given = call[:3]
+    if not kernel.__name__.startswith("pass"):  # between the signal and windowed frames
+        return given[1].nbytes + given[0].nbytes * (1 + (kernel.__name__ == "_join"))
+    named = dict(zip(kernel.arg_names, given, strict=True))
+    bank, source = named["bank"].nbytes, kernel.src
+    quads = 0 if "slab" in source else len(re.findall(r"= kept \+ 4", source))
+    planes = named["planes"].nbytes * (("cell(" in source) + ("add" in source))
+    return bank * (1 + ("store_two" in source)) + 16 * quads * named["total"] + planes
+
+
 def traffic() -> dict[str, dict[str, Any]]:
-    """For order 4 in float32 on 32 x 16,000 samples, n_fft 512, hop 128."""
-    arguments = inputs(FSSTN(4), 32)
-    coefficients, table = 32 * 126 * 257, {}
-    for direction in ("forward", "backward"):
-        with Traffic() as count:
-            calls = launches(direction, arguments)
-        for kernel, _, (bank, waves, planes, *_) in calls:
-            if not kernel.__name__.startswith("pass"):  # between the signal and windowed frames
-                count.moved += waves.nbytes + bank.nbytes * (1 + (direction == "backward"))
-            elif direction == "forward":  # Each coefficient reads and writes two rows.
-                count.moved += bank.nbytes + 4 * planes.nbytes
-            else:  # It reads two rows, and writes the bank.
-                count.moved += 2 * (bank.nbytes + planes.nbytes)
-        table[f"triton | {direction}"] = (count.launches + len(calls), count.moved)
-    with Traffic() as count:
-        compute_planes(*arguments)
-    table["plain torch | forward"] = (count.launches, count.moved)
-    out = compute_planes(arguments[0].requires_grad_(), *arguments[1:])
-    with Traffic() as count:
-        out.backward(torch.empty_like(out))
-    table["plain torch | backward"] = (count.launches, count.moved)
-    return {
-        name: {"launches": launches, "bytes_per_coefficient": round(moved / coefficients)}
-        for name, (launches, moved) in table.items()
-    }
+    """In float32 on 32 x 16,000 samples, without the padding and a feature layer's finish."""
+    table = {}
+    for name, layer in {
+        "pooled order 4": FSSTN(estimator="pooled"),
+        "pooled order 4, learnt sigma": FSSTN(estimator="pooled", learn_sigma=True),
+        "pointwise order 4": FSSTN(estimator="pointwise"),
+        "presets.speech": presets.speech(16000),
+    }.items():
+        arguments = inputs(layer, 32)
+        frames = 32 * layer.spec.frames_in(arguments[0].shape[1])
+        for direction in ("forward", "backward"):
+            with Traffic() as count:
+                calls = launches(direction, arguments)
+            moved = count.moved + sum(_moved(call) for call in calls)
+            cost = {"launches": count.launches + len(calls), "kB a frame": moved / frames // 1000}
+            table[f"{name} | {direction}"] = cost
+    return table
 
 
 if __name__ == "__main__":

@@ -25,7 +25,8 @@ def run(*command):
 @pytest.mark.cuda
 def test_the_gpu_benchmark_runs():
     device = "cuda" if torch.cuda.is_available() else "cpu"
-    printed = run("-m", "benchmarks.gpu", "--small", "--device", device)
+    parts = ["fixed", "changing", "kernels"] + ["sweep"] * (device == "cpu")
+    printed = run("-m", "benchmarks.gpu", *parts, "--small", "--device", device)
     for name in ("torch.stft", "log-mel", "pooled order 4", "presets.speech, plain torch"):
         assert len(re.findall(rf"\| {name} \| training step \| \d", printed)) == 2
     assert "GB/s" in printed and "| presets.speech | 2 | training step |" in printed

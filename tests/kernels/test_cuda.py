@@ -101,7 +101,7 @@ def test_a_batch_of_several_blocks(name, monkeypatch):
     layer, x, lengths = on_device(name)
     with with_triton() as launch:
         expected, whole = results(layer, x, lengths), launch.call_count
-        monkeypatch.setattr(driver, "BANK_BYTES", 2**16)
+        monkeypatch.setattr(driver, "BLOCK_BYTES", 2**16)
         agree(results(layer, x, lengths), expected, 1e-8)
     assert launch.call_count > 2 * whole
 

@@ -64,7 +64,7 @@ def test_inference_finishes_a_feature_layer_in_two_launches():
 
 def test_a_wrong_floor_is_caught(unchecked, monkeypatch):
     x, settings = noise(60), {"channels": ["spectrogram"], "n_fft": 16, "floor": "noise"}
-    monkeypatch.setitem(printer._FORMS, "log", "1.01 * tl.log({0})")
+    monkeypatch.setitem(printer.FORMS, "log", "1.01 * tl.log({0})")
     with pytest.warns(RuntimeWarning, match="differs from plain torch"):
         close(FSSTFeatures(**settings)(x), FSSTFeatures(**settings, backend="torch")(x), 1e-9)
 
@@ -122,7 +122,7 @@ def test_a_planted_fault_is_caught(direction, dtype, unchecked, monkeypatch):
     x, expected = noise(60, dtype=dtype), FSSTN(2, n_fft=16, backend="torch")
     if direction == "backward":
         FSSTN(2, n_fft=16)(x)
-    monkeypatch.setitem(printer._FORMS, "reciprocal", "1.02 / {0}")
+    monkeypatch.setitem(printer.FORMS, "reciprocal", "1.02 / {0}")
     with pytest.raises(RuntimeError, match="backend='triton' cannot run: a kernel differs"):
         output_and_gradients(FSSTN(2, n_fft=16, backend="triton"), x)
     with pytest.warns(RuntimeWarning, match="differs from plain torch.*going on in plain torch"):

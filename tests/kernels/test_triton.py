@@ -83,13 +83,13 @@ def test_a_real_signal_two_sided_in_float32():
 
 @pytest.mark.parametrize("frames", [5, 13])
 def test_blocks_of_frames_and_of_items(frames, monkeypatch):
-    monkeypatch.setattr(driver, "BANK_BYTES", frames * 2 * 32 * 8)
+    monkeypatch.setattr(driver, "BLOCK_BYTES", frames * 6 * 32 * 8)
     agree_with_plain_torch(KERNEL_CASES["order 1"], "triton", 91)
 
 
 @pytest.mark.parametrize("numbers", [2500, 700])
 def test_stretches_and_blocks_of_wavelets(numbers, monkeypatch):
-    monkeypatch.setattr(driver, "BANK_BYTES", 8 * numbers)
+    monkeypatch.setattr(driver, "BLOCK_BYTES", 64 * numbers)
     settings = {"order": 1, "f_min": 0.07, "f_max": 0.08, "voices": 6, "hop_length": 75}
     agree_with_plain_torch((WSSTN, settings), "triton", 750 if numbers == 700 else 160)
 
@@ -180,16 +180,18 @@ def test_the_driver_never_reads_a_value(monkeypatch):
     """Fake tensors have none, so anything that would wait for a GPU raises."""
     launched = []
 
-    monkeypatch.setattr(launching, "launch", lambda _, __, given: launched.append(given[1].nbytes))
+    monkeypatch.setattr(
+        launching, "launch", lambda _, __, given, *___: launched.append(given[1].nbytes)
+    )
     spec = FSSTN().spec
     with FakeTensorMode():
         tensors = [torch.empty(8, 2**27, 1), torch.empty(7, 512), torch.empty(()), torch.empty(259)]
-        monkeypatch.setattr(driver, "BANK_BYTES", 2**34)
+        monkeypatch.setattr(driver, "BLOCK_BYTES", 2**34)
         out = driver.forward(*tensors, spec)
         by_signal, *_ = driver.backward(out, *tensors, spec, True)
     assert out.numel() > 2**31
     assert by_signal.shape == tensors[0].shape
-    assert max(launched) < 1.01 * 2**34 < sum(launched) / 8
+    assert max(launched) < 2**34 < sum(launched) / 8
 
 
 @pytest.mark.slow
@@ -202,8 +204,8 @@ def test_kernels_compile_for_sm_80_and_four_other_targets():
     counts = json.loads(done.stdout)
     assert counts.pop("builds for four settings") == 1
     kernels = {name: row for name, row in counts.items() if "registers" in row}
-    assert sum("sm_" in name for name in kernels) == 48
-    assert sum("gfx" in name for name in kernels) == 9 or triton.__version__.startswith("3.4")
+    assert sum("sm_" in name for name in kernels) == 56
+    assert sum("gfx" in name for name in kernels) == 11 or triton.__version__.startswith("3.4")
     for name, row in kernels.items():
         if "sm_" in name and "ridges" not in name:
             assert row["offsets_32_bit"] == 0 < row["offsets_64_bit"], name

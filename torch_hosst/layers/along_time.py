@@ -81,7 +81,7 @@ class TimeSqueezer(nn.Module):
         self.step = hop / spacing
         self.delays = Delays(spacing, _FARTHEST * widths[1] / self.step)
         own: Any = {"gaussian": True, "mirrored": False, "octaves": None, "delays": self.delays}
-        self.like = dataclasses.replace(like, **own)
+        self.like = dataclasses.replace(like, fixed_gaussian=None, **own)
         pooled = POOL_REACH * (widths[1] * like.pool_width / (2 * ROOT_2PI) + self.step)
         sigmas = _SEEN + _FARTHEST * plane.moves
         self.margin = math.ceil((sigmas * widths[1] + pooled * (like.estimator == "pooled")) / hop)

@@ -251,7 +251,9 @@ class Analysis(Framed):
             moved = [p._replace(order=max(variation.order, KINDS[p.kind].terms)) for p in planes]
             pairs = zip(moved, planes, strict=True)
             planes = tuple(new if old.order == self.order > 0 else old for new, old in pairs)
-        return dataclasses.replace(spec, rows=rows, planes=planes)
+        is_stretched = isinstance(variation.stretch, Tensor) or variation.stretch != 1
+        fixed = None if is_stretched else spec.fixed_gaussian
+        return dataclasses.replace(spec, rows=rows, planes=planes, fixed_gaussian=fixed)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         rewrap(state, prefix)

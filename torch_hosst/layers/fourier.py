@@ -53,6 +53,8 @@ class FourierAnalysis(Analysis):
         self.axis = Constant(nodes[1:-1] * framing.bin_width)
         reach = framing.n_fft / (ROOT_2PI * self.window.initial)
         fields = options.spec_fields()
+        if gaussian and not options.learn_sigma:
+            fields["fixed_gaussian"] = self.window.initial, self.window.gain
         self.spec = Spec(framing, rows, planes, gaussian, gain is None, reach=reach, **fields)
         self.fine = None if rows.first_bin is not None else FineRows.of(self.spec, nodes)
         self._hold_bins_per_radian()

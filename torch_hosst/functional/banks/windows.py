@@ -195,5 +195,5 @@ def window_family(
 
 def relative_norms(windows: Tensor) -> Tensor:
     """How strongly white noise shows through each window, relative to g."""
-    norms = windows.detach().square().sum(-1).sqrt()
+    norms = torch.linalg.vector_norm(windows.detach(), dim=-1)
     return norms / norms[..., :1]

@@ -122,10 +122,10 @@ class BinContext:
         raise NotImplementedError
 
 
-def pool_stride(bins_per_radian: Tensor, parameters: RuntimeParameters) -> Tensor:
+def pool_stride(bins_per_radian: Operand, parameters: RuntimeParameters) -> Operand:
     """Steps of about half the weights' deviation, so that any frame has as many neighbours."""
-    stride = (bins_per_radian.detach() * (parameters.pool_width / 2) + 0.6).floor()
-    return stride.clamp(max=parameters.n_fft // (2 * POOL_REACH)).clamp(min=1)
+    stride = (bins_per_radian.detach() * (parameters.pool_width * 0.5) + 0.6).floor()
+    return stride.clamp(0, parameters.n_fft // (2 * POOL_REACH)).clamp(1, parameters.n_fft)
 
 
 def fold_bins(index: Any, n_fft: Any, onesided: Any) -> tuple[Any, Any]:

@@ -49,6 +49,8 @@ class Spec:
         pads: the signal comes without its padding.
         delays: if given, the signal is a spectrum, so that the bins are moments in time.
         ridge: a share of its diagonal entry that is added to each later pivot of the pooled fit.
+        fixed_gaussian: sigma in samples and the gain, if the windows are known to be that
+            Gaussian's. A back end may then work from these numbers.
         key: this spec as text, which is how it enters torch's operator library.
     """
 
@@ -67,6 +69,7 @@ class Spec:
     pads: bool = False
     delays: Delays | None = None
     ridge: float = 0.0
+    fixed_gaussian: tuple[float, float] | None = None
     key: str = dataclasses.field(default="", compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -134,6 +137,7 @@ def spec_from_key(key: str) -> Spec:
     fields["planes"] = tuple(Plane(*plane) for plane in fields["planes"])
     fields["octaves"] = fields.get("octaves") and Octaves(**fields["octaves"])
     fields["delays"] = fields.get("delays") and Delays(*fields["delays"])
+    fields["fixed_gaussian"] = fields.get("fixed_gaussian") and tuple(fields["fixed_gaussian"])
     return Spec(**fields)
 
 

@@ -1,4 +1,4 @@
-"""How a printed kernel finds things in memory. Every offset is 64-bit."""
+"""How a printed kernel finds things in memory and in other threads. Every offset is 64-bit."""
 
 import triton
 import triton.language as tl
@@ -27,10 +27,64 @@ def cell(
 
 
 @triton.jit
-def neighbour(
-    index: tl.tensor, step: tl.tensor, n_fft: tl.tensor, onesided: tl.constexpr
+def further(below: tl.tensor, above: tl.tensor, step: tl.tensor, n_fft: tl.tensor) -> tl.tuple:
+    """Two places on the circle of bins, each a step further from where they began."""
+    below, above = below - step, above + step
+    return tl.where(below < 0, below + n_fft, below), tl.where(above < n_fft, above, above - n_fft)
+
+
+@triton.jit
+def folded(
+    place: tl.tensor, index: tl.tensor, n_fft: tl.tensor, onesided: tl.constexpr
 ) -> tl.tuple:
-    """`fold_bins` of `index + step`, as a distance from `index`."""
-    there = (index + step + 8 * n_fft) % n_fft
-    mirrored = 2 * there > (n_fft if onesided else 2 * n_fft)
-    return (tl.where(mirrored, n_fft - there, there) - index).to(tl.int64), mirrored
+    """`fold_bins` of a place on the circle, as a distance from `index`."""
+    held = tl.minimum(place, n_fft - place) if onesided else place
+    return (held - index).to(tl.int64), held != place
+
+
+@triton.jit
+def _run_of(start: tl.tensor, count: tl.constexpr) -> tl.tensor:
+    """The addresses of `count` numbers, aligned so that one instruction moves them all."""
+    size: tl.constexpr = count * start.dtype.element_ty.primitive_bitwidth // 8
+    places = start[:, None] + tl.arange(0, count).to(tl.int64)[None, :]
+    return tl.multiple_of(places, (size, size))
+
+
+@triton.jit
+def load_two(start: tl.tensor) -> tl.tuple:
+    return tl.split(tl.load(_run_of(start, 2)))
+
+
+@triton.jit
+def store_two(start: tl.tensor, a: tl.tensor, b: tl.tensor, mask: tl.tensor) -> None:
+    tl.store(_run_of(start, 2), tl.join(a, b), mask[:, None])
+
+
+@triton.jit
+def add_two(start: tl.tensor, a: tl.tensor, b: tl.tensor, mask: tl.tensor) -> None:
+    tl.atomic_add(_run_of(start, 2), tl.join(a, b), mask[:, None], sem="relaxed")
+
+
+@triton.jit
+def load_four(start: tl.tensor) -> tl.tuple:
+    even, odd = tl.split(tl.reshape(tl.load(_run_of(start, 4)), (start.shape[0], 2, 2)))
+    a, c = tl.split(even)
+    b, d = tl.split(odd)
+    return a, b, c, d
+
+
+@triton.jit
+def store_four(
+    start: tl.tensor, a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor, mask: tl.tensor
+) -> None:
+    values = tl.reshape(tl.join(tl.join(a, c), tl.join(b, d)), (start.shape[0], 4))
+    tl.store(_run_of(start, 4), values, mask[:, None])
+
+
+@triton.jit
+def from_thread(values: tl.tensor, distance: tl.constexpr) -> tl.tensor:
+    """What the thread that far along holds, or the outermost one of the same 32."""
+    warps: tl.constexpr = values.shape[0] // 32
+    source = tl.minimum(tl.maximum(tl.arange(0, 32) + distance, 0), 31)
+    source = tl.broadcast_to(source[None, :], (warps, 32))
+    return tl.reshape(tl.gather(tl.reshape(values, (warps, 32)), source, 1), values.shape)

@@ -22,7 +22,8 @@ from torch_hosst.functional.channels import (
 )
 from torch_hosst.functional.devices import on_device
 from torch_hosst.kernels.gpu import launching
-from torch_hosst.kernels.gpu.printer import Expression, imported
+from torch_hosst.kernels.gpu.expression import Expression
+from torch_hosst.kernels.gpu.modules import imported
 
 _MOST_CELLS = 2**20  # in a group; for more, one program would keep the whole device waiting
 _TILE = 1024  # cells that a program measures at once; also the most rows

@@ -1,6 +1,7 @@
 """Starting a kernel. Triton launches on torch's current stream."""
 
 import contextlib
+import struct
 from typing import Any
 
 import torch
@@ -20,10 +21,16 @@ def on_its_device(tensor: Tensor) -> Any:
     )
 
 
-def launch(kernel: Any, programs: int, arguments: list[Any]) -> None:
+def bits(number: float, dtype: torch.dtype) -> int:
+    """Triton's interpreter, and older releases, would round a float argument to 32 bits."""
+    real, whole = "dq" if dtype == torch.float64 else "fi"
+    return struct.unpack(whole, struct.pack(real, number))[0]
+
+
+def launch(kernel: Any, programs: int, arguments: list[Any], threads: int = 128) -> None:
     # A kernel's first launch compiles it. An error after that is not the kernel's fault.
     with contextlib.nullcontext() if kernel in _compiled else building():
-        kernel[(programs,)](*arguments)
+        kernel[(programs,)](*arguments, num_warps=threads // 32)
     _compiled.add(kernel)
 
 

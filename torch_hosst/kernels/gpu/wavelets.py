@@ -12,7 +12,7 @@ from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels.gpu import launching
 from torch_hosst.kernels.gpu import wavelet_kernels as kernels
 
-TILE, _MOST_GROWTH = 32, 8
+TILE = 32
 # The interpreter's time goes by steps and not by their size, so it sums many terms at a time.
 _INTERPRETED = triton.knobs.runtime.interpret
 CHUNK = 16 if _INTERPRETED else 1
@@ -29,9 +29,9 @@ class WaveletBank:
     """Smooths `(items, samples, parts)` into levels once. A block is some items and some frames."""
 
     @staticmethod
-    def room(result: int, usual: int) -> int:
+    def room(result: int, most: int) -> int:
         """The numbers that a block may hold. At a short hop that grows with the large result."""
-        return min(max(usual, result // 2), _MOST_GROWTH * usual)
+        return min(max(most // 8, result // 2), most)
 
     @staticmethod
     def segment_cost(spec: Spec) -> tuple[int, int]:
@@ -43,12 +43,14 @@ class WaveletBank:
         return copies * hop, copies * spec.framing.n_fft
 
     @staticmethod
-    def block_cost(spec: Spec, backward: bool, by_windows: bool) -> tuple[int, int]:
-        """Likewise for a block."""
+    def block_cost(spec: Spec, count: int, backward: bool, by_windows: bool) -> tuple[int, int]:
+        """Likewise for a block with `count` windows."""
         assert spec.octaves is not None
-        count, taps = spec.layout.size, 2 * len(spec.octaves.levels) * spec.octaves.width
+        taps = 2 * len(spec.octaves.levels) * spec.octaves.width
         per_frame = 2 * count * len(spec.axis.bins) + backward * (2 - spec.framing.onesided) * taps
         return per_frame, by_windows * count * spec.octaves.density * taps
+
+    empty_like = staticmethod(torch.empty_like)
 
     def __init__(self, x: Tensor, windows: Tensor, spec: Spec) -> None:
         assert spec.octaves is not None

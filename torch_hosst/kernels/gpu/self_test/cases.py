@@ -22,7 +22,8 @@ from torch_hosst.kernels import plain
 from torch_hosst.kernels.backends import building
 from torch_hosst.kernels.gaussian import Gaussian
 from torch_hosst.kernels.gpu import channels, driver, path, windows
-from torch_hosst.kernels.gpu.printer import source
+from torch_hosst.kernels.gpu.passes import plan_for
+from torch_hosst.kernels.gpu.printer import Variant, print_kernels
 from torch_hosst.kernels.gpu.self_test.runner import require_agreement
 
 _SLACK = {torch.float32: 1e-4, torch.float64: 1e-8}  # of a result's size
@@ -35,10 +36,11 @@ def _noise(seed: int, *shape: int) -> Tensor:
     return torch.from_numpy(np.random.default_rng(seed).standard_normal(shape))
 
 
-def _small(spec: Spec, parts: int, windows_per_item: bool, nodes_per_item: bool) -> list[Any]:
+def _small(spec: Spec, parts: int, variant: Variant) -> list[Any]:
     """The arguments for two short items, in float64 on the CPU, that take the same kernels."""
     layout, is_searched = spec.layout, spec.rows.first_bin is None
     widths, octaves = torch.tensor([3.0, 2.6], dtype=torch.float64, device="cpu"), None
+    fixed = None
     if not layout.axis.is_uniform:
         plan = plan_wavelet(None, (2.6, 3.0), layout.counts, 0.06, 15, 8)
         octaves, nodes = plan.octaves, plan.first + torch.arange(-1, 17).to(widths)
@@ -47,12 +49,15 @@ def _small(spec: Spec, parts: int, windows_per_item: bool, nodes_per_item: bool)
         family = torch.stack([wavelet_family(plan, each, layout) for each in widths])
         bins_per_radian = 1 / (octaves.growth * ROOT_2PI * widths)
     else:
-        framing = Framing(32, 11)
+        # Filters need a longer frame. This one also takes more than one tile.
+        n_fft, sigmas = (64, 3 * widths) if variant.filtered else (32, 2.3 * widths)
+        framing = Framing(n_fft, 11)
+        fixed = (float(sigmas[0]), 1 / n_fft) if variant.filtered else None
         rows, nodes = plan_rows(
             dataclasses.replace(framing, onesided=spec.framing.onesided), None, None, None
         )
-        family = window_family(None, 2.3 * widths, 32, layout.counts, layout.hermite) / 32
-        bins_per_radian = 32 / (2.3 * ROOT_2PI * widths)
+        family = window_family(None, sigmas, n_fft, layout.counts, layout.hermite) / n_fft
+        bins_per_radian = n_fft / (ROOT_2PI * sigmas)
     if is_searched:
         rows, nodes = rows._replace(first_bin=None), nodes + 0.3 * nodes.sin()
     framing = dataclasses.replace(framing, onesided=spec.framing.onesided)
@@ -60,24 +65,24 @@ def _small(spec: Spec, parts: int, windows_per_item: bool, nodes_per_item: bool)
         "threshold": spec.threshold and 0.02,
         "reach": 2.0,
         "pool_width": 1.0,
+        "fixed_gaussian": fixed,
         "delays": spec.delays and Delays(2, 6.0),
     }
     spec = dataclasses.replace(spec, framing=framing, rows=rows, octaves=octaves, **changes)
     signal = _noise(0, 2, framing.n_fft + 3 * framing.hop_length, parts)
-    bank = (family, bins_per_radian) if windows_per_item else (family[0], bins_per_radian[0])
-    return [signal, *bank, torch.stack([nodes, nodes + 0.4]) if nodes_per_item else nodes, spec]
+    bank = [each if variant.windows_per_item else each[0] for each in (family, bins_per_radian)]
+    nodes = torch.stack([nodes, nodes + 0.4]) if variant.nodes_per_item else nodes
+    return [signal, *bank, nodes, spec]
 
 
 def _run(name: str, given: tuple[Any, ...]) -> Any:
     is_backward = name == "backward"
     signal, family, _, nodes, spec, *flags = given[is_backward:]
-    task = driver.Task.of(spec, signal.dtype, is_backward, any(flags))
-    variant, device, dtype = driver.variant_of(task, family, nodes), signal.device, signal.dtype
+    task, variant = plan_for(family, nodes, spec, is_backward, any(flags))[:2]
+    device, dtype = signal.device, signal.dtype
 
     def trial() -> list[tuple[Tensor, Tensor, float]]:
-        *tensors, small = _small(
-            spec, signal.shape[2], variant.windows_per_item, variant.nodes_per_item
-        )
+        *tensors, small = _small(spec, signal.shape[2], variant)
         tensors = [_noise(1, 2, 4, small.columns)] * is_backward + tensors
 
         def results(back_end: Any, *where: Any, nudge: int = 0) -> list[Tensor]:
@@ -98,7 +103,7 @@ def _run(name: str, given: tuple[Any, ...]) -> Any:
         return list(zip(results(driver, device, dtype), truths, map(float, allowed), strict=True))
 
     key = (task, variant, signal.shape[2], spec.framing.onesided, *flags)
-    require_agreement(signal, key, building()(lambda: source(task, variant)), trial)
+    require_agreement(signal, key, building()(lambda: print_kernels(task, variant).text), trial)
     return getattr(driver, name)(*given)
 
 

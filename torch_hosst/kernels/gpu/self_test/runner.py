@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_hosst.functional.devices import is_capturing
 from torch_hosst.io.outputs import write_whole
 from torch_hosst.kernels.backends import BuildError
-from torch_hosst.kernels.gpu.printer import cache_folder
+from torch_hosst.kernels.gpu.modules import cache_folder
 
 # A trial gives each of the kernel's results, that of plain torch in float64, and the error allowed.
 Trial = Callable[[], Sequence[tuple[Tensor, Tensor, float]]]

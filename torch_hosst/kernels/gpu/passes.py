@@ -1,0 +1,164 @@
+"""Launching the printed kernels on a block of the bank."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_hosst.functional.banks.windows import relative_norms
+from torch_hosst.functional.devices import kept_for_graphs
+from torch_hosst.functional.statement.context import POOL_REACH
+from torch_hosst.functional.statement.planes import Spec, spec_from_key
+from torch_hosst.kernels.backends import building
+from torch_hosst.kernels.gpu import launching
+from torch_hosst.kernels.gpu.filters import Filters, filters_for
+from torch_hosst.kernels.gpu.printer import Variant, build_kernels
+from torch_hosst.kernels.trace import Task, trace
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuning:
+    """The choices that only a card can settle; `python -m benchmarks.gpu sweep` times them.
+
+    Attributes:
+        filters: take one FFT a frame where `Filters` allow it.
+        tile: the threads of a program that does all the passes.
+        programs: the most of those in a launch, each of which has its own slab.
+        merge_on_grids, merge_on_bins: sum runs of equal rows before adding them to a plane.
+    """
+
+    filters: bool = True
+    tile: int = 256
+    programs: int = 3168  # 24 for each of an H100's multiprocessors
+    merge_on_grids: bool = True
+    merge_on_bins: bool = False
+
+
+TUNING = Tuning()
+
+
+class Plan(NamedTuple):
+    """All about a call that does not depend on its sizes. `halo` is for `filters`."""
+
+    task: Task
+    variant: Variant
+    spec: Spec
+    filters: Filters | None
+    halo: int
+    uses_levels: bool
+
+
+def plan_for(windows: Tensor, nodes: Tensor, spec: Spec, backward: bool, by_windows: bool) -> Plan:
+    ordered = not backward and torch.are_deterministic_algorithms_enabled()
+    flags = backward, by_windows, ordered, windows.ndim == 3, nodes.ndim == 2
+    return _plan(spec.key, windows.dtype, windows.device, TUNING, *flags)
+
+
+@functools.lru_cache(maxsize=1024)
+def _plan(
+    key: str,
+    dtype: torch.dtype,
+    device: torch.device,
+    tuning: Tuning,
+    backward: bool,
+    by_windows: bool,
+    ordered: bool,
+    windows_per_item: bool,
+    nodes_per_item: bool,
+) -> Plan:
+    spec = spec_from_key(key)
+    task, filters, halo = Task.of(spec, dtype, backward, by_windows), None, 0
+    program = trace(task)
+    if (
+        tuning.filters
+        and dtype == torch.float32
+        and not (by_windows or ordered or windows_per_item)
+    ):
+        filters = filters_for(spec, device)
+    if filters is not None:
+        halo = POOL_REACH * filters.stride * (len(program.passes) - 1)
+        halo += filters.reach * filters.spacing * backward
+        filters = filters if 4 * halo <= tuning.tile else None
+    merges = tuning.merge_on_grids if task.key.searched else tuning.merge_on_bins
+    merges = merges and not (backward or ordered)
+    variant = Variant(ordered, windows_per_item, nodes_per_item, filters is not None, merges)
+    return Plan(task, variant, spec, filters, halo, program.uses("level"))
+
+
+@functools.lru_cache(maxsize=1024)
+def _settings(key: str, dtype: torch.dtype, names: tuple[str, ...]) -> tuple[list[int], list[int]]:
+    """The printer's `SIZES` that come from a spec; and those of its parameters, as bits."""
+    spec = spec_from_key(key)
+    bins, rows, parameters = spec.axis.bins, spec.rows.count, spec.parameters(dtype)
+    first_step = 2 ** (rows.bit_length() - 1)
+    sizes = [len(bins), bins.start, parameters.n_fft, rows, int(spec.circular), first_step]
+    return sizes, [launching.bits(getattr(parameters, name), dtype) for name in names]
+
+
+def of_items(tensor: Tensor, ndim: int, *items: slice) -> Tensor:
+    """Some items' share, and then some of those, if each item has its own."""
+    for some in items if tensor.ndim == ndim else ():
+        tensor = tensor[some]
+    return tensor
+
+
+class Passes:
+    """The printed kernels of a call, and what they read besides a block's bank.
+
+    Attributes:
+        windows: those under which to take the FFTs.
+        kept: the numbers that pass through memory for each coefficient, besides the bank.
+    """
+
+    def __init__(self, plan: Plan, windows: Tensor, bins_per_radian: Tensor, nodes: Tensor) -> None:
+        self.plan, self.last = plan, trace(plan.task).passes[-1]
+        with building():
+            self.kernels, printed = build_kernels(plan.task, plan.variant)
+        self.sizes, self.numbers = _settings(plan.spec.key, plan.task.dtype, printed.parameters)
+        self.bins_per_radian, self.nodes = bins_per_radian.contiguous(), nodes.contiguous()
+        self.norms = relative_norms(windows) if plan.task.stable else None
+        self.windows = kept_for_graphs(plan.filters.window) if plan.filters else windows
+        self.slab, self.kept = 4 * printed.quads, 0 if plan.filters else 4 * printed.quads
+
+    @property
+    def results(self) -> int:
+        """How many gradients by the bank there are: towards the signal, and perhaps the windows."""
+        return len(self.last.store)
+
+    def run(
+        self, bank: Tensor, planes: Tensor, gradients: list[Tensor], *items: slice
+    ) -> Tensor | None:
+        """Take a bank through every pass. Backward, this fills `gradients`.
+
+        It returns each coefficient's gradient by `bins_per_radian`, if there is one. A pointer
+        that the program does not read is stood in for by the bank.
+        """
+        plan, filters, (count, _, frames, bins, _) = self.plan, self.plan.filters, bank.shape
+        total = count * frames * bins
+        first, second = [*gradients, bank, bank][:2]
+        totals = bank.new_empty(count, frames * bins) if self.last.total != 0 else None
+        levels = torch.linalg.vector_norm(bank, torch.inf, (1, 3, 4)) if plan.uses_levels else bank
+        nodes, unit = of_items(self.nodes, 2, *items), of_items(self.bins_per_radian, 1, *items)
+        norms = bank if self.norms is None else of_items(self.norms, 2, *items)
+        programs = (
+            min(-(-total // (TUNING.tile - 2 * plan.halo)), TUNING.programs) if filters else 0
+        )
+        threads = programs * TUNING.tile if filters else total
+        kept = bank.new_empty(self.slab * threads) if self.slab else bank
+        taps = kept_for_graphs(filters.taps) if filters else bank
+        arguments = [bank, first, second, kept, bank if totals is None else totals, taps]
+        arguments += [planes, nodes, unit, norms, levels]
+        sizes = [frames * bins, total, *self.sizes]
+        if filters:
+            sizes += [filters.reach, filters.spacing, filters.stride, plan.halo]
+            given = [*arguments, *sizes, *self.numbers, TUNING.tile]
+            launching.launch(self.kernels[0], programs, given, TUNING.tile)
+            return None
+        for kernel in self.kernels:
+            threads = (
+                total // bins if plan.variant.ordered and kernel is self.kernels[-1] else total
+            )
+            launching.launch_threads(kernel, threads, [*arguments, *sizes, *self.numbers])
+        return totals
