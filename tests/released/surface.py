@@ -1,10 +1,8 @@
 """What a release offers: its names, their arguments, and the command's flags."""
 
-import functools
 import importlib
 import inspect
 import json
-import runpy
 from pathlib import Path
 
 import torch
@@ -22,17 +20,12 @@ def parameters(function):
     ]
 
 
-def is_documented(owner, name, member):
-    """Whether the manual calls this member public: a call, a field, or what the reference shows."""
-    if name in ("forward", *getattr(owner, "_fields", getattr(owner, "__dataclass_fields__", ()))):
-        return True
-    is_code = isinstance(member, property | staticmethod | classmethod) or callable(member)
-    return is_code and bool(member.__doc__) and name not in plumbing()
+def is_documented(owner, name):
+    """Whether the manual calls this member public: a field, or what the reference shows."""
+    from tools.reference import _members
 
-
-@functools.cache
-def plumbing():
-    return runpy.run_path(str(Path(__file__).parents[2] / "docs/conf.py"))["_PLUMBING"]
+    fields = getattr(owner, "_fields", getattr(owner, "__dataclass_fields__", ()))
+    return name in (*fields, *_members(owner))
 
 
 def interface(documented=False):
@@ -48,7 +41,7 @@ def interface(documented=False):
             for base in getattr(item, "__mro__", ()):
                 for key, member in vars(base).items():
                     is_ours = base.__module__.startswith("torch_hosst") and key[0] != "_"
-                    if is_ours and (not documented or is_documented(item, key, member)):
+                    if is_ours and (not documented or is_documented(item, key)):
                         listed = parameters(member) if inspect.isfunction(member) else []
                         found.setdefault(f"{module.__name__}.{name}.{key}", listed)
     for name, command in _parser()._subparsers._group_actions[0].choices.items():
@@ -69,7 +62,7 @@ def export(layer, path):
     torch.export.save(program, path)
 
 
-def train():
+def train(x=X[None]):
     """From config.yaml, to a checkpoint and its output."""
     from torch_hosst.training.cli import Command
 
@@ -81,4 +74,4 @@ def train():
     ]
     run = Command(["fit", *flags])
     run.trainer.save_checkpoint("model.ckpt")
-    torch.save(run.model.eval()(X[None]).detach(), "model_output.pt")
+    torch.save(run.model.eval()(x).detach(), "model_output.pt")
