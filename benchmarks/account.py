@@ -82,8 +82,8 @@ def main() -> None:
     print(f"| cycles at {hertz / 1e9:.2f} GHz (limit) | {' | '.join(STEPS)} | all |")
     for name, layer in (
         ("order 1", FSSTN(1)),
-        ("order 4", FSSTN()),
-        ("pooled", FSSTN(estimator="pooled")),
+        ("pointwise", FSSTN(estimator="pointwise")),
+        ("pooled", FSSTN()),
         ("presets.speech", presets.speech(16000)),
     ):
         result = layer.planes_of(x, layer.spec).numpy()

@@ -16,7 +16,15 @@ def main() -> None:
         "| `pad_mode` | distance from the ideal picture, Hz | f1, dB | f2, dB |\n|---|---|---|---|"
     )
     for mode in ("constant", "reflect", "predict"):
-        fsst = FSSTN(4, n_fft=1024, hop_length=1, sample_rate=1024, sigma=0.05, pad_mode=mode)
+        fsst = FSSTN(
+            4,
+            n_fft=1024,
+            hop_length=1,
+            sample_rate=1024,
+            sigma=0.05,
+            pad_mode=mode,
+            estimator="pointwise",
+        )
         distance = earth_movers_distance(fsst(x)[:, ENDS], fsst.frequencies, *laws)
         ridges = torch.cat([truth.frequency, truth.frequency[:, -1:]], -1)
         modes = decompose(x, fsst, 2, ridges=ridges).modes

@@ -44,6 +44,7 @@ def front_end(task: Settings, settings: Settings) -> Any:
         options = {key: value for key, value in settings.items() if key != "preset"}
         return getattr(presets, settings["preset"])(task["sample_rate"], **options)
     make = WSSTFeatures if "cycles" in settings else FSSTFeatures
+    settings = {"pad_mode": "constant", "keep_offset": True} | settings  # part of the protocol
     return make(sample_rate=task["sample_rate"], **settings)
 
 
@@ -64,7 +65,13 @@ def augmented(layer: nn.Module, name: str, strength: float, task: Settings) -> A
         return masked
     if name == "WarpFrequency":
         return augment.WarpFrequency(augment.Jitter(layer), scale=_around(strength))
-    fsst = FSSTN(2, sample_rate=task["sample_rate"], **task["modes"])
+    fsst = FSSTN(
+        2,
+        sample_rate=task["sample_rate"],
+        estimator="pointwise",
+        pad_mode="constant",
+        **task["modes"],
+    )
     if name == "ShiftHarmonics":
         change = augment.ShiftHarmonics(fsst, scale=_around(strength), **task["stack"])
     else:

@@ -7,6 +7,7 @@ target that is named here instead of being read from a device.
 """
 
 import argparse
+import functools
 import json
 import re
 import subprocess
@@ -23,12 +24,13 @@ from triton.backends.compiler import GPUTarget
 from torch_hosst import FSSTN, WSSTN, presets
 from torch_hosst.functional.channels import ChannelLayout
 from torch_hosst.kernels.gaussian import Gaussian
-from torch_hosst.kernels.gpu import channels, driver, launching, path, windows
+from torch_hosst.kernels.gpu import channels, driver, launching, levels, path, windows
 from torch_hosst.layers.analysis import Analysis
 
 TARGETS = {f"sm_{number}": GPUTarget("cuda", number, 32) for number in (75, 80, 90, 120)}
 if not triton.__version__.startswith("3.4"):  # That one needs ROCm's own linker.
     TARGETS["gfx942"] = GPUTarget("hip", "gfx942", 64)
+PAPERS = functools.partial(FSSTN, estimator="pointwise", gradient="exact")
 EVERYWHERE = ("order 4, pooled", "presets.speech", "wavelets, order 2, pooled")
 
 
@@ -103,18 +105,18 @@ def resources(quick: bool) -> dict[str, dict[str, Any]]:
     single, double = torch.float32, torch.float64
     cases = {
         "order 1": (FSSTN(1), single),
-        "order 4": (FSSTN(4), single),
-        "order 4, stable": (FSSTN(4, gradient="stable"), single),
-        "order 4, deterministic": (FSSTN(4), single),
+        "order 4": (PAPERS(4), single),
+        "order 4, stable": (PAPERS(4, gradient="stable"), single),
+        "order 4, deterministic": (PAPERS(4), single),
         "order 4, float64, Hann, two-sided, hard": (
-            FSSTN(4, window="hann", onesided=False, binning="hard", threshold=1e-3),
+            PAPERS(4, window="hann", onesided=False, binning="hard", threshold=1e-3),
             double,
         ),
         "order 4, pooled": (FSSTN(4, estimator="pooled"), single),
         "order 4, pooled, learnt sigma": (FSSTN(4, estimator="pooled", learn_sigma=True), single),
         "presets.speech": (presets.speech(16000), single),
         "wavelets, order 2, pooled": (WSSTN(estimator="pooled", hop_length=512), single),
-        "order 8": (FSSTN(8), single),
+        "order 8": (PAPERS(8), single),
         "each item's own windows and rows": (FSSTN(2, estimator="pooled"), single),
     }
     if quick:
@@ -139,6 +141,7 @@ def resources(quick: bool) -> dict[str, dict[str, Any]]:
         "ridges": lambda: path.cheapest_paths(
             torch.ones(2, 9, 257), ones, 0.0, ones, torch.ones(2, 9).long()
         ),
+        "an offset": lambda: levels.levelled(torch.ones(2, 9000), None),
         "a learnt Gaussian": lambda: windows.gaussian(ones, ones[0], ones, shape),
         "floor and logarithms": lambda: channels.finish_channels(
             torch.ones(2, 9, 256),

@@ -42,7 +42,9 @@ def by_librosa(x: Tensor) -> Tensor:
 def delays() -> None:
     shared = {"n_fft": N_FFT, "sigma": SIGMA, "hop_length": 1}
     layers = {"FSSTN, pooled 4": FSSTN(4, estimator="pooled", **shared)}
-    layers |= {f"TSSTN, pointwise {k}": TSSTN(k, **shared) for k in (1, 2, 4)}
+    layers |= {
+        f"TSSTN, pointwise {k}": TSSTN(k, estimator="pointwise", **shared) for k in (1, 2, 4)
+    }
     layers |= {f"TSSTN, pooled {k}": TSSTN(k, estimator="pooled", **shared) for k in (2, 4)}
     methods = {"librosa": by_librosa, "ReassignedSpectrogram": ReassignedSpectrogram(**shared)}
     methods |= {name: lambda x, f=f: f(x).abs().square() for name, f in layers.items()}

@@ -91,7 +91,10 @@ def windows() -> None:
     for made in (recording(seed, 20_000) for seed in UNSEEN[:40]):
         chosen = find_modes(made.x, (0, 0.5), None, None).sigma
         sigmas = [s for s in (chosen * 2.0**k for k in range(-3, 4)) if 8 <= s <= len(made.x) / 2]
-        layers = (FSSTN(sigma=sigma, n_fft=round(6 * sigma)) for sigma in sigmas)
+        layers = (
+            FSSTN(sigma=sigma, n_fft=round(6 * sigma), estimator="pointwise", pad_mode="constant")
+            for sigma in sigmas
+        )
         x = torch.from_numpy(made.x)
         verdicts = [judge(made, separate(x, transform=each).modes.numpy()) for each in layers]
         scores = np.array([100 * each.is_right + each.decibels for each in verdicts])
@@ -111,7 +114,7 @@ def peers() -> None:
         widths = np.full_like(ridges, 4)
         return ssqueezepy.issq_stft(plane, window, ridges, widths, n_fft=256)[:count]
 
-    fsst = FSSTN(2, n_fft=256, hop_length=8, sigma=48)
+    fsst = FSSTN(2, n_fft=256, hop_length=8, sigma=48, estimator="pointwise", pad_mode="constant")
     methods = {
         "separate": lambda x, _: modes_of(x),
         "decompose, told the count": lambda x, k: decompose(torch.tensor(x), fsst, k).modes.numpy(),

@@ -6,6 +6,7 @@ python -m benchmarks.speed [--keep-memory] [PART ...]
 import argparse
 import ctypes
 import functools
+import itertools
 import logging
 import os
 import subprocess
@@ -76,7 +77,7 @@ def forward() -> None:
         }
         for order in (1, 2, 4, 8):
             calls[f"order {order}"] = functools.partial(FSSTN(order, hop_length=hop), x)
-        calls["pooled 4"] = functools.partial(FSSTN(hop_length=hop, estimator="pooled"), x)
+        calls["pointwise 4"] = functools.partial(FSSTN(hop_length=hop, estimator="pointwise"), x)
         calls["four mel channels"] = functools.partial(
             FSSTFeatures(hop_length=hop, n_mels=64, sample_rate=16000), x
         )
@@ -86,7 +87,7 @@ def forward() -> None:
             *(f"  {k}: {v:.2f} ms" for k, v in times.items()),
             sep="\n",
         )
-        for ours in ("order 4", "pooled 4"):
+        for ours in ("order 4", "pointwise 4"):
             print(f"  ssqueezepy / {ours}: {times['ssqueezepy'] / times[ours]:.1f}")
         print(f"  order 4 / torch.stft: {times['order 4'] / times['torch.stft']:.1f}")
 
@@ -160,16 +161,13 @@ def step(layer: torch.nn.Module, x: Tensor) -> Callable[[], object]:
 
 def backward() -> None:
     x = torch.randn(32, 16000)
-    calls = {"forward alone": functools.partial(FSSTN(), x)}
-    for gradient in ("exact", "stable"):
-        for learn in (False, True):
-            layer = FSSTN(gradient=gradient, learn_sigma=learn)
-            calls[gradient + ", with sigma" * learn] = step(layer, x)
-    calls["pooled, forward alone"] = functools.partial(FSSTN(estimator="pooled"), x)
-    for learn in (False, True):
-        layer = FSSTN(estimator="pooled", learn_sigma=learn)
-        calls["pooled" + ", with sigma" * learn] = step(layer, x)
-    calls["exact, plain autograd"] = step(FSSTN(backend="torch"), x)
+    calls = {}
+    for estimator in ("pooled", "pointwise"):
+        calls[f"{estimator}, forward alone"] = functools.partial(FSSTN(estimator=estimator), x)
+        for gradient, learn in itertools.product(("exact", "stable"), (False, True)):
+            layer = FSSTN(estimator=estimator, gradient=gradient, learn_sigma=learn)
+            calls[f"{estimator}, {gradient}" + (", with sigma" if learn else "")] = step(layer, x)
+    calls["pooled, plain autograd"] = step(FSSTN(backend="torch"), x)
     times = side_by_side(calls)
     print("forward plus backward, order 4, batch")
     for name, time in times.items():

@@ -11,6 +11,7 @@ model:
   task: regression
   outputs: 1
   sample_rate: 8000
+  bands: 1  # The carrier says nothing about the target.
   front_end:
     class_path: torch_hosst.presets.harmonic
     init_args:

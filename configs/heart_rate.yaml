@@ -11,7 +11,6 @@ model:
   task: regression
   outputs: 1
   channels: 3
-  bands: 4
   front_end:
     class_path: torch_hosst.presets.biosignal
     init_args:

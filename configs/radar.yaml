@@ -14,8 +14,6 @@ model:
       sample_rate: 1000000
       onesided: false  # for complex input
       order: 4
-      estimator: pooled
-      floor: noise
       n_fft: 48
       sigma: 1.2e-5
       hop_length: 12

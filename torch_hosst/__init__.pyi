@@ -76,8 +76,8 @@ class FSSTN(_FSSTN):
     (Pham and Meignen, 2017, section III). A column sums to the signal at its frame's centre, in
     its real part if one-sided, so the height of a ridge is the amplitude of its mode.
 
-    `gradient="stable"` is not the true derivative: it replaces the part that noise makes useless.
-    Train with "stable", and keep "exact" for clean signals and for checks. The output is the same.
+    From order 2 up, each estimate is pooled over neighbouring bins, which withstands noise and has
+    a gradient that trains. The paper's own transform is `estimator="pointwise"`.
 
     With `sigma="adaptive"`, close tones and a fast vibrato are sharp in the same plane.
 
@@ -99,8 +99,8 @@ class FSSTN(_FSSTN):
         sample_rate: float = 1.0,
         hop_length: int | None = None,
         center: bool = True,
-        pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "constant",
-        n_fft: int = 512,
+        pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "reflect",
+        n_fft: int | None = None,
         sigma: float | Literal["adaptive"] | Sequence[float] | None = None,
         window: Literal[
             "gaussian", "kaiser", "hann", "hamming", "blackman", "blackmanharris", "nuttall"
@@ -108,9 +108,9 @@ class FSSTN(_FSSTN):
         | tuple[Literal["kaiser"], float]
         | Callable[[Tensor], Tensor] = "gaussian",
         learn_sigma: bool = False,
-        estimator: Literal["pointwise", "pooled"] = "pointwise",
+        estimator: Literal["pointwise", "pooled"] | None = None,
         pool_width: float = 1.0,
-        gradient: Literal["exact", "stable"] = "exact",
+        gradient: Literal["exact", "stable"] | None = None,
         backend: Literal["auto", "torch", "numba", "triton"] = "auto",
         f_min: float | None = None,
         f_max: float | None = None,
@@ -125,14 +125,14 @@ class FSSTN(_FSSTN):
             sample_rate: In Hz. At 1, frequencies are cycles per sample and times are samples.
             hop_length: Samples between frames. None means a quarter of `n_fft`.
             center: Centre frame 0 on sample 0, as `torch.stft` does.
-            pad_mode: One of "constant", "reflect", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
-            n_fft: Samples in a frame. Sizes whose prime factors are 7 or less are the quickest.
+            pad_mode: One of "reflect", "constant", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
+            n_fft: Samples in a frame. None means 512, or as many more as `sigma` needs. Sizes whose prime factors are 7 or less are the quickest.
             sigma: The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default. Wider separates closer modes, and narrower follows faster ones. With "adaptive", each cell gets what suits it from five widths an octave apart, down from the default. A list gives those.
             window: One of "gaussian", "hann", "hamming", "blackman", "blackmanharris", "nuttall", "kaiser" and `("kaiser", beta)`, or a smooth torch function of position in [-0.5, 0.5]. All but the Gaussian are 5 sigma long, which by default is the whole frame.
             learn_sigma: Make sigma a parameter, confined to widths that fit the frame.
-            estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise. It is the sharper on real recordings.
+            estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise; it is the sharper on real recordings. None means "pooled" from order 2 up, so that order 1 is the classical transform.
             pool_width: How far pooling reaches, in units of 0.4 / sigma Hz. Wider is steadier in noise, and narrower keeps closer modes apart.
-            gradient: Either "exact" or "stable", which replaces the part that noise makes useless, and is the one to train with. The pooled estimator's exact gradient trains, so it ignores this.
+            gradient: Either "exact" or "stable", which replaces the part that noise makes useless. None means the one that trains: "exact" if pooled or at order 1, and otherwise "stable".
             backend: One of "torch", "numba" and "triton", or "auto" for the fastest that suits the input.
             f_min: Keep the rows from this frequency in Hz. What lies outside the rows is dropped.
             f_max: Keep the rows up to this frequency in Hz.
@@ -169,15 +169,15 @@ class TSSTN(_TSSTN):
         hop_length: int | None = None,
         center: bool = True,
         pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "constant",
-        n_fft: int = 512,
+        n_fft: int | None = None,
         sigma: float | None = None,
         window: Literal[
             "gaussian", "kaiser", "hann", "hamming", "blackman", "blackmanharris", "nuttall"
         ] = "gaussian",
         learn_sigma: bool = False,
-        estimator: Literal["pointwise", "pooled"] = "pointwise",
+        estimator: Literal["pointwise", "pooled"] | None = None,
         pool_width: float = 1.0,
-        gradient: Literal["exact", "stable"] = "exact",
+        gradient: Literal["exact", "stable"] | None = None,
         backend: Literal["auto", "torch", "numba", "triton"] = "auto",
         f_min: float | None = None,
         f_max: float | None = None,
@@ -192,14 +192,14 @@ class TSSTN(_TSSTN):
             sample_rate: In Hz. At 1, frequencies are cycles per sample and times are samples.
             hop_length: Samples between columns; no impulse is missed at any. None means a quarter of `n_fft`.
             center: Centre frame 0 on sample 0, as `torch.stft` does.
-            pad_mode: One of "constant", "reflect", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
-            n_fft: Samples in a frame. Sizes whose prime factors are 7 or less are the quickest.
+            pad_mode: One of "reflect", "constant", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
+            n_fft: Samples in a frame. None means 512, or as many more as `sigma` needs. Sizes whose prime factors are 7 or less are the quickest.
             sigma: The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default. Narrower separates closer impulses, and wider follows a more dispersed one.
             window: Only the Gaussian has the same shape in frequency as in time, which this transform needs.
             learn_sigma: Make sigma a parameter, from a third to three times its start, as far as the frame holds.
-            estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise. It is the sharper on real recordings.
+            estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise; it is the sharper on real recordings. None means "pooled" from order 2 up, so that order 1 is the classical transform.
             pool_width: How far pooling reaches along time, in units of 0.4 sigma. Wider is steadier in noise, and narrower keeps closer impulses apart.
-            gradient: Either "exact" or "stable", which replaces the part that noise makes useless, and is the one to train with. The pooled estimator's exact gradient trains, so it ignores this.
+            gradient: Either "exact" or "stable", which replaces the part that noise makes useless. None means the one that trains: "exact" if pooled or at order 1, and otherwise "stable".
             backend: One of "torch", "numba" and "triton", or "auto" for the fastest that suits the input.
             f_min: Keep the rows from this frequency in Hz. What lies outside the rows is dropped.
             f_max: Keep the rows up to this frequency in Hz.
@@ -234,10 +234,10 @@ class WSSTN(_WSSTN):
         sample_rate: float = 1.0,
         hop_length: int = 1,
         center: bool = True,
-        pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "constant",
-        estimator: Literal["pointwise", "pooled"] = "pointwise",
+        pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "reflect",
+        estimator: Literal["pointwise", "pooled"] | None = None,
         pool_width: float = 1.0,
-        gradient: Literal["exact", "stable"] = "exact",
+        gradient: Literal["exact", "stable"] | None = None,
         backend: Literal["auto", "torch", "numba", "triton"] = "auto",
         f_min: float | None = None,
         f_max: float | None = None,
@@ -255,10 +255,10 @@ class WSSTN(_WSSTN):
             sample_rate: In Hz. At 1, frequencies are cycles per sample and times are samples.
             hop_length: Samples between frames.
             center: Centre frame 0 on sample 0, as `torch.stft` does.
-            pad_mode: One of "constant", "reflect", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
-            estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise. It is the sharper on real recordings.
+            pad_mode: One of "reflect", "constant", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
+            estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise; it is the sharper on real recordings. None means "pooled" from order 2 up, so that order 1 is the classical transform.
             pool_width: How far pooling reaches, in units of 0.4 / sigma Hz. Wider is steadier in noise, and narrower keeps closer modes apart.
-            gradient: Either "exact" or "stable", which replaces the part that noise makes useless, and is the one to train with. The pooled estimator's exact gradient trains, so it ignores this.
+            gradient: Either "exact" or "stable", which replaces the part that noise makes useless. None means the one that trains: "exact" if pooled or at order 1, and otherwise "stable".
             backend: One of "torch", "numba" and "triton", or "auto" for the fastest that suits the input.
             f_min: The lowest row in Hz. None means 8 octaves below half the sample rate, or as many more as leave 4 below `f_max`.
             f_max: No row lies above this, in Hz, nor above half the sample rate. The rest is dropped.
@@ -281,7 +281,7 @@ class FSSTFeatures(_FSSTFeatures):
     - "offset": the frequency estimate less the bin's own, in (-1, 1), averaged by energy.
     - "chirp": the chirp rate, likewise. It needs order 2 or more.
     - "coherence": from 0 to 1, how well one mode explains the row's neighbourhood. It needs
-      `estimator="pooled"`.
+      the pooled estimator.
     - "impulses": the energy squeezed along time, as by `TSSTN`, and scaled like the spectrogram.
 
     Silence gives zeros. `torch_hosst.presets` builds this layer with settings that work.
@@ -300,8 +300,8 @@ class FSSTFeatures(_FSSTFeatures):
         sample_rate: float = 1.0,
         hop_length: int | None = None,
         center: bool = True,
-        pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "constant",
-        n_fft: int = 512,
+        pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "reflect",
+        n_fft: int | None = None,
         sigma: float | Literal["adaptive"] | Sequence[float] | None = None,
         window: Literal[
             "gaussian", "kaiser", "hann", "hamming", "blackman", "blackmanharris", "nuttall"
@@ -310,14 +310,15 @@ class FSSTFeatures(_FSSTFeatures):
         | Callable[[Tensor], Tensor] = "gaussian",
         learn_sigma: bool = False,
         order: int = 2,
-        estimator: Literal["pointwise", "pooled"] = "pointwise",
+        estimator: Literal["pointwise", "pooled"] | None = None,
         pool_width: float = 1.0,
-        gradient: Literal["exact", "stable"] = "stable",
+        gradient: Literal["exact", "stable"] | None = "stable",
         backend: Literal["auto", "torch", "numba", "triton"] = "auto",
         f_min: float | None = None,
         f_max: float | None = None,
         grid: object | None = None,
-        floor: float | Literal["noise", "running"] = 1e-08,
+        floor: float | Literal["noise", "running"] = "noise",
+        keep_offset: bool = False,
         link_channels: bool = False,
         learn_gains: bool = False,
         n_mels: int | None = None,
@@ -329,20 +330,21 @@ class FSSTFeatures(_FSSTFeatures):
             sample_rate: In Hz. At 1, frequencies are cycles per sample and times are samples.
             hop_length: Samples between frames. None means a quarter of `n_fft`.
             center: Centre frame 0 on sample 0, as `torch.stft` does.
-            pad_mode: One of "constant", "reflect", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
-            n_fft: Samples in a frame. Sizes whose prime factors are 7 or less are the quickest.
+            pad_mode: One of "reflect", "constant", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
+            n_fft: Samples in a frame. None means 512, or as many more as `sigma` needs. Sizes whose prime factors are 7 or less are the quickest.
             sigma: The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default. Wider separates closer modes, and narrower follows faster ones. With "adaptive", each cell gets what suits it from five widths an octave apart, down from the default. A list gives those.
             window: One of "gaussian", "hann", "hamming", "blackman", "blackmanharris", "nuttall", "kaiser" and `("kaiser", beta)`, or a smooth torch function of position in [-0.5, 0.5]. All but the Gaussian are 5 sigma long, which by default is the whole frame.
             learn_sigma: Make sigma a parameter, confined to widths that fit the frame.
             order: Of the channels whose names have no number.
-            estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise. It is the sharper on real recordings.
+            estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise; it is the sharper on real recordings. None means "pooled" from order 2 up, so that order 1 is the classical transform.
             pool_width: How far pooling reaches, in units of 0.4 / sigma Hz. Wider is steadier in noise, and narrower keeps closer modes apart.
-            gradient: Either "exact" or "stable", which replaces the part that noise makes useless, and is the one to train with. The pooled estimator's exact gradient trains, so it ignores this.
+            gradient: Either "exact" or "stable", which replaces the part that noise makes useless. None means the one that trains: "exact" if pooled or at order 1, and otherwise "stable".
             backend: One of "torch", "numba" and "triton", or "auto" for the fastest that suits the input.
             f_min: Keep the rows from this frequency in Hz. What lies outside the rows is dropped.
             f_max: Keep the rows up to this frequency in Hz.
             grid: Ascending frequencies in Hz to squeeze onto, in place of the STFT's bins.
-            floor: The energy below which channels fade to zero; a tone of amplitude 1 has about 0.1. "noise" sets it for each item, just above that item's noise, and so ignores loudness. "running" does the same for each frame from the frames before it, so the layer can stream.
+            floor: The energy below which channels fade to zero. "noise" sets it for each item, just above that item's noise, and so ignores units and loudness. "running" does the same for each frame from the frames before it, so the layer can stream. As a number, a tone of amplitude 1 has about 0.1.
+            keep_offset: Under "noise" or "running" a constant offset is removed first, since it would raise the floor. Keep it where the level is the signal.
             link_channels: Take the input as `(..., channels, time)`, and give an item's channels one floor, so that their levels relative to each other survive. A floor that is a number always keeps them.
             learn_gains: Multiply each channel by a parameter. All but the spectrogram's start at zero, so a network takes up the others only as far as they help it.
             n_mels: Squeeze onto this many of torchaudio's mel rows between `f_min` and `f_max`.
@@ -364,9 +366,9 @@ class FSSTLoss(_FSSTLoss):
         order: int = 2,
         *,
         onesided: bool = True,
-        estimator: Literal["pointwise", "pooled"] = "pointwise",
+        estimator: Literal["pointwise", "pooled"] | None = None,
         pool_width: float = 1.0,
-        gradient: Literal["exact", "stable"] = "stable",
+        gradient: Literal["exact", "stable"] | None = "stable",
         backend: Literal["auto", "torch", "numba", "triton"] = "auto",
         n_ffts: Sequence[int] = (256, 512, 1024),
         distance: Literal["transport", "pointwise"] = "transport",
@@ -376,9 +378,9 @@ class FSSTLoss(_FSSTLoss):
         Args:
             order: 0 to 16. Order 0 is the plain spectrogram.
             onesided: True for real input. False for real or complex input, with negative frequencies first.
-            estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise. It is the sharper on real recordings.
+            estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise; it is the sharper on real recordings. None means "pooled" from order 2 up, so that order 1 is the classical transform.
             pool_width: How far pooling reaches, in units of 0.4 / sigma Hz. Wider is steadier in noise, and narrower keeps closer modes apart.
-            gradient: Either "exact" or "stable", which replaces the part that noise makes useless, and is the one to train with. The pooled estimator's exact gradient trains, so it ignores this.
+            gradient: Either "exact" or "stable", which replaces the part that noise makes useless. None means the one that trains: "exact" if pooled or at order 1, and otherwise "stable".
             backend: One of "torch", "numba" and "triton", or "auto" for the fastest that suits the input.
             n_ffts: The resolutions, each with the default sigma and hop of `FSSTN`.
             distance: With "transport" it is how far each frame's energy must move along frequency, as a share of the band, plus the frames' relative difference in level. That pulls a mode towards its target from any distance. "pointwise" compares magnitudes and their logarithms cell by cell, and sees a mode only where it already overlaps the target.
@@ -401,7 +403,7 @@ class FSSTSpectrogram(_FSSTSpectrogram):
     """
     def __init__(
         self,
-        n_fft: int = 400,
+        n_fft: int | None = None,
         *,
         onesided: bool | None = True,
         sample_rate: float = 1.0,
@@ -416,9 +418,9 @@ class FSSTSpectrogram(_FSSTSpectrogram):
         | Callable[[Tensor], Tensor] = "gaussian",
         learn_sigma: bool = False,
         order: int = 4,
-        estimator: Literal["pointwise", "pooled"] = "pointwise",
+        estimator: Literal["pointwise", "pooled"] | None = None,
         pool_width: float = 1.0,
-        gradient: Literal["exact", "stable"] = "stable",
+        gradient: Literal["exact", "stable"] | None = "stable",
         backend: Literal["auto", "torch", "numba", "triton"] = "auto",
         f_min: float | None = None,
         f_max: float | None = None,
@@ -436,19 +438,19 @@ class FSSTSpectrogram(_FSSTSpectrogram):
     ) -> None:
         """
         Args:
-            n_fft: Samples in a frame. Sizes whose prime factors are 7 or less are the quickest.
+            n_fft: Samples in a frame. None means torchaudio's 400, or as many more as `sigma` needs.
             onesided: True for real input. False for real or complex input, with negative frequencies first.
             sample_rate: In Hz. At 1, frequencies are cycles per sample and times are samples.
             hop_length: Samples between frames. None means half of `win_length`.
             center: Centre frame 0 on sample 0, as `torch.stft` does.
-            pad_mode: One of "constant", "reflect", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
+            pad_mode: One of "reflect", "constant", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
             sigma: The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default. Wider separates closer modes, and narrower follows faster ones. With "adaptive", each cell gets what suits it from five widths an octave apart, down from the default. A list gives those.
             window: One of "gaussian", "hann", "hamming", "blackman", "blackmanharris", "nuttall", "kaiser" and `("kaiser", beta)`, or a smooth torch function of position in [-0.5, 0.5]. All but the Gaussian are 5 sigma long, which by default is the whole frame.
             learn_sigma: Make sigma a parameter, confined to widths that fit the frame.
             order: 0 to 16. Order 0 is the plain spectrogram.
-            estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise. It is the sharper on real recordings.
+            estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise; it is the sharper on real recordings. None means "pooled" from order 2 up, so that order 1 is the classical transform.
             pool_width: How far pooling reaches, in units of 0.4 / sigma Hz. Wider is steadier in noise, and narrower keeps closer modes apart.
-            gradient: Either "exact" or "stable", which replaces the part that noise makes useless, and is the one to train with. The pooled estimator's exact gradient trains, so it ignores this.
+            gradient: Either "exact" or "stable", which replaces the part that noise makes useless. None means the one that trains: "exact" if pooled or at order 1, and otherwise "stable".
             backend: One of "torch", "numba" and "triton", or "auto" for the fastest that suits the input.
             f_min: Keep the rows from this frequency in Hz. What lies outside the rows is dropped.
             f_max: Keep the rows up to this frequency in Hz.
@@ -484,7 +486,7 @@ class MelFSST(_MelFSST):
         self,
         sample_rate: float = 16000,
         *,
-        n_fft: int = 400,
+        n_fft: int | None = None,
         f_min: float = 0.0,
         f_max: float | None = None,
         n_mels: int = 128,
@@ -502,9 +504,9 @@ class MelFSST(_MelFSST):
         | Callable[[Tensor], Tensor] = "gaussian",
         learn_sigma: bool = False,
         order: int = 4,
-        estimator: Literal["pointwise", "pooled"] = "pointwise",
+        estimator: Literal["pointwise", "pooled"] | None = None,
         pool_width: float = 1.0,
-        gradient: Literal["exact", "stable"] = "stable",
+        gradient: Literal["exact", "stable"] | None = "stable",
         backend: Literal["auto", "torch", "numba", "triton"] = "auto",
         binning: Literal["soft", "hard"] = "soft",
         win_length: int | None = None,
@@ -539,17 +541,17 @@ class ModulationOperators(_ModulationOperators):
         self,
         order: int = 4,
         *,
-        estimator: Literal["pointwise", "pooled"] = "pointwise",
+        estimator: Literal["pointwise", "pooled"] | None = None,
         pool_width: float = 1.0,
-        gradient: Literal["exact", "stable"] = "exact",
+        gradient: Literal["exact", "stable"] | None = None,
         derivative: Literal["frequency", "time"] = "frequency",
     ) -> None:
         """
         Args:
             order: From 1 to 16. Higher orders follow faster modulation, and suffer more from noise.
-            estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise. It is the sharper on real recordings.
+            estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise; it is the sharper on real recordings. None means "pooled" from order 2 up, so that order 1 is the classical transform.
             pool_width: How far pooling reaches, in units of 0.4 / sigma Hz. Wider is steadier in noise, and narrower keeps closer modes apart.
-            gradient: Either "exact" or "stable", which replaces the part that noise makes useless, and is the one to train with. The pooled estimator's exact gradient trains, so it ignores this.
+            gradient: Either "exact" or "stable", which replaces the part that noise makes useless. None means the one that trains: "exact" if pooled or at order 1, and otherwise "stable".
             derivative: Either "frequency", for the paper's q_eta, or "time", for its q_t. That exists at order 2 only, has only the exact gradient, and equals q_eta under a Gaussian window.
         """
 
@@ -608,8 +610,8 @@ class ReassignedSpectrogram(_ReassignedSpectrogram):
         sample_rate: float = 1.0,
         hop_length: int | None = None,
         center: bool = True,
-        pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "constant",
-        n_fft: int = 512,
+        pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "reflect",
+        n_fft: int | None = None,
         sigma: float | None = None,
         window: Literal[
             "gaussian", "kaiser", "hann", "hamming", "blackman", "blackmanharris", "nuttall"
@@ -617,7 +619,7 @@ class ReassignedSpectrogram(_ReassignedSpectrogram):
         | tuple[Literal["kaiser"], float]
         | Callable[[Tensor], Tensor] = "gaussian",
         learn_sigma: bool = False,
-        estimator: Literal["pointwise", "pooled"] = "pointwise",
+        estimator: Literal["pointwise", "pooled"] | None = None,
         curvature: bool = False,
     ) -> None: ...
 
@@ -644,8 +646,8 @@ class STFTBank(_STFTBank):
         sample_rate: float = 1.0,
         hop_length: int | None = None,
         center: bool = True,
-        pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "constant",
-        n_fft: int = 512,
+        pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "reflect",
+        n_fft: int | None = None,
         sigma: float | None = None,
         window: Literal[
             "gaussian", "kaiser", "hann", "hamming", "blackman", "blackmanharris", "nuttall"
@@ -653,7 +655,7 @@ class STFTBank(_STFTBank):
         | tuple[Literal["kaiser"], float]
         | Callable[[Tensor], Tensor] = "gaussian",
         learn_sigma: bool = False,
-        estimator: Literal["pointwise", "pooled"] = "pointwise",
+        estimator: Literal["pointwise", "pooled"] | None = None,
         curvature: bool = False,
     ) -> None:
         """
@@ -663,12 +665,12 @@ class STFTBank(_STFTBank):
             sample_rate: In Hz. At 1, frequencies are cycles per sample and times are samples.
             hop_length: Samples between frames. None means a quarter of `n_fft`.
             center: Centre frame 0 on sample 0, as `torch.stft` does.
-            pad_mode: One of "constant", "reflect", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
-            n_fft: Samples in a frame. Sizes whose prime factors are 7 or less are the quickest.
+            pad_mode: One of "reflect", "constant", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
+            n_fft: Samples in a frame. None means 512, or as many more as `sigma` needs. Sizes whose prime factors are 7 or less are the quickest.
             sigma: The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by default. Wider separates closer modes, and narrower follows faster ones.
             window: One of "gaussian", "hann", "hamming", "blackman", "blackmanharris", "nuttall", "kaiser" and `("kaiser", beta)`, or a smooth torch function of position in [-0.5, 0.5]. All but the Gaussian are 5 sigma long, which by default is the whole frame.
             learn_sigma: Make sigma a parameter, confined to widths that fit the frame.
-            estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise. It is the sharper on real recordings.
+            estimator: With "pooled" it makes only the STFTs which that needs. Otherwise it serves both.
             curvature: Add the STFT with g'', which `ModulationOperators(derivative="time")` reads.
         """
 
@@ -714,11 +716,11 @@ class WSSTFeatures(_WSSTFeatures):
         sample_rate: float = 1.0,
         hop_length: int = 1,
         center: bool = True,
-        pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "constant",
+        pad_mode: Literal["constant", "reflect", "replicate", "circular", "predict"] = "reflect",
         order: int = 2,
-        estimator: Literal["pointwise", "pooled"] = "pointwise",
+        estimator: Literal["pointwise", "pooled"] | None = None,
         pool_width: float = 1.0,
-        gradient: Literal["exact", "stable"] = "stable",
+        gradient: Literal["exact", "stable"] | None = "stable",
         backend: Literal["auto", "torch", "numba", "triton"] = "auto",
         f_min: float | None = None,
         f_max: float | None = None,
@@ -727,6 +729,7 @@ class WSSTFeatures(_WSSTFeatures):
         wavelet: Literal["morlet", "morse"] | tuple[Literal["morse"], float] = "morlet",
         learn_cycles: bool = False,
         floor: float | Literal["noise", "running"] = "noise",
+        keep_offset: bool = False,
         link_channels: bool = False,
         learn_gains: bool = False,
     ) -> None:
@@ -737,11 +740,11 @@ class WSSTFeatures(_WSSTFeatures):
             sample_rate: In Hz. At 1, frequencies are cycles per sample and times are samples.
             hop_length: Samples between frames.
             center: Centre frame 0 on sample 0, as `torch.stft` does.
-            pad_mode: One of "constant", "reflect", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
+            pad_mode: One of "reflect", "constant", "replicate", "circular" and "predict", which continues each end by linear prediction, so that it does not flare.
             order: Of the channels whose names have no number.
-            estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise. It is the sharper on real recordings.
+            estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and its neighbours, and lets the order follow the noise; it is the sharper on real recordings. None means "pooled" from order 2 up, so that order 1 is the classical transform.
             pool_width: How far pooling reaches, in units of 0.4 / sigma Hz. Wider is steadier in noise, and narrower keeps closer modes apart.
-            gradient: Either "exact" or "stable", which replaces the part that noise makes useless, and is the one to train with. The pooled estimator's exact gradient trains, so it ignores this.
+            gradient: Either "exact" or "stable", which replaces the part that noise makes useless. None means the one that trains: "exact" if pooled or at order 1, and otherwise "stable".
             backend: One of "torch", "numba" and "triton", or "auto" for the fastest that suits the input.
             f_min: The lowest row in Hz. None means 8 octaves below half the sample rate, or as many more as leave 4 below `f_max`.
             f_max: No row lies above this, in Hz, nor above half the sample rate. The rest is dropped.
@@ -749,7 +752,8 @@ class WSSTFeatures(_WSSTFeatures):
             cycles: 1 to 64, of a row's frequency in its sigma. Modes stay apart if their frequencies differ by a share of 1 / `cycles` or more; fewer follow faster changes.
             wavelet: Either "morlet", which is the Gaussian window; "morse", with a gamma of 3; or `("morse", gamma)`. A Morse wavelet has the same bandwidth, and no response at 0 Hz.
             learn_cycles: Make the cycles a parameter, from about half to three times their start.
-            floor: The energy below which channels fade to zero; a tone of amplitude 1 has about 0.1. "noise" sets it for each item, just above that item's noise, and so ignores loudness. "running" does the same for each frame from the frames before it, so the layer can stream.
+            floor: The energy below which channels fade to zero. "noise" sets it for each item, just above that item's noise, and so ignores units and loudness. "running" does the same for each frame from the frames before it, so the layer can stream. As a number, a tone of amplitude 1 has about 0.1.
+            keep_offset: Under "noise" or "running" a constant offset is removed first, since it would raise the floor. Keep it where the level is the signal.
             link_channels: Take the input as `(..., channels, time)`, and give an item's channels one floor, so that their levels relative to each other survive. A floor that is a number always keeps them.
             learn_gains: Multiply each channel by a parameter. All but the spectrogram's start at zero, so a network takes up the others only as far as they help it.
         """

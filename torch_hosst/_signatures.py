@@ -86,8 +86,21 @@ def _dressed(wrapper: Any, function: Any, options: Any) -> Any:
 def takes(
     options: Callable[_P, _Given],
 ) -> Callable[[Callable[[_Other, _Given], None]], Callable[Concatenate[_Other, _P], None]]:
-    """For `__init__(self, options)`, which is then called with the options' own arguments."""
-    return lambda init: _dressed(lambda self, *a, **k: init(self, options(*a, **k)), init, options)
+    """For `__init__(self, options)`, which is then called with the options' own arguments.
+
+    A class that has the attribute `arguments` keeps those there, so that it can be built again.
+    """
+    names = list(inspect.signature(options).parameters)
+
+    def dress(init: Any) -> Any:
+        def wrapper(self: Any, *args: Any, **kwargs: Any) -> None:
+            if hasattr(type(self), "arguments"):
+                vars(self)["arguments"] = dict(zip(names, args, strict=False)) | kwargs
+            init(self, options(*args, **kwargs))
+
+        return _dressed(wrapper, init, options)
+
+    return dress
 
 
 def made_from(

@@ -29,9 +29,9 @@ class _Sound(FourierFeatureOptions):
     """True for real input. Complex input needs False, and `n_mels=None` or a `grid`."""
     grid: object | None = None
     """Ascending frequencies in Hz to squeeze onto, in place of the mel rows."""
-    estimator: str = "pooled"
-    floor: float | str = "noise"
-    n_fft: int | None = option(None, _checks.whole_number, 4)  # type: ignore[assignment]
+    estimator: str | None = "pooled"
+    pad_mode: str = "constant"
+    n_fft: int | None = option(None, _checks.whole_number, 4)
     """Samples in a frame. None means a quick size of at least 5 sigma."""
     hop_length: int | None = None
     """Samples between frames. None means the preset's time between them."""
@@ -95,8 +95,7 @@ def harmonic(options: _Harmonic) -> FSSTFeatures:
 class _Biosignal(WaveletFeatureOptions):
     sample_rate: float = dataclasses.field(kw_only=False)
     """In Hz."""
-    estimator: str = "pooled"
-    pad_mode: str = "reflect"  # Sensors have offsets, which zeros would turn into steps.
+    estimator: str | None = "pooled"
     voices: int = 8
     f_min: float | None = 0.1
     """The lowest row in Hz, which sets the delay of a `Stream`. None is as for `WSSTN`."""

@@ -71,9 +71,9 @@ def test_the_operators_of_an_augmentation_do_not_grow_with_the_batch(case):
 
 
 def test_each_item_draws_its_order():
-    x = noise(200).expand(200, -1)
-    out = augment.Jitter(FSSTN(4, n_fft=32), sigma=(1, 1), orders=[1, 2], p=0.7)(x)
-    matches = [(out - FSSTN(k, n_fft=32)(x)).abs().amax((1, 2)) < 1e-8 for k in (1, 2, 4)]
+    x, make = noise(200).expand(200, -1), lambda k: FSSTN(k, n_fft=32, estimator="pooled")
+    out = augment.Jitter(make(4), sigma=(1, 1), orders=[1, 2], p=0.7)(x)
+    matches = [(out - make(k)(x)).abs().amax((1, 2)) < 1e-8 for k in (1, 2, 4)]
     assert (sum(matches) == 1).all() and all(each.sum() > 30 for each in matches)
 
 
@@ -163,7 +163,7 @@ def test_every_still_channel_is_full_and_the_others_keep_their_values(backend):
     channels = ["spectrogram", "offset", "chirp", "coherence", "squeezed"]
     grid = [0.011, 0.012, 0.013, 0.2, 0.401, 0.402, 0.403]  # Its fine rows are many bins apart.
     layer, x = (
-        FSSTFeatures(channels, n_fft=64, grid=grid, estimator="pooled", backend=backend),
+        FSSTFeatures(channels, n_fft=64, grid=grid, floor=1e-8, backend=backend),
         noise(300),
     )
     full, layer.fine = layer(x), None

@@ -158,7 +158,7 @@ def test_channels_share_a_draw_if_they_share_a_length():
     x, stretch, labels = torch.randn(2, 3, 2000), augment.TimeStretch(RATE), torch.ones(2, 4)
     assert stretch.draw(x, torch.tensor([2000, 1000])).rate.shape == (2,)
     assert augment.Speed(link_channels=True).draw(x).times(labels).shape == (2, 4)
-    apart = stretch.draw(x)
+    apart = stretch.draw(x, torch.full((2, 3), 2000))
     assert apart.times(torch.ones(2, 3, 4)).shape == (2, 3, 4)
     with pytest.raises(ValueError, match=r"labels must have the shape \(2, 3, n\)"):
         apart.times(labels)

@@ -12,7 +12,13 @@ from torch_hosst import FSSTN, FSSTFeatures, MelFSST, augment, extract_ridges
 
 T, INNER = clock(2000, 1000), slice(300, -300)
 LOW, HIGH = wave(80 * T + 10 * T**2), 0.5 * wave(300 * T + wave(2 * T))
-SETTINGS = {"n_fft": 256, "hop_length": 16, "sample_rate": 1000}
+SETTINGS = {
+    "n_fft": 256,
+    "hop_length": 16,
+    "sample_rate": 1000,
+    "estimator": "pointwise",
+    "pad_mode": "constant",
+}
 FSST = FSSTN(**SETTINGS)
 WAVEFORM = [
     functools.partial(kind, FSST, 2)

@@ -57,7 +57,8 @@ def test_a_saved_transform_loads_back_and_is_the_layers(run, monkeypatch):
         assert f"--sigma {fsst.sigma:g} --n-fft {fsst.n_fft}" in out
         assert saved.settings["estimator"] == "pooled"
         assert "--estimator pooled" in out
-    assert "--estimator pointwise --order 4" in run("transform", "tones.wav", "--order", 4)[1]
+    assert "--estimator pooled --order 4" in run("transform", "tones.wav", "--order", 4)[1]
+    assert "--estimator pointwise --order 1" in run("transform", "tones.wav", "--order", 1)[1]
     peak = saved.frequencies[saved.tfr[1].abs().sum(1).argmax()]
     assert abs(peak - 197.35) <= saved.frequencies[1] / 2
 
@@ -70,7 +71,8 @@ def test_format_version_1_keeps_opening(tmp_path):
         "settings": '{"order": 4}',
     }
     np.savez(tmp_path / "old.npz", **fields, format_version=1)
-    assert load_transform(tmp_path / "old.npz").settings == {"order": 4}
+    settings = {"order": 4, "estimator": "pointwise", "pad_mode": "constant"}
+    assert load_transform(tmp_path / "old.npz").settings == settings
     np.savez(tmp_path / "new.npz", **fields, format_version=4)
     with pytest.raises(ValueError, match="upgrade"):
         load_transform(tmp_path / "new.npz")

@@ -22,7 +22,12 @@ def test_torchaudios_argument_names_and_defaults():
     ):
         for name, theirs in inspect.signature(peer).parameters.items():
             if name != "return_complex":  # deprecated there
-                assert ours[name].default == theirs.default or name in ("window_fn", "onesided")
+                assert ours[name].default == theirs.default or name in (
+                    "window_fn",
+                    "onesided",
+                    "n_fft",
+                )
+    assert FSSTSpectrogram().n_fft == MelFSST().n_fft == peers.Spectrogram().n_fft
 
 
 @pytest.mark.parametrize(
@@ -86,7 +91,7 @@ def test_magnitude_power_and_log():
     close(make(power=1)(x).square(), make()(x), 1e-9)
     close(make(log=True)(x), (make()(x) + 1e-6).log(), 1e-12)
     two_sided = make(power=1, squeeze="complex", onesided=False)(x)
-    close(two_sided, 64 * FSSTN(n_fft=64, onesided=False)(x).abs(), 1e-8)
+    close(two_sided, 64 * FSSTN(n_fft=64, onesided=False, pad_mode="constant")(x).abs(), 1e-8)
 
 
 def test_offset_and_chirp_channels_have_their_closed_forms(backend):
@@ -103,6 +108,7 @@ def test_offset_and_chirp_channels_have_their_closed_forms(backend):
 def test_channels_from_one_pass_equal_separate_passes(backend):
     names, x = ["squeezed4", "chirp3", "spectrogram", "offset1", "squeezed1"], noise(2, 600)
     make = functools.partial(FSSTFeatures, n_fft=64, n_mels=10, sample_rate=8000, backend=backend)
+    make = functools.partial(make, estimator="pooled")
     close(make(names)(x), torch.cat([make([name])(x) for name in names], 1), 1e-6)
 
 
@@ -194,7 +200,7 @@ def test_a_stand_in_has_torchaudios_attributes_and_loads_its_state():
         FSSTSpectrogram(**HANN).load_state_dict(peers.Spectrogram().state_dict())
     x = torch.randn(16000)
     close(ours(x), theirs(x), 1e-4)
-    with pytest.warns(UserWarning, match="window_fn=torch.hann_window"):
+    with pytest.raises(RuntimeError, match=r"window_fn=torch\.hann_window"):
         MelFSST(**settings).load_state_dict(theirs.state_dict())
     with pytest.raises(RuntimeError, match="41 rows"):
         MelFSST(**settings | {"n_mels": 41}, **HANN).load_state_dict(theirs.state_dict())

@@ -63,7 +63,7 @@ def test_the_running_floor_with_lengths_bad_samples_and_gradients():
     assert not out[1, ..., 292:].any()
     x[0, 3300] = torch.nan
     assert (~layer(x[0]).isfinite().all(0).all(0)).sum() <= 6
-    small = FSSTFeatures(n_fft=16, floor="running", estimator="pooled")
+    small = FSSTFeatures(n_fft=16, floor="running", gradient="exact")
     assert torch.autograd.gradcheck(small, noise(40).requires_grad_(), fast_mode=True)
 
 

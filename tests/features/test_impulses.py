@@ -9,7 +9,7 @@ from tests.support.helpers import close, noise, output_and_gradients, wave
 from torch_hosst import FSSTFeatures, Stream, WSSTFeatures, augment, presets
 
 BOTH = ["spectrogram", "impulses"]
-fourier = functools.partial(FSSTFeatures, n_fft=128, hop_length=6, estimator="pooled")
+fourier = functools.partial(FSSTFeatures, n_fft=128, hop_length=6, floor=1e-8)
 wavelets = functools.partial(
     WSSTFeatures, f_min=0.06, f_max=0.4, voices=8, hop_length=4, floor=1e-8
 )

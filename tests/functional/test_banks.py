@@ -38,7 +38,7 @@ def test_a_clicks_group_delay_is_its_distance_from_the_frame(estimator, order, w
 @pytest.mark.parametrize("estimator", ["pointwise", "pooled"])
 def test_a_wavelets_group_delay_is_in_its_own_cycles(estimator, backend):
     settings = {"f_min": 0.1, "f_max": 0.2, "hop_length": 32, "backend": backend}
-    layer = with_plane("delay", WSSTN, 2, estimator=estimator, **settings)
+    layer = with_plane("delay", WSSTN, 2, estimator=estimator, pad_mode="constant", **settings)
     close(layer(click(36))[:, 1], 4 * layer.frequencies, 1e-5)
 
 

@@ -12,6 +12,7 @@ from torch_hosst.signals import polynomial_mode
 
 # Time is in units of sigma. The frame is long enough for t^14 g to die out.
 FRAME = {"n_fft": 512, "hop_length": 512, "sample_rate": 50, "sigma": 1.0, "center": False}
+FRAME["estimator"] = "pointwise"
 PHASE = [0.1, 5.3, 0.4, 0.05, 4e-3, 8e-4, 1e-4, 2e-5, 2e-6]
 LOG_AMPLITUDE = [0.2, 0.3, -0.2, 0.02, -4e-3, 4e-4, -1e-4, 1e-5, -2e-6]
 
@@ -43,7 +44,7 @@ def test_order_n_is_exact_at_degree_n_and_order_n_less_1_is_not(order, backend):
 @pytest.mark.parametrize("order", range(1, 9))
 def test_every_modulation_operator(order, device):
     bank = STFTBank(order, onesided=False, **FRAME)(mode_of_degree(order))
-    found, where = ModulationOperators(order)(bank), strong(bank)
+    found, where = ModulationOperators(order, estimator="pointwise")(bank), strong(bank)
     for k in range(1, order + 1):
         for estimate, law in (
             (found.phase_derivatives, PHASE),

@@ -40,7 +40,9 @@ def test_a_noisy_level_at_an_edge_of_the_band_is_steady(order, row, backend):
 
 @pytest.mark.parametrize("n_fft", [32, 33])
 def test_a_complex_plane_turns_with_its_signal(n_fft, backend):
-    fsst = FSSTN(2, n_fft=n_fft, hop_length=n_fft, onesided=False, backend=backend)
+    fsst = FSSTN(
+        2, n_fft=n_fft, hop_length=n_fft, onesided=False, pad_mode="constant", backend=backend
+    )
     x = noise(300, dtype=torch.complex128)
     close(fsst(x * torch.exp(2j * math.pi * 7 * clock(300, n_fft))), fsst(x).roll(7, 0), 1e-7)
 
@@ -177,7 +179,7 @@ def test_the_command_sets_a_drift_aside_and_says_so(drifting, capsys, monkeypatc
 
     assert main(["transform", "x.npz", "--detrend=none"]) == 0
     saved = load_transform("out/x.npz")
-    assert (saved.detrended, saved.settings["pad_mode"]) == ((), "constant")
+    assert (saved.detrended, saved.settings["pad_mode"]) == ((), "reflect")
     assert torch.equal(saved.tfr, FSSTN(**saved.settings)(drifting))
 
 

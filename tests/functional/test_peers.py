@@ -33,6 +33,8 @@ def test_the_authors_estimates(order, data, backend):
         "sample_rate": 1024,
         "sigma": 0.05,
         "onesided": False,
+        "pad_mode": "constant",
+        "estimator": "pointwise",
     }
     close(STFTBank(1, **settings)(x).moments[0, 512:, :64] * 1024 / 51.2, stft, 1e-12)
     ours = FSSTN(order, backend=backend, **settings).instantaneous_frequency(x)[512:, :64]
@@ -59,7 +61,7 @@ def test_bank_magnitudes_are_torch_stfts(n_fft, center, pad_mode, device):
 )
 def test_named_windows_are_scipys(window):
     x, samples = noise(500), torch.tensor(scipy.signal.get_window(window, 64))
-    theirs = torch.stft(x, 64, window=samples, pad_mode="constant", return_complex=True)
+    theirs = torch.stft(x, 64, window=samples, return_complex=True)
     ours = STFTBank(1, n_fft=64, window=window)(x).moments[0]
     close(ours[1:-1].abs() * 32, theirs[1:-1].abs(), 1e-10)
 
@@ -74,6 +76,7 @@ def librosa_reassignment(x, n_fft=256):
 def test_order_1_and_group_delay_are_librosas():
     # librosa differentiates its window by finite differences, so the window must be a long one.
     x, settings = two_modes(), {"n_fft": 1024, "hop_length": 16, "sample_rate": 1024}
+    settings["pad_mode"] = "constant"
     frequency, times, size = map(torch.tensor, librosa_reassignment(x, 1024))
     where = size > 0.01 * size.max()
     assert (FSSTN(1, **settings).instantaneous_frequency(x) - frequency)[where].abs().max() < 0.2
@@ -89,7 +92,9 @@ def test_reassigned_spectrogram_is_a_histogram_of_librosas():
     frequency, times, size = (np.nan_to_num(a).ravel() for a in librosa_reassignment(x))
     edges = [4 * (np.arange(130) - 0.5), (np.arange(130) - 0.5) / 64]
     theirs = np.histogram2d(frequency, times - 0.5 / 1024, edges, weights=(size / 128) ** 2)[0]
-    ours = ReassignedSpectrogram(n_fft=256, hop_length=16, sample_rate=1024, binning="hard")(x)
+    ours = ReassignedSpectrogram(
+        n_fft=256, hop_length=16, sample_rate=1024, binning="hard", pad_mode="constant"
+    )(x)
     assert np.abs(ours.numpy() - theirs)[1:-1].sum() < 0.02 * theirs.sum()
 
 

@@ -91,7 +91,7 @@ def test_the_exact_gradient_withstands_noise_and_has_the_right_slope(order):
 @pytest.mark.parametrize("make", [FSSTN, FSSTFeatures])
 def test_gradcheck_by_the_signal_and_by_sigma(make, backend):
     layer = make(
-        order=4, n_fft=20, hop_length=9, learn_sigma=True, backend=backend, **POOLED
+        order=4, n_fft=20, hop_length=9, learn_sigma=True, backend=backend, gradient="exact"
     ).double()
     logit = layer.window.sigma_logit.detach().requires_grad_()
 
@@ -137,7 +137,7 @@ def test_coherence_tells_a_mode_from_noise_and_the_operators_are_in_hertz():
     close(channel, local.coherence, 1e-6)
     assert 0 <= channel.min() <= channel[80:].median() < 0.8 < 0.99 < channel[row].min() <= 1
     with pytest.raises(ValueError, match="needs estimator='pooled'"):
-        FSSTFeatures(["coherence"])
+        FSSTFeatures(["coherence"], estimator="pointwise")
 
 
 @pytest.mark.parametrize("scale", [1, 1e-21, 1e10])
@@ -195,8 +195,12 @@ def test_modes_filters_losses_and_augmentations_pool_too():
     warped = augment.Jitter(augment.WarpFrequency(fsst, scale=(0.5, 0.5)), orders=[2])(high)
     assert abs(fsst.frequencies[warped[:, 15].abs().argmax()] - 150) < 2
     x = noise(2000)
-    assert FSSTLoss(**POOLED)(x, high) != FSSTLoss()(x, high)
-    close(MelFSST(n_mels=20, **POOLED)(x).sum(), MelFSST(n_mels=20)(x).sum(), 0.02)
+    assert FSSTLoss(**POOLED)(x, high) != FSSTLoss(estimator="pointwise")(x, high)
+    close(
+        MelFSST(n_mels=20, **POOLED)(x).sum(),
+        MelFSST(n_mels=20, estimator="pointwise")(x).sum(),
+        0.02,
+    )
 
 
 def gradient_errors(make, x, loss):

@@ -84,7 +84,7 @@ def test_a_stream_gives_exactly_the_offline_frames(settings, center, sizes):
 
 
 def test_a_stream_keeps_its_latency():
-    fsst = FSSTN(n_fft=64, hop_length=10, sample_rate=100)
+    fsst = FSSTN(n_fft=64, hop_length=10, sample_rate=100, pad_mode="constant")
     stream = Stream(fsst)
     arrivals = [
         n / 100 for n, sample in enumerate(torch.randn(200, 1)) if stream.push(sample).numel()
@@ -94,7 +94,7 @@ def test_a_stream_keeps_its_latency():
 
 def test_feature_layers_stream():
     x = torch.randn(2, 900)
-    for layer in (FSSTFeatures(n_fft=64), MelFSST(8000, n_fft=64, n_mels=9, power=1)):
+    for layer in (FSSTFeatures(n_fft=64, floor=1e-8), MelFSST(8000, n_fft=64, n_mels=9, power=1)):
         stream = Stream(layer)
         pieces = [stream.push(chunk) for chunk in x.split(17, -1)]
         close(torch.cat([*pieces, stream.flush()], -1), layer(x), 1e-6)

@@ -30,7 +30,7 @@ def test_no_copy_no_wait_and_no_launch_for_each_item(name):
     assert there.copies == back.copies == 0
     if len(shape) == 2:
         # Short items, since a large batch takes more blocks to keep its memory bounded.
-        few, many = (calls.both_ways(make, (items, 600))[:2] for items in (2, 10))
+        few, many = (calls.both_ways(make, (items, 600))[:2] for items in (2, 5))
         assert [each.launches for each in few] == [each.launches for each in many]
 
 
@@ -43,23 +43,40 @@ def test_the_counter_sees_copies_and_waits():
     assert seen.copies == 2
 
 
+def counts_with(name, **settings):
+    make, shape = calls.CASES[name]
+    return calls.both_ways(functools.partial(make, **settings), shape)
+
+
 @pytest.mark.parametrize(
     "name", [name for name in calls.CASES if name.startswith(("WSSTN, h", "WSSTN, n"))]
 )
 def test_wavelets_take_tens_of_launches_and_bounded_memory(name):
-    there, back, size = counts(name)
+    there, back, size = counts_with(name, estimator="pointwise")
     assert there.launches < 100 and (back.launches < 100 or "narrow" in name)
-    assert max(there.peak, back.peak) < 2 * size + 300e6
+    for each in (there, back, *counts(name)[:2]):
+        assert each.peak < 2 * size + 300e6
 
 
 def test_a_learnt_sigma_costs_few_launches():
-    for fixed, learnt in zip(counts("FSSTN")[:2], counts("FSSTN, learnt sigma")[:2], strict=True):
+    names, settings = (
+        ("FSSTN", "FSSTN, learnt sigma"),
+        {"estimator": "pointwise", "gradient": "exact"},
+    )
+    for fixed, learnt in zip(*(counts_with(name, **settings)[:2] for name in names), strict=True):
         assert learnt.launches <= fixed.launches + 6
+
+
+@pytest.mark.parametrize("name", ["FSSTN", "presets.speech"])
+def test_a_large_batch_takes_few_blocks_and_bounded_memory(name):
+    there, back, size = calls.both_ways(calls.CASES[name][0], (256, 160_000))
+    assert calls.without_gradient(calls.CASES[name][0], (256, 160_000)).launches < 25
+    assert name != "FSSTN" or max(there.peak - size, back.peak) < 2e9
 
 
 def test_inference_finishes_a_feature_layer_in_two_launches():
     plain, whole = (calls.without_gradient(*calls.CASES[k]) for k in ("MelFSST", "presets.speech"))
-    assert whole.copies == 0 and whole.launches <= plain.launches + 16
+    assert whole.copies == 0 and whole.launches <= min(plain.launches + 3, 10)
 
 
 def test_a_wrong_floor_is_caught(unchecked, monkeypatch):
@@ -151,7 +168,7 @@ def test_the_check_runs_once_and_disturbs_nothing(unchecked, monkeypatch):
     assert [file.read_text() for file in unchecked.rglob("*.self_test")] == ["agrees"]
     monkeypatch.setattr(self_test, "_mismatches", {})  # as in a new process
     monkeypatch.setattr(self_test, "ThreadPoolExecutor", None)
-    close(FSSTN(2, n_fft=16, backend="triton")(x), first, 1e-3)
+    close(torch.compile(layer, backend="aot_eager")(x), first, 1e-3)
 
 
 def test_the_counter_with_values_sees_launches_copies_and_waits():

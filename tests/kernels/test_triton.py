@@ -22,6 +22,7 @@ from tests.support.helpers import (
     output_and_gradients,
 )
 from torch_hosst import FSSTN, WSSTN, FSSTFeatures, extract_ridges
+from torch_hosst.functional.offsets import levelled
 from torch_hosst.kernels import backends
 from torch_hosst.modes import paths
 
@@ -155,6 +156,17 @@ def test_a_feature_layers_floor_and_logarithms(floor, is_linked, most, monkeypat
     close(ours.where(is_sound, 0), plain.where(is_sound, 0), 1e-8)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_the_kernel_that_removes_an_offset(dtype, verdicts):
+    x = (noise(2, 3, 5000) + torch.tensor([[0.0], [0.07], [-1e4]])).to(dtype) * 1e-12
+    x[0, 0], x[0, 1, 0], x[1, 1, 9], x[1, :, 4400:] = 0, math.nan, math.inf, 1e9
+    for lengths in (None, torch.tensor([5000, 4400]).view(2, 1, 1)):
+        ours, plain = (f(x, lengths, False)[..., :4400] for f in (checked.levelled, levelled))
+        assert torch.equal(ours.isfinite(), plain.isfinite())
+        close(ours.nan_to_num(0, 0, 0), plain.nan_to_num(0, 0, 0), 1e-5)
+    assert list(verdicts) == [""]
+
+
 def test_gradcheck():
     layer = FSSTN(2, n_fft=8, hop_length=4, backend="triton")
     assert torch.autograd.gradcheck(
@@ -204,8 +216,8 @@ def test_kernels_compile_for_sm_80_and_four_other_targets():
     counts = json.loads(done.stdout)
     assert counts.pop("builds for four settings") == 1
     kernels = {name: row for name, row in counts.items() if "registers" in row}
-    assert sum("sm_" in name for name in kernels) == 56
-    assert sum("gfx" in name for name in kernels) == 11 or triton.__version__.startswith("3.4")
+    assert sum("sm_" in name for name in kernels) == 60
+    assert sum("gfx" in name for name in kernels) == 12 or triton.__version__.startswith("3.4")
     for name, row in kernels.items():
         if "sm_" in name and "ridges" not in name:
             assert row["offsets_32_bit"] == 0 < row["offsets_64_bit"], name

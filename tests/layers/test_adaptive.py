@@ -29,7 +29,7 @@ LAYERS = {
     "grid, no centre": (FSSTN, {"grid": [0.02, 0.13, 0.17, 0.3, 0.41], "center": False}),
     "spectrogram": (th.FSSTSpectrogram, {"power": 1, "normalized": True}),
     "mel": (th.MelFSST, {"n_mels": 7, "sample_rate": 8000}),
-    "features": (th.FSSTFeatures, {"estimator": "pooled", "hop_length": 70}),
+    "features": (th.FSSTFeatures, {"floor": 1e-8, "hop_length": 70}),
 }
 
 

@@ -208,7 +208,7 @@ def test_bad_settings_name_the_cause(settings, message):
 
 def test_a_window_cut_short_warns():
     with pytest.warns(UserWarning, match="use n_fft=750 or more"):
-        FSSTN(sigma=150)
+        FSSTN(n_fft=512, sigma=150)
 
 
 def test_calls_that_cannot_work_say_why():
@@ -217,7 +217,7 @@ def test_calls_that_cannot_work_say_why():
     with pytest.raises(ValueError, match="center=True or a smaller n_fft"):
         FSSTN(center=False)(torch.zeros(100))
     with pytest.raises(ValueError, match=r"STFTBank\(order=4\)"):
-        ModulationOperators(4)(STFTBank(2)(torch.zeros(600)))
+        ModulationOperators(4, estimator="pointwise")(STFTBank(2)(torch.zeros(600)))
     with pytest.raises(MemoryError, match="raise hop_length"):
         STFTBank(hop_length=1)(torch.zeros(1).expand(3600 * 48000))
     with pytest.raises(MemoryError, match=r"needs 11,326\.0 GB.*raise hop_length"):

@@ -48,7 +48,7 @@ def test_unsqueezed_rows_are_the_closed_form(wavelet, backend):
 def test_unsqueezed_rows_agree_with_pywavelets():
     import pywt
 
-    wsst, x = WSSTN(f_min=0.01, f_max=0.04, voices=4).double(), noise(3000)
+    wsst, x = WSSTN(f_min=0.01, f_max=0.04, voices=4, pad_mode="constant").double(), noise(3000)
     scales = 1 / wsst.frequencies.numpy()
     theirs = pywt.cwt(x.numpy(), scales, f"cmor{9 / math.pi:.6f}-1.0", precision=18)[0]
     theirs = torch.from_numpy(2 * theirs / np.sqrt(scales)[:, None])
@@ -70,7 +70,7 @@ def test_order_1_agrees_with_ssqueezepy():
         scales=mu * 1000 / (2 * math.pi * rows[::-1]),
         ssq_freqs=rows.copy(),
         fs=1000,
-        padtype="zero",
+        padtype="reflect",
         get_w=True,
     )
     plane, cwt, estimates = (
@@ -217,7 +217,9 @@ def test_a_bad_sample_stays_in_its_frames(bad, backend):
 @pytest.mark.parametrize("wavelet", ["morlet", "morse"])
 @pytest.mark.slow
 def test_gradients_by_the_signal_and_the_cycles_are_the_derivatives(wavelet, estimator):
-    wsst = WSSTN(**SMALL, wavelet=wavelet, estimator=estimator, learn_cycles=True).double()
+    wsst = WSSTN(
+        **SMALL, wavelet=wavelet, estimator=estimator, learn_cycles=True, gradient="exact"
+    ).double()
 
     def run(x, logit):
         return torch.func.functional_call(wsst, {"filters.cycles_logit": logit}, x)

@@ -73,7 +73,8 @@ def test_the_refinement_reads_the_layers_own_operators():
     for sigma, own in zip(SIGMAS, found, strict=True):
         bank = STFTBank(4, n_fft=1600, sigma=sigma, sample_rate=8000, center=False)(x)
         for order, shift in zip(ORDERS, own, strict=True):
-            assert abs(ModulationOperators(order)(bank).frequency[at, 0] - 5 * at - shift) < 0.01
+            local = ModulationOperators(order, estimator="pointwise")(bank)
+            assert abs(local.frequency[at, 0] - 5 * at - shift) < 0.01
 
 
 @pytest.mark.parametrize("harmonics", [[1], range(1, 9), range(2, 9), range(1, 9, 2)])

@@ -49,8 +49,8 @@ def interface(documented=False):
     return found
 
 
-def write_interface(documented=False):
-    found = interface(documented)
+def write_interface():
+    found = interface(documented=True)
     lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in found.items())
     Path("interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 

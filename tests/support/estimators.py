@@ -10,8 +10,9 @@ from torch_hosst.signals import add_noise
 
 SNRS = (80, 40, 20, 10, 0)
 FRAMES = {"n_fft": 256, "hop_length": 16, "sample_rate": 1024, "sigma": 0.05, "onesided": False}
+FRAMES["pad_mode"] = "constant"
 METHODS: dict[str, dict[str, Any]] = {
-    **{f"pointwise {k}": {"order": k} for k in (1, 2, 3, 4)},
+    **{f"pointwise {k}": {"order": k, "estimator": "pointwise"} for k in (1, 2, 3, 4)},
     **{f"pooled {k}": {"order": k, "estimator": "pooled"} for k in (2, 4, 6, 8)},
     "pooled 4, width 0.5": {"order": 4, "estimator": "pooled", "pool_width": 0.5},
 }

@@ -15,7 +15,7 @@ from torch_hosst.metrics import renyi_entropy
 Transform: TypeAlias = Callable[[Tensor], Tensor]
 
 RATE = 1024
-FRAMES = {"n_fft": 256, "hop_length": 16, "sample_rate": RATE}
+FRAMES = {"n_fft": 256, "hop_length": 16, "sample_rate": RATE, "pad_mode": "constant"}
 SEEDS = range(10)
 
 
@@ -32,8 +32,8 @@ def transform(order: int, gradient: str) -> Transform:
     if gradient == "pooled":
         return FSSTN(order, estimator="pooled", **FRAMES)
     if gradient != "detached":
-        return FSSTN(order, gradient=gradient, **FRAMES)
-    bank, operators = STFTBank(order, **FRAMES), ModulationOperators(order)
+        return FSSTN(order, estimator="pointwise", gradient=gradient, **FRAMES)
+    bank, operators = STFTBank(order, **FRAMES), ModulationOperators(order, estimator="pointwise")
     squeeze = SynchroSqueeze(bank.frequencies)
 
     def detached(x: Tensor) -> Tensor:
@@ -57,6 +57,17 @@ def cosine_under_noise(layer: Transform) -> float:
         losses = [(layer(y).abs().square() + 1e-3).log().mean() for y in pair]
         cosines.append(float(torch.cosine_similarity(*torch.autograd.grad(losses, pair), dim=0)))
     return statistics.median(cosines)
+
+
+def cosine_on_sound(layer: Transform, x: Tensor) -> float:
+    """The same for a recording, under noise at -60 dB, with a floor 50 dB below its peak."""
+    x = x / x.abs().max()
+    pair = [
+        x.requires_grad_(),
+        (x + 1e-3 * x.std() * torch.randn_like(x)).detach().requires_grad_(),
+    ]
+    losses = [(layer(y).abs().square() + 1e-5).log().mean() for y in pair]
+    return float(torch.cosine_similarity(*torch.autograd.grad(losses, pair), dim=0))
 
 
 def centroid_slopes(layer: Transform) -> list[float]:
@@ -95,7 +106,7 @@ def sigma_loss(fsst: FSSTN, x: Tensor) -> Tensor:
 
 
 def sigma_layer(order: int, sigma: float, **options: object) -> FSSTN:
-    return FSSTN(order, n_fft=512, hop_length=16, sample_rate=RATE, sigma=sigma, **options)
+    return FSSTN(order, sigma=sigma, **FRAMES | {"n_fft": 512, "estimator": "pointwise"} | options)
 
 
 @functools.cache
@@ -134,7 +145,7 @@ def fit(loss: Callable[[Tensor, Tensor], Tensor], seed: int) -> Tensor:
 
 
 def fit_chirp(order: int, gradient: str, seed: int) -> Tensor:
-    return fit(FSSTLoss(order, n_ffts=(128, 256), gradient=gradient), seed)
+    return fit(FSSTLoss(order, n_ffts=(128, 256), estimator="pointwise", gradient=gradient), seed)
 
 
 def chirp_is_found(errors: Tensor) -> bool:

@@ -69,7 +69,7 @@ def agree_with_plain_torch(case, backend, length):
         close(actual, expected, 1e-6)
 
 
-POOLED = {"estimator": "pooled"}
+POOLED, PAPERS = {"estimator": "pooled"}, {"estimator": "pointwise", "gradient": "exact"}
 EVERY_CHANNEL = ["spectrogram", "squeezed1", "squeezed3", "offset", "chirp"]
 FEW_ROWS = {"f_min": 0.09, "voices": 6, "hop_length": 6, "learn_cycles": True}
 KERNEL_CASES = {
@@ -118,6 +118,7 @@ KERNEL_CASES = {
         f"pooled {k}": (FSSTN, {"order": k, "n_fft": 32, "learn_sigma": True, **POOLED})
         for k in (1, 2, 4, 6)
     },
+    "pooled, stable": (FSSTN, {"n_fft": 32, "learn_sigma": True, "gradient": "stable", **POOLED}),
     "pooled, odd, hann": (
         FSSTN,
         {"order": 3, "n_fft": 31, "window": "hann", "learn_sigma": True, **POOLED},
@@ -139,4 +140,9 @@ KERNEL_CASES = {
         )
         for gradient in ("exact", "stable")
     },
+}
+# A case that names no estimator is of the paper's, with the exact gradient unless it names another.
+KERNEL_CASES = {
+    name: (make, settings if "estimator" in settings else PAPERS | settings)
+    for name, (make, settings) in KERNEL_CASES.items()
 }

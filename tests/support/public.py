@@ -97,7 +97,7 @@ ADAPTIVE = of(FIXED, sigma=(4, 12))
 ALONG_TIME = of(th.TSSTN, 2, learn_sigma=True, **POOLED, **SMALL)
 BANK, GRID = of(th.STFTBank, 2, **SMALL), [0.011, 0.07, 0.09, 0.15, 0.3]
 LAYERS = {
-    "FSSTN": of(th.FSSTN, **SMALL),
+    "FSSTN": of(th.FSSTN, estimator="pointwise", **SMALL),
     "FSSTN, pooled": of(th.FSSTN, **POOLED, **SMALL),
     "FSSTN, learnt sigma": LEARNT,
     "FSSTN, grid": of(FIXED, grid=GRID),

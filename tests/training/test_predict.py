@@ -169,7 +169,7 @@ def test_the_sample_rate_is_the_front_ends():
 @pytest.mark.parametrize("size", [1e300, 1e30])
 def test_samples_that_overflow_are_reported_and_all_else_is_quiet(size, capsys, recwarn):
     soundfile.write("in/huge.wav", size * generator().normal(size=900), 8000, "DOUBLE")
-    counts = predicted(model_with(FSSTFeatures(**SMALL)), "predictions", None)
+    counts = predicted(model_with(FSSTFeatures(**SMALL, floor=1e-8)), "predictions", None)
     assert (counts["written"], counts["unreadable"]) == (8, 1)
     assert "huge.wav" in capsys.readouterr().err
     assert not [each for each in recwarn if "returned None" in str(each.message)]

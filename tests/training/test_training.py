@@ -1,4 +1,5 @@
 import csv
+import functools
 import json
 import os
 import socket
@@ -189,9 +190,10 @@ def test_the_baseline_is_scaled_like_our_spectrogram_channel():
     x, lengths = torch.randn(2, 900), torch.tensor([900, 400])
     x[1, 400:] = 0
     shared = {"sample_rate": 8000, "n_fft": 256, "hop_length": 64, "n_mels": 20}
-    ours = FSSTFeatures(["spectrogram"], **shared)(x, lengths)[:, 0]
+    make = functools.partial(FSSTFeatures, ["spectrogram"], pad_mode="constant", **shared)
+    ours = make(floor=1e-8)(x, lengths)[:, 0]
     close(TorchaudioFrontEnd(window="gaussian", **shared)(x, lengths), ours, 1e-4)
-    ours = FSSTFeatures(["spectrogram"], floor="noise", **shared)(x, lengths)[:, 0]
+    ours = make()(x, lengths)[:, 0]
     close(TorchaudioFrontEnd(window="gaussian", floor="noise", **shared)(x, lengths), ours, 1e-4)
 
 

@@ -67,7 +67,16 @@ def _batch(number: int) -> Batch:
     draw = random.Random(number)
     (order, estimator), widths = draw.choice(_KINDS), _widths(draw)
     n_fft, rows = next_fast_len(SPAN * widths[0]), np.arange(_BINS // 2 + 1) / _BINS
-    layer = FSSTN(order, estimator=estimator, n_fft=n_fft, sigma=widths, hop_length=_HOP, grid=rows)
+    layer = FSSTN(
+        order,
+        estimator=estimator,
+        n_fft=n_fft,
+        sigma=widths,
+        hop_length=_HOP,
+        grid=rows,
+        pad_mode="constant",
+        gradient="exact",
+    )
     scenes = [scene(number * _SCENES + k) for k in range(_SCENES)]
     snrs = [draw.choice(_SNRS) for _ in scenes]
     x = torch.from_numpy(np.stack(list(map(Scene.at, scenes, snrs)))).float()
@@ -82,7 +91,12 @@ def _batch(number: int) -> Batch:
     floor = 1e-3 * torch.max_pool1d(peaks, 129, 1, 64) + 1e-5 * peaks.amax(-1, keepdim=True)
     # Nor is the noise. Were it counted, the shortest window would win there by leaving gaps in it.
     clean = torch.from_numpy(np.stack([each.clean for each in scenes])).float()
-    noise = FSSTN(1, n_fft=_BINS, hop_length=_HOP)(x - clean).abs().square().mean(-1)[:, None]
+    noise = (
+        FSSTN(1, n_fft=_BINS, hop_length=_HOP, pad_mode="constant")(x - clean)
+        .abs()
+        .square()
+        .mean(-1)[:, None]
+    )
     floor = floor + _NOISE * torch.avg_pool1d(noise, 9, 1, 4)
     return Batch(window, window.gate.measures(scaled), start, span, planes, known, floor)
 

@@ -1,7 +1,7 @@
 """Training-time augmentations.
 
-Each is called as `module(x, lengths=None)`, draws anew for every item of `(..., time)`, takes its
-randomness from an optional `generator`, and does nothing in `eval()`. `Compose` chains them.
+Each is called as `module(x, lengths=None)`, draws anew for every item along the first axis, takes
+its randomness from an optional `generator`, and does nothing in `eval()`. `Compose` chains them.
 
 `module.draw(x, lengths)` gives a `Draw`, and a call with `draw=` does just that, in `eval()` too.
 With `like=mixture`, a signal gets the very linear change that the mixture gets.

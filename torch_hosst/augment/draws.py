@@ -71,6 +71,11 @@ def spread(bounds: Any, draws: Tensor, *, log: bool = False) -> Tensor:
     return low * (high / low) ** draws if log else low + (high - low) * draws
 
 
+def item_shape(signals: torch.Size, lengths: Tensor | None) -> torch.Size:
+    """The axes along which draws differ: those of the lengths, or else the first alone."""
+    return signals[: 1 if lengths is None else torch.as_tensor(lengths).ndim]
+
+
 class Randomness(Options):
     p: float = option(1.0, _checks.between, 0, 1)
     """The share of items to change."""

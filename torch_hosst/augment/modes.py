@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.augment.draws import Random, Randomness, spread
+from torch_hosst.augment.draws import Random, Randomness, item_shape, spread
 from torch_hosst.augment.labels import Draw, entries, flat
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.modes.decompose import Decomposition, decompose, decompose_like
@@ -125,6 +125,18 @@ class ThroughModes(Random):
                 draw[name] = amounts.where(draw["acts"], float(name in ("scale", "depth")))
         return draw
 
+    def _shared_draw(self, signals: torch.Size, lengths: Tensor | None) -> Draw:
+        """An item's channels share it, and each is mixed with the same channel of the other."""
+        shape = item_shape(signals, lengths)
+        draw = Draw({name: each.view(shape) for name, each in self._drawn(shape.numel()).items()})
+        if "other" in draw:
+            channels = signals[len(shape) :]
+            places = torch.arange(channels.numel(), device="cpu").view(channels)
+            draw["other"] = (
+                draw["other"].view(shape + (1,) * len(channels)) * places.numel() + places
+            )
+        return draw
+
     def _edits(self, draw: Mapping[str, Tensor], shape: torch.Size) -> dict[int, Edit]:
         """By the place in a flat batch of each item that is to change."""
         acts, *others = (flat(v, shape) for v in entries(draw, ("acts", *self._entries), shape))
@@ -175,7 +187,7 @@ class ThroughModes(Random):
         mean and highest frequency of each, by which labels are told apart.
         """
         shape, items = x.shape[:-1], self._valid(x.detach(), lengths)
-        draw = Draw({name: each.view(shape) for name, each in self._drawn(len(items)).items()})
+        draw = self._shared_draw(shape, lengths)
         if self.moves_a_mode and items:
             with torch.no_grad():
                 bands = [band_of(each) for each in map(self._finder(items), range(len(items)))]
@@ -201,10 +213,8 @@ class ThroughModes(Random):
         if not self.training and draw is None:
             return x
         items, size = self._valid(x, lengths), x.shape[-1]
-        if draw is None:
-            edits = self._edits(self._drawn(len(items)), torch.Size([len(items)]))
-        else:
-            edits = self._edits(draw, x.shape[:-1])
+        draw = self._shared_draw(x.shape[:-1], lengths) if draw is None else draw
+        edits = self._edits(draw, x.shape[:-1])
         led, parts = items, self._finder(items)
         leaders = parts
         if like is not None and like is not x and items:

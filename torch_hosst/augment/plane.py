@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst._signatures import option, takes
-from torch_hosst.augment.draws import Random, Randomness, Range, fixed_range, spread
+from torch_hosst.augment.draws import Random, Randomness, Range, fixed_range, item_shape, spread
 from torch_hosst.augment.labels import Draw, entries, flat, part_of, prefixed
 from torch_hosst.layers.analysis import Analysis, Variation, rewrap
 
@@ -60,8 +60,8 @@ class _Varied(Random):
         The entries of a wrapper inside this one begin with "transform.".
         """
         x = self.layer.framing.waveform(x)
-        shape = x.shape[: -1 - (self.layer.link_channels and x.ndim > 1)]
-        inner = self.transform.draw(x) if isinstance(self.transform, _Varied) else {}
+        shape = item_shape(x.shape[: -1 - (self.layer.link_channels and x.ndim > 1)], lengths)
+        inner = self.transform.draw(x, lengths) if isinstance(self.transform, _Varied) else {}
         choices = getattr(self, "orders", ())
         # The host groups the items by their order, so it has to know them.
         device = "cpu" if choices else x.device
@@ -108,7 +108,7 @@ class _Varied(Random):
         is_idle = not self.training or (self.p == 0 and self.transform is self.layer)
         if x.numel() == 0 or (is_own and is_idle):
             return self.transform(x, lengths)
-        variation, orders = self._variation(self.draw(x) if is_own else draw, x, is_own)
+        variation, orders = self._variation(self.draw(x, lengths) if is_own else draw, x, is_own)
         own = x.shape[-1 - (self.layer.link_channels and x.ndim > 1) :]
         if lengths is not None:
             lengths = (

@@ -9,7 +9,15 @@ from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst._signatures import option, takes
-from torch_hosst.augment.draws import Learnable, Random, Randomness, Range, checked_range, spread
+from torch_hosst.augment.draws import (
+    Learnable,
+    Random,
+    Randomness,
+    Range,
+    checked_range,
+    item_shape,
+    spread,
+)
 from torch_hosst.augment.labels import Draw, entries
 from torch_hosst.functional.estimators.operators import GRADIENTS
 from torch_hosst.vocoder.speed import change_speed
@@ -34,9 +42,7 @@ class _Amounts(Random):
     def items(self, x: Tensor, lengths: Tensor | None) -> torch.Size:
         """Signals that share a length share a draw."""
         _checks.tensor("x", x, ("channels", "time") if self.link_channels else ("time",))
-        if lengths is not None:
-            return torch.as_tensor(lengths).shape
-        return x.shape[: -1 - self.link_channels]
+        return item_shape(x.shape[: -1 - self.link_channels], lengths)
 
     def draw(self, x: Tensor, lengths: Tensor | None = None) -> Draw:
         """What a call on this batch would draw. In `eval()` that is no change.

@@ -25,14 +25,14 @@ ROUNDINGS, SLACK = 10, 1e-4
 _ITEMS = {"cpu": 32, "cuda": 1024}  # of 16,000 samples, to fill the device
 _PLAIN_ITEMS = 32  # Plain autograd holds up to 200 MB for each.
 _CASES: dict[str, Callable[..., nn.Module]] = {
-    "order 4, pooled": functools.partial(FSSTN, 4, estimator="pooled"),
-    "order 4, pointwise": functools.partial(FSSTN, 4, estimator="pointwise", gradient="stable"),
-    "order 4, pooled, learnt sigma": functools.partial(FSSTN, estimator="pooled", learn_sigma=True),
+    "order 4, pooled": functools.partial(FSSTN, 4),
+    "order 4, pointwise": functools.partial(FSSTN, 4, estimator="pointwise"),
+    "order 4, pooled, learnt sigma": functools.partial(FSSTN, learn_sigma=True),
     "four mel channels": functools.partial(FSSTFeatures, n_mels=64, sample_rate=16000),
     "wavelets": functools.partial(WSSTN, hop_length=128),
-    "an adaptive window": functools.partial(FSSTN, 2, sigma="adaptive", estimator="pooled"),
-    "along time": functools.partial(TSSTN, 2, estimator="pooled"),
-    "a running floor": functools.partial(FSSTFeatures, estimator="pooled", floor="running"),
+    "an adaptive window": functools.partial(FSSTN, 2, sigma="adaptive"),
+    "along time": functools.partial(TSSTN, 2),
+    "a running floor": functools.partial(FSSTFeatures, floor="running"),
 }
 
 

@@ -22,6 +22,7 @@ def run(arguments: argparse.Namespace) -> None:
     settings["pad_mode"] = "predict"
     bank = STFTBank(1, **settings)
     planes = {"STFT": bank(x).moments[0]}
+    settings["estimator"] = "pointwise"  # the paper's
     planes |= {f"order {order}": FSSTN(order, **settings)(x) for order in (1, 2, 4, 8)}
     figure, axes = new_figure(15, 4.2, 1, len(planes), sharey=True)
     for ax, (title, plane) in zip(axes[0], planes.items(), strict=True):

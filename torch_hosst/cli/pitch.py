@@ -79,7 +79,7 @@ def _backdrop(voice: Recording, sung: np.ndarray, device: torch.device) -> Choic
     settings: dict[str, Any] = {"sample_rate": rate, "sigma": sigma, "f_max": top}
     settings["n_fft"] = next_fast_len(rate * max(5 * sigma, 250 / top))
     settings["hop_length"] = max(round(sigma * rate / 5), voice.length // _MOST_FRAMES)
-    layer = FSSTN(4, estimator="pooled", **settings).to(device)
+    layer = FSSTN(4, **settings).to(device)
     return Choice(settings, layer, device, top, Steady(voice), None)
 
 

@@ -49,7 +49,7 @@ def _sigma(text: str) -> float | str | list[float] | None:
 def add_analysis_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("analysis").add_argument
     add("--order", type=int, help="1 to 16 (default: 4, or 2 with --wavelet)")
-    add("--estimator", choices=ESTIMATORS, help="default: pooled, or pointwise if --order is given")
+    add("--estimator", choices=ESTIMATORS, help="default: pooled, or pointwise at order 1")
     add("--pool-width", type=float, help="of the pooled estimator (default: 1)")
     width = "the window's width; auto (default); adaptive; or widths to blend, as in 0.01,0.04"
     add("--sigma", type=_sigma, metavar="SECONDS", help=width)
@@ -64,7 +64,7 @@ def add_analysis_flags(parser: argparse.ArgumentParser) -> None:
     add("--f-max", type=float, metavar="HZ", help="keep the rows up to here")
     drift = "auto (default) sets aside an offset or a drift that the window cannot resolve"
     add("--detrend", choices=("auto", "none"), default="auto", help=drift)
-    ends = "beyond the ends (default: predict, or constant with --detrend none)"
+    ends = "beyond the ends (default: predict, or as the layer with --detrend none)"
     add("--pad-mode", choices=[mode for mode in PAD_MODES if mode != "circular"], help=ends)
     add("--binning", choices=BINNINGS, default="soft")
     add("--threshold", type=float, default=0.0, help="drop coefficients of at most this magnitude")
@@ -117,21 +117,21 @@ def choose_settings(recording: Recording, arguments: argparse.Namespace) -> Choi
     if arguments.wavelet and is_along_time(arguments):
         raise ValueError("--along time does not go with --wavelet")
     own, band, steady = (_for_wavelets if arguments.wavelet else _for_frames)(recording, arguments)
-    pools = arguments.order is None or arguments.pool_width is not None
+    kind = WSSTN if arguments.wavelet else TSSTN if is_along_time(arguments) else FSSTN
+    ends = "predict" if arguments.detrend == "auto" else "constant" if kind is TSSTN else "reflect"
+    pools = arguments.order != 1 or arguments.pool_width is not None
     settings = {
         "estimator": arguments.estimator or ("pooled" if pools else "pointwise"),
         **({} if arguments.pool_width is None else {"pool_width": arguments.pool_width}),
         "sample_rate": recording.sample_rate,
         "onesided": recording.dtype.kind != "c",
-        "pad_mode": arguments.pad_mode
-        or ("predict" if arguments.detrend == "auto" else "constant"),
+        "pad_mode": arguments.pad_mode or ends,
         **{name: given[name] for name in ("f_min", "f_max", "binning", "threshold")},
         **own,
         **({} if arguments.order is None else {"order": arguments.order}),
     }
     if arguments.f_max is not None and (harmonics := given.get("harmonics", 1)) > 1:
         settings["f_max"] *= harmonics  # The flag bounds the fundamental, and the rows go beyond.
-    kind = WSSTN if arguments.wavelet else TSSTN if is_along_time(arguments) else FSSTN
     layer = kind(**settings, backend=arguments.backend).to(device)
     return Choice(settings, layer, device, band * recording.sample_rate, steady, arguments.f_max)
 

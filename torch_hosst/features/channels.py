@@ -10,12 +10,18 @@ from torch import Tensor, nn
 from torch_hosst import _checks
 from torch_hosst._signatures import option
 from torch_hosst.features.floor import RunningFloor, checked_floor
-from torch_hosst.features.running import RunningFrames, frame_peaks
+from torch_hosst.features.running import RunningFrames, frame_peaks, offset_block
 from torch_hosst.functional.channels import ChannelLayout, finish_channels
-from torch_hosst.functional.levels import unit_peak
+from torch_hosst.functional.levels import unit_peak, within_range
+from torch_hosst.functional.offsets import (
+    block_sums,
+    levelled,
+    may_have_offset,
+    without_running_offset,
+)
 from torch_hosst.functional.statement.coefficient import Plane
 from torch_hosst.functional.statement.planes import Spec
-from torch_hosst.kernels.ops import run_without_gradient
+from torch_hosst.kernels.ops import can_look, run_without_gradient
 from torch_hosst.layers.analysis import Analysis, Variation
 from torch_hosst.layers.options import Fused
 from torch_hosst.layers.stream import FrameRange, FrameSource
@@ -55,17 +61,25 @@ class ChannelOptions(Fused):
     """The names, in the order wanted. A number after one sets its order, as in "squeezed4"."""
     order: int = option(2, _checks.whole_number, 0, _checks.MAX_ORDER)
     """Of the channels whose names have no number."""
-    gradient: str = "stable"
-    floor: float | str = option(1e-8, checked_floor)
-    """The energy below which channels fade to zero; a tone of amplitude 1 has about 0.1. "noise"
-    sets it for each item, just above that item's noise, and so ignores loudness. "running" does the
-    same for each frame from the frames before it, so the layer can stream."""
+    gradient: str | None = "stable"
+    floor: float | str = option("noise", checked_floor)
+    """The energy below which channels fade to zero. "noise" sets it for each item, just above that
+    item's noise, and so ignores units and loudness. "running" does the same for each frame from the
+    frames before it, so the layer can stream. As a number, a tone of amplitude 1 has about 0.1."""
+    keep_offset: bool = False
+    """Under "noise" or "running" a constant offset is removed first, since it would raise the
+    floor. Keep it where the level is the signal."""
     link_channels: bool = False
     """Take the input as `(..., channels, time)`, and give an item's channels one floor, so that
     their levels relative to each other survive. A floor that is a number always keeps them."""
     learn_gains: bool = False
     """Multiply each channel by a parameter. All but the spectrogram's start at zero, so a network
     takes up the others only as far as they help it."""
+
+    def usual_estimator(self) -> str:
+        wanted = [_plane(name, self.order) for name in self.channels]
+        pools = any(plane.order > 1 or plane.kind == "coherence" for plane in wanted)
+        return "pooled" if pools else "pointwise"
 
     def planes(self) -> tuple[Plane, ...]:
         wanted = [_plane(name, self.order) for name in self.channels]
@@ -83,10 +97,11 @@ class Channels(Analysis):
 
     _along_time: Any  # the class that makes the plane of "impulses"
 
-    def set_channels(
-        self, channels: Sequence[str], order: int, floor: float | str, learn_gains: bool
-    ) -> None:
-        self.channels, self.floor = tuple(channels), floor
+    keep_offset = True
+
+    def set_channels(self, options: ChannelOptions) -> None:
+        self.channels, self.floor, order = tuple(options.channels), options.floor, options.order
+        self.link_channels, self.keep_offset = options.link_channels, options.keep_offset
         wanted = [_plane(name, order) for name in self.channels]
         late = [plane for plane in dict.fromkeys(wanted) if plane.kind == _ALONG_TIME]
         makers = [self._along_time(self, plane.order) for plane in late]
@@ -96,7 +111,7 @@ class Channels(Analysis):
         self.sources = [planes.index(plane) for plane in wanted]
         self.weights = planes.index(_SPECTROGRAM) if _SPECTROGRAM in planes else 0
         opened = torch.tensor([float(name == "spectrogram") for name in self.channels])
-        self.gains = nn.Parameter(opened) if learn_gains else None
+        self.gains = nn.Parameter(opened) if options.learn_gains else None
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)
@@ -154,13 +169,27 @@ class Channels(Analysis):
                 f"with link_channels, shape {tuple(x.shape)} is the channels of one item, and "
                 "lengths is for several; give (batch, channels, time)"
             )
-        x = run_without_gradient(unit_peak, self.backend, x, lengths, is_linked)
+        x = self._levelled(x, lengths, is_linked)
         planes = self.planes_of(x, self.spec, lengths, variation)
         planes = planes if lengths is None else self.without_padding(planes.mT, lengths).mT
         if self.floor == "noise":
             return self.finish(planes, None, is_linked)
         peaks = frame_peaks(self.framing.pad(x.detach(), lengths), self.framing, is_linked)
         return self.finish(planes, RunningFloor(is_linked)(self.energy(planes), peaks))
+
+    def _levelled(self, x: Tensor, lengths: Tensor | None, is_linked: bool) -> Tensor:
+        """With a peak near 1, and no offset unless that is to be kept."""
+        if self.floor == "running":
+            if not self.keep_offset:
+                size = offset_block(self.framing)
+                x = without_running_offset(x, block_sums(x, lengths, size), size)
+            x = within_range(x, lengths, is_linked)
+        is_done = self.floor == "running" or self.keep_offset
+        if is_done or can_look(x):
+            x = run_without_gradient(unit_peak, self.backend, x, lengths, is_linked)
+            if is_done or not may_have_offset(x, lengths):
+                return x
+        return run_without_gradient(levelled, self.backend, x, lengths, is_linked)
 
     def energy(self, planes: Tensor) -> Tensor:
         """The plane by which the others are weighed, and the floor is measured."""
@@ -180,5 +209,6 @@ class Channels(Analysis):
 
     def extra_repr(self) -> str:
         gains = ", learn_gains=True" * (self.gains is not None)
+        gains += ", keep_offset=True" * (self.keep_offset and isinstance(self.floor, str))
         gains += ", link_channels=True" * self.link_channels
         return f"channels={list(self.channels)}, floor={self.floor}{gains}, {super().extra_repr()}"

@@ -32,7 +32,7 @@ class FSSTFeatures(Channels, FourierAnalysis):
     - "offset": the frequency estimate less the bin's own, in (-1, 1), averaged by energy.
     - "chirp": the chirp rate, likewise. It needs order 2 or more.
     - "coherence": from 0 to 1, how well one mode explains the row's neighbourhood. It needs
-      `estimator="pooled"`.
+      the pooled estimator.
     - "impulses": the energy squeezed along time, as by `TSSTN`, and scaled like the spectrogram.
 
     Silence gives zeros. `torch_hosst.presets` builds this layer with settings that work.
@@ -60,5 +60,4 @@ class FSSTFeatures(Channels, FourierAnalysis):
         super().__init__(options.planes(), options)
         if options.n_mels is not None:
             self.use_mel_rows()
-        self.set_channels(options.channels, options.order, options.floor, options.learn_gains)
-        self.link_channels = options.link_channels
+        self.set_channels(options)

@@ -1,7 +1,6 @@
 """Drop-in relatives of torchaudio's `Spectrogram` and `MelSpectrogram`."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -32,14 +31,14 @@ def _real_power(name: str, power: float | None) -> float:
 class EnergyOptions(Fused):
     order: int = option(4, _checks.whole_number, 0, _checks.MAX_ORDER)
     """0 to 16. Order 0 is the plain spectrogram."""
-    gradient: str = "stable"
+    gradient: str | None = "stable"
 
 
 class _Options(EnergyOptions, Binning, Fourier):
-    n_fft: int = dataclasses.field(default=400, kw_only=False)
+    n_fft: int | None = dataclasses.field(default=None, kw_only=False)
+    """Samples in a frame. None means torchaudio's 400, or as many more as `sigma` needs."""
     hop_length: int | None = None
     """Samples between frames. None means half of `win_length`."""
-    pad_mode: str = "reflect"
     onesided: bool | None = option(True, lambda _, value: value is None or value)  # type: ignore
     win_length: int | None = None
     """The window's length in samples, which is 5 sigma; `n_fft` by default."""
@@ -79,7 +78,8 @@ class FSSTSpectrogram(FourierAnalysis):
 
     @takes(_Options)
     def __init__(self, options: _Options) -> None:
-        framing = options.framing(options.n_fft)
+        framing = options.framing(options.frame_size(400))
+        options = dataclasses.replace(options, n_fft=framing.n_fft)
         if options.n_fft in _checks.AUDIO_RATES and options.sample_rate == 1:
             _checks.warn(
                 f"the first argument is n_fft, so this gives {framing.bins:,} rows; if "
@@ -95,6 +95,8 @@ class FSSTSpectrogram(FourierAnalysis):
             sigma = length / SPAN / rate
         if options.window_fn is not None:
             window = SampledWindow(options.window_fn(length, **(options.wkwargs or {})), n_fft)
+            # The function may be one that cannot be pickled.
+            self.arguments |= {"window": window, "window_fn": None, "wkwargs": None}
         hop = length // 2 if options.hop_length is None else options.hop_length
         options = dataclasses.replace(options, sigma=sigma, window=window, hop_length=hop)
         longest: Any = (blended_widths(sigma, framing) or [sigma])[-1]
@@ -111,10 +113,10 @@ class FSSTSpectrogram(FourierAnalysis):
         rewrap(state, prefix)
         for name in ("window", "spectrogram.window"):
             if (window := state.pop(prefix + name, None)) is not None and not self._has(window):
-                warnings.warn(
-                    f"the stored {prefix}{name} is not this layer's window, which is kept; for "
-                    "torchaudio's default pass window_fn=torch.hann_window",
-                    stacklevel=1,
+                rest[-1].append(
+                    f"the stored {prefix}{name} is not this layer's window, so the results would "
+                    "differ; give its window_fn, which for torchaudio's default is "
+                    "window_fn=torch.hann_window"
                 )
         filters = state.pop(prefix + "mel_scale.fb", None)
         if filters is not None and filters.shape != (self.framing.bins, self.spec.rows.count):
@@ -181,7 +183,7 @@ class MelFSST(FSSTSpectrogram):
         self,
         sample_rate: float = 16000,
         *,
-        n_fft: int = 400,
+        n_fft: int | None = None,
         f_min: float = 0.0,
         f_max: float | None = None,
         n_mels: int = 128,
@@ -193,6 +195,9 @@ class MelFSST(FSSTSpectrogram):
         super().__init__(
             n_fft, sample_rate=sample_rate, grid=grid, f_min=low, f_max=high, **settings
         )
+        own = {"f_min": f_min, "f_max": f_max, "n_mels": n_mels, "norm": norm}
+        self.arguments |= own | {"mel_scale": mel_scale}
+        del self.arguments["grid"]
         self.use_mel_rows()
         self.n_mels, self.f_min, self.f_max = n_mels, f_min, f_max
         if norm is not None:
@@ -201,7 +206,7 @@ class MelFSST(FSSTSpectrogram):
 
 
 def _gain(options: _Options, width: float) -> float:
-    normalized, window, n_fft = options.normalized, options.window, options.n_fft
+    normalized, window, n_fft = options.normalized, options.window, options.frame_size()
     if normalized is False:
         return 1.0
     if normalized is not True:

@@ -11,7 +11,7 @@ from torch_hosst.layers.wavelet import WaveletAnalysis
 
 
 class WaveletFeatureOptions(ChannelOptions, Wavelets):
-    floor: float | str = "noise"
+    """Those of `WSSTFeatures` and its preset."""
 
 
 class _Options(WaveletFeatureOptions):
@@ -36,5 +36,4 @@ class WSSTFeatures(Channels, WaveletAnalysis):
     @takes(_Options)
     def __init__(self, options: _Options) -> None:
         super().__init__(options.planes(), options)
-        self.set_channels(options.channels, options.order, options.floor, options.learn_gains)
-        self.link_channels = options.link_channels
+        self.set_channels(options)

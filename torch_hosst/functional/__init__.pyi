@@ -38,9 +38,9 @@ def modulation_operators(
     bank: _Bank,
     order: int,
     *,
-    gradient: Literal["exact", "stable"] = "exact",
+    gradient: Literal["exact", "stable"] | None = None,
     derivative: Literal["frequency", "time"] = "frequency",
-    estimator: Literal["pointwise", "pooled"] = "pointwise",
+    estimator: Literal["pointwise", "pooled"] | None = None,
     pool_width: float = 1.0,
 ) -> _Modulation | _PooledModulation:
     """The estimate and operators of the given order. The options are `ModulationOperators`'.

@@ -80,6 +80,11 @@ def _may_use_tf32() -> bool:
     return bool(matmul.allow_tf32)
 
 
+def most_precise(like: Tensor) -> torch.dtype:
+    """float64, except on devices such as MPS, which have none."""
+    return torch.float64 if like.is_cpu or like.is_cuda or like.is_meta else torch.float32
+
+
 def as_precise_as(values: Tensor, like: Tensor) -> Tensor:
     """On the device and in the precision of `like`, and complex only if they were."""
     real = like.dtype.to_real()
@@ -100,6 +105,14 @@ def gathered(x: Tensor, index: Tensor) -> Tensor:
     if x.is_cpu or not x.is_complex():
         return x.gather(-1, index)
     return torch.complex(x.real.gather(-1, index), x.imag.gather(-1, index))
+
+
+def scattered(x: Tensor, index: Tensor, values: Tensor) -> Tensor:
+    """`x.scatter(-1, index, values)`, likewise."""
+    if x.is_cpu or not x.is_complex():
+        return x.scatter(-1, index, values)
+    real, imag = x.real.scatter(-1, index, values.real), x.imag.scatter(-1, index, values.imag)
+    return torch.complex(real, imag)
 
 
 def uninitialised(shape: Sequence[int], like: Tensor) -> Tensor:

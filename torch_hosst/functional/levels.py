@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torch_hosst.functional.lengths import mask_padding
 
+_GAP, _ABOVE = 2.0**20, 2.0**30  # below the peak, where the rest begins; and above that rest
+
 
 def magnitudes(x: Tensor) -> Tensor:
     """With no gradient, and zero where `x` is not finite."""
@@ -25,6 +27,19 @@ def peak_gain(x: Tensor, lengths: Tensor | None, is_linked: bool = False) -> Ten
 
 def unit_peak(x: Tensor, lengths: Tensor | None, is_linked: bool = False) -> Tensor:
     return x * peak_gain(x, lengths, is_linked)
+
+
+def within_range(x: Tensor, lengths: Tensor | None, is_linked: bool = False) -> Tensor:
+    """With samples that tower over all the others, such as a file's fill values, brought down.
+
+    They stay 180 dB above the rest, whose energies beside theirs then no longer underflow.
+    """
+    size, over = mask_padding(magnitudes(x), lengths), (-2, -1) if is_linked else -1
+    peak = size.amax(over, keepdim=True)
+    towers = size * _GAP > peak
+    rest = size.where(~towers, 0).amax(over, keepdim=True)
+    is_far = towers & (rest > 0) & (rest * _ABOVE < peak)
+    return (x * unit_gain(peak) * (_ABOVE / unit_gain(rest)).where(is_far, 0)).where(is_far, x)
 
 
 def unit_gain(peak: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hosst._migrations import old_settings
 from torch_hosst.io.archives import npy_bytes, write_frames
 
 # A file gets the lowest version that can build its transform again: 2 added wavelets, and 3 the
@@ -69,6 +70,8 @@ def load_transform(path: str | os.PathLike[str]) -> SavedTransform:
             )
         tfr, frequencies, times = (torch.from_numpy(file[key]) for key in _KEYS[:3])
         saved = SavedTransform(tfr, frequencies, times, json.loads(str(file["settings"])))
+        # The earliest files do not name the estimator or the padding.
+        saved.settings.update(old_settings(saved.settings))
         if "detrended" in file:
             saved.detrended = json.loads(str(file["detrended"]))
         if "transform" in file:

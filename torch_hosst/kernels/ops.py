@@ -250,14 +250,26 @@ def _are_bare(*tensors: Tensor) -> bool:
     return not (_dispatch_modes() or torch.jit.is_tracing())
 
 
-_ON_GPU = ("finish_channels",)
+def can_look(x: Tensor) -> bool:
+    """Whether to branch on its values costs no wait for a device, and misleads no tracer."""
+    return is_plain_autograd() and x.is_cpu and _are_bare(x.detach())
+
+
+# The functions of `functional` for which each back end has a kernel of the same name.
+_TWINS = {
+    "numba": {
+        *("blend", "elementwise", "finish_channels", "gate_step", "mask_padding"),
+        *("rotate_phases", "synthesise", "unit_peak"),
+    },
+    "triton": {"finish_channels", "levelled"},
+}
 
 
 def run_without_gradient(plain: Callable[..., Any], backend: str, *arguments: Any) -> Any:
     """`plain`; or where no derivative is wanted, the back end's kernel of the same name."""
     if is_plain_autograd() and arguments[0].numel() and _are_bare(*_tensors(arguments)):
         name, is_cpu = backends.choose(backend, arguments[0].device), arguments[0].is_cpu
-        if (name == "numba" and is_cpu) or (name == "triton" and plain.__name__ in _ON_GPU):
+        if plain.__name__ in _TWINS.get(name, ()) and (is_cpu or name == "triton"):
             out = backends.fused(backend, plain.__name__, *arguments)
             return plain(*arguments) if out is None else out
     return plain(*arguments)

@@ -57,6 +57,7 @@ class Framed(nn.Module):
 
     framing: Framing
     axis: Constant
+    arguments: Any = None
 
     @property
     def frequencies(self) -> Tensor:

@@ -18,6 +18,8 @@ from torch_hosst.layers.window import Window
 
 class _Options(Order, Windows):
     order: int = field(default=4, kw_only=False)
+    estimator: str | None = None
+    """With "pooled" it makes only the STFTs which that needs. Otherwise it serves both."""
     curvature: bool = False
     """Add the STFT with g'', which `ModulationOperators(derivative="time")` reads."""
 
@@ -41,10 +43,12 @@ class STFTBank(Framed):
     @takes(_Options)
     def __init__(self, options: _Options) -> None:
         super().__init__()
-        self.order, self.framing = options.order, options.framing(options.n_fft)
+        self.order, self.framing = options.order, options.framing(options.frame_size())
         gaussian = window_shape(options.window) is None
         axis = type(axis_of(self.framing))
-        layout = ESTIMATORS[options.estimator].layout([self.order], 2, axis, gaussian)
+        layout = ESTIMATORS[options.estimator or "pointwise"].layout(
+            [self.order], 2, axis, gaussian
+        )
         counts = (layout.moments, 0 if gaussian else layout.derivatives, int(options.curvature))
         self.window = Window(self.framing, options, counts, 1 / self.framing.n_fft)
         self.framing = self.framing.suited_to(self.window.initial)

@@ -34,7 +34,7 @@ class FourierAnalysis(Analysis):
     ) -> None:
         """With no `gain`, a ridge is as high as its mode's amplitude."""
         super().__init__(options.backend)
-        framing = options.framing(options.n_fft, pad)
+        framing = options.framing(options.frame_size(), pad)
         if widths := blended_widths(options.sigma, framing):
             if options.learn_sigma:
                 raise ValueError(
@@ -42,8 +42,8 @@ class FourierAnalysis(Analysis):
                     "for each cell; give a single sigma, or leave learn_sigma off"
                 )
             options = dataclasses.replace(options, sigma=widths[-1])
-        gaussian = window_shape(options.window) is None
-        layout = layout_for(planes, options.estimator, type(axis_of(framing)), gaussian)
+        gaussian, fields = window_shape(options.window) is None, options.spec_fields()
+        layout = layout_for(planes, fields["estimator"], type(axis_of(framing)), gaussian)
         self.window = Window(
             framing, options, layout.counts, gain or 1 / framing.n_fft, layout.hermite
         )
@@ -52,7 +52,6 @@ class FourierAnalysis(Analysis):
         self.nodes = Constant(nodes)
         self.axis = Constant(nodes[1:-1] * framing.bin_width)
         reach = framing.n_fft / (ROOT_2PI * self.window.initial)
-        fields = options.spec_fields()
         if gaussian and not options.learn_sigma:
             fields["fixed_gaussian"] = self.window.initial, self.window.gain
         self.spec = Spec(framing, rows, planes, gaussian, gain is None, reach=reach, **fields)
@@ -107,7 +106,7 @@ class FourierAnalysis(Analysis):
             >>> t = torch.arange(4096) / 1024
             >>> close_tones = torch.cos(2 * torch.pi * 100 * t) + torch.cos(2 * torch.pi * 110 * t)
             >>> vibrato = torch.cos(2 * torch.pi * 350 * t + 15 * torch.sin(2 * torch.pi * 4 * t))
-            >>> fsst = FSSTN(n_fft=1024, sample_rate=1024, sigma="adaptive", estimator="pooled")
+            >>> fsst = FSSTN(n_fft=1024, sample_rate=1024, sigma="adaptive")
             >>> (fsst.local_sigma(close_tones + vibrato)[[100, 350], 8] > 0.1).tolist()
             [True, False]
         """

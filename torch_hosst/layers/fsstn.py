@@ -31,8 +31,8 @@ class FSSTN(FourierAnalysis):
     (Pham and Meignen, 2017, section III). A column sums to the signal at its frame's centre, in
     its real part if one-sided, so the height of a ridge is the amplitude of its mode.
 
-    `gradient="stable"` is not the true derivative: it replaces the part that noise makes useless.
-    Train with "stable", and keep "exact" for clean signals and for checks. The output is the same.
+    From order 2 up, each estimate is pooled over neighbouring bins, which withstands noise and has
+    a gradient that trains. The paper's own transform is `estimator="pointwise"`.
 
     With `sigma="adaptive"`, close tones and a fast vibrato are sharp in the same plane.
 

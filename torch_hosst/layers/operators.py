@@ -23,6 +23,12 @@ class _Options(Estimation):
     """Either "frequency", for the paper's q_eta, or "time", for its q_t. That exists at order 2
     only, has only the exact gradient, and equals q_eta under a Gaussian window."""
 
+    def __post_init__(self) -> None:
+        if self.derivative == "time":
+            object.__setattr__(self, "estimator", self.estimator or "pointwise")
+            object.__setattr__(self, "gradient", self.gradient or "exact")
+        super().__post_init__()
+
 
 class ModulationOperators(nn.Module):
     """From a `Bank` to a `Modulation`: frequency, chirp rate, ... for every STFT coefficient.
@@ -42,7 +48,8 @@ class ModulationOperators(nn.Module):
         (200, 400)
     """
 
-    estimator, pool_width = _Options.estimator, _Options.pool_width  # Format version 1 had none.
+    arguments: Any = None
+    estimator, pool_width = "pointwise", 1.0  # Format version 1 had none.
 
     @takes(_Options)
     def __init__(self, options: _Options) -> None:

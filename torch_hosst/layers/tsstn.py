@@ -38,6 +38,7 @@ class _Options(Threshold, Fourier):
     narrower keeps closer impulses apart."""
     binning: str = "soft"
     """With "soft" a value is shared between the nearest columns; "hard" takes the nearest alone."""
+    pad_mode: str = "constant"  # Reflection would double an impulse near an end.
     grid: object | None = None
     """Ascending frequencies in Hz at which to have rows, in place of the STFT's bins."""
     hop_length: int | None = None

@@ -59,8 +59,9 @@ class WaveletAnalysis(Analysis):
         low, count = _rows(rate, options.f_min, options.f_max, self.voices)
         limits = cycles_range(options.wavelet, cycles, options.learn_cycles)
         # Between rows of different widths, the Gaussian's g' no longer drops out of the pooled fit.
-        gaussian = gamma is None and not ESTIMATORS[options.estimator].follows_width
-        layout = layout_for(planes, options.estimator, WaveletAxis, gaussian)
+        fields = options.spec_fields()
+        gaussian = gamma is None and not ESTIMATORS[fields["estimator"]].follows_width
+        layout = layout_for(planes, fields["estimator"], WaveletAxis, gaussian)
         density = bins_an_octave(self.voices, limits[1])
         fine = density // self.voices
         plan = plan_wavelet(gamma, limits, layout.counts, low / rate, fine * (count - 1), density)
@@ -81,7 +82,7 @@ class WaveletAnalysis(Analysis):
         last = plan.first + fine * (_rows(rate, low, None, self.voices)[1] - 1)
         rows = Rows(count, plan.first if fine == 1 else None, -2.0 * fine - 1, float(last))
         reach = 1 / (plan.octaves.growth * ROOT_2PI * cycles)
-        fields: dict[str, Any] = options.spec_fields() | {"reach": reach, "octaves": plan.octaves}
+        fields |= {"reach": reach, "octaves": plan.octaves}
         self.spec = Spec(self.framing, rows, planes, gaussian, **fields)
 
     @property

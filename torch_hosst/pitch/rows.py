@@ -33,6 +33,7 @@ class _Energies(FourierAnalysis):
             hop_length=hop,
             sigma=n_fft / 4 / sample_rate,
             center=False,
+            gradient="exact",
             grid=row_frequencies(),
             estimator="pooled" if any(orders) else "pointwise",
         )

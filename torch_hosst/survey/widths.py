@@ -38,7 +38,6 @@ class BlendChoice(NamedTuple):
 def _errors(x: Tensor, widths: list[float], low: float, high: float) -> Tensor:
     """`(widths, regions)`, as shares of the blend's energy."""
     layer = FSSTN(
-        estimator="pooled",
         n_fft=next_fast_len(SPAN * widths[-1]),
         sigma=widths,
         hop_length=len(x) // _FRAMES + 1,

@@ -51,7 +51,8 @@ class Model(_Model):
         augmentations: modules on waveforms, for training. They are chained by `augment.Compose`.
         masks: likewise on features, such as torchaudio's masks.
         widths: the channels of each convolution in our network.
-        bands: frequency bands to pool in; 1 makes the network blind to absolute frequency.
+        bands: frequency bands to pool in; None means 4, if there are rows enough. With 1 the
+            network is blind to absolute frequency.
         learning_rate: the peak of a one-cycle schedule.
         sigma_learning_rate: the same for the front end's sigma, cycles and gains, and for any
             range of an augmentation that is learnt.
@@ -76,7 +77,7 @@ class Model(_Model):
         augmentations: Sequence[Module] = (),
         masks: Sequence[Module] = (),
         widths: Sequence[int] = (16, 32, 48),
-        bands: int = 1,
+        bands: int | None = None,
         learning_rate: float = 0.005,
         sigma_learning_rate: float = 0.05,
     ) -> None: ...

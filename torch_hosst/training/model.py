@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
+from torch_hosst._migrations import rebuild_old_layers
 from torch_hosst.augment.compose import Compose, followed, lengths_name
 from torch_hosst.augment.draws import Random
 from torch_hosst.augment.labels import Draw
@@ -34,6 +35,7 @@ class _Default(int):
 
 
 _UNSTATED = _Default(16000)
+_BANDS = 4
 
 
 def _input_rate(front_end: nn.Module) -> float | None:
@@ -84,7 +86,8 @@ class Model(lightning.LightningModule):
         augmentations: modules on waveforms, for training. They are chained by `augment.Compose`.
         masks: likewise on features, such as torchaudio's masks.
         widths: the channels of each convolution in our network.
-        bands: frequency bands to pool in; 1 makes the network blind to absolute frequency.
+        bands: frequency bands to pool in; None means 4, if there are rows enough. With 1 the
+            network is blind to absolute frequency.
         learning_rate: the peak of a one-cycle schedule.
         sigma_learning_rate: the same for the front end's sigma, cycles and gains, and for any
             range of an augmentation that is learnt.
@@ -96,6 +99,7 @@ class Model(lightning.LightningModule):
         torch.Size([8, 4])
     """
 
+    has_old_defaults = False
     # What released versions did not store.
     channels, per_frame, inputs, has_rate = 1, False, Inputs(), True
     _measures: Mapping[str, Any] = types.MappingProxyType({})
@@ -114,7 +118,7 @@ class Model(lightning.LightningModule):
         augmentations: Sequence[nn.Module] = (),
         masks: Sequence[nn.Module] = (),
         widths: Sequence[int] = (16, 32, 48),
-        bands: int = 1,
+        bands: int | None = None,
         learning_rate: float = 5e-3,
         sigma_learning_rate: float = 5e-2,
     ) -> None:
@@ -146,12 +150,15 @@ class Model(lightning.LightningModule):
         self.network: Any = self._network(widths, bands) if network is None else network
         self.scaling = Scaling()
 
-    def _network(self, widths: Sequence[int], bands: int) -> Network:
+    def _network(self, widths: Sequence[int], bands: int | None) -> Network:
         self.front_end.eval()
         with torch.no_grad():
             _, planes, rows, _ = self.features(torch.zeros(1, self.channels, 8192), None).shape
         self.front_end.train()
-        _checks.whole_number("bands", bands, 1, -(-rows // 2 ** len(widths)))
+        most = -(-rows // 2 ** len(widths))
+        bands = (
+            min(_BANDS, most) if bands is None else _checks.whole_number("bands", bands, 1, most)
+        )
         return (FrameNetwork if self.per_frame else Network)(planes, widths, bands, self.outputs)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -222,8 +229,6 @@ class Model(lightning.LightningModule):
             return x, lengths, Draw()
         has_axis = any(getattr(m, "link_channels", False) for m in self.augmentations.modules())
         x = self._shaped(x, has_axis)
-        if lengths is None and x.ndim == 3:  # so that an item's channels stay of one length
-            lengths = torch.full(x.shape[:1], x.shape[-1], device="cpu")
         draw = self.augmentations.draw(x, lengths) if self.per_frame else None
         x, lengths = self.augmentations(x, lengths, draw=draw)
         return x, lengths, draw or Draw()
@@ -355,10 +360,14 @@ class Model(lightning.LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[VERSION_KEY], checkpoint["classes"] = CHECKPOINT_VERSION, self.classes
         checkpoint["inputs"] = dataclasses.asdict(self.inputs)
+        checkpoint["has_old_defaults"] = self.has_old_defaults
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if checkpoint.get(VERSION_KEY, 1) > CHECKPOINT_VERSION:
             raise ValueError("this checkpoint is from a newer torch_hosst; upgrade to load it")
+        if checkpoint.get("has_old_defaults", True) and not self.has_old_defaults:
+            rebuild_old_layers(self)
+            self.has_old_defaults = True  # A resumed run keeps them.
         self.classes = checkpoint.get("classes", [])
         self.inputs = Inputs(**checkpoint["inputs"]) if "inputs" in checkpoint else self.inputs
         saved, own = dict(checkpoint["state_dict"]), self.state_dict()

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_hosst.augment.compose import bare_layer
 from torch_hosst.features.channels import Channels
 from torch_hosst.features.floor import noise_floor_in_pieces
+from torch_hosst.functional import offsets
 from torch_hosst.functional.levels import peak_of, unit_gain
 from torch_hosst.layers.stream import LayerFrames, Stream
 from torch_hosst.training.model import Model
@@ -47,20 +48,35 @@ def _frames(layer: Any, waves: Iterable[Tensor]) -> Iterator[Tensor]:
     yield from filter(Tensor.numel, [stream.flush()])
 
 
+def _with_unit_peak(waves: Pieces, is_linked: bool, exactly: bool) -> Pieces:
+    peak = functools.reduce(torch.maximum, (peak_of(w, None, is_linked) for w in waves()))
+    divisor = peak.clamp(min=torch.finfo(peak.dtype).tiny) if exactly else 1 / unit_gain(peak)
+    return lambda: (wave / divisor for wave in waves())
+
+
+def _without_offset(waves: Pieces) -> Pieces:
+    start = offsets.first_sample(offsets.as_parts(next(iter(waves()))))
+    whole, origin, sums = sum(wave.shape[-1] for wave in waves()), 0, []
+    for parts in map(offsets.as_parts, waves()):
+        sums.append(torch.stack(offsets.offset_sums(parts, start, None, origin, whole)))
+        origin += parts.shape[-1]
+    totals = torch.stack(sums).sum(0).unbind()
+    remove = offsets.offset_remover(totals, start, torch.finfo(start.dtype))
+    return lambda: (offsets.from_parts(remove(offsets.as_parts(wave))) for wave in waves())
+
+
 def feature_pieces(model: Model, waves: Pieces, scratch: Path) -> Iterator[Tensor]:
     """From `(items, channels, time)` to `(items, channels, planes, freq, frames)`, in pieces.
 
     A floor of "noise" keeps planes under `scratch`.
     """
     layer: Any = bare_layer(model.front_end)
-    peak, is_linked = torch.ones(1, 1, device=model.device), model.is_linked
+    is_linked = model.is_linked
     if model.normalize or _has_noise_floor(layer):
-        peak = functools.reduce(torch.maximum, (peak_of(w, None, is_linked) for w in waves()))
-    if model.normalize:
-        scaled = (wave / peak.clamp(min=torch.finfo(peak.dtype).tiny) for wave in waves())
-    else:
-        scaled = (wave * unit_gain(peak) for wave in waves())
-    scaled = (wave.flatten(0, 0 if is_linked else 1) for wave in scaled)
+        waves = _with_unit_peak(waves, is_linked, exactly=model.normalize)
+    if _has_noise_floor(layer) and not layer.keep_offset:
+        waves = _with_unit_peak(_without_offset(waves), is_linked, exactly=False)
+    scaled = (wave.flatten(0, 0 if is_linked else 1) for wave in waves())
 
     def shaped(features: Tensor) -> Tensor:
         features = features if is_linked else features.unflatten(0, (-1, model.channels))

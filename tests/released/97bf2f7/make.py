@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-from tests.released.surface import X, export, train, write_interface
+from tests.released.surface import X, export, train
 from torch_hosst import FSSTFeatures, Pitch, augment, presets
 from torch_hosst.functional import log_grid
 
@@ -42,7 +42,6 @@ def first_field(out):
 def main():
     from torch_hosst.pitch.weights import SHIPPED
 
-    write_interface(documented=True)
     made = layers()
     torch.save(made, pickled := io.BytesIO())
     Path("layers.pt.xz").write_bytes(lzma.compress(pickled.getvalue()))

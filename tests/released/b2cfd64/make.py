@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 import torch_hosst
-from tests.released.surface import X, export, train, write_interface
+from tests.released.surface import X, export, train
 
 
 def layers():
@@ -25,7 +25,6 @@ def layers():
 def main():
     from torch_hosst.cli import main as command
 
-    write_interface()
     made = layers()
     made["fsstn"].window.sigma_logit.data -= 0.5
     steps = [

@@ -64,7 +64,7 @@ def gradient(layer):
 
 
 def main():
-    write_interface(documented=True)
+    write_interface()
     write_recordings()
     train(RAISED[::7])
     shutil.rmtree("levels")

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 import torch_hosst
-from tests.released.surface import X, export, train, write_interface
+from tests.released.surface import X, export, train
 from torch_hosst import FSSTN, WSSTN, FSSTFeatures, WSSTFeatures, augment
 
 ROWS = {"f_min": 0.1, "f_max": 0.2, "cycles": 2, "voices": 4, "hop_length": 16}
@@ -45,7 +45,6 @@ def modules():
 def main():
     from torch_hosst.cli import main as command
 
-    write_interface()
     names = [name for name in modules() if importlib.import_module(name)]
     Path("modules.json").write_text(json.dumps(names, indent=0) + "\n")
     made = layers()

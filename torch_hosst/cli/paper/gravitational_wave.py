@@ -62,10 +62,12 @@ class GravitationalWave:
             "hop_length": settings["hop_length"],
             "sample_rate": self.rate,
             "sigma": settings["sigma"],
+            "pad_mode": "constant",
             "onesided": False,
         }
         self.layers = {
-            k: FSSTN(k, f_min=0, f_max=settings["f_max"], **self.settings) for k in _ORDERS
+            k: FSSTN(k, estimator="pointwise", f_min=0, f_max=settings["f_max"], **self.settings)
+            for k in _ORDERS
         }
         self.planes = {k: layer(self.signal) for k, layer in self.layers.items()}
         self.parts = {

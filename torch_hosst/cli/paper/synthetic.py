@@ -31,6 +31,7 @@ class Synthetic:
         self.length, self.hop = signal["length"], signal["hop_length"]
         self.truth = paper_signal(self.length)
         self.settings: dict[str, Any] = {
+            "pad_mode": "constant",
             "n_fft": self.length,
             "sample_rate": self.length,
             "hop_length": self.hop,
@@ -108,6 +109,7 @@ class Synthetic:
         snrs, generator = self.config["entropy"]["snrs"], torch.Generator().manual_seed(0)
         noisy = [add_noise(self.truth.signal, snr, generator=generator) for snr in snrs]
         settings: dict[str, Any] = self.settings | {"hop_length": max(4, self.hop)}
+        del settings["pad_mode"]
         entropies = metrics.stft_entropy(
             torch.stack([self.truth.signal, *noisy]), sigmas, **settings
         )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.functional.devices import gathered
+from torch_hosst.functional.devices import gathered, scattered
 from torch_hosst.functional.filters.prediction import LONGEST_CONTEXT, predicted_ends
 from torch_hosst.functional.lengths import mask_padding
 
@@ -152,26 +152,24 @@ class Framing:
         if self.zeros:
             x = torch.nn.functional.pad(x, (self.zeros, self.zeros))
         size, margin = x.shape[-1], self.margin - self.zeros
-        if self.pad_mode == "predict" and margin:
-            return self._predicted(x, lengths, margin)
-        if lengths is not None:
-            index = self.source(torch.arange(-margin, size + margin, device=x.device), lengths)
-            return gathered(x, index.expand(*x.shape[:-1], -1))
+        if not margin:
+            return x
+        if self.pad_mode == "reflect" and lengths is None and _torch_can_reflect(x, margin):
+            rows = torch.nn.functional.pad(x.reshape(-1, 1, size), (margin, margin), "reflect")
+            return rows.view(*x.shape[:-1], size + 2 * margin)
+        ends = torch.full((1,), size, device=x.device) if lengths is None else lengths
         steps = torch.arange(margin, device=x.device)
-        end = torch.full_like(steps, size)
-        before, after = self.source(steps - margin, end), self.source(steps + size, end)
-        return torch.cat([x.index_select(-1, before), x, x.index_select(-1, after)], -1)
-
-    def _predicted(self, x: Tensor, lengths: Tensor | None, margin: int) -> Tensor:
-        ends = torch.full((1,), x.shape[-1], device=x.device) if lengths is None else lengths
-        # No more than frame 0 holds, so that a stream need not wait.
-        before, after = predicted_ends(x, ends, min(self.context, margin + 1), margin)
+        if self.pad_mode == "predict":
+            # No more than frame 0 holds, so that a stream need not wait.
+            before, after = predicted_ends(x, ends, min(self.context, margin + 1), margin)
+        else:
+            beyond = torch.cat([(steps - margin).expand(*ends.shape[:-1], -1), steps + ends], -1)
+            index = self.source(beyond, ends).expand(*x.shape[:-1], -1)
+            before, after = gathered(x, index).split(margin, -1)
         if lengths is None:
             return torch.cat([before, x, after], -1)
-        beyond = torch.arange(x.shape[-1] + margin, device=x.device) - lengths
-        after = gathered(after, beyond.clamp(0, margin - 1).expand(*x.shape[:-1], -1))
-        x = torch.nn.functional.pad(x, (0, margin))
-        return torch.cat([before, torch.where(beyond < 0, x, after)], -1)
+        places = (steps + (lengths + margin)).expand_as(after)
+        return scattered(torch.cat([before, x, torch.zeros_like(after)], -1), places, after)
 
     def source(self, index: Tensor, length: Tensor) -> Tensor:
         """The sample that stands at `index`; unlike torch's padding, at any distance."""
@@ -182,6 +180,13 @@ class Framing:
         period = (2 * length - 2).clamp(min=1)
         index = index % period
         return torch.minimum(index, period - index)
+
+
+def _torch_can_reflect(x: Tensor, margin: int) -> bool:
+    """In one operator. On CUDA its gradient is not deterministic."""
+    if torch.compiler.is_compiling() or torch.are_deterministic_algorithms_enabled():
+        return False
+    return margin < x.shape[-1] and x.numel() > 0 and not x.is_complex()
 
 
 def overlap_add(frames: Tensor, hop_length: int, window: Tensor) -> Tensor:

@@ -20,6 +20,15 @@ from torch_hosst.functional.statement.context import RuntimeParameters, TensorCo
 GRADIENTS = ("exact", "stable")
 
 
+def usual_estimator(order: int) -> str:
+    return "pooled" if order > 1 else "pointwise"
+
+
+def usual_gradient(order: int, estimator: str) -> str:
+    """The one that trains."""
+    return "stable" if order > 1 and estimator == "pointwise" else "exact"
+
+
 class Modulation(NamedTuple):
     """The local model of a mode A(t) exp(2 pi i phi(t)), as each STFT coefficient sees it.
 
@@ -37,7 +46,7 @@ class Modulation(NamedTuple):
         >>> t = torch.arange(1000, dtype=torch.float64) / 1000
         >>> chirp = torch.cos(2 * torch.pi * (100 * t + 100 * t**2))
         >>> bank = STFTBank(2, n_fft=250, hop_length=50, sample_rate=1000)(chirp)
-        >>> local = modulation_operators(bank, 2)
+        >>> local = modulation_operators(bank, 2, estimator="pointwise")
         >>> round(float(local.chirp_rate[50, 10]))  # at 200 Hz and 0.5 s
         200
     """
@@ -127,7 +136,7 @@ def _framing(bank: Bank) -> Framing:
     return Framing(n_fft, 1, n_fft * spacing, onesided)
 
 
-def _pooled(bank: Bank, order: int, rate: Tensor, pool_width: float) -> Estimate:
+def _pooled(bank: Bank, order: int, rate: Tensor, pool_width: float, stable: bool) -> Estimate:
     """In the bank's held unit of time, like `_pointwise`, though the fit is made in sigma's."""
     framing, stretch = _framing(bank), rate.sqrt()
     weights = mirror_weights(framing, rate.dtype, rate.device).reciprocal()
@@ -146,6 +155,7 @@ def _pooled(bank: Bank, order: int, rate: Tensor, pool_width: float) -> Estimate
     bins = framing.bin_indices(rate.dtype, rate.device)
     parameters = RuntimeParameters(framing.n_fft, pool_width=pool_width)
     context = TensorContext(stfts, layout, bins, bins_per_radian, parameters)
+    context.is_damped = stable
     z, defined, coherence = pooled.estimate(context, order, layout.derivatives > 0, order)
     if not layout.derivatives:
         z[1] = z[1] - defined.to(rate)
@@ -157,9 +167,9 @@ def modulation_operators(
     bank: Bank,
     order: int,
     *,
-    gradient: str = "exact",
+    gradient: str | None = None,
     derivative: str = "frequency",
-    estimator: str = "pointwise",
+    estimator: str | None = None,
     pool_width: float = 1.0,
 ) -> Modulation | PooledModulation:
     """The estimate and operators of the given order. The options are `ModulationOperators`'.
@@ -172,6 +182,10 @@ def modulation_operators(
         >>> modulation_operators(bank, 2).frequency[48:53, 10].round().tolist()  # at 0.5 s
         [200.0, 200.0, 200.0, 200.0, 200.0]
     """
+    if derivative == "time":
+        estimator, gradient = estimator or "pointwise", gradient or "exact"
+    estimator = estimator or usual_estimator(order)
+    is_stable = (gradient or usual_gradient(order, estimator)) == "stable"
     needed = (order, 1) if estimator == "pooled" else (2 * order - 1, order)
     if bank.moments.shape[-3] < needed[0] or (
         bank.derivatives is not None and bank.derivatives.shape[-3] < needed[1]
@@ -180,11 +194,9 @@ def modulation_operators(
     unit = bank.time_unit
     rate = (unit * ROOT_2PI / bank.sigma) ** 2  # 1, but with the gradient by sigma
     if estimator == "pooled":
-        z, defined, coherence = _pooled(bank, order, rate, pool_width)
+        z, defined, coherence = _pooled(bank, order, rate, pool_width, is_stable)
     else:
-        z, defined, coherence = _pointwise(
-            bank, order, rate, gradient == "stable", derivative == "time"
-        )
+        z, defined, coherence = _pointwise(bank, order, rate, is_stable, derivative == "time")
     slopes = [-term * (math.factorial(k) / unit ** (k + 1)) for k, term in enumerate(z)]
     phase = [slope.imag / (2 * math.pi) for slope in slopes]
     phase[0] = phase[0] + bank.frequencies[:, None]

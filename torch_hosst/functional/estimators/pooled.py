@@ -24,6 +24,8 @@ from torch_hosst.functional.statement.pairs import as_complex, times_i
 # terms leave so few equations spare that noise alone would often pass a lower bar.
 THRESHOLDS = (10.0, 30.0, 100.0)
 BAR_GROWTH = 4.0  # for each further term that is judged in one lot
+DOUBTFUL_PIVOT, PIVOT_DECAY = 0.15, 3.0  # of its diagonal entry, for pivot 1; and for each later
+LEAST_DIAGONAL = 0.1  # of the first entry
 RIDGE = 8  # machine epsilons of its diagonal entry, added to each pivot
 
 
@@ -67,6 +69,24 @@ def _normal_equations(
     return gram, right, total, spread
 
 
+def trust(pivots: Sequence[Operand]) -> Operand:
+    """The weight of the stable gradient, from each later pivot over its diagonal entry.
+
+    At a plosive or a drum hit the normal matrix is nearly singular, and the exact gradient has a
+    spike that the faintest noise changes. This is near 0 there, and near 1 on a mode.
+    """
+    weight: Operand = 1.0
+    for j, pivot in enumerate(pivots):
+        square = pivot * pivot
+        weight = square * (square + (DOUBTFUL_PIVOT / PIVOT_DECAY**j) ** 2).reciprocal() * weight
+    return weight
+
+
+def _damped(value: Operand, weight: Operand) -> Operand:
+    """The same value, with its gradient times the weight."""
+    return value.detach() + (value - value.detach()) * weight
+
+
 def estimate(context: BinContext, order: int, with_derivatives: bool, terms: int) -> Estimate:
     """The first `terms` of z, and the coherence. `with_derivatives` says that D takes part.
 
@@ -81,6 +101,7 @@ def estimate(context: BinContext, order: int, with_derivatives: bool, terms: int
     inverses: list[Operand] = []
     y: list[Operand] = []
     gains: list[Operand] = []
+    pivots: list[Operand] = []
     for j in range(order):
         row: list[Operand] = []  # of L D
         for k in range(j):
@@ -90,6 +111,10 @@ def estimate(context: BinContext, order: int, with_derivatives: bool, terms: int
         ridge = (
             gram[j][j] * (j and context.parameters.ridge + RIDGE * context.limits.eps) + rounding
         )
+        if j and context.is_damped:
+            # A click at the frame's centre empties the odd windows' entries, pivots and all.
+            diagonal = gram[j][j] + gram[0][0] * LEAST_DIAGONAL + rounding
+            pivots.append((_positive_part(pivot) * diagonal.reciprocal()).detach())
         inverses.append((_positive_part(pivot) + ridge).reciprocal())
         y.append(right[j] - sum([lower[j][k] * y[k] for k in range(j)]))
         gains.append(power(y[j]) * inverses[j])
@@ -126,4 +151,8 @@ def estimate(context: BinContext, order: int, with_derivatives: bool, terms: int
     defined = (z[0].imag.abs() < LARGEST_SHIFT) & (gram[0][0] > 0)
     coherence = (spread - residual) * (spread + rounding).reciprocal()
     coherence = coherence.where(defined & (coherence > 0), 0.0)
-    return Estimate([term.where(defined, 0) for term in z], defined, coherence)
+    z = [term.where(defined, 0) for term in z]
+    if pivots:
+        weight = trust(pivots).where(defined, 0.0)
+        z, coherence = [_damped(term, weight) for term in z], _damped(coherence, weight)
+    return Estimate(z, defined, coherence)

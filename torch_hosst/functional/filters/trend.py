@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.functional.devices import on_device
+from torch_hosst.functional.devices import most_precise, on_device
 from torch_hosst.functional.filters.drift import filter_reach, slow_part
 
 SEGMENT = 2**18  # samples in each periodogram
@@ -38,12 +38,8 @@ class Trend(NamedTuple):
         if not self.cutoff:
             return x
         items = x.reshape(-1, x.shape[-1])
-        cutoffs = torch.full((len(items),), self.cutoff, dtype=_precise(x), device=x.device)
+        cutoffs = torch.full((len(items),), self.cutoff, dtype=most_precise(x), device=x.device)
         return x - slow_part(items, cutoffs, self.cutoff).view(x.shape)
-
-
-def _precise(x: Tensor) -> torch.dtype:
-    return torch.float64 if x.is_cpu or x.is_cuda or x.is_meta else torch.float32  # MPS has none.
 
 
 def _doubt(bins: Tensor) -> Tensor:
@@ -60,7 +56,7 @@ def _median(values: Tensor, counted: Tensor) -> Tensor:
 def _taper(like: Tensor, sigma: float) -> Tensor:
     """Flat, so that a drift near an end is seen, with ramps that keep modes from leaking."""
     size = like.shape[-1]
-    steps = torch.arange(size, dtype=_precise(like), device=like.device) + 0.5
+    steps = torch.arange(size, dtype=most_precise(like), device=like.device) + 0.5
     edge = torch.minimum(steps, size - steps) / min(size / 2, 4 * sigma)
     return torch.sin(math.pi / 2 * edge.clamp(max=1)) ** 2
 

@@ -74,6 +74,7 @@ class BinContext:
             every STFT, an operand that is zero but carries its gradient: that towards the window
             alone under the key True, and the rest under False.
         norms: for the stable gradient, each window's norm relative to g's; otherwise empty.
+        is_damped: the pooled estimator is to give its stable gradient.
         bin_index: the coefficient's bin.
         bins_per_radian: the bins in an angular frequency of 1 / s.
         limits: the precision's `torch.finfo`.
@@ -83,6 +84,7 @@ class BinContext:
     stfts: Sequence[Operand]
     changes: dict[bool, Sequence[Operand]]
     norms: Sequence[Operand]
+    is_damped = False
     bin_index: Operand
     bins_per_radian: Operand
     parameters: RuntimeParameters

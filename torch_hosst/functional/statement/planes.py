@@ -42,7 +42,8 @@ class Spec:
         mirrored: double each one-sided bin that has a negative-frequency twin.
         hard: nearest-row binning.
         threshold: drop coefficients of at most this magnitude; 0 drops none.
-        stable: use `hankel.stable_sensitivity` for the gradient.
+        stable: use `hankel.stable_sensitivity` for the pointwise estimator's gradient.
+        damped: use `pooled.trust` for the pooled estimator's.
         reach: the shift, in bins, that "offset" squashes to 1 / sqrt(2); likewise for "chirp".
         estimator, pool_width: as for `FSSTN`.
         octaves: if given, the bins are wavelets of positive frequency, and not those of an STFT.
@@ -69,6 +70,7 @@ class Spec:
     pads: bool = False
     delays: Delays | None = None
     ridge: float = 0.0
+    damped: bool = False
     fixed_gaussian: tuple[float, float] | None = None
     key: str = dataclasses.field(default="", compare=False, repr=False)
 
@@ -195,6 +197,7 @@ def compute_planes(
     if spec.is_stable and (window_varies or signal.requires_grad):
         by_window = _stfts(signal.detach(), windows, spec) if window_varies else []
         context.stabilise(relative_norms(windows), by_window)
+    context.is_damped = spec.damped and (window_varies or signal.requires_grad)
     planes = [
         scatter(lower, shares, spec.rows.count, spec.circular).flatten(-2)
         for lower, shares in contributions(context, spec.kernel_key)

@@ -6,6 +6,7 @@ from torch_hosst.kernels.gpu.self_test.cases import (
     finish_channels,
     forward,
     gaussian,
+    levelled,
 )
 
-__all__ = ["backward", "cheapest_paths", "finish_channels", "forward", "gaussian"]
+__all__ = ["backward", "cheapest_paths", "finish_channels", "forward", "gaussian", "levelled"]

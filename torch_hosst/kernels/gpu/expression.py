@@ -40,7 +40,7 @@ class Expression(str):
     __add__, __sub__, __mul__, __neg__ = map(_printed, ("add", "sub", "mul", "neg"))
     __truediv__, exp, log, reciprocal = map(_printed, ("div", "exp", "log", "reciprocal"))
     log1p, floor, clamp, detach = map(_printed, ("log1p", "floor", "clamp", "detach"))
-    __floordiv__ = _printed("floordiv")
+    __floordiv__, __gt__, where = map(_printed, ("floordiv", "gt", "where"))
 
 
 class Lines:

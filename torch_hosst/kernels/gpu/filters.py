@@ -22,7 +22,7 @@ _POWERS = np.arange(0.1, 0.96, 0.05)  # of the Gaussian, which widen it
 _MOST_SAMPLES = 512  # of a window that the fit reads
 
 
-class Filters(NamedTuple):
+class BinFilters(NamedTuple):
     """For one layer on one device.
 
     Attributes:
@@ -43,7 +43,7 @@ class Filters(NamedTuple):
         return len(self.taps) - 1
 
 
-def filters_for(spec: Spec, device: torch.device) -> Filters | None:
+def filters_for(spec: Spec, device: torch.device) -> BinFilters | None:
     """None unless the spec has a fixed Gaussian whose windows they give closely enough."""
     if spec.fixed_gaussian is None or not spec.framing.onesided or spec.layout.size == 1:
         return None
@@ -61,7 +61,7 @@ def _allowed(spec: Spec) -> float:
 
 
 @functools.lru_cache(maxsize=256)
-def _kept(*arguments: object) -> Filters | None:
+def _kept(*arguments: object) -> BinFilters | None:
     # A new thread has none of the caller's modes, and does not allocate from the memory pool of a
     # compiled CUDA graph, which must hold nothing that outlives a call.
     with ThreadPoolExecutor(1) as thread:
@@ -76,7 +76,7 @@ def _design(
     gain: float,
     pool_width: float,
     device: torch.device,
-) -> Filters | None:
+) -> BinFilters | None:
     """The shortest filters that are good enough, under the widening that suits them best."""
     width = torch.tensor(sigma, dtype=torch.float64)
     family = window_family(None, width, n_fft, layout.counts, layout.hermite).numpy()
@@ -95,7 +95,7 @@ def _design(
                 pool_stride(bins_per_radian, RuntimeParameters(n_fft, pool_width=pool_width))
             )
             tables = [torch.from_numpy(each).float().to(device) for each in (window, taps)]
-            return Filters(tables[0], tables[1], spacing, stride)
+            return BinFilters(tables[0], tables[1], spacing, stride)
     return None
 
 

@@ -13,7 +13,7 @@ from torch_hosst.functional.statement.context import POOL_REACH
 from torch_hosst.functional.statement.planes import Spec, spec_from_key
 from torch_hosst.kernels.backends import building
 from torch_hosst.kernels.gpu import launching
-from torch_hosst.kernels.gpu.filters import Filters, filters_for
+from torch_hosst.kernels.gpu.filters import BinFilters, filters_for
 from torch_hosst.kernels.gpu.printer import Variant, build_kernels
 from torch_hosst.kernels.trace import Task, trace
 
@@ -23,7 +23,7 @@ class Tuning:
     """The choices that only a card can settle; `python -m benchmarks.gpu sweep` times them.
 
     Attributes:
-        filters: take one FFT a frame where `Filters` allow it.
+        filters: take one FFT a frame where `BinFilters` allow it.
         tile: the threads of a program that does all the passes.
         programs: the most of those in a launch, each of which has its own slab.
         merge_on_grids, merge_on_bins: sum runs of equal rows before adding them to a plane.
@@ -39,18 +39,20 @@ class Tuning:
 TUNING = Tuning()
 
 
-class Plan(NamedTuple):
+class LaunchPlan(NamedTuple):
     """All about a call that does not depend on its sizes. `halo` is for `filters`."""
 
     task: Task
     variant: Variant
     spec: Spec
-    filters: Filters | None
+    filters: BinFilters | None
     halo: int
     uses_levels: bool
 
 
-def plan_for(windows: Tensor, nodes: Tensor, spec: Spec, backward: bool, by_windows: bool) -> Plan:
+def plan_for(
+    windows: Tensor, nodes: Tensor, spec: Spec, backward: bool, by_windows: bool
+) -> LaunchPlan:
     ordered = not backward and torch.are_deterministic_algorithms_enabled()
     flags = backward, by_windows, ordered, windows.ndim == 3, nodes.ndim == 2
     return _plan(spec.key, windows.dtype, windows.device, TUNING, *flags)
@@ -67,7 +69,7 @@ def _plan(
     ordered: bool,
     windows_per_item: bool,
     nodes_per_item: bool,
-) -> Plan:
+) -> LaunchPlan:
     spec = spec_from_key(key)
     task, filters, halo = Task.of(spec, dtype, backward, by_windows), None, 0
     program = trace(task)
@@ -84,7 +86,7 @@ def _plan(
     merges = tuning.merge_on_grids if task.key.searched else tuning.merge_on_bins
     merges = merges and not (backward or ordered)
     variant = Variant(ordered, windows_per_item, nodes_per_item, filters is not None, merges)
-    return Plan(task, variant, spec, filters, halo, program.uses("level"))
+    return LaunchPlan(task, variant, spec, filters, halo, program.uses("level"))
 
 
 @functools.lru_cache(maxsize=1024)
@@ -112,7 +114,9 @@ class Passes:
         kept: the numbers that pass through memory for each coefficient, besides the bank.
     """
 
-    def __init__(self, plan: Plan, windows: Tensor, bins_per_radian: Tensor, nodes: Tensor) -> None:
+    def __init__(
+        self, plan: LaunchPlan, windows: Tensor, bins_per_radian: Tensor, nodes: Tensor
+    ) -> None:
         self.plan, self.last = plan, trace(plan.task).passes[-1]
         with building():
             self.kernels, printed = build_kernels(plan.task, plan.variant)

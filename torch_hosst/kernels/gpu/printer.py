@@ -78,7 +78,7 @@ class Variant(NamedTuple):
     Attributes:
         ordered: sums are made in a fixed order.
         windows_per_item, nodes_per_item: each item has its own.
-        filtered: the bank is one STFT, from which `Filters` give the others.
+        filtered: the bank is one STFT, from which `BinFilters` give the others.
         merges: neighbouring threads that add to one row first sum their values.
     """
 

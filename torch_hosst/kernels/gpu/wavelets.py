@@ -31,7 +31,7 @@ class WaveletBank:
     @staticmethod
     def room(result: int, most: int) -> int:
         """The numbers that a block may hold. At a short hop that grows with the large result."""
-        return min(max(most // 8, result // 2), most)
+        return min(max(most // 5, 2 * result // 3), most)
 
     @staticmethod
     def segment_cost(spec: Spec) -> tuple[int, int]:

@@ -36,12 +36,13 @@ class Task(NamedTuple):
     backward: bool
     stable: bool
     by_windows: bool
+    damped: bool
 
     @staticmethod
     def of(spec: Spec, dtype: torch.dtype, backward: bool, by_windows: bool) -> "Task":
         stable = backward and spec.is_stable
         differs = by_windows and (stable or spec.layout.follows_width)
-        return Task(spec.kernel_key, dtype, backward, stable, differs)
+        return Task(spec.kernel_key, dtype, backward, stable, differs, backward and spec.damped)
 
 
 class Pass(NamedTuple):
@@ -88,7 +89,7 @@ class _Symbols(BinContext):
         self.parameters = RuntimeParameters(
             *(make("number", tag=name) for name in RuntimeParameters._fields)
         )
-        self.limits = torch.finfo(task.dtype)
+        self.limits, self.is_damped = torch.finfo(task.dtype), task.damped
         self.twinned = has_twin(self) if task.key.layout.axis.has_twins else None
 
     def level(self) -> Any:

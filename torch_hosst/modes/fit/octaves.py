@@ -62,6 +62,7 @@ def _quiet_cuts(x: Tensor, like: WSSTN, band: tuple[float, float]) -> list[tuple
         wavelet="morlet" if gamma is None else ("morse", gamma),
         hop_length=max(1, int(cycles / high / 2), len(x) // 2**14),
         estimator="pooled",
+        pad_mode="constant",
         onesided=not x.is_complex(),
     )
     hertz = wsst.frequencies

@@ -16,12 +16,13 @@ from torch_hosst.functional.banks.wavelets import plan_wavelet, wavelet_family
 from torch_hosst.functional.banks.windows import NARROWEST, ROOT_2PI, window_family
 from torch_hosst.functional.channels import ChannelLayout
 from torch_hosst.functional.channels import finish_channels as stated_channels
+from torch_hosst.functional.offsets import levelled as stated_levels
 from torch_hosst.functional.scatter.grids import Rows, plan_rows
 from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels import plain
 from torch_hosst.kernels.backends import building
 from torch_hosst.kernels.gaussian import Gaussian
-from torch_hosst.kernels.gpu import channels, driver, path, windows
+from torch_hosst.kernels.gpu import channels, driver, levels, path, windows
 from torch_hosst.kernels.gpu.passes import plan_for
 from torch_hosst.kernels.gpu.printer import Variant, print_kernels
 from torch_hosst.kernels.gpu.self_test.runner import require_agreement
@@ -151,6 +152,22 @@ def finish_channels(planes: Tensor, floor: Any, layout: ChannelLayout, is_linked
     text = building()(lambda: channels.source(layout, planes.dtype))
     require_agreement(planes, ("channels", layout, planes.dtype), text, trial)
     return channels.finish_channels(planes, floor, layout, is_linked)
+
+
+def levelled(x: Tensor, lengths: Tensor | None, is_linked: bool) -> Tensor | None:
+    def trial() -> list[tuple[Tensor, Tensor, float]]:
+        small = 3 * (_noise(6, 2, 5000) + torch.tensor([[0.0], [40.0]], device="cpu"))
+        ends, found = torch.tensor([[5000], [4500]], device="cpu"), []
+        for ours, theirs in ((None, None), (ends.to(x.device), ends)):
+            truth = stated_levels(small, theirs, False)
+            allowed = _SLACK[x.dtype] * float(truth.abs().sum())
+            found.append((levels.levelled(small.to(x), ours), truth, allowed))
+        return found
+
+    if not levels.suits(x, is_linked):
+        return None
+    require_agreement(x, ("levels", x.dtype), building()(lambda: levels.source(x.dtype)), trial)
+    return levels.levelled(x, lengths)
 
 
 def cheapest_paths(cost: Tensor, *arguments: Any) -> None:
