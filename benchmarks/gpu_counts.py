@@ -22,9 +22,11 @@ from torch.utils._pytree import tree_leaves
 from triton.backends.compiler import GPUTarget
 
 from torch_hosst import FSSTN, WSSTN, presets
+from torch_hosst.functional.banks.synthesis import onesided_destination as destination
 from torch_hosst.functional.channels import ChannelLayout
+from torch_hosst.functional.estimators.readings import readings
 from torch_hosst.kernels.gaussian import Gaussian
-from torch_hosst.kernels.gpu import channels, driver, launching, levels, path, windows
+from torch_hosst.kernels.gpu import channels, driver, elementwise, launching, levels, path, windows
 from torch_hosst.layers.analysis import Analysis
 
 TARGETS = {f"sm_{number}": GPUTarget("cuda", number, 32) for number in (75, 80, 90, 120)}
@@ -141,6 +143,8 @@ def resources(quick: bool) -> dict[str, dict[str, Any]]:
         "ridges": lambda: path.cheapest_paths(
             torch.ones(2, 9, 257), ones, 0.0, ones, torch.ones(2, 9).long()
         ),
+        "the tracker's readings": lambda: elementwise.elementwise(ones, readings, *[ones] * 14),
+        "destinations": lambda: elementwise.elementwise(ones, destination, ones, 8.0, -4.0, 0, 4.0),
         "an offset": lambda: levels.levelled(torch.ones(2, 9000), None),
         "a learnt Gaussian": lambda: windows.gaussian(ones, ones[0], ones, shape),
         "floor and logarithms": lambda: channels.finish_channels(

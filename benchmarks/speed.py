@@ -171,7 +171,7 @@ def backward() -> None:
     times = side_by_side(calls)
     print("forward plus backward, order 4, batch")
     for name, time in times.items():
-        alone = times["pooled, " * name.startswith("pooled") + "forward alone"]
+        alone = times[name.partition(",")[0] + ", forward alone"]
         print(f"  {name}: {time:.1f} ms, {time / alone:.1f} forwards")
 
 

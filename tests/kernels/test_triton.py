@@ -20,8 +20,11 @@ from tests.support.helpers import (
     noise,
     on,
     output_and_gradients,
+    summed_error,
 )
 from torch_hosst import FSSTN, WSSTN, FSSTFeatures, extract_ridges
+from torch_hosst.functional.banks.synthesis import onesided_destination
+from torch_hosst.functional.estimators.readings import readings
 from torch_hosst.functional.offsets import levelled
 from torch_hosst.kernels import backends
 from torch_hosst.modes import paths
@@ -167,6 +170,19 @@ def test_the_kernel_that_removes_an_offset(dtype, verdicts):
     assert list(verdicts) == [""]
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_elementwise_statements(dtype, verdicts):
+    shift, bins = 9 * noise(2, 5, 33).to(dtype), torch.arange(33.0)
+    for first, statement, others in (
+        (shift, onesided_destination, (bins, 64, -32.0, 0.0, 32.0)),
+        (torch.ones_like(shift), readings, noise(14, 2, 5, 33).to(dtype)),
+    ):
+        found = checked.elementwise(first, statement, *others)
+        for ours, plain in zip(found, statement(first, *others), strict=True):
+            assert ours.dtype == plain.dtype and summed_error(ours, plain) < 1e-3
+    assert list(verdicts) == ["", ""]
+
+
 def test_gradcheck():
     layer = FSSTN(2, n_fft=8, hop_length=4, backend="triton")
     assert torch.autograd.gradcheck(
@@ -216,8 +232,8 @@ def test_kernels_compile_for_sm_80_and_four_other_targets():
     counts = json.loads(done.stdout)
     assert counts.pop("builds for four settings") == 1
     kernels = {name: row for name, row in counts.items() if "registers" in row}
-    assert sum("sm_" in name for name in kernels) == 60
-    assert sum("gfx" in name for name in kernels) == 12 or triton.__version__.startswith("3.4")
+    assert sum("sm_" in name for name in kernels) == 68
+    assert sum("gfx" in name for name in kernels) == 14 or triton.__version__.startswith("3.4")
     for name, row in kernels.items():
         if "sm_" in name and "ridges" not in name:
             assert row["offsets_32_bit"] == 0 < row["offsets_64_bit"], name

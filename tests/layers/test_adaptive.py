@@ -129,15 +129,15 @@ def test_a_long_signal_goes_through_in_pieces(case, monkeypatch):
     make, x = case
     layer, x = make(), x.repeat(1, 6)
     expected = layer(x)
-    monkeypatch.setattr(analysis, "_LONG", 1)
+    monkeypatch.setattr(analysis, "_LONG", (1, 1))
     close(layer(x), expected, 1e-7)
 
 
 def test_no_seam_between_blocks(monkeypatch):
     layer, x = FSSTN(**SMALL, hop_length=5), noise(2, 1500)
     expected = layer(x), layer.local_sigma(x), *output_and_gradients(layer, x)
-    monkeypatch.setattr(window, "_BLOCK", {"cpu": 1})
-    monkeypatch.setattr(window, "_GATED", 100)
+    monkeypatch.setattr(window, "_BLOCK", (1, 1))
+    monkeypatch.setattr(window, "_GATED", (100, 100))
     found = layer(x), layer.local_sigma(x), *output_and_gradients(layer, x)
     for pair in zip(found, expected, strict=True):
         close(*pair, 1e-9)

@@ -94,10 +94,10 @@ def test_no_seam_between_blocks(monkeypatch):
     expected = output_and_gradients(tsst, x)
     later = tsst(torch.nn.functional.pad(x, (120, 0)))  # a whole number of hops and of frames
     close(later[:, 41:], expected[0][:, 1:], 1e-6)
-    monkeypatch.setattr(along_time, "_AT_ONCE", {"cpu": 1})
+    monkeypatch.setattr(along_time, "_AT_ONCE", (1, 1))
     monkeypatch.setattr(block_plan, "_SIZES", [1.5])
     monkeypatch.setattr(along_time, "plan_block", block_plan.plan_block.__wrapped__)
-    monkeypatch.setattr(analysis, "_LONG", 1)
+    monkeypatch.setattr(analysis, "_LONG", (1, 1))
     close(tsst(x), expected[0], 1e-6)
     for pair in zip(output_and_gradients(tsst, x), expected, strict=True):
         close(*pair, 1e-5)

@@ -36,7 +36,7 @@ def test_masks_broadcast_and_add_up(monkeypatch):
     mask = torch.rand(33, 44)
     parts = fsst.filter(x, torch.stack([mask, 1 - mask])[:, None])
     close(parts.sum(0), x, 1e-7)
-    monkeypatch.setitem(resynthesis._BLOCKS, "cpu", 100)
+    monkeypatch.setattr(resynthesis, "_BLOCK", (100, 100))
     close(fsst.filter(x, mask), parts[0], 1e-12)
     with pytest.raises(ValueError, match=r"plane's shape \(2, 33, 44\)"):
         fsst.filter(x, torch.ones(33, 5))
@@ -143,7 +143,7 @@ def test_the_backward_of_filter_makes_no_whole_gradient_for_each_block(monkeypat
     fsst, x = FSSTN(2, n_fft=16, hop_length=4), noise(20000).requires_grad_()
     mask = torch.rand(9, 5001, dtype=torch.float64, requires_grad=True)
     whole = torch.autograd.grad(fsst.filter(x, mask).square().sum(), [x, mask])
-    monkeypatch.setitem(resynthesis._BLOCKS, "cpu", 9 * 100)
+    monkeypatch.setattr(resynthesis, "_BLOCK", (9 * 100, 9 * 100))
     loss = fsst.filter(x, mask).square().sum()
     with Large() as large:
         in_blocks = torch.autograd.grad(loss, [x, mask])

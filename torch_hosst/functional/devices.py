@@ -80,6 +80,11 @@ def _may_use_tf32() -> bool:
     return bool(matmul.allow_tf32)
 
 
+def block_size(like: Tensor, on_cpu: int, elsewhere: int) -> int:
+    """A CPU is quickest on blocks that fit its cache, and a GPU on few and large ones."""
+    return on_cpu if like.is_cpu else elsewhere
+
+
 def most_precise(like: Tensor) -> torch.dtype:
     """float64, except on devices such as MPS, which have none."""
     return torch.float64 if like.is_cpu or like.is_cuda or like.is_meta else torch.float32

@@ -261,7 +261,7 @@ _TWINS = {
         *("blend", "elementwise", "finish_channels", "gate_step", "mask_padding"),
         *("rotate_phases", "synthesise", "unit_peak"),
     },
-    "triton": {"finish_channels", "levelled"},
+    "triton": {"elementwise", "finish_channels", "levelled"},
 }
 
 

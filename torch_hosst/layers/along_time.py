@@ -16,13 +16,15 @@ from torch import Tensor, nn
 
 from torch_hosst.functional.banks.axes import Delays
 from torch_hosst.functional.banks.framing import Framing
+from torch_hosst.functional.banks.layout import Layout
 from torch_hosst.functional.banks.windows import ROOT_2PI, window_family
-from torch_hosst.functional.devices import uninitialised
+from torch_hosst.functional.devices import block_size, uninitialised
 from torch_hosst.functional.levels import nan_where
 from torch_hosst.functional.statement.coefficient import Plane
 from torch_hosst.functional.statement.context import POOL_REACH
 from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels import run_planes
+from torch_hosst.kernels.gaussian import Gaussian, gaussian_windows
 from torch_hosst.kernels.ops import is_plain_autograd
 from torch_hosst.layers.block_plan import Block, fast_count, plan_block
 from torch_hosst.layers.constant import Constant
@@ -35,8 +37,7 @@ PER_SIGMA, _FEWEST_POOLED = 5, 3
 LEARNT_RANGE = 3.0  # the factor each way by which a learnt sigma may leave its start
 _SEEN, _FARTHEST = 2.3, 4.0  # sigmas that a coefficient sees, and that it may move
 _MOST_STRETCH = 1.5  # beyond the widths that were planned for
-_AT_ONCE = {"cpu": 2**21}  # coefficients
-_MANY_AT_ONCE = 2**23
+_AT_ONCE = 2**21, 2**25  # coefficients, on a CPU and elsewhere
 
 
 class Columns(NamedTuple):
@@ -92,6 +93,18 @@ class TimeSqueezer(nn.Module):
     def _plan(self, plane: Plane, count: int, is_whole: bool, is_moved: bool) -> tuple[Block, Spec]:
         rows = self.rows, 0 if is_moved else self.n_fft or 0
         return plan_block(self.like, plane, *rows, self.hop, self.margin, count, is_whole)
+
+    def _windows(self, width: Tensor, n_fft: int, layout: Layout) -> Sequence[Tensor]:
+        """`windows` and `bins_per_radian` of `compute_planes`, for a `width` in bins."""
+
+        def plain(_: None = None) -> tuple[Tensor, Tensor]:
+            family = window_family(None, width, n_fft, layout.counts, layout.hermite) / n_fft
+            return family, n_fft / ROOT_2PI / (width if layout.hermite else width.detach())
+
+        if width.requires_grad:
+            return plain()
+        shape = Gaussian(n_fft, layout.counts, layout.hermite, 1 / n_fft, 1.0, n_fft)
+        return gaussian_windows(width, None, width, shape, self.backend, plain)
 
     def _spectra(self, blocks: Tensor, block: Block, cycles: Tensor, framing: Framing) -> Tensor:
         """`(items, blocks, samples)` to `(items, blocks, signals, bins, 2)`, whose frames are rows.
@@ -157,8 +170,7 @@ class TimeSqueezer(nn.Module):
         cycles, layout, n_fft = cycles.reshape(-1, self.rows), spec.layout, spec.framing.n_fft
         size, fine, items = block.columns * hop, block.fineness or 1, x.shape[0]
         width = size / sigma.clamp(self.widths[0] / _MOST_STRETCH, self.widths[1] * _MOST_STRETCH)
-        family = window_family(None, width, n_fft, layout.counts, layout.hermite) / n_fft
-        bank = family, n_fft / ROOT_2PI / (width if layout.hermite else width.detach())
+        bank = self._windows(width, n_fft, layout)
 
         # A free length must not be able to give just one block.
         total = count // block.kept + 2 if is_compiling else -(-count // block.kept)
@@ -178,7 +190,7 @@ class TimeSqueezer(nn.Module):
         if is_compiling:
             out = self._squeezed(blocks, block, spec, bank, cycles) * factors
         else:
-            room = _AT_ONCE.get(x.device.type, _MANY_AT_ONCE)
+            room = block_size(x, *_AT_ONCE)
             room //= max(rows * n_fft * (1 if block.fineness else 4), fine * size)
 
             def part(some: slice, own: Tensor) -> Tensor:
@@ -187,7 +199,7 @@ class TimeSqueezer(nn.Module):
                 return self._squeezed(own, block, spec, picked, rows)
 
             shape = items, rows // fine, fine, total, block.kept
-            is_plain = is_plain_autograd() and not (x.requires_grad or family.requires_grad)
+            is_plain = is_plain_autograd() and not (x.requires_grad or bank[0].requires_grad)
             out = _in_tiles(part, blocks, factors, shape, max(1, room), is_plain)
         return out.reshape(items, rows, total * block.kept)[:, : self.rows].narrow(2, 0, count)
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst.functional.banks.framing import Framing
+from torch_hosst.functional.devices import block_size
 from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.onnx import with_small_terms
 from torch_hosst.functional.statement.coefficient import KINDS
@@ -21,7 +22,7 @@ from torch_hosst.layers.constant import Constant
 from torch_hosst.layers.fine_rows import FineRows
 from torch_hosst.layers.stream import FrameRange, FrameSource, LayerFrames
 
-_LONG = 2**21  # samples of all items
+_LONG = 2**21, 2**24  # samples of all items, on a CPU and elsewhere
 
 
 def rewrap(state: dict[str, Any], prefix: str, depth: int = 0) -> None:
@@ -124,7 +125,7 @@ class Analysis(Framed):
         """`forward`, with the settings varied for this call."""
         x, lengths = self.checked_input(x, lengths)
         is_alone = lengths is None and variation is None and not x.requires_grad
-        if self.context and is_alone and is_plain_autograd() and x.numel() > _LONG:
+        if self.context and is_alone and is_plain_autograd() and x.numel() > block_size(x, *_LONG):
             return self._in_pieces(x)
         return self.without_padding(self.output_of(x, lengths, variation), lengths)
 
@@ -133,7 +134,8 @@ class Analysis(Framed):
         if self.framing.pad_mode == "circular" or self.framing.zeros:
             return self.output_of(x)
         source, length, hop = LayerFrames(self), x.shape[-1], self.hop_length
-        room = min(_LONG // 4 // hop, 4 * _LONG // self.columns) // (x.numel() // length)
+        long = block_size(x, *_LONG)
+        room = min(long // 4 // hop, 4 * long // self.columns) // (x.numel() // length)
 
         def piece(first: int, count: int) -> Tensor:
             start = max(source.earliest(first, length), 0)

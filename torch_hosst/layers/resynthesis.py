@@ -12,15 +12,14 @@ from torch_hosst.functional.banks.synthesis import (
     synthesise,
     twosided_destination,
 )
-from torch_hosst.functional.devices import as_precise_as
+from torch_hosst.functional.devices import as_precise_as, block_size
 from torch_hosst.functional.elementwise import elementwise
 from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels.ops import run_without_gradient
 from torch_hosst.layers.blocks import BlockSlicer
 from torch_hosst.layers.fourier import FourierAnalysis
 
-_BLOCKS = {"cpu": 2**18}  # STFT coefficients at a time
-_LARGE_BLOCK = 2**21
+_BLOCK = 2**18, 2**24  # STFT coefficients at a time, on a CPU and elsewhere
 _LANES = 16  # frames that a kernel takes at once, at most
 _WEAKEST_COVER = 1e-4  # Of the squared windows' sum; rounding errors grow 100-fold at this.
 
@@ -98,7 +97,7 @@ def resynthesise(
     )
     destination = onesided_destination if framing.onesided else twosided_destination
     real = framing.onesided and not analytic
-    step = _BLOCKS.get(x.device.type, _LARGE_BLOCK) // (bins * x.numel() // length)
+    step = block_size(x, *_BLOCK) // (bins * x.numel() // length)
     step = _LANES * max(1, round(step / _LANES))
     pieces: list[Tensor] = []
     tail, samples = None, BlockSlicer(padded, -1, step * hop + n_fft)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_hosst._signatures import takes
 from torch_hosst.functional.banks.wavelets import total_response
-from torch_hosst.functional.devices import as_precise_as
+from torch_hosst.functional.devices import as_precise_as, block_size
 from torch_hosst.functional.scatter.grids import Rows
 from torch_hosst.functional.statement.coefficient import Plane
 from torch_hosst.functional.statement.planes import Spec
@@ -17,7 +17,7 @@ from torch_hosst.layers.columns import filtered_apart, mask_columns, summed_colu
 from torch_hosst.layers.options import Threshold, Wavelets
 from torch_hosst.layers.wavelet import WaveletAnalysis
 
-_BLOCK = 2**21  # cells of the plane at a time
+_BLOCK = 2**21, 2**25  # cells of the plane at a time, on a CPU and elsewhere
 _SHORTEST_BLOCK = 16  # A block is no shorter than the wavelet's frame over this.
 
 
@@ -146,7 +146,8 @@ class WSSTN(WaveletAnalysis):
         """
         framing, length = self.dense_spec.framing, x.shape[-1]
         padded, items = framing.pad(x), max(1, x.numel() // length)
-        step = max(_BLOCK // (items * len(self.axis.original)), framing.n_fft // _SHORTEST_BLOCK)
+        room = block_size(x, *_BLOCK) // (items * len(self.axis.original))
+        step = max(room, framing.n_fft // _SHORTEST_BLOCK)
         dataclasses.replace(framing, center=False).check_size(
             padded[..., : framing.n_fft + step], 4 * self.spec.columns, "a block", "or raise f_min"
         )

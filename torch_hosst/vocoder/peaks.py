@@ -4,16 +4,17 @@ Times are in units of the Gaussian's s = sigma / sqrt(2 pi), and frequencies in 
 2 pi s long, so a bin's frequency is its number.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_hosst.functional.banks.fourier import stft_bank
 from torch_hosst.functional.banks.framing import Framing
-from torch_hosst.functional.banks.windows import ROOT_2PI, window_family
-from torch_hosst.functional.devices import gathered
+from torch_hosst.functional.devices import gathered, on_device
 from torch_hosst.functional.estimators.hankel import power
 from torch_hosst.functional.estimators.peaks import peak_model
 
@@ -22,9 +23,15 @@ SILENT = 1e-18  # power, for a waveform whose peak is 1
 
 def frame_windows(size: int, count: int, like: Tensor) -> Tensor:
     """u^k g for k below `count`, lowered to end at zero: a step there would pass for a click."""
-    sigma = torch.full((), size / ROOT_2PI, dtype=like.dtype, device=like.device)
-    family = window_family(None, sigma, size, (count,))
-    return family * (1 - math.exp(-(math.pi**2) / 2) / family[0]) / size
+    return on_device(_windows(size, count), like)
+
+
+@functools.lru_cache(maxsize=64)
+def _windows(size: int, count: int) -> np.ndarray:
+    u = (np.arange(size) - size // 2) * (math.tau / size)
+    return (
+        u ** np.arange(count)[:, None] * (np.exp(-u * u / 2) - math.exp(-(math.pi**2) / 2)) / size
+    )
 
 
 def spectra(frames: Tensor, windows: Tensor) -> Tensor:

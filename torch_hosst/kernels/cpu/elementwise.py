@@ -1,6 +1,5 @@
 """`functional.elementwise.elementwise` without gradient, with an element in each lane."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from torch_hosst.kernels.cpu.build import build_loop
 from torch_hosst.kernels.cpu.flow import loop
 from torch_hosst.kernels.cpu.job import launch, strided_rows
 from torch_hosst.kernels.cpu.lanes import VECTOR_BYTES
-from torch_hosst.kernels.trace.graph import TRUTHS, Graph
+from torch_hosst.kernels.trace.graph import trace_statement
 
 
 class ElementCall(NamedTuple):
@@ -49,14 +48,6 @@ def _emit(call: ElementCall, variant: _Variant) -> None:
                 out.row(call.rows * k + row).write(at, value)
 
 
-@functools.cache
-def _are_truths(statement: Statement, count: int) -> list[bool]:
-    """For each of its results."""
-    graph = Graph()
-    results = statement(*(graph.make("operand", tag=k) for k in range(count)))
-    return [each.op in TRUTHS for each in results]
-
-
 def elementwise(first: Tensor, statement: Statement, *others: Tensor | float) -> Any:
     """None if the last axis does not fill a vector."""
     width, operands = first.shape[-1], (first, *others)
@@ -70,7 +61,8 @@ def elementwise(first: Tensor, statement: Statement, *others: Tensor | float) ->
     ]
     dtype = np.dtype(f"f{first.element_size()}")
     numbers = np.array([0 if isinstance(each, Tensor) else each for each in operands], dtype)
-    truths, rows = _are_truths(statement, len(operands)), first.numel() // width
+    truths = [each.is_truth for each in trace_statement(statement, len(operands))]
+    rows = first.numel() // width
     out = np.empty((len(truths) * rows, width), dtype)
     variant = _Variant(statement, tuple(each is not NOTHING for each in held))
     call = np.array(held, np.int64), numbers, out, rows

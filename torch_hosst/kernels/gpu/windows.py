@@ -68,7 +68,7 @@ def gaussian(
     ]
     start, low, high = (width / ROOT_2PI for width in widths)
     settings = on_device([start, span, low, high, shape.gain, shape.n_fft / (2 * math.pi)], like)
-    stretch = on_device([1.0], like) if stretch is None else stretch.contiguous()
+    stretch = on_device([1.0], like) if stretch is None else stretch.contiguous().view(-1)
     total, count = len(stretch) * shape.n_fft, sum(shape.counts)
     out, slopes = (settings.new_empty(total * count + len(stretch)) for _ in range(2))
     tensors = [out, slopes, settings, settings if logit is None else logit.to(settings), stretch]

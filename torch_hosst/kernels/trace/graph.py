@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -86,6 +87,10 @@ class Node:
     reciprocal, rsqrt, log = _method("reciprocal"), _method("rsqrt"), _method("log")
     clamp = _method("clamp")
 
+    @property
+    def is_truth(self) -> bool:
+        return self.op in TRUTHS
+
     def __rtruediv__(self, other: float) -> Any:
         return self.reciprocal() * other
 
@@ -106,6 +111,13 @@ def ancestors(
         elif node not in found:
             pending += [(node, True), *((each, False) for each in reversed(needs(node)))]
     return list(found)
+
+
+@functools.cache
+def trace_statement(statement: Callable[..., Sequence[Any]], count: int) -> list[Node]:
+    """Its results, from so many operands, each of which has its number as its tag."""
+    graph = Graph()
+    return [each.plain for each in statement(*(graph.make("operand", tag=k) for k in range(count)))]
 
 
 def _only(condition: Node, by: Any) -> Any:

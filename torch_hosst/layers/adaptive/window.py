@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch_hosst.functional.adaptive.blend import Balance, Weights, blend
 from torch_hosst.functional.banks.framing import next_fast_len
 from torch_hosst.functional.banks.windows import ROOT_2PI, SPAN
+from torch_hosst.functional.devices import block_size
 from torch_hosst.functional.levels import peak_gain
 from torch_hosst.functional.scatter.grids import plan_rows
 from torch_hosst.functional.statement.coefficient import Plane
@@ -23,9 +24,8 @@ from torch_hosst.layers.constant import Constant
 from torch_hosst.layers.options import Fourier
 from torch_hosst.layers.stream import FrameRange
 
-_BLOCK = {"cpu": 2**20}  # real numbers of one plane at a time
-_LARGE_BLOCK = 2**24
-_GATED = 2**18  # samples of all items that the gate takes at a time
+_BLOCK = 2**20, 2**25  # real numbers of one plane at a time, on a CPU and elsewhere
+_GATED = 2**18, 2**22  # samples of all items that the gate takes at a time, likewise
 _FEWEST = 32  # cells or frames at a time
 _BINS_IN_A_ROW = 2  # at least, for a plane that does not move
 
@@ -134,7 +134,7 @@ class AdaptiveWindow(nn.Module):
         if torch.compiler.is_compiling():
             return self.located([self.gate(x)], start), gain
         step, shared = self.gate.steps[-1], 2 * (EDGE * self.gate.steps[-1] + self.gate.margin)
-        size = step * max(_FEWEST, _GATED // max(1, len(x)) // step)
+        size = step * max(_FEWEST, block_size(x, *_GATED) // max(1, len(x)) // step)
         samples, end = BlockSlicer(x, -1, size), x.shape[-1]
         starts = range(0, end - shared, size)
         pieces = [self.gate(samples(at, min(at + size + shared, end))) for at in starts]
@@ -153,7 +153,7 @@ class AdaptiveWindow(nn.Module):
         """`(items, count, columns)` from `block(first, frames)`, with bounded memory beside it."""
         if torch.compiler.is_compiling():
             return block(0, count)
-        room = _BLOCK.get(like.device.type, _LARGE_BLOCK)
+        room = block_size(like, *_BLOCK)
         frames = max(_FEWEST, room // (max(1, len(like)) * self.members[-1].spec.columns))
         return in_blocks(count, frames, block, 1)
 
@@ -164,7 +164,7 @@ class AdaptiveWindow(nn.Module):
         weights, gain = self.weights(padded, span)
         framing, hop = self.framing, self.framing.hop_length
         balance = Balance(gain, 1 if framing.onesided else 2, self.first_row, self.rows)
-        samples = None if torch.compiler.is_compiling() else BlockSlicer(padded, -1, _GATED)
+        samples = None if torch.compiler.is_compiling() else BlockSlicer(padded, -1, _GATED[0])
 
         def block(first: int, count: int) -> Tensor:
             start, size = span.lead + first * hop, (count - 1) * hop + framing.n_fft

@@ -23,6 +23,7 @@ from torch_hosst.kernels import plain
 from torch_hosst.kernels.backends import building
 from torch_hosst.kernels.gaussian import Gaussian
 from torch_hosst.kernels.gpu import channels, driver, levels, path, windows
+from torch_hosst.kernels.gpu import elementwise as elements
 from torch_hosst.kernels.gpu.passes import plan_for
 from torch_hosst.kernels.gpu.printer import Variant, print_kernels
 from torch_hosst.kernels.gpu.self_test.runner import require_agreement
@@ -168,6 +169,25 @@ def levelled(x: Tensor, lengths: Tensor | None, is_linked: bool) -> Tensor | Non
         return None
     require_agreement(x, ("levels", x.dtype), building()(lambda: levels.source(x.dtype)), trial)
     return levels.levelled(x, lengths)
+
+
+def elementwise(first: Tensor, statement: Any, *others: Tensor | float) -> list[Tensor]:
+    kinds = tuple(isinstance(each, Tensor) for each in (first, *others))
+
+    def trial() -> list[tuple[Tensor, Tensor, float]]:
+        # Noise is no sound operand for every statement, so the verdict is on the typical element.
+        given: Any = [
+            _noise(k, 3, 200) if kinds[k] else each for k, each in enumerate((first, *others))
+        ]
+        start, *rest = (each.to(first) if isinstance(each, Tensor) else each for each in given)
+        pairs = zip(elements.elementwise(start, statement, *rest), statement(*given), strict=True)
+        errors = [((a.cpu() * 1.0 - b * 1.0).abs() / ((b * 1.0).abs() + 1)) for a, b in pairs]
+        worst = torch.stack([each.double().quantile(0.9) for each in errors]).max()
+        return [(worst, torch.zeros_like(worst), _SLACK[first.dtype])]
+
+    text = building()(lambda: elements.source(statement, kinds, first.dtype))
+    require_agreement(first, (statement.__qualname__, kinds, first.dtype), text, trial)
+    return elements.elementwise(first, statement, *others)
 
 
 def cheapest_paths(cost: Tensor, *arguments: Any) -> None:
