@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Modules are byte-compiled as they are first used, which is quicker than all of them at install.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test stubs test-cuda test-oldest test-recordings test-slow test-triton triton-oldest triton-newest lint
+.PHONY: demo docs test test-cuda test-oldest test-recordings test-slow test-triton triton-oldest triton-newest lint
 
 demo: .venv/.core
 	$(BIN)/torch-hosst demo --out out
@@ -49,13 +49,6 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/mypy torch_hosst/presets.py  # Its stub hides it from the first run.
-
-# After a change to an option or to a public name.
-stubs: .venv/.dev
-	$(BIN)/python -m tools.stubs
-	$(BIN)/ruff check -q --fix --select I torch_hosst
-	$(BIN)/ruff format -q torch_hosst
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -21,9 +21,10 @@ import numpy as np
 import torch
 
 from torch_hosst import FSSTN, presets
+from torch_hosst.analysis.frames import Frames
 from torch_hosst.kernels.cpu import build, lanes, plans, stages, sweep, tiles
 from torch_hosst.kernels.trace import Task, trace
-from torch_hosst.layers.fourier import FourierAnalysis
+from torch_hosst.layers.transform import FourierTransform
 
 LANES = lanes.VECTOR_BYTES // 4
 # Each step, and what to leave out so that a kernel ends before it.
@@ -52,7 +53,7 @@ def _kept_alive(stage: stages._Stage, cells: lanes.Memory, shares: list[lanes.Me
 
 
 def seconds_without(
-    layer: FourierAnalysis, x: torch.Tensor, steps: list[str], folder: str
+    layer: FourierTransform, x: torch.Tensor, steps: list[str], folder: str
 ) -> float:
     with contextlib.ExitStack() as stack:
         cache = str(Path(folder, str(len(steps))))
@@ -63,10 +64,10 @@ def seconds_without(
         build.build_stage.cache_clear()
         build.build_loop.cache_clear()
         plans.forget()
-        return least(lambda: layer.planes_of(x, layer.spec))
+        return least(lambda: layer.bank(Frames(x)))
 
 
-def limits(layer: FourierAnalysis, copying: float) -> list[float]:
+def limits(layer: FourierTransform, copying: float) -> list[float]:
     task, n = Task.of(layer.spec, torch.float32, False, False), layer.n_fft
     ops = [node.op for each in trace(task).passes for node in each.steps]
     products = ops.count("mul") + 5 * ops.count("pool")
@@ -86,7 +87,7 @@ def main() -> None:
         ("pooled", FSSTN()),
         ("presets.speech", presets.speech(16000)),
     ):
-        result = layer.planes_of(x, layer.spec).numpy()
+        result = layer.bank(Frames(x)).numpy()
         scale = hertz / (math.prod(result.shape[:2]) * layer.framing.bins)
         with tempfile.TemporaryDirectory() as folder:  # In turns, since a machine's speed drifts.
             kernels = [list(STEPS)[k:] for k in range(len(STEPS) + 1)]

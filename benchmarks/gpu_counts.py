@@ -26,8 +26,9 @@ from torch_hosst.functional.banks.synthesis import onesided_destination as desti
 from torch_hosst.functional.channels import ChannelLayout
 from torch_hosst.functional.estimators.readings import readings
 from torch_hosst.kernels.gaussian import Gaussian
-from torch_hosst.kernels.gpu import channels, driver, elementwise, launching, levels, path, windows
-from torch_hosst.layers.analysis import Analysis
+from torch_hosst.kernels.gpu import channels, driver, launching, levels, path, windows
+from torch_hosst.kernels.gpu.elementwise import elementwise
+from torch_hosst.layers.transform import Transform
 
 TARGETS = {f"sm_{number}": GPUTarget("cuda", number, 32) for number in (75, 80, 90, 120)}
 if not triton.__version__.startswith("3.4"):  # That one needs ROCm's own linker.
@@ -36,13 +37,13 @@ PAPERS = functools.partial(FSSTN, estimator="pointwise", gradient="exact")
 EVERYWHERE = ("order 4, pooled", "presets.speech", "wavelets, order 2, pooled")
 
 
-def inputs(layer: Analysis, batch: int, dtype: torch.dtype = torch.float32) -> list[Any]:
+def inputs(layer: Transform, batch: int, dtype: torch.dtype = torch.float32) -> list[Any]:
     signal = torch.randn(batch, 16000 + layer.framing.n_fft, 1, dtype=dtype)
     return [
         signal,
-        layer.windows(signal, layer.spec.layout.counts, 1.0)[0].detach(),
+        layer.bank.windows(signal, layer.spec.layout.counts, 1.0)[0].detach(),
         signal.new_tensor(2.0),
-        layer.nodes(signal),
+        layer.bank.nodes(signal),
         layer.spec,
     ]
 
@@ -143,8 +144,8 @@ def resources(quick: bool) -> dict[str, dict[str, Any]]:
         "ridges": lambda: path.cheapest_paths(
             torch.ones(2, 9, 257), ones, 0.0, ones, torch.ones(2, 9).long()
         ),
-        "the tracker's readings": lambda: elementwise.elementwise(ones, readings, *[ones] * 14),
-        "destinations": lambda: elementwise.elementwise(ones, destination, ones, 8.0, -4.0, 0, 4.0),
+        "the tracker's readings": lambda: elementwise(ones, readings, *[ones] * 14),
+        "destinations": lambda: elementwise(ones, destination, ones, 8.0, -4.0, 0, 4.0),
         "an offset": lambda: levels.levelled(torch.ones(2, 9000), None),
         "a learnt Gaussian": lambda: windows.gaussian(ones, ones[0], ones, shape),
         "floor and logarithms": lambda: channels.finish_channels(

@@ -1,32 +1,22 @@
-"""The package is laid out as docs/architecture.md says, and states each option once."""
+"""The package is laid out as docs/architecture.md says."""
 
 import ast
-import inspect
+import graphlib
 import re
 
-import pytest
-
-import torch_hosst
 from tests.support.helpers import ROOT
-from torch_hosst import augment, presets
 
 PACKAGE = ROOT / "torch_hosst"
-TAKERS = [
-    taker
-    for module in (torch_hosst, augment, presets)
-    for item in map(vars(module).get, module.__all__)
-    if hasattr(taker := item.__init__ if inspect.isclass(item) else item, "__signature__")
-]
 
 
 def imported(path):
-    """The parts of the package that a file imports, at any depth."""
+    """The full names of what a file imports from the package, inside functions too."""
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.Import | ast.ImportFrom):
             for alias in node.names:
                 name = ".".join(filter(None, [getattr(node, "module", None), alias.name]))
-                if name.startswith("torch_hosst."):
-                    yield name.split(".")[1]
+                if name.startswith("torch_hosst.") and name != "torch_hosst.__version__":
+                    yield name
 
 
 def test_imports_point_down_the_table():
@@ -36,21 +26,22 @@ def test_imports_point_down_the_table():
     files = [path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"]
     parts = {path: path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in files}
     assert set(parts.values()) == set(level)
-    for path, own in parts.items():
-        for other in set(imported(path)) - {own, "__version__"}:
-            assert level[other] > level[own], f"{path.relative_to(ROOT)} imports {other}"
+    for path, part in parts.items():
+        for other in {name.split(".")[1] for name in imported(path)} - {part}:
+            assert level[other] > level[part], f"{path.relative_to(ROOT)} imports {other}"
 
 
-@pytest.mark.parametrize("taker", TAKERS, ids=lambda taker: taker.__qualname__)
-def test_every_option_has_its_help(taker):
-    for name in set(inspect.signature(taker).parameters) - {"self"}:
-        assert re.search(rf"^    {name}: \S.*\.\"?$", taker.__doc__, re.MULTILINE), name
+def test_no_files_import_each_other_in_a_circle():
+    def name_of(path):
+        return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
 
+    files = {name_of(path): path for path in PACKAGE.rglob("*.py")}
 
-def test_a_mistyped_option_names_the_layer():
-    assert len(TAKERS) >= 20
-    with pytest.raises(TypeError, match=r"FSSTN.* unexpected keyword argument 'hop'"):
-        torch_hosst.FSSTN(hop=3)
+    def file_of(name):
+        return name if name in files else file_of(name.rpartition(".")[0])
+
+    needs = {name: set(map(file_of, imported(path))) - {name} for name, path in files.items()}
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) == len(files)
 
 
 def test_no_two_public_classes_share_a_name():

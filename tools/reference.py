@@ -107,9 +107,7 @@ def _write_pages(app: Any) -> None:
 
 
 def _arguments(item: type) -> list[str]:
-    """The section "Args" of a class whose own text has none."""
-    if hasattr(item.__init__, "__signature__"):  # type: ignore[misc]
-        return (inspect.getdoc(item.__init__) or "").splitlines()  # type: ignore[misc]
+    """The section "Args" of a class whose fields are the command's flags."""
     flags = (
         [f for f in dataclasses.fields(item) if f.metadata]
         if dataclasses.is_dataclass(item)

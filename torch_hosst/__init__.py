@@ -1,16 +1,15 @@
 """High-order synchrosqueezing (Pham and Meignen, 2017) as differentiable PyTorch layers."""
 
-from torch_hosst import _moved, augment, functional, metrics, presets, signals
-from torch_hosst.features.fourier import FSSTFeatures
-from torch_hosst.features.loss import FSSTLoss
-from torch_hosst.features.spectrogram import FSSTSpectrogram, MelFSST
-from torch_hosst.features.wavelet import WSSTFeatures
+from torch_hosst import augment, functional, metrics, presets, signals
 from torch_hosst.functional.filters.trend import detrend
 from torch_hosst.io import load, load_transform
 from torch_hosst.layers.bank import STFTBank
+from torch_hosst.layers.features import FSSTFeatures, WSSTFeatures
 from torch_hosst.layers.fsstn import FSSTN
+from torch_hosst.layers.loss import FSSTLoss
 from torch_hosst.layers.operators import ModulationOperators
 from torch_hosst.layers.reassigned import ReassignedSpectrogram
+from torch_hosst.layers.spectrogram import FSSTSpectrogram, MelFSST
 from torch_hosst.layers.squeeze import SynchroSqueeze
 from torch_hosst.layers.stream import Stream
 from torch_hosst.layers.tsstn import TSSTN
@@ -24,8 +23,6 @@ from torch_hosst.pitch.track import PitchTrack
 from torch_hosst.pitch.tracker import Pitch
 from torch_hosst.survey.window import choose_sigma
 from torch_hosst.vocoder.stretch import pitch_shift, time_stretch
-
-_moved.install()
 
 __version__ = "0.3.0"
 

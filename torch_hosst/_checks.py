@@ -11,12 +11,14 @@ import sys
 import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 MAX_ORDER = 16
+_Choice = TypeVar("_Choice")
+
 MAX_N_FFT = 2**20
 AUDIO_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000, 88200, 96000, 192000)
 
@@ -56,7 +58,7 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def one_of(name: str, value: str, choices: Collection[str]) -> str:
+def one_of(name: str, value: _Choice, choices: Collection[Any]) -> _Choice:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
     return value
@@ -213,3 +215,24 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, MemoryError | torch.OutOfMemoryError) or (
         isinstance(error, RuntimeError) and any(word in str(error) for word in words)
     )
+
+
+@contextlib.contextmanager
+def first_argument(value: object, *, has_n_fft: bool = True) -> Iterator[None]:
+    """Round its check. Other libraries take the sample rate or the frame's length first."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if not (isinstance(value, int | float) and value >= 20):
+            raise
+        if has_n_fft and math.log2(value) % 1 == 0:
+            raise type(error)(
+                f"{error}; if that is the frame's length, write n_fft={value}"
+            ) from None
+        raise type(error)(
+            f"{error}; if that is the sample rate, write sample_rate={value}"
+        ) from None
+
+
+def order(value: object, lowest: int = 1) -> int:
+    return whole_number("order", value, lowest, MAX_ORDER)

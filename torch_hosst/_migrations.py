@@ -3,12 +3,15 @@
 Up to 0.3.0 the layers had other defaults, and stored data does not always name every option.
 """
 
-from collections.abc import Mapping
-from typing import Any
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec
 
 import torch
 from torch import nn
 
+_P = ParamSpec("_P")
 _TRANSFORM = {"estimator": "pointwise", "gradient": "exact", "pad_mode": "constant"}
 _FEATURES = _TRANSFORM | {"gradient": "stable"}
 _SPECTROGRAM = {"estimator": "pointwise", "gradient": "stable", "n_fft": 400}
@@ -21,8 +24,29 @@ _OLD_DEFAULTS: dict[str, dict[str, Any]] = {
     "FSSTSpectrogram": _SPECTROGRAM,
     "MelFSST": _SPECTROGRAM,
     "STFTBank": {"n_fft": 512, "pad_mode": "constant"},
+    "ReassignedSpectrogram": {"n_fft": 512, "pad_mode": "constant"},
     "ModulationOperators": {"estimator": "pointwise", "gradient": "exact"},
 }
+
+
+def keeps_arguments(init: Callable[_P, None]) -> Callable[_P, None]:
+    """Have a layer's constructor keep what it was given, which `rebuild_old_layers` needs."""
+    names = list(inspect.signature(init).parameters)[1:]
+
+    @functools.wraps(init)
+    def keeping(*args: _P.args, **kwargs: _P.kwargs) -> None:
+        vars(args[0])["arguments"] = dict(zip(names, args[1:], strict=False)) | kwargs
+        init(*args, **kwargs)
+
+    return keeping
+
+
+def rename_parameters(state: dict[str, Any], prefix: str, layer: nn.Module) -> None:
+    """Up to 0.3.0 they belonged to the layer itself, and not to its analyser or its head."""
+    for name, _ in layer.named_parameters():
+        for old in ("window.sigma_logit", "filters.cycles_logit", "gains"):
+            if name.endswith(f".{old}") and prefix + old in state:
+                state[prefix + name] = state.pop(prefix + old)
 
 
 def old_settings(saved: Mapping[str, Any]) -> dict[str, Any]:

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst._choices import WindowLike
 from torch_hosst.functional.banks.fourier import stft_bank
 from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.banks.windows import (
     SPAN,
-    WindowLike,
     sigma_in_samples,
     window_family,
     window_shape,

@@ -22,8 +22,8 @@ from torch_hosst import (
     detrend,
     presets,
 )
+from torch_hosst.analysis.frames import Frames, Variation
 from torch_hosst.functional import log_grid
-from torch_hosst.layers.analysis import Variation
 
 LEARNT = {"n_fft": 48, "learn_sigma": True}
 LAYERS = {
@@ -57,9 +57,9 @@ def test_items_with_their_own_settings_are_as_if_alone(case, name):
                 batched._replace(stretch=float(a), scale=float(b))
                 for a, b in zip(stretch, scale, strict=True)
             ]
-            return torch.stack([plain.analyse(y[k], None, own[k]) for k in range(2)])
+            return torch.stack([plain.output_of(Frames(y[k], None, own[k])) for k in range(2)])
 
-        layer.forward, plain.forward = lambda y: layer.analyse(y, None, batched), alone
+        layer.forward, plain.forward = lambda y: layer.output_of(Frames(y, None, batched)), alone
         for ours, wanted in zip(*(output_and_gradients(f, x) for f in (layer, plain)), strict=True):
             close(ours, wanted, 1e-6)
 
@@ -166,7 +166,7 @@ def test_every_still_channel_is_full_and_the_others_keep_their_values(backend):
         FSSTFeatures(channels, n_fft=64, grid=grid, floor=1e-8, backend=backend),
         noise(300),
     )
-    full, layer.fine = layer(x), None
+    full, layer.bank.fine = layer(x), None
     assert full[:4].all() and not layer(x)[:4, 1].any()
     close(full[4], layer(x)[4], 1e-9)
     close(full[:, 3], layer(x)[:, 3], 1e-9)

@@ -6,9 +6,15 @@ import pickle
 import pytest
 import torch
 
-from tests.support.helpers import agree_with_plain_torch, close, noise, on, output_and_gradients
+from tests.support.helpers import (
+    agree_with_plain_torch,
+    close,
+    noise,
+    on,
+    output_and_gradients,
+    with_planes,
+)
 from torch_hosst import FSSTN, WSSTN, ModulationOperators, STFTBank, SynchroSqueeze
-from torch_hosst.functional import Bank
 from torch_hosst.functional.statement.coefficient import KINDS, Kind, Plane
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
@@ -17,10 +23,7 @@ each_estimator = pytest.mark.parametrize(("estimator", "order"), ESTIMATORS)
 
 
 def with_plane(kind, make, order, **settings):
-    layer = make(order, **settings)
-    layer.spec = dataclasses.replace(layer.spec, planes=(Plane(kind, order),))
-    layer.finish = lambda planes: planes.mT
-    return layer.double()
+    return with_planes(make(order, **settings), Plane(kind, order)).double()
 
 
 def click(at):
@@ -109,14 +112,10 @@ def test_the_three_steps_take_lengths():
     close(three_steps(x, lengths, **settings), expected, 1e-7)
 
 
-def test_a_bank_keeps_its_eight_items_and_its_framing():
-    bank, operators = STFTBank(2, n_fft=33)(noise(99)), ModulationOperators(2, estimator="pooled")
-    assert len(bank) == 8 and bank.framing.n_fft == 33
-    for copy in (bank._replace(curvature=None), pickle.loads(pickle.dumps(bank))):
-        assert copy.framing == bank.framing
-    even = STFTBank(2, n_fft=32)(noise(99))
-    with pytest.warns(UserWarning, match="n_fft is taken as 32"):
-        close(operators(Bank(*even)).frequency, operators(even).frequency, 1e-9)
+def test_a_copy_of_a_bank_keeps_its_framing():
+    bank = STFTBank(2, n_fft=33)(noise(99))
+    for copy in (dataclasses.replace(bank, curvature=None), pickle.loads(pickle.dumps(bank))):
+        assert copy.framing == bank.framing and copy.framing.n_fft == 33
 
 
 def test_the_three_steps_compile_as_one_graph():

@@ -109,7 +109,7 @@ def test_the_three_layers_compose_to_fsstn(order, window, gradient, backend):
     )
     bank = layer.double()(x)
     frequency = ModulationOperators(order, gradient=gradient)(bank).frequency
-    composed = SynchroSqueeze(bank.frequencies)(bank.moments[:, 0], frequency, bank.frequencies)
+    composed = SynchroSqueeze(bank.frequencies)(bank.moments[:, 0], frequency, bank)
     fused = fsst.double()(x)
     close(composed, fused, 1e-8)
     pairs = ((composed, layer), (fused, fsst))

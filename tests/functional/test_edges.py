@@ -62,8 +62,8 @@ def test_a_real_plane_is_the_positive_half_of_the_two_sided_one(backend):
 def test_the_three_layers_treat_the_edges_alike(n_fft, onesided):
     settings, x = {"n_fft": n_fft, "onesided": onesided}, noise(300)
     bank = STFTBank(2, **settings)(x)
-    squeeze = SynchroSqueeze(bank.frequencies, sample_rate=1 if n_fft % 2 else None)
-    out = squeeze(bank.moments[0], ModulationOperators(2)(bank).frequency, bank.frequencies)
+    squeeze = SynchroSqueeze(bank.frequencies)
+    out = squeeze(bank.moments[0], ModulationOperators(2)(bank).frequency, bank)
     close(out, FSSTN(2, **settings)(x), 1e-7)
 
 

@@ -116,8 +116,8 @@ def test_the_three_layers_agree_with_the_fused_one(order, window, n_fft, oneside
             def forward(self, x):
                 bank = super().forward(x)
                 frequency = ModulationOperators(order, **POOLED)(bank).frequency
-                squeeze = SynchroSqueeze(bank.frequencies, sample_rate=1)
-                return squeeze(bank.moments[0], frequency, bank.frequencies)
+                squeeze = SynchroSqueeze(bank.frequencies)
+                return squeeze(bank.moments[0], frequency, bank)
 
         steps = Steps(order, **settings, estimator=estimator).double()
         for ours, theirs in zip(output_and_gradients(steps, x), expected, strict=True):

@@ -20,6 +20,7 @@ from tests.support.helpers import (
     noise,
     on,
     output_and_gradients,
+    with_planes,
 )
 from torch_hosst import FSSTN, FSSTSpectrogram, reconstruct_modes
 from torch_hosst.cli import check, main
@@ -34,7 +35,7 @@ from torch_hosst.functional.statement.coefficient import (
     Plane,
     squash,
 )
-from torch_hosst.functional.statement.context import Taps
+from torch_hosst.functional.statement.operands import Taps
 from torch_hosst.kernels import backends, jit, machine, plain, threads
 from torch_hosst.kernels.cpu import driver, job, lanes, native, path
 from torch_hosst.metrics import output_snr
@@ -230,8 +231,8 @@ def test_a_new_plane_and_a_new_estimator_need_no_edit_to_a_back_end(name, monkey
     def smoothed(context, order, general, terms):
         v, d = context.stfts
         z = (
-            context.pool(v.conj() * d, context.unit * 0.3, Taps(0))
-            * context.pool(power(v), context.unit * 0.3, Taps(0)).reciprocal()
+            context.pool(v.conj() * d, context.bins_per_radian * 0.3, Taps(0))
+            * context.pool(power(v), context.bins_per_radian * 0.3, Taps(0)).reciprocal()
         )
         return Estimate([z], None)
 
@@ -242,8 +243,7 @@ def test_a_new_plane_and_a_new_estimator_need_no_edit_to_a_back_end(name, monkey
         layer = FSSTSpectrogram(
             32, order=1, estimator="smoothed", learn_sigma=True, backend=backend
         )
-        layer.spec = dataclasses.replace(layer.spec, planes=(Plane("decay", 1),))
-        return layer
+        return with_planes(layer, Plane("decay", 1))
 
     with on("cuda" if name == "triton" and torch.cuda.is_available() else "cpu"):
         agree_with_plain_torch((make, {}), name, 91)
@@ -257,7 +257,7 @@ def test_a_named_backend_refuses_the_wrong_device(monkeypatch):
 
 def test_the_operator_refuses_tensors_that_do_not_match_its_spec():
     fsst, signal = FSSTN(n_fft=32), torch.randn(1, 100, 1)
-    windows, unit, nodes = fsst.window(signal)[0], torch.tensor(1.0), fsst.nodes(signal)
+    windows, unit, nodes = fsst.window(signal)[0], torch.tensor(1.0), fsst.bank.nodes(signal)
     with pytest.raises(ValueError, match="do not match"):
         torch.ops.torch_hosst.planes(signal, windows[:3], unit, nodes, fsst.spec.key, "numba")
 
@@ -290,13 +290,14 @@ def test_kernels_compile_with_nowhere_to_cache(tmp_path):
 def test_the_kernels_pad_as_plain_torch_does_without_a_copy(name, length, pad_mode, monkeypatch):
     make, settings = KERNEL_CASES[name]
     x = noise(3, length, dtype=torch.complex128 if "complex" in name else torch.float64)
+    # A constant's estimates are rounding noise, so they are made but nothing moves by them.
+    planes = (Plane("complex", 0), Plane("shift", settings["order"]))
     ours, theirs = (
-        make(**settings, pad_mode=pad_mode, backend=b).double() for b in ("numba", "torch")
+        with_planes(make(**settings, pad_mode=pad_mode, backend=b), *planes).double()
+        for b in ("numba", "torch")
     )
-    for layer in (ours, theirs):  # A constant's estimates are rounding noise, so nothing moves.
-        planes = (Plane("complex", 0), Plane("shift", settings["order"]))
-        layer.spec = dataclasses.replace(layer.spec, planes=planes)
-        layer.finish = lambda out, rows=layer.spec.rows.count: out[..., : 2 * rows]
+    for layer in (ours, theirs):
+        layer.head.finish = lambda out, rows=layer.spec.rows.count: out[..., : 2 * rows]
     expected = output_and_gradients(theirs, x)
     monkeypatch.setattr(Framing, "pad", None)
     for actual, wanted in zip(output_and_gradients(ours, x)[:2], expected[:2], strict=True):

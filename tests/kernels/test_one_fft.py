@@ -115,7 +115,7 @@ def test_a_bad_sample_spoils_only_its_frames():
 @pytest.mark.parametrize("make", [POOLED, POINTWISE])
 def test_a_self_test_takes_the_kernel_that_it_vouches_for(make, order):
     layer, x = make(order, n_fft=512, sigma=70), torch.empty(1)
-    windows, nodes = layer.windows(x, None, 1.0)[0], layer.nodes(x)
+    windows, nodes = layer.bank.windows(x, None, 1.0)[0], layer.bank.nodes(x)
     variant = passes.plan_for(windows, nodes, layer.spec, True, False).variant
     _, windows, _, nodes, small = checked._small(layer.spec, 1, variant)
     assert passes.plan_for(windows.to(x), nodes, small, True, False).variant == variant

@@ -11,8 +11,8 @@ import torch
 import torch_hosst as th
 from tests.support.helpers import clock, close, noise, output_and_gradients, wave
 from torch_hosst import FSSTN, Stream, augment, decompose, presets
-from torch_hosst.layers import analysis
-from torch_hosst.layers.adaptive import window
+from torch_hosst.analysis import pieces
+from torch_hosst.analysis.adaptive import analyser
 
 RATE = 1024
 T = clock(4096, RATE)
@@ -129,15 +129,15 @@ def test_a_long_signal_goes_through_in_pieces(case, monkeypatch):
     make, x = case
     layer, x = make(), x.repeat(1, 6)
     expected = layer(x)
-    monkeypatch.setattr(analysis, "_LONG", (1, 1))
+    monkeypatch.setattr(pieces, "_LONG", (1, 1))
     close(layer(x), expected, 1e-7)
 
 
 def test_no_seam_between_blocks(monkeypatch):
     layer, x = FSSTN(**SMALL, hop_length=5), noise(2, 1500)
     expected = layer(x), layer.local_sigma(x), *output_and_gradients(layer, x)
-    monkeypatch.setattr(window, "_BLOCK", (1, 1))
-    monkeypatch.setattr(window, "_GATED", (100, 100))
+    monkeypatch.setattr(analyser, "_BLOCK", (1, 1))
+    monkeypatch.setattr(analyser, "_GATED", (100, 100))
     found = layer(x), layer.local_sigma(x), *output_and_gradients(layer, x)
     for pair in zip(found, expected, strict=True):
         close(*pair, 1e-9)

@@ -12,7 +12,7 @@ import torch_hosst as th
 from tests.support.helpers import close, generator, noise, output_and_gradients, wave
 from tests.support.pulses import delay_law, pulse, share_on_delay
 from torch_hosst import FSSTN, TSSTN, Stream, augment
-from torch_hosst.layers import along_time, analysis, block_plan
+from torch_hosst.analysis import block_plan, pieces, time_squeezer
 
 SMALL = {"order": 2, "n_fft": 40, "estimator": "pooled"}
 SETTINGS = {
@@ -94,10 +94,10 @@ def test_no_seam_between_blocks(monkeypatch):
     expected = output_and_gradients(tsst, x)
     later = tsst(torch.nn.functional.pad(x, (120, 0)))  # a whole number of hops and of frames
     close(later[:, 41:], expected[0][:, 1:], 1e-6)
-    monkeypatch.setattr(along_time, "_AT_ONCE", (1, 1))
+    monkeypatch.setattr(time_squeezer, "_AT_ONCE", (1, 1))
     monkeypatch.setattr(block_plan, "_SIZES", [1.5])
-    monkeypatch.setattr(along_time, "plan_block", block_plan.plan_block.__wrapped__)
-    monkeypatch.setattr(analysis, "_LONG", (1, 1))
+    monkeypatch.setattr(time_squeezer, "plan_block", block_plan.plan_block.__wrapped__)
+    monkeypatch.setattr(pieces, "_LONG", (1, 1))
     close(tsst(x), expected[0], 1e-6)
     for pair in zip(output_and_gradients(tsst, x), expected, strict=True):
         close(*pair, 1e-5)
@@ -144,7 +144,7 @@ def test_the_gradient_by_the_signal_and_by_sigma():
     def plane(x, logit):
         return torch.func.functional_call(tsst, {"window.sigma_logit": logit}, x)
 
-    assert list(tsst.state_dict()) == ["window.sigma_logit"]
+    assert list(tsst.state_dict()) == ["analyser.stft.window.sigma_logit"]
     assert tsst.sigma.item() == pytest.approx(8)
     assert torch.autograd.gradcheck(plane, (x, tsst.window.sigma_logit), eps=1e-7, fast_mode=True)
 

@@ -46,7 +46,7 @@ def test_poles_do_not_swamp_the_exact_gradient(onesided):
     bank = STFTBank(4, **settings)(x)
     estimate, own = ModulationOperators(4)(bank).frequency, bank.frequencies
     inside = (estimate >= -0.5 * (not onesided)) & (estimate <= 0.5)
-    kept = SynchroSqueeze(own)(bank.moments[:, 0], estimate.where(inside, own[:, None]), own)
+    kept = SynchroSqueeze(own)(bank.moments[:, 0], estimate.where(inside, own[:, None]), bank)
     weights = noise(*kept.shape, dtype=kept.dtype)
     ours, theirs = (
         torch.autograd.grad(plane, x, weights)[0].norm(dim=1).median() for plane in (layer(x), kept)

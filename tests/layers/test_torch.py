@@ -57,7 +57,7 @@ def test_export_with_dynamic_batch_and_length(make, backend):
 def test_opcheck(device):
     layer, signal = FSSTN(2, n_fft=16), noise(2, 60, 1).requires_grad_()
     windows = layer.window(signal)[0].clone().requires_grad_()
-    arguments = (signal, windows, noise(()).abs(), layer.nodes(signal), layer.spec.key, "auto")
+    arguments = (signal, windows, noise(()).abs(), layer.bank.nodes(signal), layer.spec.key, "auto")
     gradient = noise(2, 12, 18).requires_grad_()
     for report in (
         torch.library.opcheck(torch.ops.torch_hosst.planes.default, arguments),
@@ -141,7 +141,7 @@ def test_vmap_grad_and_jacrev(backend):
             loss(parameters, item.requires_grad_()), [item, *layer.parameters()]
         )
         close(by_signal[k], expected[0], 1e-9)
-        close(by_sigma["window.sigma_logit"][k], expected[1], 1e-9)
+        close(by_sigma["analyser.window.sigma_logit"][k], expected[1], 1e-9)
 
     # A column's sum is one sample, so this Jacobian picks every fourth.
     fixed = FSSTN(2, n_fft=16, backend=backend)
@@ -216,7 +216,7 @@ def test_moves_and_copies(backend, deterministic):
 
 def test_a_learnt_sigma_is_the_whole_state():
     trained, fresh = (FSSTN(sigma=sigma, learn_sigma=True) for sigma in (30, 90))
-    assert list(trained.state_dict()) == ["window.sigma_logit"]
+    assert list(trained.state_dict()) == ["analyser.window.sigma_logit"]
     fresh.load_state_dict(trained.state_dict())
     assert fresh.sigma.item() == pytest.approx(30)
 

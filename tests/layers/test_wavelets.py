@@ -268,7 +268,7 @@ def test_cycles_are_learnt_and_stay_in_their_range():
     wsst = WSSTN(
         1, sample_rate=1000, f_min=60, f_max=200, voices=12, hop_length=75, learn_cycles=True
     )
-    assert list(wsst.state_dict()) == ["filters.cycles_logit"] and not WSSTN().state_dict()
+    assert list(wsst.state_dict()) == ["analyser.filters.cycles_logit"] and not WSSTN().state_dict()
     optimizer = torch.optim.Adam(wsst.parameters(), 0.3)
     for _ in range(40):
         optimizer.zero_grad()

@@ -6,7 +6,7 @@ import torch
 
 from tests.support.helpers import clock, close, noise, wave
 from torch_hosst import FSSTN, decompose, extract_ridges, reconstruct_modes
-from torch_hosst.layers import resynthesis
+from torch_hosst.analysis import resynthesis
 from torch_hosst.metrics import output_snr
 from torch_hosst.signals import paper_signal
 
@@ -130,7 +130,7 @@ def test_silence_and_a_single_sample():
 def test_the_backward_of_filter_makes_no_whole_gradient_for_each_block(monkeypatch):
     from torch.utils._python_dispatch import TorchDispatchMode
 
-    from torch_hosst.layers import resynthesis
+    from torch_hosst.analysis import resynthesis
 
     class Large(TorchDispatchMode):
         count = 0

@@ -38,6 +38,8 @@ def interface(documented=False):
             if not callable(item := getattr(module, name)):
                 continue
             found[f"{module.__name__}.{name}"] = parameters(item)
+            for key in getattr(item, "__dataclass_fields__", ()):
+                found[f"{module.__name__}.{name}.{key}"] = []
             for base in getattr(item, "__mro__", ()):
                 for key, member in vars(base).items():
                     is_ours = base.__module__.startswith("torch_hosst") and key[0] != "_"

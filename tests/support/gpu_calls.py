@@ -115,7 +115,7 @@ def without_gradient(make: Callable[[], Any], shape: tuple[int, ...]) -> Counts:
 
 def _three_steps(x: Tensor, bank: Any, operators: Any, squeeze: Any) -> Tensor:
     stfts = bank(x)
-    return squeeze(stfts.moments[:, 0], operators(stfts).frequency, stfts.frequencies)
+    return squeeze(stfts.moments[:, 0], operators(stfts).frequency, stfts)
 
 
 def _one_block(x: Tensor, pitch: Any) -> Any:

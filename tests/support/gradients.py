@@ -39,7 +39,8 @@ def transform(order: int, gradient: str) -> Transform:
     def detached(x: Tensor) -> Tensor:
         with torch.no_grad():
             frequency = operators(bank(x)).frequency
-        return squeeze(bank(x).moments[0], frequency, bank.frequencies)
+        stfts = bank(x)
+        return squeeze(stfts.moments[0], frequency, stfts)
 
     return detached
 

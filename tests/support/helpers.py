@@ -1,4 +1,5 @@
 import contextlib
+import dataclasses
 import math
 import os
 from pathlib import Path
@@ -7,6 +8,8 @@ import numpy as np
 import torch
 
 from torch_hosst import FSSTN, TSSTN, WSSTN, FSSTFeatures, FSSTSpectrogram, MelFSST, WSSTFeatures
+from torch_hosst.analysis.heads import Head
+from torch_hosst.layers.transform import Transform
 
 ROOT = Path(__file__).parents[2]
 SEED = int(os.environ.get("TORCH_HOSST_SEED", 0))  # Every test must pass whatever this is.
@@ -146,3 +149,9 @@ KERNEL_CASES = {
     name: (make, settings if "estimator" in settings else PAPERS | settings)
     for name, (make, settings) in KERNEL_CASES.items()
 }
+
+
+def with_planes(layer, *planes):
+    """A transform with the bank of `layer`, whose output is these planes as they are."""
+    layer.bank.spec = dataclasses.replace(layer.spec, planes=planes)
+    return Transform(layer.bank, Head())

@@ -173,7 +173,7 @@ CASES = LAYERS | {
 # Results, namespaces, and what reads files or makes numbers without taking a signal.
 TAKE_NO_SIGNAL = {
     *("Bank", "Decomposition", "Draw", "Impulses", "Modes", "Modulation", "PitchTrack"),
-    *("PooledModulation", "Separation", "augment", "functional", "metrics", "presets", "signals"),
+    *("Separation", "augment", "functional", "metrics", "presets", "signals"),
     *("load", "load_transform", "log_grid", "mel_grid", "paper_signal", "polynomial_mode"),
 }
 NAMES = {

@@ -15,6 +15,7 @@ from lightning import Trainer
 
 from tests.support.helpers import ROOT, close, generator
 from torch_hosst import FSSTFeatures, MelFSST, WSSTFeatures, augment, presets
+from torch_hosst.analysis.analyser import FilterBank
 from torch_hosst.io import ReadOptions, read_recording
 from torch_hosst.training import Model, TorchaudioFrontEnd
 from torch_hosst.training.jobs import FileJob, share_of
@@ -71,15 +72,15 @@ def each_is_as_alone(model, output):
 
 def watch(model, monkeypatch, most=np.inf):
     """The size of every call of the front end's kernels. Over `most` there is no memory."""
-    sizes, planes = [], FSSTFeatures.planes_of
+    sizes, planes = [], FilterBank.forward
 
-    def noted(self, x, *arguments, **options):
-        if x.numel() > most:
+    def noted(self, frames, *arguments):
+        if (x := frames.signal).numel() > most:
             raise torch.OutOfMemoryError("CUDA out of memory")
         sizes.append(x.shape)
-        return planes(self, x, *arguments, **options)
+        return planes(self, frames, *arguments)
 
-    monkeypatch.setattr(FSSTFeatures, "planes_of", noted)
+    monkeypatch.setattr(FilterBank, "forward", noted)
     return sizes
 
 

@@ -58,7 +58,7 @@ def test_fit_resume_and_test(capsys):
     )
     second = torch.load(last_checkpoint(), weights_only=True)
     assert (first["global_step"], second["global_step"]) == (8, 16)
-    key = "front_end.window.sigma_logit"
+    key = "front_end.analyser.window.sigma_logit"
     assert first["state_dict"][key] != second["state_dict"][key]
     assert main(["test", *DEFAULT, *SMALL, "--ckpt_path", last_checkpoint()]) == 0
     assert "test_error" in capsys.readouterr().out

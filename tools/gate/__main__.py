@@ -18,13 +18,13 @@ from torch import Tensor
 from tools.gate.scenes import LENGTH, Scene, scene
 from tools.gate.scores import Truth, errors, scene_snr, truth
 from torch_hosst import FSSTN
+from torch_hosst.analysis.adaptive.gate import SETTINGS, SHIPPED
+from torch_hosst.analysis.frames import FrameRange, Frames
 from torch_hosst.functional.adaptive.blend import Balance, blend
 from torch_hosst.functional.adaptive.gate import FEATURES, STATE, features
 from torch_hosst.functional.banks.framing import next_fast_len
 from torch_hosst.functional.banks.windows import SPAN
 from torch_hosst.io.outputs import atomic_files
-from torch_hosst.layers.adaptive.gate import SETTINGS, SHIPPED
-from torch_hosst.layers.stream import FrameRange
 
 _SCENES, _HOP, _MARGIN = 4, 96, 2  # in a batch; samples; frames left out at each end
 _BINS = 1024  # round the circle, on which all planes are judged
@@ -81,7 +81,7 @@ def _batch(number: int) -> Batch:
     snrs = [draw.choice(_SNRS) for _ in scenes]
     x = torch.from_numpy(np.stack(list(map(Scene.at, scenes, snrs)))).float()
     span = FrameRange(_MARGIN * _HOP, _MARGIN, LENGTH // _HOP + 1 - 2 * _MARGIN)
-    padded, window = layer.padded_items(x)[0], layer.adaptive
+    padded, window = Frames(x).padded_items(layer.framing)[0], layer.adaptive
     assert window is not None
     scaled, _, start = window.gate_input(padded, span)
     known = truth([each.modes for each in scenes], (np.arange(span.count) + _MARGIN) * _HOP, _BINS)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch_hosst.augment.draws import Random
 from torch_hosst.augment.foreign import foreign_call, foreign_draw, may_draw
 from torch_hosst.augment.labels import Draw, part_of, prefixed
-from torch_hosst.functional import Modulation, PooledModulation
+from torch_hosst.functional import Modulation
 from torch_hosst.functional.lengths import mask_padding
 
 _LENGTHS = re.compile(r"len|length|(\w+_)?(lens|lengths)")
@@ -160,7 +160,7 @@ def followed(
     frame_lengths = getattr(module, "frame_lengths", None)
     if hasattr(out, "_fields") and frame_lengths:  # such as a `PitchTrack`
         return out, None if lengths is None else frame_lengths(lengths)
-    if isinstance(out, Modulation | PooledModulation):
+    if isinstance(out, Modulation):
         return out, lengths
     if isinstance(out, tuple):
         out, lengths = out

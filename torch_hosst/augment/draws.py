@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from torch.utils.data import get_worker_info
 
 from torch_hosst import _checks
-from torch_hosst._signatures import Options, option
 from torch_hosst.augment.labels import Draw
 
 Range = tuple[float, float]
@@ -76,23 +75,12 @@ def item_shape(signals: torch.Size, lengths: Tensor | None) -> torch.Size:
     return signals[: 1 if lengths is None else torch.as_tensor(lengths).ndim]
 
 
-class Randomness(Options):
-    p: float = option(1.0, _checks.between, 0, 1)
-    """The share of items to change."""
-    generator: torch.Generator | None = None
-    """The source of randomness; torch's global one by default."""
-
-
 class Random(nn.Module):
-    """A module that acts on each item with probability `p`. Its options become its attributes."""
+    """A module that acts on each item with probability `p`."""
 
-    p: float
-    generator: torch.Generator | None
-
-    def __init__(self, options: Randomness) -> None:
+    def __init__(self, p: float, generator: torch.Generator | None) -> None:
         super().__init__()
-        for name, value in vars(options).items():
-            setattr(self, name, value)
+        self.p, self.generator = _checks.between("p", p, 0, 1), generator
 
     def draw(self, x: Tensor, lengths: Tensor | None = None) -> Draw:
         """What a call on this batch would draw. In `eval()` that is no change."""
@@ -120,9 +108,6 @@ class Random(nn.Module):
 
     def uniform(self, low: float = 0.0, high: float = 1.0) -> float:
         return low + (high - low) * float(self.draws())
-
-    def log_uniform(self, low: float, high: float) -> float:
-        return low * (high / low) ** self.uniform()
 
     def index(self, count: int) -> int:
         return int(self.uniform() * count)

@@ -3,37 +3,19 @@
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.augment.draws import Random, Randomness, item_shape, spread
+from torch_hosst.augment.draws import Random, item_shape, spread
 from torch_hosst.augment.labels import Draw, entries, flat
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.modes.decompose import Decomposition, decompose, decompose_like
 
 _WORTH_A_BATCH = 0.3  # From this `p` up, it is quicker to decompose all items at once.
 _CHOICES = ("mode", "other")
-
-
-class Finder(Randomness):
-    fsst: FSSTN = field(kw_only=False)
-    """The transform that finds the modes. Its window must keep them apart."""
-    half_width: float | None = None
-    """As for `decompose`."""
-
-
-class AllModes(Finder):
-    n_modes: int = field(kw_only=False)
-    """How many to look for."""
-
-
-class OneMode(AllModes):
-    mode: int | None = None
-    """Which mode to take, counting up in frequency from 0; drawn by default."""
 
 
 def band_of(parts: Decomposition) -> Tensor:
@@ -64,14 +46,21 @@ class ThroughModes(Random):
     not "mode" or "other" is the amount, and has its range under the same name.
     """
 
-    fsst: FSSTN
-    half_width: float | None
     _entries: tuple[str, ...] = ("mode",)
 
-    def __init__(self, options: Finder, n_modes: int, mode: int | None = None) -> None:
-        super().__init__(options)
-        if not isinstance(self.fsst, FSSTN):
-            raise TypeError(f"fsst must be an FSSTN, got {type(self.fsst).__name__}")
+    def __init__(
+        self,
+        fsst: FSSTN,
+        n_modes: int,
+        mode: int | None,
+        half_width: float | None,
+        p: float,
+        generator: torch.Generator | None,
+    ) -> None:
+        super().__init__(p, generator)
+        if not isinstance(fsst, FSSTN):
+            raise TypeError(f"fsst must be an FSSTN, got {type(fsst).__name__}")
+        self.fsst, self.half_width = fsst, half_width
         self.n_modes = _checks.whole_number("n_modes", n_modes, 1, self.fsst.spec.rows.count)
         self.mode = mode if mode is None else _checks.whole_number("mode", mode, 0, n_modes - 1)
 
@@ -84,31 +73,20 @@ class ThroughModes(Random):
         """Linear in `parts`. All else comes from the `leader`, which are those of `like`."""
         raise NotImplementedError
 
-    def change(self, parts: Decomposition) -> Tensor:
-        """What to add to one signal, by a new draw."""
-        return self._change(parts, self._edits(self._drawn(1, True), torch.Size([1]))[0], parts)
-
     def parts(self, x: Tensor) -> Decomposition:
         return decompose(x, self.fsst, self.n_modes, self.half_width)
 
     def addition(
-        self,
-        items: Sequence[Tensor],
-        index: int,
-        parts: Parts,
-        edit: Edit | None = None,
-        leaders: Parts | None = None,
+        self, items: Sequence[Tensor], index: int, parts: Parts, edit: Edit, leaders: Parts
     ) -> Tensor:
         """What to add to one of the items, which are without their padding."""
-        if edit is None:
-            return self.change(parts(index))
-        return self._change(parts(index), edit, (leaders or parts)(index))
+        return self._change(parts(index), edit, leaders(index))
 
-    def _drawn(self, count: int, always: bool = False) -> Draw:
+    def _drawn(self, count: int) -> Draw:
         """Item by item, and nothing more for one that is passed over."""
         columns: dict[str, list[Any]] = {name: [] for name in ("acts", *self._entries)}
         for index in range(count):
-            acts = (always or self.acts()) and (count > 1 or "other" not in columns)
+            acts = self.acts() and (count > 1 or "other" not in columns)
             columns["acts"].append(acts)
             for name in self._entries:
                 if name == "other":

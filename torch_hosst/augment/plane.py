@@ -2,40 +2,35 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import field
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
-from torch_hosst._signatures import option, takes
-from torch_hosst.augment.draws import Random, Randomness, Range, fixed_range, item_shape, spread
+from torch_hosst.analysis.frames import Variation
+from torch_hosst.augment.draws import Random, fixed_range, item_shape, spread
 from torch_hosst.augment.labels import Draw, entries, flat, part_of, prefixed
-from torch_hosst.layers.analysis import Analysis, Variation, rewrap
+from torch_hosst.layers.transform import Transform, rewrap
 
 _SHOWN = ("frequencies", "times", "frame_lengths", "sample_rate", "hop_length", "n_fft", "cone")
-
-
-class _Wrapping(Randomness):
-    transform: nn.Module = field(kw_only=False)
-    """An `FSSTN`, a `WSSTN`, a feature layer, or another of these wrappers."""
 
 
 class _Varied(Random):
     """Runs `transform` with settings that `vary` draws for each item, and shows its axes."""
 
-    transform: "Analysis | _Varied"
+    transform: "Transform | _Varied"
     _entries: tuple[str, ...]
 
-    def __init__(self, options: _Wrapping) -> None:
-        super().__init__(options)
-        if not isinstance(self.transform, Analysis | _Varied):
-            kind = type(self.transform).__name__
+    def __init__(self, transform: nn.Module, p: float, generator: torch.Generator | None) -> None:
+        super().__init__(p, generator)
+        if not isinstance(transform, Transform | _Varied):
+            kind = type(transform).__name__
             raise TypeError(f"transform must be an FSSTN or a similar layer, got {kind}")
+        self.transform = transform
 
     @property
-    def layer(self) -> Analysis:
+    def layer(self) -> Transform:
         """The wrapped layer, which knows the axes."""
         return self.transform.layer if isinstance(self.transform, _Varied) else self.transform
 
@@ -115,10 +110,13 @@ class _Varied(Random):
                 _checks.item_lengths(lengths, x).expand(*x.shape[:-1], 1).reshape(-1, *own[:-1])
             )
         if orders is None:
-            out = self.layer.analyse(x.reshape(-1, *own), lengths, variation)
+            out = self._varied_output(x.reshape(-1, *own), lengths, variation)
         else:
             out = self._by_order(x.reshape(-1, *own), lengths, variation, orders)
         return out.reshape(*x.shape[: -len(own)], *out.shape[1:])
+
+    def _varied_output(self, x: Tensor, lengths: Tensor | None, variation: Variation) -> Tensor:
+        return self.layer.output_of(self.layer.frames_of(x, lengths, variation))
 
     def _by_order(
         self, items: Tensor, lengths: Tensor | None, variation: Variation, orders: Tensor
@@ -133,15 +131,8 @@ class _Varied(Random):
                 for each in variation[1:]
             ]
             ends = None if lengths is None else lengths[some]
-            planes.append(self.layer.analyse(items[some], ends, Variation(order or None, *own)))
+            planes.append(self._varied_output(items[some], ends, Variation(order or None, *own)))
         return torch.cat(planes)[ranking.argsort()]
-
-
-class _Warp(_Wrapping):
-    scale: Range = option((0.9, 1.1), fixed_range, True)
-    """The range of the factor, drawn uniformly in its logarithm."""
-    shift: Range = option((0.0, 0.0), fixed_range)
-    """The range of the shift in Hz. Wavelet rows cannot be shifted."""
 
 
 class WarpFrequency(_Varied):
@@ -149,19 +140,32 @@ class WarpFrequency(_Varied):
 
     Ridges stay as thin as they were, since no picture is interpolated.
 
+    Args:
+        transform: An `FSSTN`, a `WSSTN`, a feature layer, or another of these wrappers.
+        scale: The range of the factor, drawn uniformly in its logarithm.
+        shift: The range of the shift in Hz. Wavelet rows cannot be shifted.
+        p: The share of items to change.
+        generator: The source of randomness; torch's global one by default.
+
     Example:
         >>> from torch_hosst import MelFSST
         >>> WarpFrequency(MelFSST(16000, n_mels=40))(torch.randn(4, 8000)).shape
         torch.Size([4, 40, 41])
     """
 
-    scale: Range
-    shift: Range
     _entries = "scale", "shift"
 
-    @takes(_Warp)
-    def __init__(self, options: _Warp) -> None:
-        super().__init__(options)
+    def __init__(
+        self,
+        transform: nn.Module,
+        *,
+        scale: tuple[float, float] = (0.9, 1.1),
+        shift: tuple[float, float] = (0.0, 0.0),
+        p: float = 1.0,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__(transform, p, generator)
+        self.scale, self.shift = fixed_range("scale", scale, True), fixed_range("shift", shift)
 
     def _amounts(self, acts: Tensor, first: Tensor, second: Tensor) -> Draw:
         scale = spread(self.scale, first, log=True).where(acts, 1)
@@ -180,15 +184,15 @@ class WarpFrequency(_Varied):
         )
 
 
-class _Jitter(_Wrapping):
-    sigma: Range = option((1 / math.sqrt(1.5), math.sqrt(1.5)), fixed_range, True)
-    """The range of the factor on sigma or the cycles, as far as the frame has room."""
-    orders: Sequence[int] = ()
-    """The orders to draw from, in place of the layer's highest; none by default."""
-
-
 class Jitter(_Varied):
     """Analyse each item with a window of another width, and perhaps at another order.
+
+    Args:
+        transform: An `FSSTN`, a `WSSTN`, a feature layer, or another of these wrappers.
+        sigma: The range of the factor on sigma or the cycles, as far as the frame has room.
+        orders: The orders to draw from, in place of the layer's highest; none by default.
+        p: The share of items to change.
+        generator: The source of randomness; torch's global one by default.
 
     Example:
         >>> from torch_hosst import FSSTN
@@ -196,14 +200,20 @@ class Jitter(_Varied):
         torch.Size([4, 65, 32])
     """
 
-    sigma: Range
     _entries = ("sigma",)
 
-    @takes(_Jitter)
-    def __init__(self, options: _Jitter) -> None:
-        super().__init__(options)
-        highest = _checks.MAX_ORDER
-        self.orders = [_checks.whole_number("orders", k, 1, highest) for k in options.orders]
+    def __init__(
+        self,
+        transform: nn.Module,
+        *,
+        sigma: tuple[float, float] = (1 / math.sqrt(1.5), math.sqrt(1.5)),
+        orders: Sequence[int] = (),
+        p: float = 1.0,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__(transform, p, generator)
+        self.sigma = fixed_range("sigma", sigma, True)
+        self.orders = [_checks.whole_number("orders", k, 1, _checks.MAX_ORDER) for k in orders]
 
     def _amounts(self, acts: Tensor, first: Tensor, second: Tensor) -> Draw:
         return Draw(sigma=spread(self.sigma, first, log=True).where(acts, 1))

@@ -1,18 +1,16 @@
 """Augmentations that stretch time or shift pitch, by an amount for each item."""
 
 from collections.abc import Mapping
-from dataclasses import field
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst._signatures import option, takes
+from torch_hosst._choices import Gradient
 from torch_hosst.augment.draws import (
     Learnable,
     Random,
-    Randomness,
     Range,
     checked_range,
     item_shape,
@@ -37,7 +35,13 @@ class _Amounts(Random):
     _name: str
     _limits: Range
     _unchanged = 1.0
-    link_channels: bool
+
+    def __init__(
+        self, bounds: Learnable, link_channels: bool, p: float, generator: torch.Generator | None
+    ) -> None:
+        super().__init__(p, generator)
+        setattr(self, self._name, _within(self._name, bounds, self._limits))
+        self.link_channels = link_channels
 
     def items(self, x: Tensor, lengths: Tensor | None) -> torch.Size:
         """Signals that share a length share a draw."""
@@ -68,19 +72,8 @@ class _Amounts(Random):
         return f"{rate}{self._name}={bounds}, p={self.p:g}"
 
 
-class _Linked(Randomness):
-    link_channels: bool = False
-    """Take the input as `(..., channels, time)`, and change an item's channels as one recording."""
-
-
-class _Lengthening(_Linked):
-    keep_length: bool = False
-    """Cut or pad the result to the input's size, and return it without lengths, as the chains of
-    other libraries need."""
-
-
 class _Resizing(_Amounts):
-    keep_length = False
+    keep_length: bool
 
     def _resized(self, x: Tensor, rate: Tensor, lengths: Any, like: Any) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
@@ -111,34 +104,30 @@ class _Resizing(_Amounts):
         return y, lengths
 
 
-class _Vocoded(_Linked):
-    sample_rate: float = field(kw_only=False, metadata={"check": (_checks.positive, ())})
-    """In Hz."""
-    sigma: float | None = option(None, _checks.positive)
-    """The window's width in seconds. By default each item's is chosen from its sound."""
-    gradient: str = option("stable", _checks.one_of, GRADIENTS)
-    """By the amount, as for `time_stretch`."""
+def _vocoder_settings(
+    sample_rate: float, sigma: float | None, gradient: Gradient
+) -> tuple[float, float | None, Gradient]:
+    width = None if sigma is None else _checks.positive("sigma", sigma)
+    rate = _checks.positive("sample_rate", sample_rate)
+    return rate, width, _checks.one_of("gradient", gradient, GRADIENTS)
 
 
-class _Vocoding(_Amounts):
-    sample_rate: float
-    sigma: float | None
-    gradient = "stable"
-
-    def shared(self) -> dict[str, Any]:
-        names = "sample_rate", "link_channels", "sigma", "gradient"
-        return {name: getattr(self, name) for name in names}
-
-
-class _Stretch(_Vocoded, _Lengthening):
-    rate: Learnable = option((0.8, 1.25), _within, RATES)
-    """The range of the rate, drawn uniformly in its logarithm. Above 1 is faster."""
-
-
-class TimeStretch(_Vocoding, _Resizing):
+class TimeStretch(_Resizing):
     """Play each item faster or slower, at the same pitch. It returns the new lengths too.
 
     A heart rate counts as a pitch, and stays; `Speed` changes it.
+
+    Args:
+        sample_rate: In Hz.
+        rate: The range of the rate, drawn uniformly in its logarithm. Above 1 is faster.
+        link_channels: Take the input as `(..., channels, time)`, and change an item's channels as
+            one recording.
+        keep_length: Cut or pad the result to the input's size, and return it without lengths, as
+            the chains of other libraries need.
+        sigma: The window's width in seconds. By default each item's is chosen from its sound.
+        gradient: By the amount, as for `time_stretch`.
+        p: The share of items to change.
+        generator: The source of randomness; torch's global one by default.
 
     Example:
         >>> y, lengths = TimeStretch(8000, rate=(2, 2))(torch.randn(2, 8000))
@@ -148,17 +137,35 @@ class TimeStretch(_Vocoding, _Resizing):
 
     _name, _limits = "rate", RATES
 
-    @takes(_Stretch)
-    def __init__(self, options: _Stretch) -> None:
-        super().__init__(options)
+    def __init__(
+        self,
+        sample_rate: float,
+        *,
+        rate: Learnable = (0.8, 1.25),
+        link_channels: bool = False,
+        keep_length: bool = False,
+        sigma: float | None = None,
+        gradient: Gradient = "stable",
+        p: float = 1.0,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__(rate, link_channels, p, generator)
+        self.sample_rate, self.sigma, self.gradient = _vocoder_settings(
+            sample_rate, sigma, gradient
+        )
+        self.keep_length = keep_length
 
     def _resized(self, x: Tensor, rate: Tensor, lengths: Any, like: Any) -> tuple[Tensor, Tensor]:
-        return time_stretch(x, rate, lengths=lengths, like=like, **self.shared())
-
-
-class _Speed(_Lengthening):
-    speed: Learnable = option((0.9, 1.1), _within, RATES)
-    """The range of the factor, drawn uniformly in its logarithm. Above 1 is faster and higher."""
+        return time_stretch(
+            x,
+            rate,
+            sample_rate=self.sample_rate,
+            lengths=lengths,
+            link_channels=self.link_channels,
+            sigma=self.sigma,
+            like=like,
+            gradient=self.gradient,
+        )
 
 
 class Speed(_Resizing):
@@ -166,6 +173,16 @@ class Speed(_Resizing):
 
     Every wave keeps its shape, so this is the one for an ECG, a gait or a turning machine. It is
     linear, and takes complex signals.
+
+    Args:
+        speed: The range of the factor, drawn uniformly in its logarithm. Above 1 is faster and
+            higher.
+        link_channels: Take the input as `(..., channels, time)`, and change an item's channels as
+            one recording.
+        keep_length: Cut or pad the result to the input's size, and return it without lengths, as
+            the chains of other libraries need.
+        p: The share of items to change.
+        generator: The source of randomness; torch's global one by default.
 
     Example:
         >>> speed, x = Speed(speed=(2, 2)), torch.randn(2, 1000)
@@ -176,23 +193,35 @@ class Speed(_Resizing):
 
     _name, _limits = "speed", RATES
 
-    @takes(_Speed)
-    def __init__(self, options: _Speed) -> None:
-        super().__init__(options)
+    def __init__(
+        self,
+        *,
+        speed: Learnable = (0.9, 1.1),
+        link_channels: bool = False,
+        keep_length: bool = False,
+        p: float = 1.0,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__(speed, link_channels, p, generator)
+        self.keep_length = keep_length
 
     def _resized(self, x: Tensor, rate: Tensor, lengths: Any, like: Any) -> tuple[Tensor, Tensor]:
         return change_speed(x, rate, lengths, self.link_channels)
 
 
-class _PitchShift(_Vocoded):
-    semitones: Learnable = option((-2.0, 2.0), _within, SEMITONES)
-    """The range of the shift."""
-    keep_formants: bool = False
-    """Leave a voice's spectral envelope where it was."""
-
-
-class PitchShift(_Vocoding):
+class PitchShift(_Amounts):
     """Raise or lower each item, at the same speed.
+
+    Args:
+        sample_rate: In Hz.
+        semitones: The range of the shift.
+        keep_formants: Leave a voice's spectral envelope where it was.
+        link_channels: Take the input as `(..., channels, time)`, and change an item's channels as
+            one recording.
+        sigma: The window's width in seconds. By default each item's is chosen from its sound.
+        gradient: By the amount, as for `time_stretch`.
+        p: The share of items to change.
+        generator: The source of randomness; torch's global one by default.
 
     Example:
         >>> PitchShift(8000)(torch.randn(2, 8000)).shape
@@ -200,11 +229,24 @@ class PitchShift(_Vocoding):
     """
 
     _name, _limits, _unchanged = "semitones", SEMITONES, 0.0
-    keep_formants: bool
 
-    @takes(_PitchShift)
-    def __init__(self, options: _PitchShift) -> None:
-        super().__init__(options)
+    def __init__(
+        self,
+        sample_rate: float,
+        *,
+        semitones: Learnable = (-2.0, 2.0),
+        keep_formants: bool = False,
+        link_channels: bool = False,
+        sigma: float | None = None,
+        gradient: Gradient = "stable",
+        p: float = 1.0,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__(semitones, link_channels, p, generator)
+        self.sample_rate, self.sigma, self.gradient = _vocoder_settings(
+            sample_rate, sigma, gradient
+        )
+        self.keep_formants = keep_formants
 
     def forward(
         self,
@@ -224,8 +266,15 @@ class PitchShift(_Vocoding):
         """
         if not self.training and draw is None:
             return x
-        settings: dict[str, Any] = self.shared() | {
-            "keep_formants": self.keep_formants,
-            "like": like,
-        }
-        return pitch_shift(x, self._amounts(x, lengths, draw), lengths=lengths, **settings)
+        amounts = self._amounts(x, lengths, draw)
+        return pitch_shift(
+            x,
+            amounts,
+            keep_formants=self.keep_formants,
+            sample_rate=self.sample_rate,
+            lengths=lengths,
+            link_channels=self.link_channels,
+            sigma=self.sigma,
+            like=like,
+            gradient=self.gradient,
+        )

@@ -1,22 +1,29 @@
 """Augmentations from waveform to waveform, which edit modes."""
 
 from collections.abc import Sequence
-from dataclasses import field
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst._signatures import option, takes
 from torch_hosst.augment.draws import Learnable, checked_range
-from torch_hosst.augment.modes import AllModes, Edit, Finder, OneMode, Parts, ThroughModes, band_of
+from torch_hosst.augment.modes import Edit, Parts, ThroughModes, band_of
+from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.modes.decompose import Decomposition, decompose
 from torch_hosst.modes.ridges import extract_ridges
 
 
 class DropMode(ThroughModes):
     """Remove one mode.
+
+    Args:
+        fsst: The transform that finds the modes. Its window must keep them apart.
+        n_modes: How many to look for.
+        mode: Which mode to take, counting up in frequency from 0; drawn by default.
+        half_width: As for `decompose`.
+        p: The share of items to change.
+        generator: The source of randomness; torch's global one by default.
 
     Example:
         >>> from torch_hosst import FSSTN
@@ -27,21 +34,33 @@ class DropMode(ThroughModes):
         True
     """
 
-    @takes(OneMode)
-    def __init__(self, options: OneMode) -> None:
-        super().__init__(options, options.n_modes, options.mode)
+    def __init__(
+        self,
+        fsst: FSSTN,
+        n_modes: int,
+        *,
+        mode: int | None = None,
+        half_width: float | None = None,
+        p: float = 1.0,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__(fsst, n_modes, mode, half_width, p, generator)
 
     def _change(self, parts: Decomposition, edit: Edit, leader: Decomposition) -> Tensor:
         return -parts.modes[edit.mode]
 
 
-class _Gain(OneMode):
-    gain_db: Learnable = option((-6.0, 6.0), checked_range)
-    """The range of the gain."""
-
-
 class ModeGain(ThroughModes):
     """Re-weigh one mode by a gain drawn from `gain_db`.
+
+    Args:
+        fsst: The transform that finds the modes. Its window must keep them apart.
+        n_modes: How many to look for.
+        mode: Which mode to take, counting up in frequency from 0; drawn by default.
+        gain_db: The range of the gain.
+        half_width: As for `decompose`.
+        p: The share of items to change.
+        generator: The source of randomness; torch's global one by default.
 
     Example:
         >>> from torch_hosst import FSSTN
@@ -53,21 +72,34 @@ class ModeGain(ThroughModes):
 
     _entries = "mode", "gain_db"
 
-    @takes(_Gain)
-    def __init__(self, options: _Gain) -> None:
-        super().__init__(options, options.n_modes, options.mode)
+    def __init__(
+        self,
+        fsst: FSSTN,
+        n_modes: int,
+        *,
+        mode: int | None = None,
+        gain_db: Learnable = (-6.0, 6.0),
+        half_width: float | None = None,
+        p: float = 1.0,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__(fsst, n_modes, mode, half_width, p, generator)
+        self.gain_db = checked_range("gain_db", gain_db)
 
     def _change(self, parts: Decomposition, edit: Edit, leader: Decomposition) -> Tensor:
         return parts.modes[edit.mode] * (10 ** (edit.amount / 20) - 1)
 
 
-class _Residual(AllModes):
-    gain_db: Learnable = option((-12.0, 6.0), checked_range)
-    """The range of the gain."""
-
-
 class ResidualGain(ThroughModes):
     """Re-weigh all but the modes by a gain drawn from `gain_db`.
+
+    Args:
+        fsst: The transform that finds the modes. Its window must keep them apart.
+        n_modes: How many to look for.
+        gain_db: The range of the gain.
+        half_width: As for `decompose`.
+        p: The share of items to change.
+        generator: The source of randomness; torch's global one by default.
 
     Example:
         >>> from torch_hosst import FSSTN
@@ -80,21 +112,34 @@ class ResidualGain(ThroughModes):
 
     _entries = ("gain_db",)
 
-    @takes(_Residual)
-    def __init__(self, options: _Residual) -> None:
-        super().__init__(options, options.n_modes)
+    def __init__(
+        self,
+        fsst: FSSTN,
+        n_modes: int,
+        *,
+        gain_db: Learnable = (-12.0, 6.0),
+        half_width: float | None = None,
+        p: float = 1.0,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__(fsst, n_modes, None, half_width, p, generator)
+        self.gain_db = checked_range("gain_db", gain_db)
 
     def _change(self, parts: Decomposition, edit: Edit, leader: Decomposition) -> Tensor:
         return parts.residual * (10 ** (edit.amount / 20) - 1)
 
 
-class _Shift(OneMode):
-    shift: Learnable | None = option(None, checked_range)
-    """The range of the shift in Hz; 1 / sigma each way by default."""
-
-
 class ShiftMode(ThroughModes):
     """Move one mode by a frequency drawn from `shift`.
+
+    Args:
+        fsst: The transform that finds the modes. Its window must keep them apart.
+        n_modes: How many to look for.
+        mode: Which mode to take, counting up in frequency from 0; drawn by default.
+        shift: The range of the shift in Hz; 1 / sigma each way by default.
+        half_width: As for `decompose`.
+        p: The share of items to change.
+        generator: The source of randomness; torch's global one by default.
 
     Example:
         >>> from torch_hosst import FSSTN
@@ -106,24 +151,36 @@ class ShiftMode(ThroughModes):
 
     _entries = "mode", "shift"
 
-    @takes(_Shift)
-    def __init__(self, options: _Shift) -> None:
-        super().__init__(options, options.n_modes, options.mode)
-        bandwidth = 1 / self.fsst.window.current_sigma()
-        if options.shift is None:
-            self.shift = (-bandwidth, bandwidth)
+    def __init__(
+        self,
+        fsst: FSSTN,
+        n_modes: int,
+        *,
+        mode: int | None = None,
+        shift: Learnable | None = None,
+        half_width: float | None = None,
+        p: float = 1.0,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__(fsst, n_modes, mode, half_width, p, generator)
+        bandwidth = 1 / fsst.window.current_sigma()
+        self.shift = checked_range("shift", (-bandwidth, bandwidth) if shift is None else shift)
 
     def _change(self, parts: Decomposition, edit: Edit, leader: Decomposition) -> Tensor:
         return self.retuned(parts, edit.mode, torch.ones_like(parts.frequency[0]) * edit.amount)
 
 
-class _Depth(OneMode):
-    depth: Learnable = option((0.5, 1.5), checked_range)
-    """The range of the factor. 0 makes a steady tone, and 2 doubles a vibrato or a sweep."""
-
-
 class ScaleModulation(ThroughModes):
     """Scale how far one mode strays from its mean frequency, as far as the hop lets it be seen.
+
+    Args:
+        fsst: The transform that finds the modes. Its window must keep them apart.
+        n_modes: How many to look for.
+        mode: Which mode to take, counting up in frequency from 0; drawn by default.
+        depth: The range of the factor. 0 makes a steady tone, and 2 doubles a vibrato or a sweep.
+        half_width: As for `decompose`.
+        p: The share of items to change.
+        generator: The source of randomness; torch's global one by default.
 
     Example:
         >>> from torch_hosst import FSSTN
@@ -136,22 +193,36 @@ class ScaleModulation(ThroughModes):
 
     _entries = "mode", "depth"
 
-    @takes(_Depth)
-    def __init__(self, options: _Depth) -> None:
-        super().__init__(options, options.n_modes, options.mode)
+    def __init__(
+        self,
+        fsst: FSSTN,
+        n_modes: int,
+        *,
+        mode: int | None = None,
+        depth: Learnable = (0.5, 1.5),
+        half_width: float | None = None,
+        p: float = 1.0,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__(fsst, n_modes, mode, half_width, p, generator)
+        self.depth = checked_range("depth", depth)
 
     def _change(self, parts: Decomposition, edit: Edit, leader: Decomposition) -> Tensor:
         apart = parts.frequency[edit.mode] - band_of(leader)[edit.mode, 1]
         return self.retuned(parts, edit.mode, (edit.amount - 1) * apart)
 
 
-class _Mix(_Gain):
-    gain_db: Learnable = (-18.0, -6.0)
-    """The range of the other item's level over this one's."""
-
-
 class MixModes(ThroughModes):
     """Add one mode of another item of the batch, from its start. A lone item is left as it is.
+
+    Args:
+        fsst: The transform that finds the modes. Its window must keep them apart.
+        n_modes: How many to look for.
+        mode: Which mode to take, counting up in frequency from 0; drawn by default.
+        gain_db: The range of the other item's level over this one's.
+        half_width: As for `decompose`.
+        p: The share of items to change.
+        generator: The source of randomness; torch's global one by default.
 
     Example:
         >>> from torch_hosst import FSSTN
@@ -164,22 +235,24 @@ class MixModes(ThroughModes):
 
     _entries = "other", "mode", "gain_db"
 
-    @takes(_Mix)
-    def __init__(self, options: _Mix) -> None:
-        super().__init__(options, options.n_modes, options.mode)
+    def __init__(
+        self,
+        fsst: FSSTN,
+        n_modes: int,
+        *,
+        mode: int | None = None,
+        gain_db: Learnable = (-18.0, -6.0),
+        half_width: float | None = None,
+        p: float = 1.0,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__(fsst, n_modes, mode, half_width, p, generator)
+        self.gain_db = checked_range("gain_db", gain_db)
 
     def addition(
-        self,
-        items: Sequence[Tensor],
-        index: int,
-        parts: Parts,
-        edit: Edit | None = None,
-        leaders: Parts | None = None,
+        self, items: Sequence[Tensor], index: int, parts: Parts, edit: Edit, leaders: Parts
     ) -> Tensor:
-        item, count = items[index], len(items)
-        edit = edit or self._edits(self._drawn(count, True), torch.Size([count])).get(index)
-        if edit is None:
-            return torch.zeros_like(item)
+        item = items[index]
         mode = parts(edit.other).modes[edit.mode, : len(item)] / _level(items[edit.other])
         gain = _level(item) * item.any() * 10 ** (edit.amount / 20)
         return torch.nn.functional.pad(mode * gain, (0, len(item) - len(mode)))
@@ -191,21 +264,20 @@ def _level(x: Tensor) -> Tensor:
     return torch.where(peak > 0, peak * (x.detach().abs() / peak).square().mean().sqrt(), 1)
 
 
-class _Harmonics(Finder):
-    harmonics: int = field(kw_only=False)
-    """How many, the fundamental included."""
-    scale: Learnable = option((0.9, 1.1), checked_range, True)
-    """The range of the factor, drawn uniformly in its logarithm."""
-    f_min: float | None = None
-    """Seek the fundamental from this frequency in Hz."""
-    f_max: float | None = None
-    """Seek it up to this frequency in Hz."""
-
-
 class ShiftHarmonics(ThroughModes):
     """Multiply the frequencies of a fundamental and its overtones by one factor.
 
     The length, each harmonic's loudness and the residual stay as they were.
+
+    Args:
+        fsst: The transform that finds the modes. Its window must keep them apart.
+        harmonics: How many, the fundamental included.
+        scale: The range of the factor, drawn uniformly in its logarithm.
+        f_min: Seek the fundamental from this frequency in Hz.
+        f_max: Seek it up to this frequency in Hz.
+        half_width: As for `decompose`.
+        p: The share of items to change.
+        generator: The source of randomness; torch's global one by default.
 
     Example:
         >>> from torch_hosst import FSSTN
@@ -217,12 +289,22 @@ class ShiftHarmonics(ThroughModes):
     """
 
     _entries = ("scale",)
-    f_min: float | None
-    f_max: float | None
 
-    @takes(_Harmonics)
-    def __init__(self, options: _Harmonics) -> None:
-        super().__init__(options, _checks.whole_number("harmonics", options.harmonics, 1))
+    def __init__(
+        self,
+        fsst: FSSTN,
+        harmonics: int,
+        *,
+        scale: Learnable = (0.9, 1.1),
+        f_min: float | None = None,
+        f_max: float | None = None,
+        half_width: float | None = None,
+        p: float = 1.0,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        count = _checks.whole_number("harmonics", harmonics, 1)
+        super().__init__(fsst, count, None, half_width, p, generator)
+        self.scale, self.f_min, self.f_max = checked_range("scale", scale, True), f_min, f_max
 
     def parts(self, x: Tensor) -> Decomposition:
         # Under this window, harmonics any closer would merge.

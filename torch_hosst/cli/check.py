@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosst.cli.settings import checked_device
-from torch_hosst.features.fourier import FSSTFeatures
 from torch_hosst.kernels.backends import choose
+from torch_hosst.layers.features import FSSTFeatures
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.tsstn import TSSTN
 from torch_hosst.layers.wsstn import WSSTN

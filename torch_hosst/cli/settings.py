@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torch_hosst import _checks
+from torch_hosst.analysis.adaptive.widths import ADAPTIVE
 from torch_hosst.cli.drift import Steady, without_trends
 from torch_hosst.cli.window import choose_window, excerpt_of, for_impulses, is_along_time
 from torch_hosst.functional.banks.framing import PAD_MODES
@@ -17,7 +18,6 @@ from torch_hosst.functional.scatter.squeeze import BINNINGS
 from torch_hosst.functional.statement.coefficient import ESTIMATORS
 from torch_hosst.io import Recording
 from torch_hosst.kernels.backends import BACKENDS, choose
-from torch_hosst.layers.adaptive.widths import ADAPTIVE
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.tsstn import TSSTN
 from torch_hosst.layers.wsstn import WSSTN

@@ -9,12 +9,12 @@ import numpy as np
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.analysis.adaptive.widths import ADAPTIVE, OCTAVES, checked_sigma
 from torch_hosst.cli.drift import Steady
 from torch_hosst.functional.banks.framing import next_fast_len
 from torch_hosst.functional.banks.windows import SPAN
 from torch_hosst.functional.filters.trend import SEGMENT
 from torch_hosst.io import Recording
-from torch_hosst.layers.adaptive.widths import ADAPTIVE, OCTAVES, checked_sigma
 from torch_hosst.survey.impulses import ImpulseChoice, impulse_window
 from torch_hosst.survey.pulses import arrival_spacing
 from torch_hosst.survey.widths import choose_blend

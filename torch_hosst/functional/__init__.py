@@ -4,7 +4,6 @@ from torch_hosst.functional.banks.fourier import Bank, stft_bank
 from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.estimators.operators import (
     Modulation,
-    PooledModulation,
     modulation_operators,
 )
 from torch_hosst.functional.scatter.grids import log_grid, mel_grid
@@ -15,7 +14,6 @@ __all__ = [
     "Bank",
     "Framing",
     "Modulation",
-    "PooledModulation",
     "log_grid",
     "mel_grid",
     "modulation_operators",

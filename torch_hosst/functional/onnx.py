@@ -1,7 +1,7 @@
 """What an export to ONNX needs, for onnxruntime to give torch's numbers."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+import contextlib
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +9,6 @@ from torch.overrides import TorchFunctionMode
 
 from torch_hosst.functional.statement.pairs import is_exporting
 
-_Result = TypeVar("_Result")
 _SMALL = 1e-7
 
 
@@ -30,12 +29,9 @@ class _SmallTerms(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def with_small_terms(function: Callable[..., _Result], *arguments: Any) -> _Result:
+def small_terms_kept() -> contextlib.AbstractContextManager[Any]:
     """The exporter's optimiser drops a scalar term of up to 1e-8, so silence would give 0 / 0.
 
-    It leaves a vector of one entry alone, and so each such term becomes one.
+    It leaves a vector of one entry alone, and so in this context each such term becomes one.
     """
-    if not is_for_onnx():
-        return function(*arguments)
-    with _SmallTerms():
-        return function(*arguments)
+    return _SmallTerms() if is_for_onnx() else contextlib.nullcontext()

@@ -1,5 +1,6 @@
 """One way in for every kind of file."""
 
+import datetime
 import math
 import os
 import stat
@@ -124,16 +125,29 @@ def read_recording(path: str | os.PathLike[str], options: ReadOptions | None = N
         ) from None
 
 
-def load(path: str | os.PathLike[str], **options: Any) -> tuple[Tensor, float]:
+def load(
+    path: str | os.PathLike[str],
+    *,
+    sample_rate: float | None = None,
+    column: str | int | None = None,
+    time_column: str | int | None = None,
+    time_unit: str | None = None,
+    ignore_times: bool = False,
+    interpolate: bool = False,
+    key: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    start: float | str | datetime.datetime | None = None,
+    duration: float | None = None,
+    iq: bool = False,
+) -> tuple[Tensor, float]:
     """A recording of any kind that the command reads, as `(channels, time)`, and its sample rate.
 
     Audio and I/Q come in single precision, and most else in double. Whatever had to be assumed or
     filled in is told as a warning. A file that could be read in two ways raises a ValueError.
 
-    Args:
-        path: the file.
-        options: the fields of `torch_hosst.io.ReadOptions`, which are the command's reading flags
-            with underscores, such as `sample_rate`, `column`, `start` and `interpolate`.
+    The other arguments are as for `ReadOptions`: the command's reading flags, with underscores.
 
     Example:
         >>> import pathlib, tempfile
@@ -142,10 +156,11 @@ def load(path: str | os.PathLike[str], **options: Any) -> tuple[Tensor, float]:
         >>> load(path)
         (tensor([[1.5000, 1.7000, 1.6000]], dtype=torch.float64), 500.0)
     """
+    options: dict[str, Any] = {name: value for name, value in locals().items() if name != "path"}
     for name in ("column", "time_column", "key"):
-        options[name] = None if options.get(name) is None else str(options[name])
-    if isinstance(options.get("start"), str):
-        options["start"] = seconds_or_date(options["start"])
+        options[name] = None if options[name] is None else str(options[name])
+    if isinstance(start, str):
+        options["start"] = seconds_or_date(start)
     recording = read_recording(path, ReadOptions(**options))
     for note in recording.notes:
         _checks.warn(f"{os.fspath(path)}: {note}")

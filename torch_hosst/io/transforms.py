@@ -1,11 +1,12 @@
 """Saved transforms: .npz files that NumPy opens too."""
 
+import dataclasses
 import json
 import os
 import zipfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,14 +21,8 @@ FORMAT_VERSION = 3
 _KEYS = ("tfr", "frequencies", "times", "settings", "format_version")
 
 
-class _Fields(NamedTuple):
-    tfr: Tensor
-    frequencies: Tensor
-    times: Tensor
-    settings: dict[str, Any]
-
-
-class SavedTransform(_Fields):
+@dataclasses.dataclass(frozen=True, eq=False)
+class SavedTransform:
     """What `torch-hosst transform` wrote.
 
     Attributes:
@@ -38,7 +33,7 @@ class SavedTransform(_Fields):
         transform: which class that is: "FSSTN", "TSSTN" or "WSSTN".
         detrended: for each channel that lost a slow part before the transform, its `channel` from
             0, its `offset` (two numbers if complex), and the `cutoff` in Hz below which drift went
-            too, or 0. This and `transform` are not among the tuple's four items.
+            too, or 0.
 
     Example:
         >>> import torch_hosst
@@ -46,6 +41,10 @@ class SavedTransform(_Fields):
         >>> layer = getattr(torch_hosst, saved.transform)(**saved.settings)  # doctest: +SKIP
     """
 
+    tfr: Tensor
+    frequencies: Tensor
+    times: Tensor
+    settings: dict[str, Any]
     detrended: Sequence[dict[str, Any]] = ()
     transform: str = "FSSTN"
 
@@ -69,14 +68,12 @@ def load_transform(path: str | os.PathLike[str]) -> SavedTransform:
                 f"{FORMAT_VERSION}; upgrade it"
             )
         tfr, frequencies, times = (torch.from_numpy(file[key]) for key in _KEYS[:3])
-        saved = SavedTransform(tfr, frequencies, times, json.loads(str(file["settings"])))
-        # The earliest files do not name the estimator or the padding.
-        saved.settings.update(old_settings(saved.settings))
-        if "detrended" in file:
-            saved.detrended = json.loads(str(file["detrended"]))
-        if "transform" in file:
-            saved.transform = str(file["transform"])
-        return saved
+        settings = json.loads(str(file["settings"]))
+        detrended = json.loads(str(file["detrended"])) if "detrended" in file else ()
+        kind = str(file.get("transform", "FSSTN"))
+    return SavedTransform(
+        tfr, frequencies, times, settings | old_settings(settings), detrended, kind
+    )
 
 
 def is_saved_transform(path: Path) -> bool:

@@ -8,15 +8,16 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, get_args
 
 import torch
 
+from torch_hosst._choices import Backend
 from torch_hosst.functional.onnx import is_for_onnx
 from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels import plain
 
-BACKENDS = ("auto", "torch", "numba", "triton")
+BACKENDS = get_args(Backend)
 
 _PACKAGES = {"numba": "torch_hosst.kernels.cpu", "triton": "torch_hosst.kernels.gpu"}
 _BY_DEVICE = {"cpu": "numba", "cuda": "triton"}

@@ -1,27 +1,19 @@
 """The first step of the transform: a waveform's STFTs under a family of windows."""
 
-from dataclasses import field
-
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst._signatures import takes
+from torch_hosst._choices import EstimatorName, PadMode, WindowLike
+from torch_hosst._migrations import keeps_arguments
+from torch_hosst.analysis.constant import Constant
+from torch_hosst.analysis.settings import Settings
+from torch_hosst.analysis.window import Window
 from torch_hosst.functional.banks.axes import axis_of
 from torch_hosst.functional.banks.fourier import Bank, mirror_weights, stft_bank
 from torch_hosst.functional.banks.windows import ROOT_2PI, relative_norms, window_shape
+from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.statement.coefficient import ESTIMATORS
-from torch_hosst.layers.analysis import Framed
-from torch_hosst.layers.constant import Constant
-from torch_hosst.layers.options import Order, Windows
-from torch_hosst.layers.window import Window
-
-
-class _Options(Order, Windows):
-    order: int = field(default=4, kw_only=False)
-    estimator: str | None = None
-    """With "pooled" it makes only the STFTs which that needs. Otherwise it serves both."""
-    curvature: bool = False
-    """Add the STFT with g'', which `ModulationOperators(derivative="time")` reads."""
+from torch_hosst.layers.transform import Framed
 
 
 class STFTBank(Framed):
@@ -34,30 +26,58 @@ class STFTBank(Framed):
     A bank serves any order up to its own. With `estimator="pooled"` it makes only the N STFTs
     which that needs; the default bank serves both estimators.
 
+    Args:
+        order: From 1 to 16. Higher orders follow faster modulation, and suffer more from noise.
+        sigma: As for `FSSTN`, but one width.
+        estimator: With "pooled" it makes only the STFTs which that needs. Otherwise it serves both.
+        curvature: Add the STFT with g'', which `ModulationOperators(derivative="time")` reads.
+
+    The other arguments are as for `FSSTN`.
+
     Example:
         >>> import torch
         >>> STFTBank(4, n_fft=128)(torch.randn(3, 1000)).moments.shape
         torch.Size([3, 7, 65, 32])
     """
 
-    @takes(_Options)
-    def __init__(self, options: _Options) -> None:
+    @keeps_arguments
+    def __init__(
+        self,
+        order: int = 4,
+        *,
+        sample_rate: float = 1.0,
+        n_fft: int | None = None,
+        hop_length: int | None = None,
+        sigma: float | None = None,
+        estimator: EstimatorName | None = None,
+        window: WindowLike = "gaussian",
+        learn_sigma: bool = False,
+        onesided: bool = True,
+        center: bool = True,
+        pad_mode: PadMode = "reflect",
+        curvature: bool = False,
+    ) -> None:
+        settings = Settings.among(locals())
         super().__init__()
-        self.order, self.framing = options.order, options.framing(options.frame_size())
-        gaussian = window_shape(options.window) is None
+        with _checks.first_argument(order):
+            self.order = _checks.order(order)
+        self.framing = settings.framing(settings.frame_size())
+        gaussian = window_shape(window) is None
         axis = type(axis_of(self.framing))
-        layout = ESTIMATORS[options.estimator or "pointwise"].layout(
-            [self.order], 2, axis, gaussian
-        )
-        counts = (layout.moments, 0 if gaussian else layout.derivatives, int(options.curvature))
-        self.window = Window(self.framing, options, counts, 1 / self.framing.n_fft)
+        layout = ESTIMATORS[estimator or "pointwise"].layout([self.order], 2, axis, gaussian)
+        counts = (layout.moments, 0 if gaussian else layout.derivatives, int(curvature))
+        self.window = Window(self.framing, settings, counts, 1 / self.framing.n_fft)
         self.framing = self.framing.suited_to(self.window.initial)
-        self.axis = Constant(self.framing.bin_frequencies())
+        self.bins = Constant(self.framing.bin_frequencies())
+
+    @property
+    def axis(self) -> Constant:
+        return self.bins
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Bank:
         """The `Bank` of `x`. With `lengths`, each item is as if alone, then frames of zeros."""
-        x = self.framing.waveform(x)
-        lengths = None if lengths is None else _checks.item_lengths(lengths, x)
+        x, lengths = self.frames_of(x, lengths)[:2]
+        counts = None if lengths is None else self.frame_lengths(lengths)
         windows, width = self.window(x)
         # The windowed frames, their spectra and the scaled spectra are all held at once.
         self.framing.check_size(x, 6 * len(windows) * self.framing.bins, "the bank", "or use FSSTN")
@@ -66,11 +86,11 @@ class STFTBank(Framed):
 
         def analyse(signal: Tensor) -> Tensor:
             stfts = stft_bank(self.framing.pad(signal, lengths), windows, self.framing)
-            return self.without_padding((stfts * weights).mT, lengths)
+            return mask_padding((stfts * weights).mT, counts)
 
         moments, derivatives, curvature = analyse(x).split(list(self.window.counts), -3)
         sigma = width / self.framing.sample_rate
-        bank = Bank(
+        return Bank(
             moments,
             derivatives if self.window.counts[1] else None,
             curvature.squeeze(-3) if self.window.counts[2] else None,
@@ -79,9 +99,8 @@ class STFTBank(Framed):
             sigma.detach() / ROOT_2PI,
             relative_norms(windows)[:used],
             analyse(x.detach())[..., :used, :, :] if windows.requires_grad else None,
+            self.framing,
         )
-        bank.framing = self.framing
-        return bank
 
     def extra_repr(self) -> str:
         return f"order={self.order}, {self.framing}"

@@ -4,26 +4,34 @@ import dataclasses
 
 from torch import Tensor
 
-from torch_hosst._signatures import takes
-from torch_hosst.functional.scatter.grids import plan_rows
-from torch_hosst.functional.statement.coefficient import Plane
-from torch_hosst.layers.columns import (
-    complex_plane,
+from torch_hosst import _checks
+from torch_hosst._choices import (
+    Backend,
+    Binning,
+    EstimatorName,
+    Gradient,
+    PadMode,
+    Sigma,
+    WindowLike,
+)
+from torch_hosst._migrations import keeps_arguments
+from torch_hosst.analysis.adaptive.analyser import fourier_analyser
+from torch_hosst.analysis.columns import (
     filtered_apart,
     mask_at,
     mask_columns,
     summed_columns,
 )
-from torch_hosst.layers.fourier import FourierAnalysis
-from torch_hosst.layers.masking import masked
-from torch_hosst.layers.options import Fourier, Threshold
+from torch_hosst.analysis.frames import Frames
+from torch_hosst.analysis.heads import ComplexPlane
+from torch_hosst.analysis.masking import masked
+from torch_hosst.analysis.settings import Settings
+from torch_hosst.functional.scatter.grids import plan_rows
+from torch_hosst.functional.statement.coefficient import Plane
+from torch_hosst.layers.transform import FourierTransform
 
 
-class _Options(Threshold, Fourier):
-    order: int = dataclasses.field(default=4, kw_only=False)
-
-
-class FSSTN(FourierAnalysis):
+class FSSTN(FourierTransform):
     """High-order Fourier synchrosqueezing: `(..., time)` to complex `(..., freq, frames)`.
 
     Each STFT coefficient moves along frequency to where the mode that it belongs to lies. Order N
@@ -36,6 +44,42 @@ class FSSTN(FourierAnalysis):
 
     With `sigma="adaptive"`, close tones and a fast vibrato are sharp in the same plane.
 
+    Args:
+        order: From 1 to 16. Higher orders follow faster modulation, and suffer more from noise.
+        sample_rate: In Hz. At 1, frequencies are cycles per sample and times are samples.
+        n_fft: Samples in a frame. None means 512, or as many more as `sigma` needs. Sizes whose
+            prime factors are 7 or less are the quickest.
+        hop_length: Samples between frames. None means a quarter of `n_fft`.
+        sigma: The width in seconds of the window exp(-pi t^2 / sigma^2); `n_fft / 5` samples by
+            default. Wider separates closer modes, and narrower follows faster ones. With
+            "adaptive", each cell gets what suits it from five widths an octave apart, down from the
+            default. A list gives those.
+        f_min: Keep the rows from this frequency in Hz. What lies outside the rows is dropped.
+        f_max: Keep the rows up to this frequency in Hz.
+        grid: Ascending frequencies in Hz to squeeze onto, in place of the STFT's bins.
+        estimator: The paper's is "pointwise". "pooled" fits the same model to each coefficient and
+            its neighbours, and lets the order follow the noise; it is the sharper on real
+            recordings. None means "pooled" from order 2 up, so that order 1 is the classical
+            transform.
+        pool_width: How far pooling reaches, in units of 0.4 / sigma Hz. Wider is steadier in noise,
+            and narrower keeps closer modes apart.
+        gradient: Either "exact" or "stable", which replaces the part that noise makes useless. None
+            means the one that trains: "exact" if pooled or at order 1, and otherwise "stable".
+        window: One of "gaussian", "hann", "hamming", "blackman", "blackmanharris", "nuttall",
+            "kaiser" and `("kaiser", beta)`, or a smooth torch function of position in [-0.5, 0.5].
+            All but the Gaussian are 5 sigma long, which by default is the whole frame.
+        learn_sigma: Make sigma a parameter, confined to widths that fit the frame.
+        onesided: True for real input. False for real or complex input, with negative frequencies
+            first.
+        center: Centre frame 0 on sample 0, as `torch.stft` does.
+        pad_mode: One of "reflect", "constant", "replicate", "circular" and "predict", which
+            continues each end by linear prediction, so that it does not flare.
+        binning: With "soft" a value is shared between the nearest rows; "hard" takes the nearest
+            alone.
+        threshold: Drop coefficients of at most this magnitude, in the output's units.
+        backend: One of "torch", "numba" and "triton", or "auto" for the fastest that suits the
+            input.
+
     Example:
         >>> import torch
         >>> t = torch.arange(2048) / 1024
@@ -47,15 +91,37 @@ class FSSTN(FourierAnalysis):
         200.0
     """
 
-    @takes(_Options)
-    def __init__(self, options: _Options) -> None:
-        super().__init__((Plane("complex", options.order),), options)
-        bins, shift = plan_rows(self.framing, None, None, None)[0], Plane("shift", options.order)
+    @keeps_arguments
+    def __init__(
+        self,
+        order: int = 4,
+        *,
+        sample_rate: float = 1.0,
+        n_fft: int | None = None,
+        hop_length: int | None = None,
+        sigma: Sigma | None = None,
+        f_min: float | None = None,
+        f_max: float | None = None,
+        grid: object | None = None,
+        estimator: EstimatorName | None = None,
+        pool_width: float = 1.0,
+        gradient: Gradient | None = None,
+        window: WindowLike = "gaussian",
+        learn_sigma: bool = False,
+        onesided: bool = True,
+        center: bool = True,
+        pad_mode: PadMode = "reflect",
+        binning: Binning = "soft",
+        threshold: float = 0.0,
+        backend: Backend = "auto",
+    ) -> None:
+        settings = Settings.among(locals())
+        with _checks.first_argument(order):
+            order = _checks.order(order)
+        super().__init__(fourier_analyser((Plane("complex", order),), settings), ComplexPlane())
+        bins, shift = plan_rows(self.framing, None, None, None)[0], Plane("shift", order)
         self.shift_spec = dataclasses.replace(self.spec, rows=bins, planes=(shift,))
         self.stft_spec = dataclasses.replace(self.shift_spec, planes=(Plane("complex", 0), shift))
-
-    def finish(self, planes: Tensor) -> Tensor:
-        return complex_plane(planes)
 
     def instantaneous_frequency(self, x: Tensor) -> Tensor:
         """The estimate in Hz for every STFT coefficient: `(..., stft_bins, frames)`.
@@ -69,8 +135,8 @@ class FSSTN(FourierAnalysis):
                 "coefficient; use extract_ridges on its plane, or a layer with one sigma"
             )
         x = self.framing.waveform(x)
-        self.check_size(x, self.shift_spec)
-        shift = self.planes_of(x, self.shift_spec)
+        self.bank.check_size(x, self.shift_spec)
+        shift = self.bank(Frames(x), self.shift_spec)
         bin_index = self.framing.bin_indices(shift.dtype, shift.device)
         return ((bin_index + shift) * self.framing.bin_width).mT
 
@@ -83,7 +149,7 @@ class FSSTN(FourierAnalysis):
         A sum does not know which row a value is in, so moving rows changes no frequency. To move
         frequencies use `pitch_shift`, `augment.ShiftMode` or `augment.ShiftHarmonics`.
         """
-        return summed_columns(self, tfr, length)
+        return summed_columns(self.bank, tfr, length)
 
     def filter(self, x: Tensor, mask: Tensor, lengths: Tensor | None = None) -> Tensor:
         """The part of `x` under a mask on the squeezed plane, as a waveform of the same length.
@@ -100,8 +166,10 @@ class FSSTN(FourierAnalysis):
         x = self.framing.waveform(x)
         if lengths is not None:
             return filtered_apart(self, x, mask, lengths)
-        columns = mask_columns(self, x, mask)
-        return masked(self, x, lambda frequency, read, _: mask_at(self, read(columns), frequency))
+        columns = mask_columns(self.bank, x, mask)
+        return masked(
+            self, x, lambda frequency, read, _: mask_at(self.bank, read(columns), frequency)
+        )
 
     def band(self, x: Tensor, f_min: float, f_max: float) -> Tensor:
         """The part of `x` whose instantaneous frequency is from `f_min` to `f_max` Hz.

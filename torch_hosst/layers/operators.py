@@ -1,33 +1,20 @@
 """The second step of the transform: the local frequency and its derivatives."""
 
-from dataclasses import field
-from typing import Any
+from typing import Any, Literal
 
 from torch import Tensor, nn
 
 from torch_hosst import _checks
-from torch_hosst._signatures import option, takes
+from torch_hosst._choices import EstimatorName, Gradient
+from torch_hosst._migrations import keeps_arguments
+from torch_hosst.analysis.settings import Settings
 from torch_hosst.functional.banks.fourier import Bank
 from torch_hosst.functional.estimators.operators import (
     Modulation,
-    PooledModulation,
     modulation_operators,
 )
 from torch_hosst.functional.lengths import mask_padding
-from torch_hosst.layers.options import Estimation
-
-
-class _Options(Estimation):
-    order: int = field(default=4, kw_only=False)
-    derivative: str = option("frequency", _checks.one_of, ("frequency", "time"))
-    """Either "frequency", for the paper's q_eta, or "time", for its q_t. That exists at order 2
-    only, has only the exact gradient, and equals q_eta under a Gaussian window."""
-
-    def __post_init__(self) -> None:
-        if self.derivative == "time":
-            object.__setattr__(self, "estimator", self.estimator or "pointwise")
-            object.__setattr__(self, "gradient", self.gradient or "exact")
-        super().__post_init__()
+from torch_hosst.functional.statement.coefficient import Plane
 
 
 class ModulationOperators(nn.Module):
@@ -37,6 +24,13 @@ class ModulationOperators(nn.Module):
     `-log_amplitude_derivatives[k - 1] / (2 pi (k - 1)!)` in its imaginary part.
 
     The order is at most the bank's. The pooled result has a `coherence` too.
+
+    Args:
+        order: From 1 to 16. Higher orders follow faster modulation, and suffer more from noise.
+        derivative: Either "frequency", for the paper's q_eta, or "time", for its q_t. That exists
+            at order 2 only, has only the exact gradient, and equals q_eta under a Gaussian window.
+
+    The other arguments are as for `FSSTN`.
 
     Example:
         >>> import torch
@@ -48,18 +42,33 @@ class ModulationOperators(nn.Module):
         (200, 400)
     """
 
-    arguments: Any = None
-    estimator, pool_width = "pointwise", 1.0  # Format version 1 had none.
-
-    @takes(_Options)
-    def __init__(self, options: _Options) -> None:
+    @keeps_arguments
+    def __init__(
+        self,
+        order: int = 4,
+        *,
+        estimator: EstimatorName | None = None,
+        pool_width: float = 1.0,
+        gradient: Gradient | None = None,
+        derivative: Literal["frequency", "time"] = "frequency",
+    ) -> None:
+        settings = Settings.among(locals())
         super().__init__()
-        vars(self).update(vars(options))
-        settings = (options.order, options.gradient, options.estimator)
-        if options.derivative == "time" and settings != (2, "exact", "pointwise"):
-            raise ValueError("derivative='time' needs order=2 and gradient='exact', and no pooling")
+        self.order = _checks.order(order)
+        self.derivative = _checks.one_of("derivative", derivative, ("frequency", "time"))
+        if derivative == "time":
+            settings = settings.replace(
+                estimator=estimator or "pointwise", gradient=gradient or "exact"
+            )
+            if (order, settings.gradient, settings.estimator) != (2, "exact", "pointwise"):
+                raise ValueError(
+                    "derivative='time' needs order=2 and gradient='exact', and no pooling"
+                )
+        settings = settings.suited_to([Plane("shift", order)])
+        self.estimator, self.gradient = settings.estimator, settings.gradient
+        self.pool_width = settings.pool_width
 
-    def forward(self, bank: Bank, lengths: Tensor | None = None) -> Modulation | PooledModulation:
+    def forward(self, bank: Bank, lengths: Tensor | None = None) -> Modulation:
         """The bank's `Modulation`. Beyond `lengths`, which count frames, every field is zero."""
         if not isinstance(bank, Bank):
             raise TypeError(f"expected the result of an STFTBank, got {type(bank).__name__}")
@@ -67,10 +76,12 @@ class ModulationOperators(nn.Module):
         if lengths is None:
             return found
         frames = _checks.frame_counts(lengths, found.frequency)
-        return type(found)(*[mask_padding(each, frames) for each in found])
+        fields: list[Any] = [each if each is None else mask_padding(each, frames) for each in found]
+        return Modulation(*fields)
 
     def _settings(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _Options.__dataclass_fields__}
+        names = "order", "estimator", "pool_width", "gradient", "derivative"
+        return {name: getattr(self, name) for name in names}
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self._settings().items())

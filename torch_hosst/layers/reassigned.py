@@ -3,17 +3,22 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torch_hosst._choices import Binning, EstimatorName, PadMode, WindowLike
+from torch_hosst._migrations import keeps_arguments
+from torch_hosst.analysis.constant import Constant
+from torch_hosst.analysis.settings import Settings
 from torch_hosst.functional.estimators.hankel import power
 from torch_hosst.functional.estimators.operators import modulation_operators
+from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.scatter.reassign import reassign
 from torch_hosst.functional.scatter.squeeze import is_stray, wrap
 from torch_hosst.layers.bank import STFTBank
-from torch_hosst.layers.options import Binning
+from torch_hosst.layers.transform import Framed
 
 
-class ReassignedSpectrogram(nn.Module):
+class ReassignedSpectrogram(Framed):
     """Each coefficient's energy, moved to its centre of gravity in time and frequency.
 
     It maps `(..., time)` to real `(..., bins, frames)`. It is as sharp as order 2 on a linear
@@ -21,31 +26,45 @@ class ReassignedSpectrogram(nn.Module):
     the first or last frame is dropped. It runs in plain torch.
 
     Args:
-        binning: as for `FSSTN`; "soft" shares energy among four cells.
-        **settings: the keyword arguments of `STFTBank`.
+        binning: As for `FSSTN`; "soft" shares energy among four cells.
+
+    The other arguments are as for `STFTBank`.
 
     Example:
         >>> ReassignedSpectrogram(n_fft=128)(torch.randn(1000)).shape
         torch.Size([65, 32])
     """
 
-    def __init__(self, *, binning: str = "soft", **settings: Any) -> None:
+    @keeps_arguments
+    def __init__(
+        self,
+        *,
+        sample_rate: float = 1.0,
+        n_fft: int | None = None,
+        hop_length: int | None = None,
+        sigma: float | None = None,
+        estimator: EstimatorName | None = None,
+        window: WindowLike = "gaussian",
+        learn_sigma: bool = False,
+        onesided: bool = True,
+        center: bool = True,
+        pad_mode: PadMode = "reflect",
+        binning: Binning = "soft",
+        curvature: bool = False,
+    ) -> None:
+        shared: dict[str, Any] = {
+            name: value
+            for name, value in locals().items()
+            if name not in ("self", "__class__", "binning")
+        }
         super().__init__()
-        self.binning = Binning(binning=binning).binning
-        self.bank = STFTBank(1, **settings)
+        self.binning = Settings(binning=binning).binning
+        self.bank = STFTBank(1, **shared)
+        self.framing = self.bank.framing
 
     @property
-    def frequencies(self) -> Tensor:
-        """The rows in Hz, ascending, of shape `(bins,)`."""
-        return self.bank.frequencies
-
-    def times(self, length: int) -> Tensor:
-        """The frames' centres in seconds, for a signal of `length` samples."""
-        return self.bank.times(length)
-
-    def frame_lengths(self, lengths: Tensor) -> Tensor:
-        """How many frames are valid for items of `lengths` samples."""
-        return self.bank.frame_lengths(lengths)
+    def axis(self) -> Constant:
+        return self.bank.axis
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Analyse `x`. With `lengths`, each item is as if alone, followed by frames of zeros."""
@@ -62,4 +81,4 @@ class ReassignedSpectrogram(nn.Module):
         delay = modulation.group_delay.nan_to_num() * (framing.sample_rate / framing.hop_length)
         frame = torch.arange(stft.shape[-1], device=x.device) + delay.clamp(-1e9, 1e9)
         out = reassign(power(stft), row.clamp(0, framing.bins - 1), frame, binning=self.binning)
-        return self.bank.without_padding(out, lengths)
+        return mask_padding(out, None if lengths is None else self.frame_lengths(lengths))

@@ -4,12 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
+from torch_hosst._choices import Binning
+from torch_hosst.analysis.constant import Constant
+from torch_hosst.analysis.settings import Settings
 from torch_hosst.functional.banks.fourier import Bank
 from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.scatter.grids import checked_grid
 from torch_hosst.functional.scatter.squeeze import is_stray, synchrosqueeze, wrap
-from torch_hosst.layers.constant import Constant
-from torch_hosst.layers.options import Binning
 
 
 class SynchroSqueeze(nn.Module):
@@ -18,8 +19,6 @@ class SynchroSqueeze(nn.Module):
     Args:
         grid: ascending frequencies in Hz.
         binning: as for `FSSTN`.
-        sample_rate: needed only if `forward` is given the bare frequencies of a one-sided STFT
-            with an odd `n_fft`, whose last bin lies below half the sample rate.
 
     Example:
         >>> squeeze = SynchroSqueeze([0.0, 10.0, 20.0])
@@ -27,16 +26,10 @@ class SynchroSqueeze(nn.Module):
         tensor([0., 2., 1.])
     """
 
-    sample_rate: float | None = None
-
-    def __init__(
-        self, grid: object, *, binning: str = "soft", sample_rate: float | None = None
-    ) -> None:
+    def __init__(self, grid: object, *, binning: Binning = "soft") -> None:
         super().__init__()
         self.grid = Constant(checked_grid(grid))
-        self.binning = Binning(binning=binning).binning
-        if sample_rate is not None:
-            self.sample_rate = _checks.positive("sample_rate", sample_rate)
+        self.binning = Settings(binning=binning).binning
 
     @property
     def frequencies(self) -> Tensor:
@@ -47,7 +40,7 @@ class SynchroSqueeze(nn.Module):
         self,
         values: Tensor,
         frequency: Tensor,
-        own: Bank | Tensor | None = None,
+        own: Bank | None = None,
         lengths: Tensor | None = None,
     ) -> Tensor:
         """`(..., bins, frames)`, real or complex, to `(..., freq, frames)`.
@@ -57,9 +50,6 @@ class SynchroSqueeze(nn.Module):
             frequency: where to, in Hz. What is not finite or falls off the grid is dropped.
             own: the `Bank` that the values come from. A value whose destination is not finite then
                 stays put, and one that leaves the band is reflected or wraps round, as in `FSSTN`.
-                The `(bins,)` frequencies alone will do too. They stand for a one-sided STFT if they
-                begin at 0 Hz, and for a two-sided one if that is their middle. With any others, a
-                value that leaves their range stays put.
             lengths: each item's valid frames. Beyond them the result is zero.
         """
         values = _checks.tensor("values", values, ("bins", "frames"))
@@ -70,30 +60,25 @@ class SynchroSqueeze(nn.Module):
         grid = self.grid(values)
         if own is None:
             return synchrosqueeze(values, frequency, grid, binning=self.binning)
-        framing = own.framing if isinstance(own, Bank) else None
-        own = (own.frequencies if isinstance(own, Bank) else own).to(frequency)
-        step = (own[-1] - own[0]) / (len(own) - 1)
-        if framing is None:
-            is_real = own[0] == 0
-            is_circle = ~is_real & (own[len(own) // 2] == 0)
-            period = torch.where(is_real, self.sample_rate or 2 * own[-1], len(own) * step)
+        if not isinstance(own, Bank):
+            raise TypeError(
+                f"own must be the Bank that the values come from, got {type(own).__name__}"
+            )
+        framing, bins = own.framing, own.frequencies.to(frequency)[:, None]
+        step, period = framing.bin_width, framing.sample_rate
+        strays = is_stray(bins / step, (frequency - bins) / step, framing.n_fft, framing.onesided)
+        frequency = torch.where(frequency.isfinite() & ~strays, frequency, bins)
+        if framing.onesided:
+            frequency = wrap(frequency, period, -period / 2)
+            values = torch.where(frequency < 0, values.conj(), values)
+            frequency = torch.where(frequency < 0, -frequency, frequency)
         else:
-            is_real = torch.full_like(step, framing.onesided, dtype=torch.bool)
-            is_circle, period = ~is_real, torch.full_like(step, framing.sample_rate)
-        inside = (frequency >= own[0]) & (frequency <= own[-1])
-        bins = (own[:, None] / step, (frequency - own[:, None]) / step, period / step)
-        strays = torch.where(is_real, is_stray(*bins, True), is_stray(*bins, False))
-        moves = torch.where(is_real | is_circle, frequency.isfinite() & ~strays, inside)
-        frequency = torch.where(moves, frequency, own[:, None])
-        frequency = wrap(frequency, period, torch.where(is_real, -period / 2, own[0] - step / 2))
-        mirrored = is_real & (frequency < 0)
-        values = torch.where(mirrored, values.conj(), values)
-        frequency = torch.where(mirrored, -frequency, frequency)
-        kept = frequency.clamp(own[0], own[-1])
-        if len(grid) != len(own):
+            frequency = wrap(frequency, period, (framing.first_bin - 0.5) * step)
+        kept = frequency.clamp(bins[0], bins[-1])
+        if framing.onesided or len(grid) != len(bins):
             return synchrosqueeze(values, kept, grid, binning=self.binning)
         # On a circle the first and the last row share what falls between them.
-        shared = is_circle & ((grid - own).abs() < step / 100).all() & (kept != frequency)
+        shared = ((grid[:, None] - bins).abs() < step / 100).all() & (kept != frequency)
         image = torch.where(shared, frequency - period * frequency.sign(), torch.inf)
         places = torch.stack([torch.where(shared, frequency, kept), image], -3)
         return synchrosqueeze(values.unsqueeze(-3), places, grid, binning=self.binning).sum(-3)

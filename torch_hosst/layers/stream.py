@@ -1,96 +1,11 @@
 """A transform fed piece by piece."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.banks.framing import Framing
-
-if TYPE_CHECKING:
-    from torch_hosst.layers.analysis import Analysis
-
-
-class FrameRange(NamedTuple):
-    """Some frames of a padded piece of a signal: `count` from `first`, which begins at `lead`."""
-
-    lead: int
-    first: int
-    count: int  # type: ignore[assignment]
-
-    def within(self, x: Tensor, framing: Framing) -> Tensor:
-        """The samples of these frames."""
-        return x.narrow(-1, self.lead, (self.count - 1) * framing.hop_length + framing.n_fft)
-
-
-class FrameSource:
-    """What a `Stream` needs to know of a layer. Samples count from the signal's start."""
-
-    latency: float
-
-    def waveform(self, chunk: Tensor) -> Tensor:
-        """Check a chunk that is not empty."""
-        raise NotImplementedError
-
-    def complete(self, samples: int, has_ended: bool) -> int:
-        """How many frames can be given once so many samples have arrived."""
-        raise NotImplementedError
-
-    def earliest(self, frame: int, samples: int) -> int:
-        """The first sample on which this frame or a later one may depend."""
-        raise NotImplementedError
-
-    def frames(self, x: Tensor, origin: int, first: int, stop: int) -> Any:
-        """From the signal so far, which `x` holds from sample `origin` on."""
-        raise NotImplementedError
-
-
-class LayerFrames(FrameSource):
-    """The output of an `Analysis`; or if `raw` its planes, as `(..., columns, frames)`."""
-
-    def __init__(self, layer: "Analysis", *, raw: bool = False) -> None:
-        self.layer, self.framing, self.raw = layer, layer.framing, raw
-        if self.framing.pad_mode == "circular" and self.framing.center:
-            raise ValueError("pad_mode='circular' needs the signal's end first, so cannot stream")
-        if self.framing.zeros:
-            raise ValueError("a stream needs pad=0; push the zeros yourself")
-        self.context = layer.context
-        self.latency = ((self.framing.n_fft - 1) // 2 + self.context) / self.framing.sample_rate
-
-    def waveform(self, chunk: Tensor) -> Tensor:
-        return self.framing.waveform(chunk, whole=False)
-
-    def complete(self, samples: int, has_ended: bool) -> int:
-        framing = self.framing
-        if has_ended:
-            return samples and framing.frame_count(samples)
-        can_pad = framing.pad_mode == "constant" or samples > framing.margin
-        return framing.frame_count(samples - framing.margin - self.context) if can_pad else 0
-
-    def earliest(self, frame: int, samples: int) -> int:
-        # A frame's worth is kept even if it has been used, since padding at the end may mirror it.
-        framing = self.framing
-        return min(
-            frame * framing.hop_length - framing.margin - self.context, samples - framing.n_fft
-        )
-
-    def frames(self, x: Tensor, origin: int, first: int, stop: int) -> Tensor:
-        layer, framing = self.layer, self.framing
-        if first == stop:
-            planes = x.real.new_zeros(*x.shape[:-1], 0, layer.columns)
-            return planes.mT if self.raw else layer.finish(planes)
-        low = first * framing.hop_length - framing.margin - origin
-        size = (stop - first - 1) * framing.hop_length + framing.n_fft
-        if low < self.context or low + size + self.context > x.shape[-1]:
-            x, low = framing.pad(x), low + framing.margin
-        span = FrameRange(min(low, self.context), first, stop - first)
-        return self.output(x[..., low - span.lead : low + size + self.context], span)
-
-    def output(self, x: Tensor, span: FrameRange) -> Tensor:
-        """Frames come in order, from a padded piece that holds their context."""
-        if self.raw:
-            return self.layer.planes_of(x, self.layer.spec, is_padded=True, span=span).mT
-        return self.layer.output_of(x, is_padded=True, span=span)
+from torch_hosst.analysis.pieces import FrameSource
 
 
 class Stream:

@@ -6,32 +6,48 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_hosst._signatures import takes
+from torch_hosst import _checks
+from torch_hosst._choices import Backend, Binning, EstimatorName, Gradient, PadMode, WaveletLike
+from torch_hosst._migrations import keeps_arguments
+from torch_hosst.analysis.blocks import BlockSlicer
+from torch_hosst.analysis.columns import filtered_apart, mask_columns, summed_columns
+from torch_hosst.analysis.frames import Frames
+from torch_hosst.analysis.heads import ComplexPlane
+from torch_hosst.analysis.settings import Settings
+from torch_hosst.analysis.wavelet import WaveletAnalyser
 from torch_hosst.functional.banks.wavelets import total_response
 from torch_hosst.functional.devices import as_precise_as, block_size
 from torch_hosst.functional.scatter.grids import Rows
 from torch_hosst.functional.statement.coefficient import Plane
 from torch_hosst.functional.statement.planes import Spec
-from torch_hosst.layers.blocks import BlockSlicer
-from torch_hosst.layers.columns import filtered_apart, mask_columns, summed_columns
-from torch_hosst.layers.options import Threshold, Wavelets
-from torch_hosst.layers.wavelet import WaveletAnalysis
+from torch_hosst.layers.transform import WaveletTransform
 
 _BLOCK = 2**21, 2**25  # cells of the plane at a time, on a CPU and elsewhere
 _SHORTEST_BLOCK = 16  # A block is no shorter than the wavelet's frame over this.
 
 
-class _Options(Threshold, Wavelets):
-    order: int = dataclasses.field(default=2, kw_only=False)
-
-
-class WSSTN(WaveletAnalysis):
+class WSSTN(WaveletTransform):
     """High-order wavelet synchrosqueezing: `(..., time)` to complex `(..., freq, frames)`.
 
     It is `FSSTN` with a window for each row, of sigma = `cycles` / frequency, and so suits signals
     that span many octaves. Rows ascend from `f_min` in equal ratios. A column sums to the signal at
     its frame's centre, in its real part if one-sided, so the height of a ridge is the amplitude of
     its mode. Frames are those of `torch.stft`: `1 + time // hop_length` of them.
+
+    Args:
+        order: From 1 to 16. Higher orders follow faster modulation, and suffer more from noise.
+        hop_length: Samples between frames.
+        cycles: 1 to 64, of a row's frequency in its sigma. Modes stay apart if their frequencies
+            differ by a share of 1 / `cycles` or more; fewer follow faster changes.
+        voices: Rows to an octave.
+        f_min: The lowest row in Hz. None means 8 octaves below half the sample rate, or as many
+            more as leave 4 below `f_max`.
+        f_max: No row lies above this, in Hz, nor above half the sample rate. The rest is dropped.
+        wavelet: Either "morlet", which is the Gaussian window; "morse", with a gamma of 3; or
+            `("morse", gamma)`. A Morse wavelet has the same bandwidth, and no response at 0 Hz.
+        learn_cycles: Make the cycles a parameter, from about half to three times their start.
+
+    The other arguments are as for `FSSTN`.
 
     Example:
         >>> t = torch.arange(4000) / 1000
@@ -44,9 +60,33 @@ class WSSTN(WaveletAnalysis):
         ([8.0, 256.0], [3.0, 1.0])
     """
 
-    @takes(_Options)
-    def __init__(self, options: _Options) -> None:
-        super().__init__((Plane("complex", options.order),), options)
+    @keeps_arguments
+    def __init__(
+        self,
+        order: int = 2,
+        *,
+        sample_rate: float = 1.0,
+        hop_length: int = 1,
+        cycles: float = 3.0,
+        voices: int = 32,
+        f_min: float | None = None,
+        f_max: float | None = None,
+        estimator: EstimatorName | None = None,
+        pool_width: float = 1.0,
+        gradient: Gradient | None = None,
+        wavelet: WaveletLike = "morlet",
+        learn_cycles: bool = False,
+        onesided: bool = True,
+        center: bool = True,
+        pad_mode: PadMode = "reflect",
+        binning: Binning = "soft",
+        threshold: float = 0.0,
+        backend: Backend = "auto",
+    ) -> None:
+        settings = Settings.among(locals())
+        with _checks.first_argument(order, has_n_fft=False):
+            order = _checks.order(order)
+        super().__init__(WaveletAnalyser((Plane("complex", order),), settings), ComplexPlane())
         bins = len(self.spec.axis.bins)
         on_bins = dataclasses.replace(self.spec, rows=Rows(bins, 0, 0.0, bins - 1.0))
         self.shift_spec = dataclasses.replace(on_bins, planes=(Plane("shift", self.order),))
@@ -54,15 +94,12 @@ class WSSTN(WaveletAnalysis):
         dense = dataclasses.replace(self.framing, hop_length=1, center=True)
         self.dense_spec = dataclasses.replace(self.spec, framing=dense)
 
-    def finish(self, planes: Tensor) -> Tensor:
-        return torch.view_as_complex(planes.unflatten(-1, (-1, 2))).mT
-
     def _at_rows(self, x: Tensor, spec: Spec) -> Tensor:
         """A plane on the bank's bins, at the rows alone: `(..., frames, freq, width)`."""
         x = self.framing.waveform(x)
-        self.check_size(x, spec)
-        plane = self.planes_of(x, spec).unflatten(-1, (-1, spec.planes[0].width))
-        index = self.nodes(x)[1:-1].long()
+        self.bank.check_size(x, spec)
+        plane = self.bank(Frames(x), spec).unflatten(-1, (-1, spec.planes[0].width))
+        index = self.bank.nodes(x)[1:-1].long()
         if not self.framing.onesided:
             index = torch.cat([spec.rows.count - 1 - index.flip(0), spec.rows.count + index])
         return plane.index_select(-2, index)
@@ -91,7 +128,7 @@ class WSSTN(WaveletAnalysis):
         It returns what lies between the lowest row and the highest. It gives one sample for each
         frame, so it needs `hop_length=1` and `center=True`; at other hops use `filter`.
         """
-        return summed_columns(self, tfr, length)
+        return summed_columns(self.bank, tfr, length)
 
     def filter(self, x: Tensor, mask: Tensor, lengths: Tensor | None = None) -> Tensor:
         """The part of `x` under a mask on the squeezed plane, as a waveform of the same length.
@@ -108,7 +145,7 @@ class WSSTN(WaveletAnalysis):
         x = self.framing.waveform(x)
         if lengths is not None:
             return filtered_apart(self, x, mask, lengths)
-        columns, hop = mask_columns(self, x, mask), self.hop_length
+        columns, hop = mask_columns(self.bank, x, mask), self.hop_length
 
         def weigh(start: int, stop: int) -> Tensor:
             first, lead = divmod(start - self.framing.first_centre, hop)
@@ -155,6 +192,6 @@ class WSSTN(WaveletAnalysis):
         for start in range(0, length, step):
             stop = min(start + step, length)
             block = samples(start, stop + framing.n_fft - 1)
-            plane = self.planes_of(block, self.dense_spec, is_padded=True)
-            pieces.append((self.finish(plane).mT * weigh(start, stop)).sum(-1))
+            plane = self.bank(Frames(block, is_padded=True), self.dense_spec)
+            pieces.append((self.head.finish(plane).mT * weigh(start, stop)).sum(-1))
         return torch.cat(pieces, -1)

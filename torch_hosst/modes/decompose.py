@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst.analysis.blocks import BlockSlicer
+from torch_hosst.analysis.masking import Read, masked
+from torch_hosst.analysis.resynthesis import check_invertible
 from torch_hosst.functional.filters import trend
 from torch_hosst.functional.levels import unit_peak
-from torch_hosst.layers.blocks import BlockSlicer
 from torch_hosst.layers.fsstn import FSSTN
-from torch_hosst.layers.masking import Read, masked
-from torch_hosst.layers.resynthesis import check_invertible
 from torch_hosst.layers.stream import Stream
 from torch_hosst.layers.tsstn import TSSTN
 from torch_hosst.layers.wsstn import WSSTN
@@ -61,7 +61,13 @@ def decompose(
     *,
     ridges: Tensor | None = None,
     detrend: bool = True,
-    **ridge_options: Any,
+    penalty: float | None = None,
+    curvature: float = 0.0,
+    clearance: float | Tensor | None = None,
+    refine: bool = True,
+    harmonics: int = 1,
+    f_min: float | None = None,
+    f_max: float | None = None,
 ) -> Decomposition:
     """Split `(..., time)` into `n_modes` oscillating modes and a residual, at any hop.
 
@@ -78,7 +84,8 @@ def decompose(
             Narrower keeps more noise out, and wider keeps more of a fast mode in.
         ridges: `(..., n_modes, frames)` in Hz, to use in place of `extract_ridges`.
         detrend: leave an offset or a drift in the residual; see `torch_hosst.detrend`.
-        **ridge_options: for `extract_ridges`.
+
+    The other arguments are as for `extract_ridges`.
 
     Example:
         >>> t = torch.arange(2000) / 1000
@@ -93,25 +100,25 @@ def decompose(
     n_modes = _checks.whole_number("n_modes", n_modes, 1, len(fsst.axis.original))
     check_decomposable(fsst, x.shape, x.dtype.to_real().itemsize, x.device, n_modes)
     hertz = fsst.axis.original.to(x.dtype.to_real())
-    clearance: Any
+    apart: Any
     if isinstance(fsst, WSSTN):
         cycles = fsst.filters.current_cycles()
         bandwidth: Any = fsst.axis(x).abs() / cycles
-        sigma, clearance = cycles / float(fsst.axis.original.abs().min()), hertz.abs() / cycles / 2
+        sigma, apart = cycles / float(fsst.axis.original.abs().min()), hertz.abs() / cycles / 2
     else:
         sigma = fsst.window.current_sigma()
-        bandwidth, clearance = 1 / sigma, max(0.5 / sigma, 1.5 * framing.bin_width)
+        bandwidth, apart = 1 / sigma, max(0.5 / sigma, 1.5 * framing.bin_width)
     width = bandwidth if half_width is None else _checks.positive("half_width", half_width)
     frames = framing.frame_count(x.shape[-1])
     whole, bars_zero = x, detrend and framing.onesided  # An offset too small to remove is no mode.
     if detrend and x.numel():
         x = trend.detrend(x, sigma=sigma, sample_rate=framing.sample_rate)
     if ridges is None:
-        ridge_options.setdefault("clearance", clearance)
         sizes = _magnitudes(fsst, x)
         if bars_zero:
             sizes *= (fsst.axis(x) != 0)[:, None]
-        ridges = find_ridges(sizes, hertz.double().numpy(), _WAITING, n_modes, **ridge_options)
+        how = penalty, curvature, apart if clearance is None else clearance, refine, harmonics
+        ridges = find_ridges(sizes, hertz.double().numpy(), _WAITING, n_modes, *how, f_min, f_max)
     ridges = checked_ridges(ridges, frames, x)
     if ridges.shape[-2] != n_modes:
         raise ValueError(f"ridges has {ridges.shape[-2]} rows, but n_modes is {n_modes}")
@@ -133,7 +140,7 @@ def _claimed(
     ridges: Tensor,
     half_width: float | None,
     bars_zero: bool,
-    follows: bool = False,
+    share_weights: bool = False,
 ) -> Tensor:
     """The analytic modes, along a new first axis."""
     framing, near = fsst.framing, BlockSlicer(ridges, -1, ridges.shape[-1])
@@ -141,11 +148,11 @@ def _claimed(
     width = half_width or 1 / fsst.window.current_sigma()
 
     def weigh(frequency: Tensor, read: Read, under: Any) -> Tensor:
-        reach = width if under is fsst or half_width is not None else 1 / under.sigma
+        reach = width if under is fsst.bank or half_width is not None else 1 / under.window.sigma
         owned = claims(frequency.detach() * framing.bin_width, read(near), reach, period)
         return owned & (frequency >= 0.5) if bars_zero and half_width is None else owned
 
-    return masked(fsst, x, weigh, analytic=True, follows=follows)
+    return masked(fsst, x, weigh, analytic=True, share_weights=share_weights)
 
 
 def _decomposition(
@@ -172,7 +179,9 @@ def decompose_like(
     whole, own = (pair * unit_peak(drift, None).conj()).sum(-1, True)
     kept = pair[1] - drift * (own / whole.where(whole != 0, 1))
     pair, ridges = torch.stack([like - slow, kept]), found.ridges.expand(2, *found.ridges.shape)
-    analytic = _claimed(fsst, pair, ridges, half_width, fsst.framing.onesided, follows=True)[:, 1]
+    analytic = _claimed(fsst, pair, ridges, half_width, fsst.framing.onesided, share_weights=True)[
+        :, 1
+    ]
     return _decomposition(x, analytic, found.ridges, found.frequency, fsst.framing.onesided)
 
 
@@ -186,8 +195,8 @@ def check_decomposable(
     fsst: FSSTN | WSSTN, shape: Sequence[int], itemsize: int, device: torch.device, n_modes: int
 ) -> None:
     """Refuse, before any work, a hop that cannot be inverted or a size that cannot be held."""
-    if isinstance(fsst, FSSTN):
-        check_invertible(fsst, fsst.hop_length)
+    if isinstance(fsst, FSSTN) and fsst.adaptive is None:  # That has a hop for each width.
+        check_invertible(fsst.bank, fsst.hop_length)
     samples = math.prod(shape)
     cells = math.prod(shape[:-1]) * fsst.framing.frame_count(shape[-1]) * len(fsst.axis.original)
     _checks.fits_in_memory(

@@ -10,11 +10,12 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_hosst import _checks
+from torch_hosst.analysis.blocks import BlockSlicer
+from torch_hosst.analysis.frames import Frames
+from torch_hosst.analysis.resynthesis import resynthesise
 from torch_hosst.functional.banks.fourier import mirror_weights
 from torch_hosst.functional.levels import peak_gain
 from torch_hosst.functional.scatter.squeeze import place_on_bins, scatter
-from torch_hosst.layers.blocks import BlockSlicer
-from torch_hosst.layers.resynthesis import resynthesise
 from torch_hosst.layers.tsstn import TSSTN
 
 _QUIET = 0.25  # the share of a row's coefficients that is taken to be noise
@@ -134,13 +135,13 @@ def find_impulses(
     Example:
         >>> x = torch.zeros(2000)
         >>> x[500], x[1250] = 1, -0.5
-        >>> found = find_impulses(x, TSSTN(n_fft=128, sample_rate=1000, estimator="pooled"))
+        >>> found = find_impulses(x, TSSTN(n_fft=128, sample_rate=1000))
         >>> found.times.round(decimals=3).tolist(), found.delays.shape
         ([0.5, 1.25], torch.Size([2, 65]))
     """
     if not isinstance(tsst, TSSTN):
         raise TypeError(f"tsst must be a TSSTN, got {type(tsst).__name__}")
-    x, spec = tsst.framing.waveform(x), tsst.stft_spec
+    x, spec = tsst.framing.waveform(x), tsst.analyser.stft_spec
     if x.ndim != 1:
         raise ValueError(
             f"x must be one signal, since each has its own count; got {tuple(x.shape)}"
@@ -155,14 +156,14 @@ def find_impulses(
     what = f"seeking impulses in {len(x):,} samples"
     size = _BYTES_A_CELL * frames * framing.bins
     _checks.fits_in_memory(size, torch.device("cpu"), what, "lower n_fft, or take a shorter piece")
-    low, high = (tsst.nodes.original[k].item() - framing.first_bin for k in (1, -2))
+    low, high = (tsst.bank.nodes.original[k].item() - framing.first_bin for k in (1, -2))
     band = slice(max(0, math.floor(low + 1e-6)), math.ceil(high - 1e-6) + 1)
 
     with torch.no_grad():
         scaled = x * (gain := peak_gain(x, None))
-        stft = tsst.planes_of(framing.pad(scaled), spec, is_padded=True)
+        stft = tsst.bank(Frames(framing.pad(scaled), is_padded=True), spec)
         energy = stft.unflatten(-1, (-1, 2))[:, band].square().sum(-1).cpu()
-        shifts = tsst.destinations(scaled)(0, frames)[:, band].cpu().double()
+        shifts = tsst.analyser.destinations(scaled)(0, frames)[:, band].cpu().double()
     with torch.device("cpu"):
         places = (torch.arange(frames)[:, None] + shifts / hop).clamp(0, frames - 1)
         peaks = _owners(energy.double(), places, (sigma / hop, framing.n_fft / sigma), least)
@@ -198,7 +199,7 @@ def find_impulses(
         def weigh(_: Tensor, start: int, stop: int, name: int = name, low: int = low) -> Tensor:
             return owners(start + low, stop + low) == name
 
-        snippets.append(resynthesise(tsst, spec, x[low * hop : stop], weigh))
+        snippets.append(resynthesise(tsst.bank, spec, x[low * hop : stop], weigh))
         starts.append(low * hop)
         residual[low * hop : stop] -= snippets[-1]
 

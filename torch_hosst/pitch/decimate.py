@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
+from torch_hosst.analysis.constant import Constant
 from torch_hosst.functional.devices import in_full
 from torch_hosst.functional.filters.kaiser import kaiser_sinc
-from torch_hosst.layers.constant import Constant
 
 LEAST_RATE = 8000
 _REACH, _BETA = 32, 7.0  # of the filter: samples of the lower rate each way, and Kaiser's shape

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, linear
 
+from torch_hosst.analysis.constant import Constant
 from torch_hosst.functional.devices import convolve
 from torch_hosst.functional.onnx import is_for_onnx
-from torch_hosst.layers.constant import Constant
 from torch_hosst.pitch.rows import LOWEST, ROWS, VOICES, row_frequencies
 
 Weights = Mapping[str, Tensor]

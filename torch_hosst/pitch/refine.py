@@ -12,13 +12,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
+from torch_hosst.analysis.constant import Constant
 from torch_hosst.functional.banks.windows import ROOT_2PI, window_family
 from torch_hosst.functional.devices import in_full, on_device
 from torch_hosst.functional.elementwise import elementwise
 from torch_hosst.functional.estimators.readings import FAINT, ORDERS, readings
 from torch_hosst.functional.onnx import for_fft
 from torch_hosst.kernels.ops import run_without_gradient
-from torch_hosst.layers.constant import Constant
 from torch_hosst.pitch.network import Weights
 from torch_hosst.pitch.rows import SILENT
 

@@ -6,10 +6,11 @@ Windows are set in seconds and rows in Hz, so every sample rate gives the same p
 import torch
 from torch import Tensor, nn
 
+from torch_hosst.analysis.fourier import Fourier
+from torch_hosst.analysis.frames import Frames
+from torch_hosst.analysis.settings import Settings
 from torch_hosst.functional.levels import recent
 from torch_hosst.functional.statement.coefficient import Plane
-from torch_hosst.layers.fourier import FourierAnalysis
-from torch_hosst.layers.options import Fourier
 
 LOWEST, VOICES, ROWS = 20.0, 48, 364  # Hz of row 0, rows to an octave, and rows up to 3.8 kHz
 FRAME_RATE = 80
@@ -24,23 +25,21 @@ def row_frequencies() -> Tensor:
     return LOWEST * 2 ** (torch.arange(ROWS, dtype=torch.float64, device="cpu") / VOICES)
 
 
-class _Energies(FourierAnalysis):
-    def __init__(self, sample_rate: float, hop: int, seconds: float, orders: list[int]) -> None:
-        n_fft = round(seconds * sample_rate)
-        options = Fourier(
-            sample_rate=sample_rate,
-            n_fft=n_fft,
-            hop_length=hop,
-            sigma=n_fft / 4 / sample_rate,
-            center=False,
-            gradient="exact",
-            grid=row_frequencies(),
-            estimator="pooled" if any(orders) else "pointwise",
-        )
-        super().__init__(tuple(Plane("energy", order) for order in orders), options)
+def _analyser(sample_rate: float, hop: int, seconds: float, orders: list[int]) -> Fourier:
+    n_fft = round(seconds * sample_rate)
+    settings = Settings(
+        sample_rate=sample_rate,
+        n_fft=n_fft,
+        hop_length=hop,
+        sigma=n_fft / 4 / sample_rate,
+        center=False,
+        grid=row_frequencies(),
+    )
+    return Fourier(tuple(Plane("energy", order) for order in orders), settings)
 
-    def finish(self, planes: Tensor) -> Tensor:
-        return planes.unflatten(-1, (-1, ROWS))
+
+def _energies(analyser: Fourier, x: Tensor) -> Tensor:
+    return analyser.forward(Frames(x, is_padded=True)).unflatten(-1, (-1, ROWS))
 
 
 def _shares(energies: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,9 +59,9 @@ class PitchFeatures(nn.Module):
     def __init__(self, sample_rate: float, hop: int, squeezed: bool) -> None:
         super().__init__()
         self.hop = hop
-        self.short = _Energies(sample_rate, self.hop, LONG_FRAME / 2, [0, 2] if squeezed else [0])
+        self.short = _analyser(sample_rate, self.hop, LONG_FRAME / 2, [0, 2] if squeezed else [0])
         # The long window changes slowly, so one frame of it serves two.
-        self.long = _Energies(sample_rate, 2 * hop, LONG_FRAME, [0])
+        self.long = _analyser(sample_rate, 2 * hop, LONG_FRAME, [0])
         self.size, self.margin = self.long.n_fft, self.long.n_fft // 2
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,9 +69,9 @@ class PitchFeatures(nn.Module):
         after = self.size - self.short.n_fft - before
         floor = x.square().unfold(-1, self.size, self.hop).amax(-1, keepdim=True)
         floor = _FAINT * floor + SILENT
-        short, top = _shares(self.short.output_of(x[:, before:-after], is_padded=True), floor)
+        short, top = _shares(_energies(self.short, x[:, before:-after]), floor)
         long = _shares(
-            self.long.output_of(x[:, self.hop // 2 :], is_padded=True),
+            _energies(self.long, x[:, self.hop // 2 :]),
             floor[:, ::2] + floor[:, 1::2],
         )[0]
 

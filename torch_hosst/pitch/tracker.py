@@ -1,26 +1,24 @@
-"""`Pitch`: its options, and how a waveform of any length goes through in blocks."""
+"""`Pitch`, and how a waveform of any length goes through in blocks."""
 
 import functools
 import itertools
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import field
 
 import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
-from torch_hosst._signatures import Options, option, takes
+from torch_hosst.analysis.constant import Constant
+from torch_hosst.analysis.pieces import FrameSource
 from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.levels import nan_where, unit_peak
-from torch_hosst.functional.onnx import with_small_terms
-from torch_hosst.layers.constant import Constant
+from torch_hosst.functional.onnx import small_terms_kept
 from torch_hosst.pitch.decimate import LEAST_RATE, Decimator
 from torch_hosst.pitch.network import NOTES, REACH, USUAL, PitchNetwork, Weights, to_notes
 from torch_hosst.pitch.refine import ORDERS, Refiner
 from torch_hosst.pitch.rows import FRAME_RATE, HISTORY, PitchFeatures
-from torch_hosst.pitch.stream import PitchFrames
 from torch_hosst.pitch.track import PitchTrack, joined
 from torch_hosst.pitch.weights import SHIPPED, has_squeezed_rows, load_weights
 
@@ -38,28 +36,20 @@ def _keep_freed_memory() -> None:
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
-class _Options(Options):
-    sample_rate: float = field(
-        kw_only=False, metadata={"check": (_checks.between, (LEAST_RATE, 384000))}
-    )
-    """In Hz, from 8,000 up."""
-    f_min: float = option(50.0, _checks.between, LOWEST, HIGHEST)
-    """The lowest pitch to report, from 30 Hz."""
-    f_max: float = option(1100.0, _checks.between, LOWEST, HIGHEST)
-    """The highest, up to 2,000 Hz."""
-    hop_length: int | None = option(None, _checks.whole_number, 1)
-    """Samples between frames. None means 10 ms."""
-    order: int = option(4, _checks.one_of, (0, *ORDERS))
-    """The highest order that refines the network's pitch: 1, 2 or 4, or 0 for none."""
-    weights: str | os.PathLike[str] | Weights | None = None
-    """A file that `torch-hosst fit` wrote, in place of the weights that ship with the package."""
-
-
 class Pitch(nn.Module):
     """The pitch of one voice or instrument: `(..., time)` to a `PitchTrack`.
 
     Frame k is centred on sample `k * hop_length`. Loudness makes no difference, `frequency` is
     differentiable in the waveform, and `Stream` takes this layer. Its weights are fixed.
+
+    Args:
+        sample_rate: In Hz, from 8,000 up.
+        f_min: The lowest pitch to report, from 30 Hz.
+        f_max: The highest, up to 2,000 Hz.
+        hop_length: Samples between frames. None means 10 ms.
+        order: The highest order that refines the network's pitch: 1, 2 or 4, or 0 for none.
+        weights: A file that `torch-hosst fit` wrote, in place of the weights that ship with the
+            package.
 
     Example:
         >>> pitch = Pitch(16000)
@@ -68,14 +58,26 @@ class Pitch(nn.Module):
         (220.0, True)
     """
 
-    @takes(_Options)
-    def __init__(self, options: _Options) -> None:
+    def __init__(
+        self,
+        sample_rate: float,
+        *,
+        f_min: float = 50.0,
+        f_max: float = 1100.0,
+        hop_length: int | None = None,
+        order: int = 4,
+        weights: str | os.PathLike[str] | Weights | None = None,
+    ) -> None:
         super().__init__()
-        self.sample_rate, self.order = options.sample_rate, options.order
-        self.f_min, self.f_max = options.f_min, options.f_max
+        self.sample_rate = _checks.between("sample_rate", sample_rate, LEAST_RATE, 384000)
+        self.f_min = _checks.between("f_min", f_min, LOWEST, HIGHEST)
+        self.f_max = _checks.between("f_max", f_max, LOWEST, HIGHEST)
+        self.order = _checks.one_of("order", order, (0, *ORDERS))
+        if hop_length is not None:
+            _checks.whole_number("hop_length", hop_length, 1)
         if self.f_min >= self.f_max:
             raise ValueError(f"f_min must be below f_max, got {self.f_min:g} and {self.f_max:g}")
-        given = SHIPPED if options.weights is None else options.weights
+        given = SHIPPED if weights is None else weights
         weights = given if isinstance(given, Mapping) else load_weights(given)
         self.shapes = {name: each.shape for name, each in weights.items()}
         self.weights = Constant(torch.cat([each.flatten() for each in weights.values()]))
@@ -83,7 +85,7 @@ class Pitch(nn.Module):
         self.allowed = math.floor(low) - 1, math.ceil(high) + 1
         start, stop = min(self.allowed[0], USUAL.start), max(self.allowed[1] + 1, USUAL.stop)
         self.network = PitchNetwork(range(start - start % 2, min(stop + stop % 2, NOTES)))
-        self.hop_length = options.hop_length or round(self.sample_rate / 100)
+        self.hop_length = hop_length or round(self.sample_rate / 100)
         self.decimator = Decimator(self.sample_rate, self.hop_length)
         rate = self.sample_rate / self.decimator.factor
         hop = round(rate / FRAME_RATE)
@@ -91,12 +93,9 @@ class Pitch(nn.Module):
         self.rows = PitchFeatures(rate, hop, has_squeezed_rows(weights))
         self.refiner = Refiner(rate, self.rows.size)
 
-    def times(self, length: int | None = None, *, n_samples: int | None = None) -> Tensor:
-        """The frames' centres in seconds, for a signal of `length` samples.
-
-        `n_samples` is another name for `length`.
-        """
-        length = _checks.whole_number("length", n_samples if length is None else length, 0)
+    def times(self, length: int) -> Tensor:
+        """The frames' centres in seconds, for a signal of `length` samples."""
+        length = _checks.whole_number("length", length, 0)
         count = length // self.hop_length + 1
         frames = torch.arange(count, dtype=torch.float64, device="cpu")
         return (frames * self.hop_length / self.sample_rate).to(self.weights.value)
@@ -125,7 +124,8 @@ class Pitch(nn.Module):
     def part(self, x: Tensor, origin: int, first: int, stop: int) -> PitchTrack:
         """These frames of `(items, time)`, which begins at sample `origin`, amid silence."""
         if torch.compiler.is_exporting():
-            return with_small_terms(self._block, x, origin, first, stop)
+            with small_terms_kept():
+                return self._block(x, origin, first, stop)
         if first == stop or not len(x) or x.is_meta:
             empty = x.new_zeros(len(x), stop - first)
             return PitchTrack(empty, empty.clone(), empty > 0)
@@ -212,9 +212,33 @@ class Pitch(nn.Module):
         hertz = self.network.best_pitch(both[..., :-1].masked_fill(is_outside, -math.inf))
         return hertz, both[..., -1].sigmoid() * inside * self.network.clarity(both[..., :-1])
 
-    def frame_source(self) -> PitchFrames:
+    def frame_source(self) -> FrameSource:
         return PitchFrames(self)
 
     def __repr__(self) -> str:
         names = ("sample_rate", "f_min", "f_max", "hop_length", "order")
         return f"Pitch({', '.join(f'{name}={getattr(self, name):g}' for name in names)})"
+
+
+class PitchFrames(FrameSource):
+    """The tracker's frames, for a `Stream`."""
+
+    def __init__(self, layer: Pitch) -> None:
+        self.layer, self.lookahead = layer, layer.samples(0, 1)[1]
+        self.latency = self.lookahead / layer.sample_rate
+
+    def waveform(self, chunk: Tensor) -> Tensor:
+        return self.layer.waveform(chunk)
+
+    def complete(self, samples: int, has_ended: bool) -> int:
+        if has_ended:
+            return samples // self.layer.hop_length + 1
+        pair = 2 * self.layer.hop  # The network takes its frames two at a time.
+        return -(-((samples - self.lookahead) // pair + 1) * pair // self.layer.hop_length)
+
+    def earliest(self, frame: int, samples: int) -> int:
+        return self.layer.samples(frame, frame + 1)[0]
+
+    def frames(self, x: Tensor, origin: int, first: int, stop: int) -> PitchTrack:
+        track = self.layer.part(x.reshape(x.shape[:-1].numel(), x.shape[-1]), origin, first, stop)
+        return PitchTrack(*(each.view(*x.shape[:-1], stop - first) for each in track))

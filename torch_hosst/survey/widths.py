@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, avg_pool1d
 
+from torch_hosst.analysis.adaptive.widths import NARROWEST_BLENDED, OCTAVES
+from torch_hosst.analysis.frames import Frames
 from torch_hosst.functional.banks.framing import next_fast_len
 from torch_hosst.functional.banks.windows import SPAN
-from torch_hosst.layers.adaptive.widths import NARROWEST_BLENDED, OCTAVES
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.survey.window import USUAL, WIDEST, busy_band, loudest_part
 
@@ -47,7 +48,9 @@ def _errors(x: Tensor, widths: list[float], low: float, high: float) -> Tensor:
     )
     window = layer.adaptive
     assert window is not None
-    own = torch.cat(window.own_planes(layer.padded_items(x)[0])).unflatten(-1, (-1, 2))
+    own = torch.cat(window.own_planes(Frames(x).padded_items(layer.framing)[0])).unflatten(
+        -1, (-1, 2)
+    )
     blend = torch.view_as_real(layer(x).mT)
     planes = torch.cat([blend[None], own.narrow(-2, window.first_row, _ROWS) - blend])
     near = avg_pool1d(planes.mT.flatten(0, 1), 3, 1).square().sum(1)  # A line takes a few rows.

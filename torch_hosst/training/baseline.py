@@ -1,13 +1,14 @@
 """The front end to beat."""
 
 import functools
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst._extras import require
-from torch_hosst.features.floor import checked_floor
+from torch_hosst.analysis.floor import checked_floor
 from torch_hosst.functional.channels import compressed, noise_floor
 from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.levels import unit_peak
@@ -38,9 +39,9 @@ class TorchaudioFrontEnd(nn.Module):
         n_fft: int = 512,
         win_length: int | None = None,
         hop_length: int = 128,
-        window: str = "hann",
+        window: Literal["hann", "gaussian"] = "hann",
         n_mels: int | None = None,
-        floor: float | str = 1e-8,
+        floor: float | Literal["noise"] = 1e-8,
     ) -> None:
         super().__init__()
         transforms = require("torchaudio.transforms", "train", "the baseline front end")
@@ -58,9 +59,6 @@ class TorchaudioFrontEnd(nn.Module):
         self.hop_length, self.floor = hop_length, checked_floor("floor", floor, ("noise",))
         self.sample_rate = None if n_mels is None else sample_rate  # Only mel rows depend on it.
         self.scale = (n_fft / 2) ** 2
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        super().__setstate__({"scale": 1.0, **state})  # Format version 1 had it in the floor.
 
     def frame_lengths(self, lengths: Tensor) -> Tensor:
         """How many frames are valid for items of `lengths` samples."""

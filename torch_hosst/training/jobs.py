@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_hosst.analysis.analyser import FilterBank
+from torch_hosst.analysis.constant import Constant
 from torch_hosst.io.physionet import has_header
 from torch_hosst.io.read import SUFFIXES, source_files
-from torch_hosst.layers.analysis import Analysis
-from torch_hosst.layers.constant import Constant
 from torch_hosst.training.folder import files_under
 from torch_hosst.training.model import Model
 
@@ -67,7 +67,7 @@ def _is_plain(value: object) -> bool:
 def fingerprint_of(model: Model, output: str, reading: object) -> str:
     """Changes whenever the same file would give another result."""
     part = model.front_end if output == "features" else model
-    specs = [module.spec.key for module in part.modules() if isinstance(module, Analysis)]
+    specs = [module.spec.key for module in part.modules() if isinstance(module, FilterBank)]
     plain = [
         (name, value)
         for module in part.modules()

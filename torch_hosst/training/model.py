@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-import types
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,19 +12,19 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
-from torch_hosst._migrations import rebuild_old_layers
+from torch_hosst._migrations import rebuild_old_layers, rename_parameters
+from torch_hosst.analysis.filters import Filters
+from torch_hosst.analysis.window import Window
 from torch_hosst.augment.compose import Compose, followed, lengths_name
 from torch_hosst.augment.draws import Random
 from torch_hosst.augment.labels import Draw
 from torch_hosst.functional.lengths import mask_padding
-from torch_hosst.layers.analysis import rewrap
-from torch_hosst.layers.filters import Filters
-from torch_hosst.layers.window import Window
+from torch_hosst.layers.transform import Transform, rewrap
 from torch_hosst.training.frames import frame_centres, frame_targets
 from torch_hosst.training.inputs import Inputs
 from torch_hosst.training.network import FrameNetwork, Network, Scaling
 from torch_hosst.training.recordings import Recordings
-from torch_hosst.training.tasks import TASKS
+from torch_hosst.training.tasks import TASKS, TaskName
 
 CHECKPOINT_VERSION = 1
 VERSION_KEY = "torch_hosst_format_version"
@@ -99,18 +99,13 @@ class Model(lightning.LightningModule):
         torch.Size([8, 4])
     """
 
-    has_old_defaults = False
-    # What released versions did not store.
-    channels, per_frame, inputs, has_rate = 1, False, Inputs(), True
-    _measures: Mapping[str, Any] = types.MappingProxyType({})
-
     def __init__(
         self,
         front_end: nn.Module,
         *,
         outputs: int,
         channels: int = 1,
-        task: str = "classification",
+        task: TaskName = "classification",
         per_frame: bool = False,
         network: nn.Module | None = None,
         sample_rate: int | float | None = _UNSTATED,
@@ -135,6 +130,8 @@ class Model(lightning.LightningModule):
                 for v in (value if isinstance(value, Sequence) else [value])
             ):
                 del self.hparams[name]
+        self.has_rate, self.has_old_defaults = True, False
+        self._measures: Mapping[str, Any] = {}
         if sample_rate is None or isinstance(sample_rate, _Default):
             self.has_rate = _input_rate(front_end) is not None
             sample_rate = _input_rate(front_end) or int(_UNSTATED)
@@ -160,11 +157,6 @@ class Model(lightning.LightningModule):
             min(_BANDS, most) if bands is None else _checks.whole_number("bands", bands, 1, most)
         )
         return (FrameNetwork if self.per_frame else Network)(planes, widths, bands, self.outputs)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)  # Released versions held these two in plain lists of modules.
-        self.augmentations, self.masks = Compose(*self.augmentations), Compose(*self.masks)
-        self.scaling = getattr(self, "scaling", Scaling())
 
     @property
     def is_linked(self) -> bool:
@@ -376,6 +368,11 @@ class Model(lightning.LightningModule):
         )
         for state in (saved, own):  # Keys load with or without augmentations round the front end.
             rewrap(state, "front_end.")
+        for name, layer in self.named_modules():
+            if isinstance(layer, Transform):
+                rename_parameters(
+                    saved, re.sub(r"^front_end(\.transform)*", "front_end", name) + ".", layer
+                )
         for key in sorted({*saved, *own}):
             shapes = [tuple(each[key].shape) if key in each else "absent" for each in (saved, own)]
             if shapes[0] != shapes[1]:

@@ -57,17 +57,12 @@ class Network(nn.Module):
             hidden = mask_padding(rest[1](rest[0](mask_padding(hidden, frames))), frames)
         return torch.stack([band.amax(-2) for band in hidden.tensor_split(self.bands, -2)], -2)
 
-    def forward(
-        self, features: Tensor, filled: Tensor | None = None, *, frames: Tensor | None = None
-    ) -> Tensor:
-        """Padding is told by `frames`; or roughly by `filled`, the share that is not padding."""
+    def forward(self, features: Tensor, *, frames: Tensor | None = None) -> Tensor:
+        """`frames` are each item's valid ones."""
         hidden = self.in_bands(features, frames)
         count: Any = hidden.shape[-1]
         if frames is not None:
             count = (-(-frames // self.step)).clamp(min=1)[:, None, None]
-        elif filled is not None:
-            hidden = mask_padding(hidden, filled * count)
-            count = (filled * count).ceil()[:, None, None]
         pooled = torch.cat([(hidden.sum(-1) / count).to(hidden.dtype), hidden.amax(-1)], 1)
         return self.head(pooled.flatten(1))
 
@@ -86,9 +81,7 @@ class FrameNetwork(Network):
     def frames_left(self, frames: Tensor) -> Tensor:
         return frames
 
-    def forward(
-        self, features: Tensor, filled: Tensor | None = None, *, frames: Tensor | None = None
-    ) -> Tensor:
+    def forward(self, features: Tensor, *, frames: Tensor | None = None) -> Tensor:
         return self.head(self.in_bands(features, frames).flatten(1, 2).mT).mT
 
 

@@ -11,12 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hosst.analysis.channels import Channels
+from torch_hosst.analysis.floor import noise_floor_in_pieces
+from torch_hosst.analysis.heads import Head
+from torch_hosst.analysis.pieces import LayerFrames
 from torch_hosst.augment.compose import bare_layer
-from torch_hosst.features.channels import Channels
-from torch_hosst.features.floor import noise_floor_in_pieces
 from torch_hosst.functional import offsets
 from torch_hosst.functional.levels import peak_of, unit_gain
-from torch_hosst.layers.stream import LayerFrames, Stream
+from torch_hosst.layers.stream import Stream
 from torch_hosst.training.model import Model
 from torch_hosst.training.network import Network
 
@@ -25,11 +27,11 @@ Pieces = Callable[[], Iterable[Tensor]]
 
 def _has_noise_floor(layer: Any) -> bool:
     """If so its planes are streamed, and finished once the whole recording's floor is known."""
-    return isinstance(layer, Channels) and layer.floor == "noise"
+    return isinstance(getattr(layer, "head", None), Channels) and layer.floor == "noise"
 
 
 def _stream(layer: Any) -> Stream:
-    return Stream(LayerFrames(layer, raw=True) if _has_noise_floor(layer) else layer)
+    return Stream(LayerFrames(layer.analyser, Head()) if _has_noise_floor(layer) else layer)
 
 
 def why_not_in_pieces(model: Model, output: str) -> str | None:
@@ -96,8 +98,8 @@ def feature_pieces(model: Model, waves: Pieces, scratch: Path) -> Iterator[Tenso
             file.seek(0)
             return (torch.from_numpy(np.load(file)).to(model.device) for _ in range(count))
 
-        floor = noise_floor_in_pieces(lambda: map(layer.energy, planes()), is_linked)
-        yield from (shaped(layer.finish(piece, floor)) for piece in planes())
+        floor = noise_floor_in_pieces(lambda: map(layer.head.energy, planes()), is_linked)
+        yield from (shaped(layer.head.finish(piece, floor)) for piece in planes())
 
 
 def pooled_in_pieces(network: Network, pieces: Iterable[Tensor]) -> Tensor:

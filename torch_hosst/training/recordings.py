@@ -17,7 +17,7 @@ from torch_hosst.training.labels import Label, read_labels
 from torch_hosst.training.spans import LabelledSpan, PlacedSpan, span_of, stretches, warn_of_nesting
 from torch_hosst.training.splits import Splits
 from torch_hosst.training.store import Store
-from torch_hosst.training.tasks import IGNORED, TASKS
+from torch_hosst.training.tasks import IGNORED, TASKS, TaskName
 from torch_hosst.training.windows import SpanWindows
 
 _SHOWN = 5  # bad rows in one error
@@ -81,7 +81,7 @@ class Recordings(Splits):
         table: str | os.PathLike,
         *,
         target: str | Sequence[str] = "label",
-        task: str = "classification",
+        task: TaskName = "classification",
         sample_rate: float | None = None,
         seconds: float | None = None,
         channels: Sequence[str | int] | str | None = None,

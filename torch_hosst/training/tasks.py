@@ -3,7 +3,7 @@
 Each takes outputs `(rows, outputs)`, where a row is an item or a frame.
 """
 
-from typing import Any
+from typing import Any, Literal
 
 import torch
 import torchmetrics.classification as classification
@@ -12,6 +12,8 @@ from torch import Tensor
 from torch.nn import functional
 
 IGNORED = -100  # the class of a frame that has none, as in torch's losses
+
+TaskName = Literal["classification", "regression", "multilabel"]
 
 
 class Regression:

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_hosst.analysis.blocks import in_blocks
 from torch_hosst.functional.filters.kaiser import kaiser_sinc
 from torch_hosst.functional.lengths import mask_padding
-from torch_hosst.layers.blocks import in_blocks
 from torch_hosst.vocoder.batch import places
 from torch_hosst.vocoder.request import checked_request, new_lengths
 from torch_hosst.vocoder.stretch import RATES

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst._choices import Gradient
 from torch_hosst.functional.estimators.operators import GRADIENTS
 from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.vocoder.batch import PaddedBatch, Resampled, places
@@ -134,7 +135,7 @@ def time_stretch(
     link_channels: bool = False,
     sigma: float | None = None,
     like: Tensor | None = None,
-    gradient: str = "exact",
+    gradient: Gradient = "exact",
 ) -> tuple[Tensor, Tensor]:
     """Play each item `rate` times as fast, at the same pitch and loudness.
 
@@ -178,7 +179,7 @@ def pitch_shift(
     link_channels: bool = False,
     sigma: float | None = None,
     like: Tensor | None = None,
-    gradient: str = "exact",
+    gradient: Gradient = "exact",
 ) -> Tensor:
     """Raise each item by `semitones`, at the same speed and loudness.
 

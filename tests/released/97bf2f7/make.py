@@ -3,10 +3,7 @@
 They stand for what users have stored, so they are never made again with later code.
 """
 
-import io
-import lzma
 import shutil
-from pathlib import Path
 
 import torch
 
@@ -43,8 +40,6 @@ def main():
     from torch_hosst.pitch.weights import SHIPPED
 
     made = layers()
-    torch.save(made, pickled := io.BytesIO())
-    Path("layers.pt.xz").write_bytes(lzma.compress(pickled.getvalue()))
     outputs = {name: first_field(layer(VOICE)).clone() for name, layer in made.items()}
     torch.save(outputs | {"preset": made["speech"](X)}, "outputs.pt")
     export(made["speech"], "preset.pt2")

@@ -27,12 +27,6 @@ def main():
 
     made = layers()
     made["fsstn"].window.sigma_logit.data -= 0.5
-    steps = [
-        torch_hosst.STFTBank(2, n_fft=64),
-        torch_hosst.ModulationOperators(2),
-        torch_hosst.SynchroSqueeze(torch.arange(33) / 64),
-    ]
-    torch.save((made, steps, torch_hosst.FSSTLoss(n_ffts=[64])), "layers.pt")
     torch.save(made["fsstn"].state_dict(), "state_dict.pt")
     torch.save({name: layer(X).detach() for name, layer in made.items()}, "outputs.pt")
     export(made["features"], "features.pt2")

@@ -3,11 +3,6 @@
 They stand for what users have stored, so they are never made again with later code.
 """
 
-import importlib
-import io
-import json
-import lzma
-import pkgutil
 from pathlib import Path
 
 import numpy as np
@@ -36,26 +31,15 @@ def layers():
     }
 
 
-def modules():
-    """Those that import without a compiler, and are not back ends."""
-    found = pkgutil.walk_packages(torch_hosst.__path__, "torch_hosst.")
-    return sorted(m.name for m in found if ".kernels." not in m.name and "__main__" not in m.name)
-
-
 def main():
     from torch_hosst.cli import main as command
 
-    names = [name for name in modules() if importlib.import_module(name)]
-    Path("modules.json").write_text(json.dumps(names, indent=0) + "\n")
     made = layers()
     for name in ("gains", "wavelet features"):
         for parameter in made[name].parameters():
             parameter.data -= 0.5
-    torch.save(made, pickled := io.BytesIO())
-    Path("layers.pt.xz").write_bytes(lzma.compress(pickled.getvalue()))
     torch.save({name: layer.state_dict() for name, layer in made.items()}, "state_dicts.pt")
     torch.save({name: layer(X).detach() for name, layer in made.items()}, "outputs.pt")
-    torch.save(torch_hosst.separate(X), "separation.pt")
     export(made["gains"], "gains.pt2")
     export(made["wavelets"], "wavelets.pt2")
 

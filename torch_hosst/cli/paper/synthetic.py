@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst import metrics
+from torch_hosst._choices import EstimatorName
 from torch_hosst.layers.bank import STFTBank
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.reassigned import ReassignedSpectrogram
@@ -42,7 +43,12 @@ class Synthetic:
         self.scored = (self.times >= signal["scored"][0]) & (self.times < signal["scored"][1])
 
     def squeezed(
-        self, x: Tensor, order: int, *, round_down: bool = False, estimator: str = "pointwise"
+        self,
+        x: Tensor,
+        order: int,
+        *,
+        round_down: bool = False,
+        estimator: EstimatorName = "pointwise",
     ) -> Tensor:
         # Rounding down is rounding to the nearest of rows that lie half a row higher.
         grid = self.rows + 0.5 * round_down

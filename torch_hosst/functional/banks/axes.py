@@ -11,12 +11,11 @@ from torch import Tensor
 
 from torch_hosst.functional.banks.fourier import stft_bank
 from torch_hosst.functional.banks.framing import Framing
-from torch_hosst.functional.banks.layout import Layout
 from torch_hosst.functional.banks.octaves import Octaves, wavelet_bank
 from torch_hosst.functional.onnx import for_fft
 from torch_hosst.functional.scatter.grids import Rows
 from torch_hosst.functional.scatter.squeeze import is_stray, wrap
-from torch_hosst.functional.statement.context import Operand, RuntimeParameters, Taps
+from torch_hosst.functional.statement.operands import Operand, RuntimeParameters, Taps
 
 _LOWEST_RATIO = 1e-6
 
@@ -43,7 +42,7 @@ class Axis:
         n_fft = self.framing.n_fft
         return {"n_fft": n_fft, "seam": -n_fft / 2, "floor": rows.floor, "ceiling": rows.ceiling}
 
-    def analyse(self, signal: Tensor, windows: Tensor, layout: Layout) -> Tensor:
+    def analyse(self, signal: Tensor, windows: Tensor, parities: list[bool]) -> Tensor:
         """Padded `(batch, samples, parts)` to `(batch, windows, frames, bins, 2)`."""
         x, windows = (for_fft(each, self.framing.n_fft) for each in (signal, windows))
         x = x[..., 0] if x.shape[-1] == 1 else torch.complex(*x.unbind(-1))
@@ -135,8 +134,8 @@ class WaveletAxis(Axis):
         sizes = {"n_fft": self.octaves.bins, "growth": self.octaves.growth}
         return super().parameters(rows) | sizes
 
-    def analyse(self, signal: Tensor, windows: Tensor, layout: Layout) -> Tensor:
-        return wavelet_bank(signal, windows, layout.parities, self.octaves, self.framing.hop_length)
+    def analyse(self, signal: Tensor, windows: Tensor, parities: list[bool]) -> Tensor:
+        return wavelet_bank(signal, windows, parities, self.octaves, self.framing.hop_length)
 
     @classmethod
     def destination(

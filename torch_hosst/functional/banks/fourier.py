@@ -1,25 +1,18 @@
 """The STFTs of a signal under a family of windows: V^g of the paper's section II-A."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from torch_hosst.functional.banks.framing import Framing
 
 
-class _Fields(NamedTuple):
-    moments: Tensor
-    derivatives: Tensor | None
-    curvature: Tensor | None
-    frequencies: Tensor
-    sigma: Tensor
-    time_unit: Tensor
-    norms: Tensor
-    by_sigma: Tensor | None
-
-
-class Bank(_Fields):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bank:
     """STFTs with time measured as u = t / `time_unit`, in the units of the squeezed plane.
 
     Attributes:
@@ -32,8 +25,7 @@ class Bank(_Fields):
         norms: the norms of the windows of `moments`, then of `derivatives`, relative to g's.
         by_sigma: if sigma is learnt, `moments` and `derivatives` once more, differentiable in sigma
             alone. The stable gradient treats sigma apart from the signal.
-        framing: its `n_fft`, hop and sides. `STFTBank` sets this, and it is not among the tuple's
-            eight items.
+        framing: its `n_fft`, hop and sides.
 
     Example:
         >>> from torch_hosst import STFTBank
@@ -42,12 +34,31 @@ class Bank(_Fields):
         (torch.Size([7, 129, 16]), torch.Size([129]))
     """
 
-    framing: Framing | None = None
+    moments: Tensor
+    derivatives: Tensor | None
+    curvature: Tensor | None
+    frequencies: Tensor
+    sigma: Tensor
+    time_unit: Tensor
+    norms: Tensor
+    by_sigma: Tensor | None
+    framing: Framing
 
-    def _replace(self, **changes: Any) -> "Bank":
-        bank = Bank(**self._asdict() | changes)
-        bank.framing = self.framing
-        return bank
+
+def _flattened(bank: Bank) -> tuple[list[Tensor], Any]:
+    tensors = {name: value for name, value in vars(bank).items() if isinstance(value, Tensor)}
+    return list(tensors.values()), [list(tensors), list(dataclasses.astuple(bank.framing))]
+
+
+def _rebuilt(tensors: Iterable[Tensor], context: Any) -> Bank:
+    fields: dict[str, Any] = dict.fromkeys(["derivatives", "curvature", "by_sigma"])
+    return Bank(
+        **fields | dict(zip(context[0], tensors, strict=True)), framing=Framing(*context[1])
+    )
+
+
+# So that vmap, the compiler and an export can take it apart.
+pytree.register_pytree_node(Bank, _flattened, _rebuilt, serialized_type_name="torch_hosst.Bank")
 
 
 def stft_bank(padded: Tensor, windows: Tensor, framing: Framing) -> Tensor:

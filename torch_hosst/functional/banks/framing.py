@@ -2,16 +2,18 @@
 
 import dataclasses
 import math
+from typing import get_args
 
 import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst._choices import PadMode
 from torch_hosst.functional.devices import gathered, scattered
 from torch_hosst.functional.filters.prediction import LONGEST_CONTEXT, predicted_ends
 from torch_hosst.functional.lengths import mask_padding
 
-PAD_MODES = ("constant", "reflect", "replicate", "circular", "predict")
+PAD_MODES = get_args(PadMode)
 
 
 def next_fast_len(least: float) -> int:

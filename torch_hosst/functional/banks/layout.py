@@ -3,10 +3,9 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
-if TYPE_CHECKING:
-    from torch_hosst.functional.banks.axes import Axis
+from torch_hosst.functional.banks.axes import Axis
 
 _Item = TypeVar("_Item")
 
@@ -26,7 +25,7 @@ class Layout:
 
     moments: int
     derivatives: int
-    axis: "type[Axis]"
+    axis: type[Axis]
     gaussian: bool = True
     follows_width: bool = False
 

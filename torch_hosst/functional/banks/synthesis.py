@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_hosst.functional.banks.axes import OneSidedAxis, TwoSidedAxis
 from torch_hosst.functional.banks.fourier import mirror_weights
 from torch_hosst.functional.banks.framing import Framing, overlap_add
-from torch_hosst.functional.statement.context import Operand, RuntimeParameters
+from torch_hosst.functional.statement.operands import Operand, RuntimeParameters
 
 
 def onesided_destination(shift: Operand, bin_index: Operand, *band: Operand) -> Sequence[Operand]:

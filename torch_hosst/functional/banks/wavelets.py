@@ -5,18 +5,17 @@ u = t / s with s = sigma / sqrt(2 pi), so the row's own angular frequency is mu 
 """
 
 import math
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst._choices import WaveletLike
 from torch_hosst.functional.banks.layout import Layout
 from torch_hosst.functional.banks.octaves import HIGHEST_LEVEL, PASSED, Octaves, with_finer_tables
 from torch_hosst.functional.banks.windows import ROOT_2PI
 from torch_hosst.functional.devices import in_full
-
-WaveletLike: TypeAlias = str | tuple[str, float]
 
 WAVELET_NAMES = ("morlet", "morse")
 FEWEST_CYCLES, MOST_CYCLES = 1.0, 64.0

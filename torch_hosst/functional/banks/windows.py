@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst._choices import WindowLike
 from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.devices import on_device, on_host
 
 Shape: TypeAlias = Callable[[Tensor], Tensor]
-WindowLike: TypeAlias = str | tuple[str, float] | Shape
 
 SPAN = 5.0  # A window other than the Gaussian is this many sigmas long.
 NARROWEST = 0.5  # samples of sigma

@@ -15,7 +15,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from torch_hosst.functional.statement.context import Operand
+from torch_hosst.functional.statement.operands import Operand
 
 PIVOT_TOLERANCE = 16  # A pivot under this many machine epsilons is rounding noise.
 LARGEST_SHIFT = 1e6  # Beyond this, in units of 1 / s, an estimate counts as undefined.

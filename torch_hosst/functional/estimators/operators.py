@@ -2,29 +2,29 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import torch
 from torch import Tensor
 
-from torch_hosst import _checks
+from torch_hosst._choices import EstimatorName, Gradient
 from torch_hosst.functional.banks.axes import Axis, axis_of
 from torch_hosst.functional.banks.fourier import Bank, mirror_weights
-from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.banks.layout import Layout
 from torch_hosst.functional.banks.windows import ROOT_2PI
 from torch_hosst.functional.estimators import hankel, pointwise, pooled
 from torch_hosst.functional.estimators.pointwise import Estimate, is_usable, safe_ratios
-from torch_hosst.functional.statement.context import RuntimeParameters, TensorContext
+from torch_hosst.functional.statement.context import TensorContext
+from torch_hosst.functional.statement.operands import RuntimeParameters
 
-GRADIENTS = ("exact", "stable")
+GRADIENTS = get_args(Gradient)
 
 
-def usual_estimator(order: int) -> str:
+def usual_estimator(order: int) -> EstimatorName:
     return "pooled" if order > 1 else "pointwise"
 
 
-def usual_gradient(order: int, estimator: str) -> str:
+def usual_gradient(order: int, estimator: str) -> Gradient:
     """The one that trains."""
     return "stable" if order > 1 and estimator == "pointwise" else "exact"
 
@@ -40,6 +40,7 @@ class Modulation(NamedTuple):
         log_amplitude_derivatives: (log A)', (log A)'', ... in 1/s, 1/s^2, ..., of that shape.
         group_delay: seconds from the frame's centre to the coefficient's centre of energy.
         defined: whether the estimator has a solution.
+        coherence: how well one mode explains the neighbours, from 0 to 1; None unless pooled.
 
     Example:
         >>> from torch_hosst import STFTBank
@@ -56,51 +57,14 @@ class Modulation(NamedTuple):
     log_amplitude_derivatives: Tensor
     group_delay: Tensor
     defined: Tensor
+    coherence: Tensor | None = None
 
     @property
     def chirp_rate(self) -> Tensor:
         """phi'' in Hz/s, `(..., bins, frames)`."""
-        return _chirp_rate(self.phase_derivatives)
-
-    @property
-    def coherence(self) -> Tensor:
-        raise AttributeError("coherence needs estimator='pooled'")
-
-
-class PooledModulation(NamedTuple):
-    """A `Modulation` from the pooled estimator.
-
-    Attributes:
-        frequency, phase_derivatives, log_amplitude_derivatives, group_delay, defined: as in that.
-        coherence: how well one mode explains the neighbours, from 0 to 1.
-
-    Example:
-        >>> from torch_hosst import STFTBank
-        >>> t = torch.arange(1000, dtype=torch.float64) / 1000
-        >>> chirp = torch.cos(2 * torch.pi * (100 * t + 100 * t**2))
-        >>> bank = STFTBank(2, n_fft=250, hop_length=50, sample_rate=1000)(chirp)
-        >>> local = modulation_operators(bank, 2, estimator="pooled")
-        >>> round(float(local.coherence[50, 10]), 2)  # at 200 Hz and 0.5 s
-        1.0
-    """
-
-    frequency: Tensor
-    phase_derivatives: Tensor
-    log_amplitude_derivatives: Tensor
-    group_delay: Tensor
-    defined: Tensor
-    coherence: Tensor
-
-    @property
-    def chirp_rate(self) -> Tensor:
-        """phi'' in Hz/s, `(..., bins, frames)`."""
-        return _chirp_rate(self.phase_derivatives)
-
-
-def _chirp_rate(phase_derivatives: Tensor) -> Tensor:
-    if phase_derivatives.shape[-3] < 2:
-        raise ValueError("the chirp rate needs order 2 or more")
-    return phase_derivatives[..., 1, :, :]
+        if self.phase_derivatives.shape[-3] < 2:
+            raise ValueError("the chirp rate needs order 2 or more")
+        return self.phase_derivatives[..., 1, :, :]
 
 
 def _pointwise(bank: Bank, order: int, rate: Tensor, stable: bool, by_time: bool) -> Estimate:
@@ -125,20 +89,9 @@ def _pointwise(bank: Bank, order: int, rate: Tensor, stable: bool, by_time: bool
     return Estimate(z, defined)
 
 
-def _framing(bank: Bank) -> Framing:
-    if bank.framing is not None:
-        return bank.framing
-    onesided, bins = bool(bank.frequencies[0] == 0), len(bank.frequencies)
-    n_fft = 2 * bins - 2 if onesided else bins
-    if onesided:
-        _checks.warn(f"this Bank has no framing, so n_fft is taken as {n_fft}; set bank.framing")
-    spacing = float(bank.frequencies[-1] - bank.frequencies[0]) / (bins - 1)
-    return Framing(n_fft, 1, n_fft * spacing, onesided)
-
-
 def _pooled(bank: Bank, order: int, rate: Tensor, pool_width: float, stable: bool) -> Estimate:
     """In the bank's held unit of time, like `_pointwise`, though the fit is made in sigma's."""
-    framing, stretch = _framing(bank), rate.sqrt()
+    framing, stretch = bank.framing, rate.sqrt()
     weights = mirror_weights(framing, rate.dtype, rate.device).reciprocal()
     counts = pooled.window_counts([order], bank.derivatives is None)
     layout = Layout(*counts, type(axis_of(framing)), follows_width=True)
@@ -167,11 +120,11 @@ def modulation_operators(
     bank: Bank,
     order: int,
     *,
-    gradient: str | None = None,
-    derivative: str = "frequency",
-    estimator: str | None = None,
+    gradient: Gradient | None = None,
+    derivative: Literal["frequency", "time"] = "frequency",
+    estimator: EstimatorName | None = None,
     pool_width: float = 1.0,
-) -> Modulation | PooledModulation:
+) -> Modulation:
     """The estimate and operators of the given order. The options are `ModulationOperators`'.
 
     Example:
@@ -204,7 +157,7 @@ def modulation_operators(
     delay = pointwise.centroid(first, second, torch.finfo(unit.dtype).tiny) * unit
     amplitude = torch.stack([slope.real for slope in slopes], -3)
     fields = (phase[0], torch.stack(phase, -3), amplitude, delay, defined)
-    return Modulation(*fields) if coherence is None else PooledModulation(*fields, coherence)
+    return Modulation(*fields, coherence)
 
 
 def _by_time(

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from torch_hosst.functional.estimators.hankel import Hankel, or_tone
-from torch_hosst.functional.statement.context import Operand
+from torch_hosst.functional.statement.operands import Operand
 
 _BRIEF = 0.15  # A peak is a click if its variance in time is below this; a steady tone's is 1.
 _MOST_SWELL, _MOST_CHIRP = 0.7, 6.0  # Beyond these, a peak is no single chirp.

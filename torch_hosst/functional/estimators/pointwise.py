@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 
 from torch_hosst.functional.estimators import hankel
-from torch_hosst.functional.statement.context import BinContext, Operand
+from torch_hosst.functional.statement.context import BinContext
+from torch_hosst.functional.statement.operands import Operand
 from torch_hosst.functional.statement.pairs import Complex
 
 

@@ -17,7 +17,8 @@ from collections.abc import Sequence
 
 from torch_hosst.functional.estimators.hankel import LARGEST_SHIFT, power
 from torch_hosst.functional.estimators.pointwise import Estimate
-from torch_hosst.functional.statement.context import BinContext, Operand
+from torch_hosst.functional.statement.context import BinContext
+from torch_hosst.functional.statement.operands import Operand
 from torch_hosst.functional.statement.pairs import as_complex, times_i
 
 # Terms 2, 3 and all later ones count by a quarter if they explain this many times the noise. Later

@@ -1,7 +1,7 @@
 """Several orders' estimates from one bank at a few chosen bins, as the pitch tracker reads them."""
 
 from torch_hosst.functional.estimators import hankel
-from torch_hosst.functional.statement.context import Operand
+from torch_hosst.functional.statement.operands import Operand
 from torch_hosst.functional.statement.pairs import Complex
 
 ORDERS = (1, 2, 4)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst._choices import MelScale
 from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.devices import on_host
 from torch_hosst.functional.scatter.squeeze import with_guard_nodes
@@ -83,7 +84,7 @@ def log_grid(f_min: float, f_max: float, count: int) -> Tensor:
     return _steps(math.log(low), math.log(high), count).exp()
 
 
-def mel_grid(f_min: float, f_max: float, count: int, *, mel_scale: str = "htk") -> Tensor:
+def mel_grid(f_min: float, f_max: float, count: int, *, mel_scale: MelScale = "htk") -> Tensor:
     """`count` frequencies from `f_min` to `f_max`, equally spaced on the HTK or Slaney scale.
 
     Example:
@@ -102,7 +103,7 @@ def mel_grid(f_min: float, f_max: float, count: int, *, mel_scale: str = "htk") 
 
 
 def mel_rows(
-    sample_rate: float, f_min: float | None, f_max: float | None, n_mels: int, mel_scale: str
+    sample_rate: float, f_min: float | None, f_max: float | None, n_mels: int, mel_scale: MelScale
 ) -> dict[str, Any]:
     """A grid and its crop that make torchaudio's mel filters, whose outer feet are the limits."""
     top = _checks.positive("sample_rate", sample_rate) / 2 if f_max is None else f_max

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
+from torch_hosst._choices import Binning
 from torch_hosst.functional.scatter.squeeze import GUARD, place_on_bins
 
 
-def reassign(energy: Tensor, row: Tensor, frame: Tensor, *, binning: str = "soft") -> Tensor:
+def reassign(energy: Tensor, row: Tensor, frame: Tensor, *, binning: Binning = "soft") -> Tensor:
     """Sum `energy` `(..., bins, frames)` at the finite, fractional indices `row` and `frame`.
 
     The result has the same shape. What falls outside it is dropped.

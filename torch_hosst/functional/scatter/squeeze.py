@@ -1,15 +1,16 @@
 """The synchrosqueezing operator: move values along frequency and sum them (section II-B)."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import torch
 from torch import Tensor
 
+from torch_hosst._choices import Binning
 from torch_hosst.functional.devices import gathered
 from torch_hosst.functional.statement.pairs import is_exporting
 
-BINNINGS = ("soft", "hard")
+BINNINGS = get_args(Binning)
 GUARD = 2  # Rows beyond each end of a plane, which catch what falls off the grid.
 _EDGE, _NEAR = 1 / 32, 8.0  # of the sample rate, and bins: how near counts as near in `is_stray`
 
@@ -121,7 +122,7 @@ def gather(plane: Tensor, placement: Placement, circular: bool = False) -> Tenso
 
 
 def synchrosqueeze(
-    values: Tensor, frequency: Tensor, grid: Tensor, *, binning: str = "soft"
+    values: Tensor, frequency: Tensor, grid: Tensor, *, binning: Binning = "soft"
 ) -> Tensor:
     """Move `values` `(..., bins, frames)` to `frequency` on `grid`; see `SynchroSqueeze`.
 

@@ -13,7 +13,8 @@ from torch_hosst.functional.estimators import pointwise, pooled
 from torch_hosst.functional.estimators.hankel import power
 from torch_hosst.functional.estimators.pointwise import Estimate
 from torch_hosst.functional.scatter.squeeze import Placement, place_on_bins, place_on_nodes
-from torch_hosst.functional.statement.context import BinContext, Operand
+from torch_hosst.functional.statement.context import BinContext
+from torch_hosst.functional.statement.operands import Operand
 
 _FAINTEST = 1e-20  # An energy, for a signal whose peak is 1, below which a magnitude is smoothed.
 

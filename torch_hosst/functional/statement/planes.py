@@ -26,7 +26,8 @@ from torch_hosst.functional.statement.coefficient import (
     contributions,
     layout_for,
 )
-from torch_hosst.functional.statement.context import Operand, RuntimeParameters, TensorContext
+from torch_hosst.functional.statement.context import TensorContext
+from torch_hosst.functional.statement.operands import Operand, RuntimeParameters
 from torch_hosst.functional.statement.pairs import Complex, is_exporting
 
 
@@ -206,7 +207,7 @@ def compute_planes(
 
 
 def _stfts(signal: Tensor, windows: Tensor, spec: Spec) -> list[Operand]:
-    bank = spec.axis.analyse(signal, windows, spec.layout)
+    bank = spec.axis.analyse(signal, windows, spec.layout.parities)
     if is_exporting():  # Few targets of an export have complex numbers.
         return [Complex(*pair.unbind(-1)) for pair in bank.unbind(-4)]
     return list(torch.view_as_complex(bank).unbind(-3))

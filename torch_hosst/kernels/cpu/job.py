@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from torch_hosst.functional.scatter.squeeze import GUARD
-from torch_hosst.functional.statement.context import POOL_REACH, fold_bins, pool_stride
+from torch_hosst.functional.statement.context import fold_bins, pool_stride
+from torch_hosst.functional.statement.operands import POOL_REACH
 from torch_hosst.functional.statement.planes import Spec, spec_from_key
 from torch_hosst.kernels.cpu.arguments import (
     NOTHING,

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from torch_hosst.functional.statement.context import POOL_REACH, Taps
+from torch_hosst.functional.statement.operands import POOL_REACH, Taps
 from torch_hosst.kernels.cpu.flow import loop
 from torch_hosst.kernels.cpu.lanes import VECTOR_BYTES, Memory, Value
 

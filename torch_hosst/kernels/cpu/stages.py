@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_hosst.functional.scatter.squeeze import GUARD
-from torch_hosst.functional.statement.context import RuntimeParameters
+from torch_hosst.functional.statement.operands import RuntimeParameters
 from torch_hosst.functional.statement.pairs import Complex
 from torch_hosst.kernels.cpu.effects import effects_of, still_planes
 from torch_hosst.kernels.cpu.flow import Variable, loop, when

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from torch_hosst.functional.banks.layout import Layout
 from torch_hosst.functional.banks.windows import ROOT_2PI, SPAN, window_family
-from torch_hosst.functional.statement.context import RuntimeParameters, pool_stride
+from torch_hosst.functional.statement.context import pool_stride
+from torch_hosst.functional.statement.operands import RuntimeParameters
 from torch_hosst.functional.statement.planes import Spec
 
 _ROUNDING, _MOST_REACH = 2.0**-24, 14

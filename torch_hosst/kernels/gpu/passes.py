@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_hosst.functional.banks.windows import relative_norms
 from torch_hosst.functional.devices import kept_for_graphs
-from torch_hosst.functional.statement.context import POOL_REACH
+from torch_hosst.functional.statement.operands import POOL_REACH
 from torch_hosst.functional.statement.planes import Spec, spec_from_key
 from torch_hosst.kernels.backends import building
 from torch_hosst.kernels.gpu import launching

@@ -13,12 +13,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torch_hosst.functional.statement.context import (
-    POOL_REACH,
-    RuntimeParameters,
-    Taps,
-    pool_stride,
-)
+from torch_hosst.functional.statement.context import pool_stride
+from torch_hosst.functional.statement.operands import POOL_REACH, RuntimeParameters, Taps
 from torch_hosst.kernels.gpu.expression import FORMS, Expression, Lines
 from torch_hosst.kernels.gpu.modules import imported
 from torch_hosst.kernels.trace import Task, run_steps, trace

@@ -22,7 +22,8 @@ from typing import Any, NamedTuple
 import torch
 
 from torch_hosst.functional.statement.coefficient import KernelKey, contributions, has_twin
-from torch_hosst.functional.statement.context import BinContext, RuntimeParameters, Taps
+from torch_hosst.functional.statement.context import BinContext
+from torch_hosst.functional.statement.operands import RuntimeParameters, Taps
 from torch_hosst.functional.statement.pairs import Complex
 from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels.trace.graph import Graph, Node, ancestors, plain, pull_back

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hosst.analysis.fourier import Fourier
+from torch_hosst.analysis.frames import Frames
+from torch_hosst.analysis.settings import Settings
 from torch_hosst.functional.statement.coefficient import Plane
 from torch_hosst.kernels.threads import run_tasks
-from torch_hosst.layers.fourier import FourierAnalysis
-from torch_hosst.layers.options import Fourier
 from torch_hosst.modes.fit import beam
 
 FRAME = 4  # sigmas, beyond which the window is below -100 dB
@@ -18,17 +19,12 @@ RATES = np.arange(-8, 9) / 2  # of a chirp, in cycles over sigma squared
 _CELLS = 2**17  # in a block of chirped spectra, which then stays in the processor's cache
 
 
-class _Power(FourierAnalysis):
-    def finish(self, planes: Tensor) -> Tensor:
-        return planes
-
-
 @functools.lru_cache(maxsize=64)
-def _layer(sigma: int, hop: int, is_real: bool) -> _Power:
-    options = Fourier(
+def _layer(sigma: int, hop: int, is_real: bool) -> Fourier:
+    settings = Settings(
         n_fft=FRAME * sigma, hop_length=hop, sigma=sigma, pad_mode="constant", onesided=is_real
     )
-    return _Power((Plane("energy", 0),), options, (sigma / 2**0.5) ** -0.5)
+    return Fourier((Plane("energy", 0),), settings, (sigma / 2**0.5) ** -0.5)
 
 
 def _single(x: np.ndarray) -> Tensor:
@@ -37,7 +33,7 @@ def _single(x: np.ndarray) -> Tensor:
 
 def spectrogram(x: np.ndarray, sigma: int, hop: int) -> np.ndarray:
     """`(frames, bins)` of power, by the fused transform."""
-    return _layer(sigma, hop, np.isrealobj(x))(_single(x)).numpy()
+    return _layer(sigma, hop, np.isrealobj(x))(Frames(_single(x))).numpy()
 
 
 def bin_frequencies(x: np.ndarray, sigma: int) -> np.ndarray:

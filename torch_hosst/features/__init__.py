@@ -1,1 +1,0 @@
-"""Real-valued features and a loss for networks. All default to the stable gradient."""
