@@ -81,7 +81,8 @@ def tensor(name: str, value: Tensor, axes: tuple[str, ...]) -> Tensor:
             f"{name} must be floating-point or complex, got {value.dtype}; "
             f"convert it with {name}.float()"
         )
-    if value.ndim < len(axes) or any(size == 0 for size in value.shape[-len(axes) :]):
+    is_empty = value.numel() == 0 and any(size == 0 for size in value.shape[-len(axes) :])
+    if value.ndim < len(axes) or is_empty:
         raise ValueError(
             f"{name} must have shape (..., {', '.join(axes)}) and not be empty along "
             f"{' or '.join(axes)}, got shape {tuple(value.shape)}"

@@ -54,8 +54,8 @@ def _check(
         or signal.shape[1] < fewest
         or signal.shape[2] not in parts
         or (windows.shape, bins_per_radian.shape, nodes.shape) != shapes
-        or {(t.dtype, t.device) for t in (windows, bins_per_radian, nodes)}
-        != {(signal.dtype, signal.device)}
+        or not signal.dtype == windows.dtype == bins_per_radian.dtype == nodes.dtype
+        or not signal.device == windows.device == bins_per_radian.device == nodes.device
         or (spec.pads and not _can_pad(spec.framing, signal.device))
     ):
         raise ValueError("the tensors given to torch_hosst::planes do not match its spec")

@@ -141,7 +141,7 @@ class Framing:
         if not torch.compiler.is_compiling():
             frames = math.prod(x.shape[:-1]) * self.frame_count(x.shape[-1])
             size = frames * columns * x.dtype.to_real().itemsize
-            if size > 2**20:  # On a short clip, even the wording would show.
+            if size > 2**20:  # Skip formatting the message for small inputs.
                 cure = f"raise hop_length (now {self.hop_length}), {other_cures}"
                 _checks.fits_in_memory(size, x.device, f"{what} of {frames:,} frames", cure)
 
