@@ -1,13 +1,10 @@
 """Checks of settings and inputs, with messages that name the cause and the cure."""
 
 import contextlib
-import ctypes
 import functools
 import inspect
 import math
 import numbers
-import os
-import sys
 import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -158,27 +155,16 @@ def _memory(device: torch.device) -> float:
         return torch.cuda.get_device_properties(device).total_memory
     if device.type != "cpu":
         return math.inf
-    if sys.platform == "win32":
-        return windows_memory(ctypes.windll.kernel32)
-    total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return min([total, *cgroup_limits(Path("/")), *_process_limits()])
+    import psutil
 
-
-def windows_memory(kernel: Any) -> float:
-    status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its own size, then the physical memory
-    return status[1] if kernel.GlobalMemoryStatusEx(status) else math.inf
-
-
-def _process_limits() -> Iterator[int]:
-    """What `ulimit -v` and `ulimit -d` leave, beside what the libraries have taken."""
-    import resource
-
-    pages = [0] * 6
-    with contextlib.suppress(OSError):
-        pages = [int(each) for each in Path("/proc/self/statm").read_text().split()]
-    for kind, used in ((resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5])):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            yield limit - used * resource.getpagesize()
+    limits = [psutil.virtual_memory().total, *cgroup_limits(Path("/"))]
+    if psutil.LINUX:  # What `ulimit -v` and `ulimit -d` leave, beside what is in use.
+        process = psutil.Process()
+        used = process.memory_info()
+        for kind, size in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                limits.append(limit - size)
+    return min(limits)
 
 
 def cgroup_limits(root: Path) -> Iterator[int]:

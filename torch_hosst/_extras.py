@@ -16,9 +16,8 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         cure = f'in a clone of torch_hosst, run: pip install ".[{extra}]"'
         if not isinstance(error, ModuleNotFoundError) and importlib.util.find_spec(package):
             cure = "it is installed, but does not load"
-            cure += f", so check that it was built for torch {torch.__version__}" * (
-                "torch" in package
-            )
+            if "torch" in package:
+                cure += f", so check that it was built for torch {torch.__version__}"
         raise ImportError(
             f"{purpose} needs {package}, which did not import ({error}); {cure}"
         ) from error

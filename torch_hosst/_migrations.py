@@ -11,6 +11,9 @@ from typing import Any, ParamSpec
 import torch
 from torch import nn
 
+CHECKPOINT_VERSION = 1
+VERSION_KEY = "torch_hosst_format_version"
+
 _P = ParamSpec("_P")
 _TRANSFORM = {"estimator": "pointwise", "gradient": "exact", "pad_mode": "constant"}
 _FEATURES = _TRANSFORM | {"gradient": "stable"}
@@ -62,7 +65,7 @@ def old_arguments(layer: str, given: Mapping[str, Any]) -> dict[str, Any]:
         found["keep_offset"] = True
     is_adaptive = isinstance(found.get("sigma"), str | list | tuple)
     if found.get("estimator") == "pooled" and "gradient" in found and not is_adaptive:
-        found["gradient"] = "exact"  # It had no other.
+        found["gradient"] = "exact"  # The pooled estimator ignored gradient="stable".
     return found
 
 

@@ -17,10 +17,11 @@ from torch_hosst import (
     detrend,
     load_transform,
 )
-from torch_hosst.cli import drift, files, main
+from torch_hosst.cli import files, main
 from torch_hosst.io import read_recording
 from torch_hosst.metrics import output_snr
 from torch_hosst.signals import paper_signal
+from torch_hosst.survey import drift
 
 T = clock(2000, 100)
 SHAKING = 0.2 * wave(3 * T)

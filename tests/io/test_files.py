@@ -27,9 +27,10 @@ import xlwt
 from matplotlib.figure import Figure
 from odf import opendocument, table
 
-from torch_hosst import _checks, load
+from torch_hosst import load
 from torch_hosst.cli import files, main, transform
-from torch_hosst.io import ReadOptions, containers, packed, read_recording
+from torch_hosst.io import ReadOptions, packed, read_recording
+from torch_hosst.io.formats import containers
 
 RATE = 200
 T = np.arange(600) / RATE
@@ -405,16 +406,6 @@ def test_a_name_outside_the_code_page_and_a_file_too_large(monkeypatch, no_pictu
         "\u6ce2.npz",
     ]
     assert errors.getvalue().count("\n") == 1 and "not enough memory" in errors.getvalue()
-
-
-def test_windows_tells_its_memory():
-    class Kernel:
-        @staticmethod
-        def GlobalMemoryStatusEx(status):
-            status[1] = 8 * 2**30
-            return bytes(status)[:4] == (64).to_bytes(4, "little")
-
-    assert _checks.windows_memory(Kernel) == 8 * 2**30
 
 
 @pytest.mark.slow

@@ -14,7 +14,8 @@ import pyuff
 import scipy.io
 import wfdb
 
-from torch_hosst.io import ReadOptions, physionet, read_recording
+from torch_hosst.io import ReadOptions, read_recording
+from torch_hosst.io.formats import physionet
 
 WAVE = np.sin(0.3 * np.arange(1200))
 COUNTS = (100 * WAVE).round().astype("<i2")

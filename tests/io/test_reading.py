@@ -11,6 +11,7 @@ import soundfile
 import torch
 
 from torch_hosst.io import ReadOptions, read_recording
+from torch_hosst.io.formats.text.rows import decode_lines
 from torch_hosst.io.mono import mono
 
 RATE = 250
@@ -363,3 +364,11 @@ def test_only_a_channel_that_opposes_the_loudest_is_reversed_in_a_mix():
     x, other = torch.randn(2, 1000)
     assert torch.allclose(mono(torch.stack([x, -0.9 * x + 5])), 0.95 * x - 2.5, atol=1e-5)
     assert mono(torch.stack([x, other, 0 * x])).equal(torch.stack([x, other, 0 * x]).mean(0))
+
+
+@pytest.mark.parametrize("header", ["time (µs);x [°C]", "a | b | €", "Zeit\tÄnderung ±", "°"])
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("rows", [1, 40, 2000])
+def test_a_header_keeps_its_symbols_however_unlike_prose_it_is(header, encoding, rows):
+    lines = [header, *(f"{k};{k * 0.37:+.2f}" for k in range(rows))]
+    assert decode_lines("\n".join(lines).encode(encoding) + bytes(64), None) == lines

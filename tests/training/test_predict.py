@@ -17,10 +17,10 @@ from tests.support.helpers import ROOT, close, generator
 from torch_hosst import FSSTFeatures, MelFSST, WSSTFeatures, augment, presets
 from torch_hosst.analysis.analyser import FilterBank
 from torch_hosst.io import ReadOptions, read_recording
+from torch_hosst.io.resampling import model_input
 from torch_hosst.training import Model, TorchaudioFrontEnd
-from torch_hosst.training.jobs import FileJob, share_of
-from torch_hosst.training.predict import Predictor
-from torch_hosst.training.resampling import model_input
+from torch_hosst.training.predict.jobs import FileJob, share_of
+from torch_hosst.training.predict.run import Predictor
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 SMALL = {"sample_rate": 8000, "n_fft": 64, "estimator": "pooled"}

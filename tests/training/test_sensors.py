@@ -19,8 +19,9 @@ from tests.support.sensors import HERTZ, RATE, machines, vibration, write_csv, w
 from torch_hosst import FSSTFeatures, augment, load
 from torch_hosst.cli import main
 from torch_hosst.io import ReadOptions
-from torch_hosst.training import AudioFolder, Model, RadarWaveforms, Recordings, radar
-from torch_hosst.training.predict import Predictor
+from torch_hosst.recipes import radar
+from torch_hosst.training import AudioFolder, Model, RadarWaveforms, Recordings
+from torch_hosst.training.predict.run import Predictor
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 FRONT = {"sample_rate": RATE, "n_fft": 40, "estimator": "pooled", "pad_mode": "reflect"}
@@ -199,21 +200,6 @@ def test_a_model_of_mixed_sound_mixes_and_any_other_takes_each_channel():
     trainer(1).fit(model, AudioFolder("clips", sample_rate=RATE))
     expected = model.eval()(load("clips/a/0.wav")[0].mean(0, keepdim=True)).softmax(-1)
     close(torch.tensor(predicted(model, ["clips/a/0.wav"])[0]["predictions"]), expected, 1e-4)
-
-
-def test_radar_codes_have_their_defining_properties():
-    def correlation(name, size, periodic):
-        code = np.exp(2j * np.pi * radar.phase_code(name, size).numpy())
-        return abs(np.fft.ifft(abs(np.fft.fft(code, len(code) * (2 - periodic))) ** 2))
-
-    for size in (6, 7, 8):
-        assert correlation("Barker", size, False)[1:].max() == pytest.approx(1)
-    for name in ("Frank", "P1", "P3", "P4"):
-        assert correlation(name, 8, True)[1:].max() < 1e-9
-    code = radar.costas_code(7, 3, 2)
-    assert all(len((code[k:] - code[:-k]).unique()) == 6 - k for k in range(1, 6))
-    labels = torch.stack([label for _, label in RadarWaveforms(val_size=24).examples("val")])
-    assert labels.bincount().tolist() == [2] * 12
 
 
 def fit_and_test(config, *flags):

@@ -17,8 +17,9 @@ from lightning import Callback, Trainer
 from tests.support.helpers import ROOT, close
 from torch_hosst import FSSTFeatures
 from torch_hosst.cli import main
-from torch_hosst.training import AudioFolder, GeneratedSignals, Model, TorchaudioFrontEnd, predict
+from torch_hosst.training import AudioFolder, GeneratedSignals, Model, TorchaudioFrontEnd
 from torch_hosst.training.cli import Command
+from torch_hosst.training.predict import run as predict
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 DEFAULT = ["--config", str(ROOT / "configs/default.yaml")]

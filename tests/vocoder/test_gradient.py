@@ -9,8 +9,8 @@ from torch import nn
 
 from tests.support.helpers import clock, close, wave
 from torch_hosst import FSSTN, augment, pitch_shift, time_stretch
-from torch_hosst.vocoder.batch import PaddedBatch
-from torch_hosst.vocoder.window import frame_sizes
+from torch_hosst.functional.vocoder.batch import PaddedBatch
+from torch_hosst.survey.vocoder import frame_sizes
 
 RATE = 16000
 T = clock(RATE, RATE)

@@ -15,7 +15,8 @@ from tests.support.helpers import clock, close, noise, wave
 from tests.support.optional import soundfile
 from torch_hosst import ModulationOperators, STFTBank, augment, pitch_shift, presets, time_stretch
 from torch_hosst.cli import main
-from torch_hosst.vocoder import peaks, synthesis
+from torch_hosst.functional.vocoder import peaks
+from torch_hosst.vocoder import synthesis
 
 RATE = 16000
 T = clock(RATE, RATE, torch.float32)

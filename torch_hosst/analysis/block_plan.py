@@ -40,7 +40,8 @@ def _cheapest(
     wanted = [(2 * margin * each, margin) for each in _SIZES]
     blocks = [Block(fast_count(size), margin, 0) for size, _ in wanted]
     if n_fft:
-        wanted += [(count, 0)] * (is_whole and count <= wanted[-1][0])
+        if is_whole and count <= wanted[-1][0]:
+            wanted.append((count, 0))
         unit = n_fft // math.gcd(n_fft, hop)
         units = [unit >> k for k in range(6) if unit % 2**k == 0] + [1]
         sizes = {(u * fast_count(n / u), m) for n, m in wanted for u in units if u < 2 * n}

@@ -66,9 +66,9 @@ def filtered_apart(layer: Any, x: Tensor, mask: Tensor, lengths: Tensor) -> Tens
     )
     parts = [
         torch.nn.functional.pad(
-            layer.filter(some[:, :n], own[..., : layer.framing.frame_count(n)]), (0, size - n)
+            layer.filter(some[:, :n], masks[..., : layer.framing.frame_count(n)]), (0, size - n)
         )
-        for n, some, own in zip(values.tolist(), *groups, strict=True)
+        for n, some, masks in zip(values.tolist(), *groups, strict=True)
     ]
     return torch.cat(parts)[order.argsort()].view(*mask.shape[:-2], size)
 

@@ -28,7 +28,8 @@ class Constant(nn.Module):
     def _remake(self, like: Tensor) -> None:
         self.is_double = like.dtype == torch.float64
         full = torch.float32 if like.device.type == "mps" else torch.float64
-        with torch.inference_mode(False):  # What is made in inference mode cannot train later.
+        # Tensors made in inference mode cannot be used in training.
+        with torch.inference_mode(False):
             self.single = self.original.to(torch.float32, copy=True).to(like.device)
             self.full = self.original.to(full, copy=True).to(like.device)
             self.register_buffer("place", self.single.new_empty(0), persistent=False)

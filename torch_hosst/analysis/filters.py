@@ -1,14 +1,12 @@
 """The wavelet of a layer: its shape, and its number of cycles, fixed or learnt."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst._choices import WaveletLike
 from torch_hosst.analysis.constant import Constant
-from torch_hosst.analysis.window import between
+from torch_hosst.analysis.learnt_width import between, logit_at
 from torch_hosst.functional.banks.axes import WaveletAxis
 from torch_hosst.functional.banks.layout import Layout
 from torch_hosst.functional.banks.wavelets import (
@@ -52,14 +50,13 @@ class Filters(nn.Module):
     ) -> None:
         super().__init__()
         self.wavelet, self.initial, self.limits = wavelet, float(cycles), limits
-        self.counts, self.gain, self.follows = layout.counts, gain, layout.follows_width
+        self.counts, self.gain, self.follows_width = layout.counts, gain, layout.follows_width
         start = torch.tensor(self.initial, dtype=torch.float64, device="cpu")
         self.start, self.cycles_logit = Constant(start), None
         with torch.inference_mode(False):
             self.family = Constant(gain * wavelet_family(wavelet, start, layout))
         if limits[0] < limits[1]:
-            logit = math.log(math.log(cycles / limits[0]) / math.log(limits[1] / cycles))
-            self.cycles_logit = nn.Parameter(torch.tensor(logit))
+            self.cycles_logit = logit_at(*limits, cycles)
 
     def _cycles(self, start: Tensor) -> Tensor:
         if self.cycles_logit is None:
@@ -92,13 +89,13 @@ class Filters(nn.Module):
             cycles = (cycles * stretch).clamp(low / _MOST_STRETCH, high * _MOST_STRETCH)
 
         def family(cycles: Tensor) -> Tensor:
-            layout = Layout(*counts, WaveletAxis, follows_width=self.follows)
+            layout = Layout(*counts, WaveletAxis, follows_width=self.follows_width)
             return wavelet_family(self.wavelet, cycles, layout)
 
         taps = self.gain * (torch.vmap(family) if cycles.ndim else family)(cycles)
         return taps.to(dtype), cycles.to(dtype)
 
     def extra_repr(self) -> str:
-        gamma, start = self.wavelet.gamma, "learnt from " * (self.cycles_logit is not None)
+        gamma, start = self.wavelet.gamma, "learnt from " if self.cycles_logit is not None else ""
         name = "morlet" if gamma is None else f"morse, gamma={gamma:g}"
         return f"{name}, cycles={start}{self.initial:g}"

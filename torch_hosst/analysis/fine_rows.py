@@ -68,14 +68,14 @@ class FineRows(NamedTuple):
         share = (places - below).round() if self.spec.hard else places - below
         for k, plane in enumerate(planes):
             if not plane.moves:
-                own, bins = pieces[k].unflatten(-1, (-1, plane.width)), pieces.pop(len(planes))
+                coarse, bins = pieces[k].unflatten(-1, (-1, plane.width)), pieces.pop(len(planes))
                 parts = torch.arange(plane.width, device=out.device)
                 columns = (
                     (below + up).clamp(max=last).long() * plane.width + parts for up in (0, 1)
                 )
                 lower, upper = (
-                    bins.gather(-1, each.flatten(-2).expand(pieces[k].shape)).view(own.shape)
+                    bins.gather(-1, each.flatten(-2).expand(pieces[k].shape)).view(coarse.shape)
                     for each in columns
                 )
-                pieces[k] = torch.where(is_fine, lower.lerp(upper, share), own).flatten(-2)
+                pieces[k] = torch.where(is_fine, lower.lerp(upper, share), coarse).flatten(-2)
         return torch.cat(pieces, -1)

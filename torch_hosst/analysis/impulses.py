@@ -71,10 +71,10 @@ class FourierImpulses(ImpulsePlane):
             return out.narrow(
                 1, bank.spec.rows.first_bin - bank.framing.first_bin, bank.spec.rows.count
             )
-        below, own, above = nodes[..., :-2, :], nodes[..., 1:-1, :], nodes[..., 2:, :]
-        shares = ((bins - below) / (own - below)).minimum((above - bins) / (above - own))
+        below, centre, above = nodes[..., :-2, :], nodes[..., 1:-1, :], nodes[..., 2:, :]
+        shares = ((bins - below) / (centre - below)).minimum((above - bins) / (above - centre))
         if bank.fine is not None:  # Rows between the bins are interpolated.
-            shares = shares.where(above - below >= 2, 1 - (bins - own).abs())
+            shares = shares.where(above - below >= 2, 1 - (bins - centre).abs())
         return in_full(torch.matmul, shares.clamp(min=0), out)
 
 

@@ -71,12 +71,12 @@ def masked(
     check_not_empty(x)
     weights = [None, *layer.adaptive.weights(*Frames(x).padded_items(layer.framing))[0]]
     total: Any = 0
-    for analysis, own in list(zip(layer.adaptive.inverses, weights, strict=True))[::-1]:
-        share = _Share(analysis, layer.framing, own, weigh)
+    for analysis, weight in list(zip(layer.adaptive.inverses, weights, strict=True))[::-1]:
+        share = _Share(analysis, layer.framing, weight, weigh)
         total = total + resynthesise(
             analysis, analysis.spec, x, share.kept, analytic=analytic, share_weights=share_weights
         )
-        if own is not None:
+        if weight is not None:
             x = x - resynthesise(
                 analysis, analysis.spec, x, share.whole, share_weights=share_weights
             )

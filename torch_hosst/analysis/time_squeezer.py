@@ -31,8 +31,8 @@ from torch_hosst.kernels.gaussian import Gaussian, gaussian_windows
 from torch_hosst.kernels.ops import is_plain_autograd
 
 # Coefficients in a sigma, at least. This is also the sigmas of the spectrum's window in a frame.
-# The pooled estimator, with its lower powers of time, bears 3, which spares it half of its work
-# where that leaves one coefficient for each column.
+# Pooling has lower powers of time, so needs only 3 for each sigma. That halves its work
+# where it leaves one coefficient for each column.
 PER_SIGMA, _FEWEST_POOLED = 5, 3
 LEARNT_RANGE = 3.0  # the factor each way by which a learnt sigma may leave its start
 _SEEN, _FARTHEST = 2.3, 4.0  # sigmas that a coefficient sees, and that it may move
@@ -81,8 +81,8 @@ class TimeSqueezer(nn.Module):
         spacing = 1 if is_light else fast_count(PER_SIGMA * share)
         self.step = hop / spacing
         self.delays = Delays(spacing, _FARTHEST * widths[1] / self.step)
-        own: Any = {"gaussian": True, "mirrored": False, "octaves": None, "delays": self.delays}
-        self.like = dataclasses.replace(like, fixed_gaussian=None, **own)
+        fields: Any = {"gaussian": True, "mirrored": False, "octaves": None, "delays": self.delays}
+        self.like = dataclasses.replace(like, fixed_gaussian=None, **fields)
         pooled = POOL_REACH * (widths[1] * like.pool_width / (2 * ROOT_2PI) + self.step)
         sigmas = _SEEN + _FARTHEST * plane.moves
         self.margin = math.ceil((sigmas * widths[1] + pooled * (like.estimator == "pooled")) / hop)
@@ -270,12 +270,12 @@ def _in_tiles(
     out, groups = uninitialised(shape, factors) if is_plain else None, []
     for k, group in enumerate(blocks.split(size)):
         some, pieces = slice(k * size, (k + 1) * size), []
-        for j, own in enumerate(group.split(room, 1)):
+        for j, batch in enumerate(group.split(room, 1)):
             tile = some, ..., slice(j * room, (j + 1) * room), slice(None)
             if out is None:
-                pieces.append(part(some, own) * factors[tile])
+                pieces.append(part(some, batch) * factors[tile])
             else:
-                torch.mul(part(some, own), factors[tile], out=out[tile])
+                torch.mul(part(some, batch), factors[tile], out=out[tile])
         groups += [torch.cat(pieces, 3)] if pieces else []
     return torch.cat(groups) if out is None else out
 

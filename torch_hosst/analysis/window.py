@@ -1,12 +1,12 @@
 """The analysis window of a layer: its shape, and its width, fixed or learnt."""
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
 from torch_hosst.analysis.constant import Constant
+from torch_hosst.analysis.learnt_width import between, logit_at
 from torch_hosst.analysis.settings import Settings
 from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.banks.windows import (
@@ -16,12 +16,6 @@ from torch_hosst.functional.banks.windows import (
     window_family,
     window_shape,
 )
-
-
-def between(low: float, high: float, logit: Tensor) -> Tensor:
-    """A learnt width, which moves from `low` to `high` on a logarithmic scale."""
-    # torch 2.8 cannot compile the gradient of a power of a float that varies between layers.
-    return low * (torch.ones_like(logit) * (high / low)) ** logit.sigmoid()
 
 
 class Window(nn.Module):
@@ -68,17 +62,16 @@ class Window(nn.Module):
             self.family = Constant(
                 gain * window_family(self.shape, width, framing.n_fft, counts, hermite)
             )
-        self.sigma_logit = nn.Parameter(torch.tensor(self._logit())) if learn_sigma else None
+        self.sigma_logit = self._logit() if learn_sigma else None
 
-    def _logit(self) -> float:
-        share = math.log(self.initial / self.narrowest) / math.log(self.widest / self.narrowest)
-        if not 0 < share < 1:
+    def _logit(self) -> nn.Parameter:
+        if not self.narrowest < self.initial < self.widest:
             rate = self.framing.sample_rate
             raise ValueError(
                 f"a learnt sigma must start between {NARROWEST / rate:.4g} and "
                 f"{self.widest / rate:.4g} s, got {self.initial / rate:.4g}; change it or n_fft"
             )
-        return math.log(share / (1 - share))
+        return logit_at(self.narrowest, self.widest, self.initial)
 
     def samples(self, like: Tensor) -> Tensor:
         """sigma in samples, in the precision of `like` and on its device."""

@@ -55,17 +55,17 @@ class Compose(nn.Sequential):
         drawing = [k for k, module in enumerate(modules) if _draws(module)]
         listening = [k for k in drawing if any(map(_listens, modules[k].modules()))]
         for k, module in enumerate(modules[: max(drawing, default=-1) + 1]):
-            own = module.draw(x, lengths) if _is_ours(module) else foreign_draw(module)
-            draw |= prefixed(k, own)
+            drawn = module.draw(x, lengths) if _is_ours(module) else foreign_draw(module)
+            draw |= prefixed(k, drawn)
             is_plain = isinstance(module, Random) and not hasattr(module, "layer")
             if is_plain and k >= max(listening, default=0):
                 # Only the shape of the lengths can matter further on.
-                amounts = own.get("rate", own.get("speed"))
+                amounts = drawn.get("rate", drawn.get("speed"))
                 if lengths is None and amounts is not None and not module.keep_length:
                     lengths = torch.full(amounts.shape, x.shape[-1], device="cpu")
             elif any(j > k and _is_ours(modules[j]) for j in drawing):
                 with torch.no_grad():
-                    x, lengths = carried(module, x, lengths, own)
+                    x, lengths = carried(module, x, lengths, drawn)
         return draw
 
     def forward(
@@ -93,10 +93,10 @@ class Compose(nn.Sequential):
                 f"this draw is of another chain: it has {', '.join(draw) or 'nothing'}"
             )
         for k, module in enumerate(modules):
-            own = None if draw is None else part_of(k, draw)
-            given, (x, lengths) = lengths, carried(module, x, lengths, own, like)
+            part = None if draw is None else part_of(k, draw)
+            given, (x, lengths) = lengths, carried(module, x, lengths, part, like)
             is_needed = like is not None and any(map(_is_ours, modules[k + 1 :]))
-            like = carried(module, like, given, own)[0] if is_needed else None  # type: ignore[arg-type]
+            like = carried(module, like, given, part)[0] if is_needed else None  # type: ignore[arg-type]
         return x, lengths
 
 

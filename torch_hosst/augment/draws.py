@@ -102,8 +102,8 @@ class Random(nn.Module):
         if (worker := get_worker_info()) and id(generator) not in _reseeded:
             # Every worker of every epoch starts with a copy of the same state.
             _reseeded.add(id(generator))
-            own = torch.randint(2**62, (), generator=generator, device=generator.device)
-            generator.manual_seed(int(own) ^ worker.seed)
+            seed = torch.randint(2**62, (), generator=generator, device=generator.device)
+            generator.manual_seed(int(seed) ^ worker.seed)
         return torch.rand(shape, generator=generator, device=generator.device).to(device)
 
     def uniform(self, low: float = 0.0, high: float = 1.0) -> float:

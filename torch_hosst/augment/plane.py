@@ -62,26 +62,32 @@ class _Varied(Random):
         device = "cpu" if choices else x.device
         draws = (self.draws if self.training else torch.ones)(shape.numel(), 3, device=device).T
         acts = draws[0] < self.p
-        own = self._amounts(acts.to(x.device), *draws[1:].to(x.real))
+        amounts = self._amounts(acts.to(x.device), *draws[1:].to(x.real))
         if choices:
             drawn = (draws[2] * len(choices)).long().clamp(max=len(choices) - 1)
-            own["order"] = torch.tensor(choices, device="cpu")[drawn].where(acts, 0)
-        return Draw(prefixed("transform", inner) | {k: v.reshape(shape) for k, v in own.items()})
+            amounts["order"] = torch.tensor(choices, device="cpu")[drawn].where(acts, 0)
+        return Draw(
+            prefixed("transform", inner) | {k: v.reshape(shape) for k, v in amounts.items()}
+        )
 
     def _variation(self, draw: Any, x: Tensor, is_own: bool) -> tuple[Variation, Tensor | None]:
         """Also each signal's order, if they are drawn; 0 keeps the layer's."""
         variation, orders, shape = Variation(), None, x.shape[:-1]
-        names = [*self._entries, *["order"] * bool(getattr(self, "orders", ()))]
-        own = dict(zip(names, (flat(v, shape) for v in entries(draw, names, shape)), strict=True))
+        names = [*self._entries, *(["order"] if getattr(self, "orders", ()) else [])]
+        amounts = dict(
+            zip(names, (flat(v, shape) for v in entries(draw, names, shape)), strict=True)
+        )
         if isinstance(self.transform, _Varied):
             variation, orders = self.transform._variation(part_of("transform", draw), x, is_own)
-        if "order" in own:
-            drawn = own.pop("order").cpu()
+        if "order" in amounts:
+            drawn = amounts.pop("order").cpu()
             orders = drawn if orders is None else drawn.where(drawn > 0, orders)
-        own = {name: values.to(x.real) for name, values in own.items()}
-        if not is_own and not all(v.isfinite().all() for v in (own[names[0]].log(), *own.values())):
+        amounts = {name: values.to(x.real) for name, values in amounts.items()}
+        if not is_own and not all(
+            v.isfinite().all() for v in (amounts[names[0]].log(), *amounts.values())
+        ):
             raise ValueError(f"the draw must be finite, and its {names[0]} positive")
-        return self.vary(variation, own | {"is_given": not is_own}), orders
+        return self.vary(variation, amounts | {"is_given": not is_own}), orders
 
     def forward(
         self,
@@ -104,16 +110,18 @@ class _Varied(Random):
         if x.numel() == 0 or (is_own and is_idle):
             return self.transform(x, lengths)
         variation, orders = self._variation(self.draw(x, lengths) if is_own else draw, x, is_own)
-        own = x.shape[-1 - (self.layer.link_channels and x.ndim > 1) :]
+        item_shape = x.shape[-1 - (self.layer.link_channels and x.ndim > 1) :]
         if lengths is not None:
             lengths = (
-                _checks.item_lengths(lengths, x).expand(*x.shape[:-1], 1).reshape(-1, *own[:-1])
+                _checks.item_lengths(lengths, x)
+                .expand(*x.shape[:-1], 1)
+                .reshape(-1, *item_shape[:-1])
             )
         if orders is None:
-            out = self._varied_output(x.reshape(-1, *own), lengths, variation)
+            out = self._varied_output(x.reshape(-1, *item_shape), lengths, variation)
         else:
-            out = self._by_order(x.reshape(-1, *own), lengths, variation, orders)
-        return out.reshape(*x.shape[: -len(own)], *out.shape[1:])
+            out = self._by_order(x.reshape(-1, *item_shape), lengths, variation, orders)
+        return out.reshape(*x.shape[: -len(item_shape)], *out.shape[1:])
 
     def _varied_output(self, x: Tensor, lengths: Tensor | None, variation: Variation) -> Tensor:
         return self.layer.output_of(self.layer.frames_of(x, lengths, variation))

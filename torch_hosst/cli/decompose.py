@@ -78,7 +78,7 @@ def _along_ridges(
     count = _checks.whole_number("--modes", arguments.modes, 1, len(choice.layer.frequencies))
     shape = (recording.channels, recording.length)
     check_decomposable(choice.layer, shape, recording.dtype.itemsize, choice.device, count)
-    x = torch.from_numpy(choice.steady.recording.samples()).to(choice.device)
+    x = torch.from_numpy(choice.detrended.recording.samples()).to(choice.device)
     options = {"harmonics": arguments.harmonics, "f_min": arguments.f_min, "f_max": arguments.f_max}
     parts = decompose(x, choice.layer, count, arguments.half_width, detrend=False, **options)
     analysed = Analysed(path, recording, _showing(choice, parts.ridges.abs().median(-1).values))
@@ -114,7 +114,7 @@ def _separate(
     groups = {f"_mode{k + 1}": slice(k, k + 1) for k in range(most)}
     said = f"  modes found: {', '.join(str(len(each.modes)) for each in found)}"
     widths = (f"{each.sigma / rate:.3g}" for each in found)
-    said += f", under a sigma of {'at most ' * arguments.wavelet}{', '.join(widths)} s"
+    said += f", under a sigma of {'at most ' if arguments.wavelet else ''}{', '.join(widths)} s"
     if most > MOST_FILES and not arguments.write_all:
         groups = {"_modes": slice(None)}
         said += "; their sum is written, and --write-all gives each a file"

@@ -14,10 +14,10 @@ from torch_hosst import _checks
 from torch_hosst.cli.settings import Choice, choose_settings
 from torch_hosst.cli.time_axis import TimeAxis
 from torch_hosst.io import ReadOptions, Recording, read_recording
-from torch_hosst.io.arrays import write_npz
-from torch_hosst.io.audio import write_float_wav
+from torch_hosst.io.formats.arrays import write_npz
+from torch_hosst.io.formats.audio import write_float_wav
 from torch_hosst.io.outputs import Names, printable
-from torch_hosst.layers.stream import Stream
+from torch_hosst.layers.stream import streamed
 from torch_hosst.layers.tsstn import TSSTN
 from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.plot import MaxPooledPlane, new_figure, plot_plane
@@ -79,7 +79,7 @@ def analyse_each_file(
 
     def analyse(path: Path, recording: Recording, names: Names) -> list[Path]:
         choice = choose_settings(recording, arguments)
-        say_notes(choice.steady.notes)
+        say_notes(choice.detrended.notes)
         print(f"  {choice.flags()}", flush=True)
         return work(path, recording, choice, names)
 
@@ -142,21 +142,19 @@ class Analysed:
 
     def pieces(self) -> Iterator[Tensor]:
         """`(channels, freq, frames)`, with a progress bar if it takes a while."""
-        yield from self.peaks.watch(self._pieces())
+        yield from self.peaks.watch(streamed(self.choice.layer, self._chunks()))
 
-    def _pieces(self) -> Iterator[Tensor]:
+    def _chunks(self) -> Iterator[Tensor]:
         from tqdm import tqdm
 
-        layer, recording = self.choice.layer, self.choice.steady.recording
+        layer, recording = self.choice.layer, self.choice.detrended.recording
         frames = max(1, _CHUNK_CELLS // (recording.channels * len(self.frequencies)))
-        stream = Stream(layer)
         with tqdm(
             total=recording.length, unit=" samples", unit_scale=True, delay=1, leave=False
         ) as bar:
             for block in recording.blocks(min(frames * layer.hop_length, _CHUNK_CELLS)):
-                yield stream.push(torch.from_numpy(block).to(self.choice.device))
+                yield torch.from_numpy(block).to(self.choice.device)
                 bar.update(block.shape[1])
-        yield stream.flush()
 
     def save_picture(self, target: Path, lines: Sequence[Overlay] = ()) -> None:
         """Call after `pieces` has been run through."""
@@ -175,18 +173,19 @@ class Analysed:
             cone = torch.from_numpy(np.interp(self.peaks.times, self.times, hertz))
         for channel, (plane, ax) in enumerate(zip(planes, axes[:, 0], strict=True)):
             title = f"{printable(self.path.name)}, {layer.estimator} order {layer.order}"
-            title += " along time" * isinstance(layer, TSSTN)
+            if isinstance(layer, TSSTN):
+                title += " along time"
             if self.recording.channels > 1:
                 title += f", channel {channel + 1} of {self.recording.channels}"
             mesh = plot_plane(plane, frequencies, times, ax=ax, title=title, cone=cone)
             figure.colorbar(mesh, ax=ax, label="dB", pad=0.01)
             axis.label(ax)
-            own = [line for line in lines if line.channel == channel]
+            overlays = [line for line in lines if line.channel == channel]
             ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())  # A line may leave the zoom.
-            for line in own:
+            for line in overlays:
                 colour = _COLOURS[line.mode % len(_COLOURS)]
                 label = line.name or f"mode {line.mode + 1}"
                 ax.plot(axis.at(line.times), line.hertz, colour, linewidth=0.8, label=label)
-            if 0 < len(own) <= 2 * len(_COLOURS):
+            if 0 < len(overlays) <= 2 * len(_COLOURS):
                 ax.legend(loc="upper right", facecolor="0.3", labelcolor="white")
         figure.savefig(target, format="png")

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_hosst.cli.drift import Steady
 from torch_hosst.cli.files import Analysed, Overlay, check_real, for_each_file, say_notes
 from torch_hosst.cli.settings import Choice, checked_device
 from torch_hosst.functional.banks.framing import next_fast_len
@@ -24,6 +23,7 @@ from torch_hosst.layers.stream import Stream
 from torch_hosst.pitch.decimate import LEAST_RATE
 from torch_hosst.pitch.track import joined
 from torch_hosst.pitch.tracker import HIGHEST, LOWEST, Pitch
+from torch_hosst.survey.drift import Detrended
 from torch_hosst.survey.window import loudest_excerpt
 
 _CHUNK = 60  # seconds
@@ -80,7 +80,7 @@ def _backdrop(voice: Recording, sung: np.ndarray, device: torch.device) -> Choic
     settings["n_fft"] = next_fast_len(rate * max(5 * sigma, 250 / top))
     settings["hop_length"] = max(round(sigma * rate / 5), voice.length // _MOST_FRAMES)
     layer = FSSTN(4, **settings).to(device)
-    return Choice(settings, layer, device, top, Steady(voice), None)
+    return Choice(settings, layer, device, top, Detrended(voice), None)
 
 
 def _beyond_range(arguments: argparse.Namespace, voice: Recording) -> list[str]:

@@ -9,8 +9,6 @@ import torch
 
 from torch_hosst import _checks
 from torch_hosst.analysis.adaptive.widths import ADAPTIVE
-from torch_hosst.cli.drift import Steady, without_trends
-from torch_hosst.cli.window import choose_window, excerpt_of, for_impulses, is_along_time
 from torch_hosst.functional.banks.framing import PAD_MODES
 from torch_hosst.functional.banks.wavelets import WAVELET_NAMES
 from torch_hosst.functional.banks.windows import SPAN, WINDOW_NAMES
@@ -21,6 +19,8 @@ from torch_hosst.kernels.backends import BACKENDS, choose
 from torch_hosst.layers.fsstn import FSSTN
 from torch_hosst.layers.tsstn import TSSTN
 from torch_hosst.layers.wsstn import WSSTN
+from torch_hosst.survey.drift import Detrended, without_trends
+from torch_hosst.survey.recording import WindowRequest, choose_window, excerpt_of, for_impulses
 from torch_hosst.survey.window import (
     busy_band,
     slow_oscillation,
@@ -75,14 +75,14 @@ def add_analysis_flags(parser: argparse.ArgumentParser) -> None:
 class Choice(NamedTuple):
     """`layer` is built from `settings`. Pictures show frequencies up to `busy_band` Hz.
 
-    What is analysed is `steady.recording`.
+    What is analysed is `detrended.recording`.
     """
 
     settings: dict[str, Any]
     layer: FSSTN | TSSTN | WSSTN
     device: torch.device
     busy_band: float
-    steady: Steady
+    detrended: Detrended
     f_max: float | None
 
     def flags(self) -> str:
@@ -96,7 +96,11 @@ class Choice(NamedTuple):
         flags = [f"--{name.replace('_', '-')} {value}" for name, value in given.items()]
         if isinstance(self.layer, WSSTN):
             flags.insert(0, f"--wavelet --wavelet-shape {self.settings['wavelet']}")
-        return " ".join(["--along time"] * isinstance(self.layer, TSSTN) + flags)
+        return " ".join((["--along time"] if isinstance(self.layer, TSSTN) else []) + flags)
+
+
+def is_along_time(arguments: argparse.Namespace) -> bool:
+    return getattr(arguments, "along", None) == "time"
 
 
 def checked_device(name: str, backend: str = "auto") -> torch.device:
@@ -116,7 +120,9 @@ def choose_settings(recording: Recording, arguments: argparse.Namespace) -> Choi
             raise ValueError(f"--{name.replace('_', '-')} {cure}")
     if arguments.wavelet and is_along_time(arguments):
         raise ValueError("--along time does not go with --wavelet")
-    own, band, steady = (_for_wavelets if arguments.wavelet else _for_frames)(recording, arguments)
+    chosen, band, detrended = (_for_wavelets if arguments.wavelet else _for_frames)(
+        recording, arguments
+    )
     kind = WSSTN if arguments.wavelet else TSSTN if is_along_time(arguments) else FSSTN
     ends = "predict" if arguments.detrend == "auto" else "constant" if kind is TSSTN else "reflect"
     pools = arguments.order != 1 or arguments.pool_width is not None
@@ -127,18 +133,18 @@ def choose_settings(recording: Recording, arguments: argparse.Namespace) -> Choi
         "onesided": recording.dtype.kind != "c",
         "pad_mode": arguments.pad_mode or ends,
         **{name: given[name] for name in ("f_min", "f_max", "binning", "threshold")},
-        **own,
+        **chosen,
         **({} if arguments.order is None else {"order": arguments.order}),
     }
     if arguments.f_max is not None and (harmonics := given.get("harmonics", 1)) > 1:
         settings["f_max"] *= harmonics  # The flag bounds the fundamental, and the rows go beyond.
     layer = kind(**settings, backend=arguments.backend).to(device)
-    return Choice(settings, layer, device, band * recording.sample_rate, steady, arguments.f_max)
+    return Choice(settings, layer, device, band * recording.sample_rate, detrended, arguments.f_max)
 
 
 def _for_wavelets(
     recording: Recording, arguments: argparse.Namespace
-) -> tuple[dict[str, Any], float, Steady]:
+) -> tuple[dict[str, Any], float, Detrended]:
     """The settings that belong to the bank; the busy band; and what is to be analysed."""
     rate, low, hop = recording.sample_rate, arguments.f_min, arguments.hop_length
     cycles = 3.0 if arguments.cycles is None else _checks.positive("--cycles", arguments.cycles)
@@ -154,18 +160,18 @@ def _for_wavelets(
             f"this recording of {seconds:g} s; raise it to {cycles / seconds:.2g} Hz or more"
         )
     width = min(width, recording.length)
-    steady = Steady(recording)
+    detrended = Detrended(recording)
     if arguments.detrend == "auto":
-        steady = without_trends(recording, width, excerpt_of(recording))
+        detrended = without_trends(recording, width, excerpt_of(recording))
     band = 0.5
     if arguments.f_max is None:  # A log axis has room for an octave more.
-        band = min(0.5, 2 * busy_band(excerpt_of(steady.recording)))
+        band = min(0.5, 2 * busy_band(excerpt_of(detrended.recording)))
     if hop is None:
         finest = max(cycles / min(band, high / rate) / 2, recording.length / _MOST_FRAMES)
         hop = 2 ** int(math.log2(max(1, min(finest, recording.length / _FRAMES))))
     voices = 32 if arguments.voices is None else arguments.voices
-    own = {"order": 2, "f_min": low, "hop_length": hop, "cycles": cycles, "voices": voices}
-    return own | {"wavelet": arguments.wavelet_shape or "morlet"}, band, steady
+    settings = {"order": 2, "f_min": low, "hop_length": hop, "cycles": cycles, "voices": voices}
+    return settings | {"wavelet": arguments.wavelet_shape or "morlet"}, band, detrended
 
 
 def _fine_rows(recording: Recording, arguments: argparse.Namespace, n_fft: int) -> list[float]:
@@ -181,34 +187,36 @@ def _fine_rows(recording: Recording, arguments: argparse.Namespace, n_fft: int) 
 
 def _for_frames(
     recording: Recording, arguments: argparse.Namespace
-) -> tuple[dict[str, Any], float, Steady]:
+) -> tuple[dict[str, Any], float, Detrended]:
     rate, hop = recording.sample_rate, arguments.hop_length
     x, detrends = excerpt_of(recording), arguments.detrend == "auto"
     if arguments.n_fft is not None:
         _checks.whole_number("--n-fft", arguments.n_fft, 4, _checks.MAX_N_FFT)
 
     @functools.cache  # It reads the whole recording.
-    def steady_under(width: float) -> Steady:
-        return without_trends(recording, width, x) if detrends else Steady(recording)
+    def detrended_under(width: float) -> Detrended:
+        return without_trends(recording, width, x) if detrends else Detrended(recording)
 
-    chosen = choose_window(recording, arguments, x, steady_under)
+    fixed = arguments.sigma, arguments.n_fft, arguments.f_min, arguments.f_max
+    request = WindowRequest(*fixed, is_along_time(arguments), detrends)
+    chosen = choose_window(recording, request, x, detrended_under)
     sigma, n_fft, width, usual, notes, has_pulses = chosen
     if n_fft is None and width > min(max(recording.length, 3), _checks.MAX_N_FFT / SPAN):
         raise ValueError(
             f"--sigma is in seconds: {width / rate:g} s is {width:,.0f} samples at {rate:g} Hz, "
             f"too wide for this recording of {recording.length / rate:g} s"
         )
-    steady = steady_under(width)
-    cutoff = max([each["cutoff"] for each in steady.removed], default=0) / rate
+    detrended = detrended_under(width)
+    cutoff = max([each["cutoff"] for each in detrended.removed], default=0) / rate
     if cutoff and (slow := slow_oscillation(x, cutoff)):
         cure = f"--sigma {min(1 / slow, recording.length / 3) / rate:.2g} or --wavelet"
         notes = [f"that drift oscillates, at {slow * rate:.2g} Hz; to keep it, try {cure}", *notes]
     may_turn = getattr(arguments, "along", "") is None
-    if may_turn and (has_pulses or for_impulses(recording, arguments, x).is_mostly_impulses):
+    if may_turn and (has_pulses or for_impulses(recording, request, x).is_mostly_impulses):
         notes = [*notes, "this is mostly pulses or impacts; --along time draws each as a line"]
-    steady, band = steady._replace(notes=[*steady.notes, *notes]), 0.5
+    detrended, band = detrended._replace(notes=[*detrended.notes, *notes]), 0.5
     if arguments.f_max is None:
-        band = busy_band(excerpt_of(steady.recording) if steady.removed else x)
+        band = busy_band(excerpt_of(detrended.recording) if detrended.removed else x)
     if n_fft is None:
         shown = band if arguments.f_max is None else max(abs(arguments.f_max) / rate, 1e-9)
         # Finer rows than the window needs, while that is cheap.
@@ -216,7 +224,7 @@ def _for_frames(
         n_fft = max(16, 2 ** math.ceil(math.log2(SPAN * width)), 2 ** math.floor(math.log2(finer)))
     if hop is None:
         hop = max(1, int(min(usual / 2, recording.length / _FRAMES)))
-    own = {"order": 4, "n_fft": n_fft, "hop_length": hop, "sigma": sigma}
+    settings = {"order": 4, "n_fft": n_fft, "hop_length": hop, "sigma": sigma}
     if arguments.n_fft is None and (grid := _fine_rows(recording, arguments, n_fft)):
-        own["grid"] = grid
-    return own | {"window": arguments.window or "gaussian"}, band, steady
+        settings["grid"] = grid
+    return settings | {"window": arguments.window or "gaussian"}, band, detrended

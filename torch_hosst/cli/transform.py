@@ -46,7 +46,7 @@ def _transform(path: Path, recording: Recording, choice: Choice, names: Names) -
     pieces = (piece.squeeze(0).cpu().numpy() for piece in analysed.pieces())
     with atomic_files() as scratch:
         times = analysed.times + recording.start
-        made = choice.settings, choice.steady.removed, type(choice.layer).__name__
+        made = choice.settings, choice.detrended.removed, type(choice.layer).__name__
         write_transform(scratch(arrays), pieces, analysed.frequencies, times, *made)
         analysed.save_picture(scratch(picture))
     return [arrays, picture]

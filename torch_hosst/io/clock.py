@@ -24,7 +24,7 @@ class NoRateError(ValueError):
     """The file says nothing of its sample rate."""
 
 
-class Stated(NamedTuple):
+class StatedRate(NamedTuple):
     """A rate that a file gives.
 
     Attributes:
@@ -69,7 +69,7 @@ class Clock(NamedTuple):
 def settle(
     options: ReadOptions,
     length: int | None,
-    stated: Sequence[Stated] = (),
+    stated: Sequence[StatedRate] = (),
     *,
     origin: Origin = _ZERO,
     times: Times | None = None,

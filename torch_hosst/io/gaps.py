@@ -39,7 +39,8 @@ def settle_gaps(
 
     said = f"a gap of {missing[0] / rate:.6g} s at {origin.name(part[0, 1] / rate)}"
     said += f", where the time jumps and {remarks[part[1, 0]]}" if part[1, 0] in remarks else ""
-    said += f", and {len(missing) - 1:,} more" * (len(missing) > 1)
+    if len(missing) > 1:
+        said += f", and {len(missing) - 1:,} more"
     others = "--ignore-times joins the stretches, and --start and --duration take one"
     if (part[-1, 1] - part[0, 0]) * asked / rate > MOST_GROWTH * lengths.sum():
         raise ValueError(f"there is {said}, which is too much to fill; {others}")

@@ -85,6 +85,5 @@ def offset(options: ReadOptions, origin: Origin, span: float, notes: list[str]) 
     if 0 <= start - origin.seconds < span:
         notes.append(f"took --start {start:.15g} as a time on the recording's clock")
         return start - origin.seconds
-    raise ValueError(
-        f"--start {start:.15g} lies outside the recording{f', which {lasts}' * math.isfinite(span)}"
-    )
+    extent = f", which {lasts}" if math.isfinite(span) else ""
+    raise ValueError(f"--start {start:.15g} lies outside the recording{extent}")

@@ -12,12 +12,23 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst.io import arrays, audio, edf, media, physionet, power, radio, seismic, tdms, uff
-from torch_hosst.io.containers import HDF5_MARK
+from torch_hosst.io.formats import (
+    arrays,
+    audio,
+    edf,
+    media,
+    physionet,
+    power,
+    radio,
+    seismic,
+    tdms,
+    uff,
+)
+from torch_hosst.io.formats.containers import HDF5_MARK
+from torch_hosst.io.formats.text import layout, lvm, workbook
+from torch_hosst.io.formats.text.rows import NotTextError
 from torch_hosst.io.recording import ReadOptions, Recording, seconds_or_date
 from torch_hosst.io.source import Source, as_recording
-from torch_hosst.io.text import layout, lvm, workbook
-from torch_hosst.io.text.rows import NotTextError
 
 _Reader = Callable[[Path, ReadOptions], Source]
 _KINDS: dict[str, tuple[_Reader, tuple[str, ...]]] = {
@@ -115,11 +126,13 @@ def read_recording(path: str | os.PathLike[str], options: ReadOptions | None = N
             raise
         head = _head(path)
         kind = next((name for mark, name in _OTHERS.items() if head.startswith(mark)), None)
-        cure = "; if it is an archive, unpack it" * head.startswith(_ARCHIVES)
-        may_be_text = path.suffix.lower() in _READERS and not (cure or kind)
+        cure = "; if it is an archive, unpack it" if head.startswith(_ARCHIVES) else ""
+        if path.suffix.lower() in _READERS and not (cure or kind):
+            cure = "; if it is text, see --encoding"
+        what = f"{kind}, and " if kind else ""
         raise ValueError(
-            f"this is {f'{kind}, and ' * bool(kind)}not a kind of file that can be read{cure}"
-            f"{'; if it is text, see --encoding' * may_be_text}. Read it with its own library and "
+            f"this is {what}not a kind of file that can be read{cure}. "
+            "Read it with its own library and "
             "pass the array: to a layer as torch.as_tensor(x), or to the command in a file from "
             f"numpy.savez(name, x=x, sample_rate=rate). The kinds are: {'; '.join(_KINDS)}"
         ) from None

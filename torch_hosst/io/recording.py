@@ -58,7 +58,9 @@ def seconds_or_date(text: str) -> float | str:
 def add_reading_flags(parser: Any) -> None:
     kinds: dict[Any, Any] = {bool: {"action": "store_true"}, float | None: {"type": float}}
     for each in fields(ReadOptions):
-        flags = [f"--{each.name.replace('_', '-')}"] + ["--channel"] * (each.name == "column")
+        flags = [f"--{each.name.replace('_', '-')}"] + (
+            ["--channel"] if each.name == "column" else []
+        )
         kind = {"type": seconds_or_date} if each.name == "start" else kinds.get(each.type, {})
         parser.add_argument(*flags, **each.metadata, **kind)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -62,6 +63,22 @@ def within(pieces: Iterable[np.ndarray], rows: slice, at: int = 0) -> Iterator[n
         at += piece.shape[1]
         if rows.stop is not None and at >= rows.stop:
             return
+
+
+def with_neighbours(
+    blocks: Iterable[np.ndarray], margin: int
+) -> Iterator[tuple[np.ndarray, int, int]]:
+    """Each block with `margin` samples of those beside it; then where it starts, and its length.
+
+    Every block but the last must be at least as long as the margin.
+    """
+    before = None
+    for block, after in itertools.pairwise(itertools.chain(blocks, [None])):
+        assert block is not None
+        before = block[:, :0] if before is None else before
+        beyond = block[:, :0] if after is None else after[:, :margin]
+        yield np.concatenate([before, block, beyond], 1), before.shape[1], block.shape[1]
+        before = block[:, max(0, block.shape[1] - margin) :]
 
 
 def in_blocks(pieces: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
@@ -136,7 +153,7 @@ def as_recording(source: Source, options: ReadOptions) -> Recording:
             first_missing = source.where(clock.rows.start + length + int(bad[0]))
         length, missing = length + piece.shape[1], missing + len(bad)
     if length == 0:
-        raise ValueError(f"the file holds no samples{' from --start on' * bool(options.start)}")
+        raise ValueError(f"the file holds no samples{' from --start on' if options.start else ''}")
     if missing and not options.interpolate:
         raise ValueError(
             f"{first_missing} has a missing, NaN or infinite value ({missing} in all); "

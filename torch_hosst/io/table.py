@@ -133,7 +133,7 @@ def choose_columns(
 
 def choose_key(names: Sequence[str], key: str | None, kind: str) -> str:
     """The one of a file's sheets, groups or tracks that `--key` names, or numbers from 1."""
-    listed = ", ".join(names[:8]) + ", ..." * (len(names) > 8)
+    listed = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
     if key is None and len(names) > 1:
         raise ValueError(f"the {kind} {listed} could each hold the signal; choose with --key")
     found = [name for name in names if key is None or name.casefold() == key.casefold()]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_hosst.io.clock import Clock, Stated, same_rate, settle
+from torch_hosst.io.clock import Clock, StatedRate, same_rate, settle
 from torch_hosst.io.gaps import settle_gaps
 from torch_hosst.io.part import Origin
 from torch_hosst.io.recording import ReadOptions
@@ -41,7 +41,7 @@ class Track(NamedTuple):
     group: str = ""
 
 
-class Lined(NamedTuple):
+class AlignedTracks(NamedTuple):
     """The chosen channels on one clock. `chosen` gives each one's track and its place in that."""
 
     clock: Clock
@@ -130,8 +130,8 @@ def line_up(
     origin: Origin,
     source: str | None = None,
     begins: float | None = None,
-) -> Lined:
-    """Choose channels by the flags, and settle their clock. `source` is as in `Stated`.
+) -> AlignedTracks:
+    """Choose channels by the flags, and settle their clock. `source` is as in `StatedRate`.
 
     If the file `begins` before the chosen channels do, `--start` counts from there.
     """
@@ -146,9 +146,9 @@ def line_up(
     stretches = [[each for each in track.stretches() if each.length] for track, _ in picks]
     if not all(stretches):
         raise ValueError("the file holds no samples")
-    first = max(min(each.start for each in own) for own in stretches)
-    places = [_places(own, first, rate or options.sample_rate or 1) for own in stretches]
-    end, origin = min(own[:, 1].max() for own in places), origin.later(first)
+    first = max(min(each.start for each in spans) for spans in stretches)
+    places = [_places(spans, first, rate or options.sample_rate or 1) for spans in stretches]
+    end, origin = min(place[:, 1].max() for place in places), origin.later(first)
     if end <= 0:
         raise ValueError("the channels share no stretch of time; choose one with --column")
     spans, notes = _covered(np.concatenate(places)).clip(0, end), list[str]()
@@ -157,9 +157,9 @@ def line_up(
         options = _from_channels(
             options, first - begins, end / (rate or options.sample_rate or 1), notes
         )
-    if any(own.min() < 0 or own.max() > end for own in places):
+    if any(place.min() < 0 or place.max() > end for place in places):
         notes.append("the channels start or end apart, so only the time that they share is taken")
-    are_alike = all(np.array_equal(own, places[0]) for own in places)
+    are_alike = all(np.array_equal(place, places[0]) for place in places)
     is_in_order = are_alike and (
         options.ignore_times or (places[0][1:, 0] >= places[0][:-1, 1]).all()
     )
@@ -173,7 +173,9 @@ def line_up(
     if len(spans) > 1 and not options.ignore_times and (rate or options.sample_rate):
         clock = settle_gaps(options, rate or options.sample_rate or 1, origin, spans, remarks)
     else:
-        clock = settle(options, int(np.diff(spans).sum()), [Stated(rate, source)], origin=origin)
+        clock = settle(
+            options, int(np.diff(spans).sum()), [StatedRate(rate, source)], origin=origin
+        )
         if jumps := int((spans[1:, 0] != spans[:-1, 1]).sum()):
             notes.append(
                 f"joined {jumps + 1:,} stretches as they are, though the time jumps between them"
@@ -192,8 +194,8 @@ def line_up(
         wanted = np.arange(clock.rows.start, clock.rows.stop)
         wanted += (spans[:, 0] - before[:-1])[before.searchsorted(wanted, "right") - 1]
         yield np.concatenate(
-            [_placed(*pick, own, wanted) for pick, own in zip(picks, places, strict=True)]
+            [_placed(*pick, place, wanted) for pick, place in zip(picks, places, strict=True)]
         )
 
     names = [next(iter(tracks[t].titles[c]), "") for t, c in chosen]
-    return Lined(clock._replace(notes=(*notes, *clock.notes)), pieces, chosen, names)
+    return AlignedTracks(clock._replace(notes=(*notes, *clock.notes)), pieces, chosen, names)

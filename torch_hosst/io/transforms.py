@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst._migrations import old_settings
-from torch_hosst.io.archives import npy_bytes, write_frames
+from torch_hosst.io.archives import write_frames
 
 # A file gets the lowest version that can build its transform again: 2 added wavelets, and 3 the
 # adaptive window and squeezing along time.
@@ -100,6 +100,8 @@ def write_transform(
         version = 3 if is_adaptive else {"FSSTN": 1, "WSSTN": 2, "TSSTN": 3}[transform]
         small = (frequencies, times, json.dumps(settings), version)
         extra = [("detrended", json.dumps(detrended))] if detrended else []
-        extra += [("transform", transform)] * (transform != "FSSTN")
+        if transform != "FSSTN":
+            extra.append(("transform", transform))
         for key, value in [*zip(_KEYS[1:], small, strict=True), *extra]:
-            archive.writestr(f"{key}.npy", npy_bytes(np.asarray(value)))
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as file:
+                np.save(file, np.asarray(value))

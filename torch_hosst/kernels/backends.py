@@ -7,7 +7,7 @@ import importlib.util
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, get_args
 
 import torch
@@ -71,11 +71,17 @@ def call(backend: str, function: str, *arguments: Any) -> Any:
     return getattr(plain, function)(*arguments) if out is None else out
 
 
-def fused(backend: str, function: str, *arguments: Any) -> Any:
-    """A function of the chosen fused back end; or under "auto" None, if that cannot run."""
+def fused(backend: str, function: str | Callable[..., Any], *arguments: Any) -> Any:
+    """Run an entry point of the chosen fused back end, or its kernel for a plain `function`.
+
+    The result is None if it has no such kernel, and under "auto" if it cannot run.
+    """
     name = choose(backend, arguments[0].device)
     try:
-        return getattr(_package(_PACKAGES[name]), function)(*arguments)
+        package = _package(_PACKAGES[name])
+        is_entry = isinstance(function, str)
+        kernel = getattr(package, str(function)) if is_entry else package.KERNELS.get(function)
+        return None if kernel is None else kernel(*arguments)
     except BuildError as error:
         if backend != "auto":
             raise RuntimeError(f"backend={name!r} cannot run: {error}") from error

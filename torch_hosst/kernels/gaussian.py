@@ -58,14 +58,14 @@ def gaussian_windows(
     plain: Callable[[Any], tuple[Tensor, Tensor]],
 ) -> tuple[Tensor, Tensor]:
     """`windows` and `bins_per_radian` of `compute_planes`, which `plain` gives from the logit."""
-    own = stretch if isinstance(stretch, Tensor) else None
-    suits = (own is not None or stretch == 1) and is_plain_autograd()
+    per_item = stretch if isinstance(stretch, Tensor) else None
+    suits = (per_item is not None or stretch == 1) and is_plain_autograd()
     if not suits or backends.choose(backend, like.device) != "triton":
         return plain(logit)
     with torch.no_grad():
-        made = backends.fused(backend, "gaussian", like, logit, own, shape)
+        made = backends.fused(backend, "gaussian", like, logit, per_item, shape)
     if made is None:
         return plain(logit)
-    sizes = (*(() if own is None else own.shape), sum(shape.counts), shape.n_fft)
+    sizes = (*(() if per_item is None else per_item.shape), sum(shape.counts), shape.n_fft)
     windows, bins_per_radian = _Windows.apply(logit, *made, sizes, plain)
     return windows, bins_per_radian if shape.hermite else bins_per_radian.detach()

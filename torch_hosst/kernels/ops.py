@@ -47,8 +47,8 @@ def _check(
     """The kernels index by the spec without bounds checks, so the tensors must match it."""
     fewest, parts, shapes = _shapes(spec.key)
     if is_per_item(windows, nodes):
-        own, rows = signal.shape[: windows.ndim == 3], signal.shape[: nodes.ndim == 2]
-        shapes = ((*own, *shapes[0]), own, (*rows, *shapes[2]))
+        items, rows = signal.shape[: windows.ndim == 3], signal.shape[: nodes.ndim == 2]
+        shapes = ((*items, *shapes[0]), items, (*rows, *shapes[2]))
     if (
         signal.ndim != 3
         or signal.shape[1] < fewest
@@ -237,7 +237,7 @@ def is_plain_autograd() -> bool:
     return not (torch.compiler.is_compiling() or in_forward_mode() or _in_torch_func())
 
 
-# Likewise. A mode or a tracer must see the operator, and "yes" only makes a call slower.
+# A mode or a tracer must see the operator. If torch cannot tell, assume one, which is only slower.
 _dispatch_modes = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)
 
 
@@ -255,22 +255,12 @@ def can_look(x: Tensor) -> bool:
     return is_plain_autograd() and x.is_cpu and _are_bare(x.detach())
 
 
-# The functions of `functional` for which each back end has a kernel of the same name.
-_TWINS = {
-    "numba": {
-        *("blend", "elementwise", "finish_channels", "gate_step", "mask_padding"),
-        *("rotate_phases", "synthesise", "unit_peak"),
-    },
-    "triton": {"elementwise", "finish_channels", "levelled"},
-}
-
-
 def run_without_gradient(plain: Callable[..., Any], backend: str, *arguments: Any) -> Any:
-    """`plain`; or where no derivative is wanted, the back end's kernel of the same name."""
+    """`plain`; or where no derivative is wanted, the one that a back end's `KERNELS` gives."""
     if is_plain_autograd() and arguments[0].numel() and _are_bare(*_tensors(arguments)):
         name, is_cpu = backends.choose(backend, arguments[0].device), arguments[0].is_cpu
-        if plain.__name__ in _TWINS.get(name, ()) and (is_cpu or name == "triton"):
-            out = backends.fused(backend, plain.__name__, *arguments)
+        if name == "triton" or (name == "numba" and is_cpu):
+            out = backends.fused(backend, plain, *arguments)
             return plain(*arguments) if out is None else out
     return plain(*arguments)
 
@@ -295,7 +285,7 @@ def run_planes(
     tensors = signal, windows, bins_per_radian, nodes
     if (name := backends.choose(backend, signal.device)) == "torch":
         return plain.forward(*tensors, spec)
-    # On a short clip, the dispatcher and a Function's own Python would each cost a fifth.
+    # Skip the dispatcher and the autograd Function if possible: each adds 20% to a short clip.
     is_plain = is_plain_autograd()
     if is_plain and name == "numba" and signal.is_cpu and _are_bare(*tensors):
         _check(*tensors, spec)

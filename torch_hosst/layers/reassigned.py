@@ -9,11 +9,11 @@ from torch_hosst._choices import Binning, EstimatorName, PadMode, WindowLike
 from torch_hosst._migrations import keeps_arguments
 from torch_hosst.analysis.constant import Constant
 from torch_hosst.analysis.settings import Settings
+from torch_hosst.functional.banks.axes import axis_of
 from torch_hosst.functional.estimators.hankel import power
 from torch_hosst.functional.estimators.operators import modulation_operators
 from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.scatter.reassign import reassign
-from torch_hosst.functional.scatter.squeeze import is_stray, wrap
 from torch_hosst.layers.bank import STFTBank
 from torch_hosst.layers.transform import Framed
 
@@ -71,13 +71,9 @@ class ReassignedSpectrogram(Framed):
         bank, framing = self.bank(x, lengths), self.bank.framing
         modulation = modulation_operators(bank, 1)
         stft = bank.moments[..., 0, :, :]
-        bin_index, n_fft = bank.frequencies[:, None] / framing.bin_width, framing.n_fft
-        row = modulation.frequency / framing.bin_width
-        row = torch.where(
-            is_stray(bin_index, row - bin_index, n_fft, framing.onesided), bin_index, row
-        )
-        row = wrap(row, n_fft, -n_fft / 2 if framing.onesided else framing.first_bin - 0.5)
-        row = row.abs() if framing.onesided else row - framing.first_bin
+        bin_index = bank.frequencies[:, None] / framing.bin_width
+        shift = modulation.frequency / framing.bin_width - bin_index
+        row = axis_of(framing).alias(bin_index, shift)[0] - framing.first_bin
         delay = modulation.group_delay.nan_to_num() * (framing.sample_rate / framing.hop_length)
         frame = torch.arange(stft.shape[-1], device=x.device) + delay.clamp(-1e9, 1e9)
         out = reassign(power(stft), row.clamp(0, framing.bins - 1), frame, binning=self.binning)

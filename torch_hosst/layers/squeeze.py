@@ -7,10 +7,11 @@ from torch_hosst import _checks
 from torch_hosst._choices import Binning
 from torch_hosst.analysis.constant import Constant
 from torch_hosst.analysis.settings import Settings
+from torch_hosst.functional.banks.axes import axis_of
 from torch_hosst.functional.banks.fourier import Bank
 from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.scatter.grids import checked_grid
-from torch_hosst.functional.scatter.squeeze import is_stray, synchrosqueeze, wrap
+from torch_hosst.functional.scatter.squeeze import synchrosqueeze
 
 
 class SynchroSqueeze(nn.Module):
@@ -66,14 +67,11 @@ class SynchroSqueeze(nn.Module):
             )
         framing, bins = own.framing, own.frequencies.to(frequency)[:, None]
         step, period = framing.bin_width, framing.sample_rate
-        strays = is_stray(bins / step, (frequency - bins) / step, framing.n_fft, framing.onesided)
-        frequency = torch.where(frequency.isfinite() & ~strays, frequency, bins)
-        if framing.onesided:
-            frequency = wrap(frequency, period, -period / 2)
-            values = torch.where(frequency < 0, values.conj(), values)
-            frequency = torch.where(frequency < 0, -frequency, frequency)
-        else:
-            frequency = wrap(frequency, period, (framing.first_bin - 0.5) * step)
+        shift = ((frequency - bins) / step).nan_to_num(0, 0, 0)
+        place, mirrored = axis_of(framing).alias(bins / step, shift)
+        frequency = place * step
+        if mirrored is not None:
+            values = torch.where(mirrored, values.conj(), values)
         kept = frequency.clamp(bins[0], bins[-1])
         if framing.onesided or len(grid) != len(bins):
             return synchrosqueeze(values, kept, grid, binning=self.binning)

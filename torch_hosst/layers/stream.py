@@ -1,5 +1,6 @@
 """A transform fed piece by piece."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -77,3 +78,10 @@ class Stream:
         used = min(max(source.earliest(stop, samples) - self._origin, 0), held.shape[-1])
         self._held, self._origin, self._next = held[..., used:].clone(), self._origin + used, stop
         return out
+
+
+def streamed(layer: Any, chunks: Iterable[Tensor]) -> Iterator[Tensor]:
+    """The layer's frames for a whole signal, as its chunks complete them."""
+    stream = Stream(layer)
+    yield from map(stream.push, chunks)
+    yield stream.flush()

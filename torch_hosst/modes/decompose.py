@@ -14,7 +14,7 @@ from torch_hosst.analysis.resynthesis import check_invertible
 from torch_hosst.functional.filters import trend
 from torch_hosst.functional.levels import unit_peak
 from torch_hosst.layers.fsstn import FSSTN
-from torch_hosst.layers.stream import Stream
+from torch_hosst.layers.stream import streamed
 from torch_hosst.layers.tsstn import TSSTN
 from torch_hosst.layers.wsstn import WSSTN
 from torch_hosst.modes.reconstruct import checked_ridges, claims
@@ -176,8 +176,8 @@ def decompose_like(
     pair = torch.stack([like, x])
     pair = pair - pair.mean(-1, True).where(has_trend, 0)
     drift = slow - like.mean(-1, True).where(has_trend, 0)
-    whole, own = (pair * unit_peak(drift, None).conj()).sum(-1, True)
-    kept = pair[1] - drift * (own / whole.where(whole != 0, 1))
+    whole, shared = (pair * unit_peak(drift, None).conj()).sum(-1, True)
+    kept = pair[1] - drift * (shared / whole.where(whole != 0, 1))
     pair, ridges = torch.stack([like - slow, kept]), found.ridges.expand(2, *found.ridges.shape)
     analytic = _claimed(fsst, pair, ridges, half_width, fsst.framing.onesided, share_weights=True)[
         :, 1
@@ -187,7 +187,7 @@ def decompose_like(
 
 def check_transform(name: str, layer: object) -> None:
     if not isinstance(layer, FSSTN | WSSTN):
-        cure = "; for its impulses use find_impulses" * isinstance(layer, TSSTN)
+        cure = "; for its impulses use find_impulses" if isinstance(layer, TSSTN) else ""
         raise TypeError(f"{name} must be an FSSTN or a WSSTN, got {type(layer).__name__}{cure}")
 
 
@@ -195,7 +195,8 @@ def check_decomposable(
     fsst: FSSTN | WSSTN, shape: Sequence[int], itemsize: int, device: torch.device, n_modes: int
 ) -> None:
     """Refuse, before any work, a hop that cannot be inverted or a size that cannot be held."""
-    if isinstance(fsst, FSSTN) and fsst.adaptive is None:  # That has a hop for each width.
+    # An adaptive window chooses a hop for each width.
+    if isinstance(fsst, FSSTN) and fsst.adaptive is None:
         check_invertible(fsst.bank, fsst.hop_length)
     samples = math.prod(shape)
     cells = math.prod(shape[:-1]) * fsst.framing.frame_count(shape[-1]) * len(fsst.axis.original)
@@ -212,10 +213,8 @@ def _magnitudes(fsst: FSSTN | WSSTN, x: Tensor) -> Tensor:
     """`fsst(x).abs()`, without holding a long signal's whole complex plane."""
     if fsst.framing.pad_mode == "circular" or x.shape[-1] <= _FRAMES_AT_ONCE * fsst.hop_length:
         return absolute(fsst(x))
-    stream = Stream(fsst)
     chunks = x.split(max(_FRAMES_AT_ONCE * fsst.hop_length, fsst.framing.n_fft // 16), -1)
-    pieces = [absolute(stream.push(chunk)).mT for chunk in chunks]
-    return torch.cat([*pieces, absolute(stream.flush()).mT], -2).mT
+    return torch.cat([absolute(piece).mT for piece in streamed(fsst, chunks)], -2).mT
 
 
 def _at_samples(values: Tensor, first: int, hop: int, length: int) -> Tensor:

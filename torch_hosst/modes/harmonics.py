@@ -26,10 +26,10 @@ def salience(size: Tensor, hertz: np.ndarray, band: slice, harmonics: int) -> Te
     A sum over harmonics would credit half the true frequency with every second one. In a product, a
     row that is empty itself stays low, however strong its multiples are.
     """
-    own, spacing = hertz[band], np.gradient(hertz)[band] if len(hertz) > 1 else 0.0
+    in_band, spacing = hertz[band], np.gradient(hertz)[band] if len(hertz) > 1 else 0.0
     floor = _FLOOR * size.amax(-1, keepdim=True) + 1e-30
     scores = size[..., band].contiguous()
     for k in range(2, harmonics + 1):
-        reach = k * np.maximum(0.6 * spacing, _SPREAD * np.abs(own))
-        scores = scores * (1 + _strongest_near(size, hertz, k * own, reach) / floor)
+        reach = k * np.maximum(0.6 * spacing, _SPREAD * np.abs(in_band))
+        scores = scores * (1 + _strongest_near(size, hertz, k * in_band, reach) / floor)
     return scores / scores.amax((1, 2), keepdim=True).clamp(min=1e-30)

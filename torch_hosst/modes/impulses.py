@@ -121,7 +121,7 @@ def find_impulses(
     """Find the clicks, impacts and wave packets in one signal, each with its dispersion curve.
 
     An impulse is a line of the squeezed plane that stands clear of the noise and of other lines.
-    Two may overlap in time, but two that cross or touch in the plane are taken for one. Steady
+    Two may overlap in time, but two that cross or touch in the plane are taken for one. Detrended
     tones stay in the residual. The waveforms are differentiable in `x`, with the lines held fixed.
 
     Args:

@@ -84,7 +84,8 @@ def _path(cost: Tensor, penalty: float | None, curvature: float) -> Tensor:
         measured = _STIFFNESS / (typical**2 + _SMALLEST_STEP**2)
         unsettled &= measured >= 1.5 * slopes
         slopes = torch.where(unsettled, measured, slopes)
-        if cost.is_cpu and not unsettled.any():  # Elsewhere, asking would be a wait.
+        # Only on the CPU, since reading a GPU's values would wait for the device.
+        if cost.is_cpu and not unsettled.any():
             break
     _search(cost, slopes, curvature, unsettled | (curvature > 0), paths)
     return paths

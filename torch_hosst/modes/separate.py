@@ -61,7 +61,7 @@ def fit_each(
 
     `window` is a sigma in samples, wavelets by which to cut the band, or None to choose a sigma.
     """
-    from torch_hosst.modes.fit.find import find_modes  # This loads numba.
+    from torch_hosst.modes.fit.find import find_modes  # Imported late, since it loads numba.
     from torch_hosst.modes.fit.octaves import find_by_octaves
 
     if not all(np.isfinite(each).all() for each in signals):

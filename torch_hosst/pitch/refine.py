@@ -97,9 +97,9 @@ class Refiner(nn.Module):
         middle = (strength * cents).sum(-3, keepdim=True)
         share = (power / power.amax((-2, -1), keepdim=True)).log() / 5
         sizes = [_size(each) for each in (cents, cents - middle, cents - cents.roll(1, -1))]
-        own = [each.flatten(-2) for each in sizes] + [share, (misfit + 1e-6).log() / 5]
+        cues = [each.flatten(-2) for each in sizes] + [share, (misfit + 1e-6).log() / 5]
         places = [numbers.log().expand_as(wanted), (wanted / 500).log(), wanted * 0 + order / 2 - 1]
-        clues = torch.cat([*own, torch.stack(places, -1)], -1)
+        clues = torch.cat([*cues, torch.stack(places, -1)], -1)
 
         hidden = linear(clues, w["clues"], w["clues_bias"]).relu()
         overall = (hidden * strength[..., 0, :]).sum(-2, keepdim=True)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hosst.survey.window import WIDEST, loudest_part
+from torch_hosst.survey.window import WIDEST, gaussian_stft, loudest_part
 
 _EXCERPT = 2**16  # samples
 _AS_GOOD = 0.1
@@ -26,10 +26,7 @@ def _slopes(x: Tensor, width: int, low: float, high: float) -> Tensor:
     Both are in the window's own units, so noise has as much of each. A click has the first alone,
     and a tone the second.
     """
-    window = torch.exp(-torch.pi * (torch.arange(-2 * width, 2 * width) / width) ** 2)
-    size = torch.stft(
-        x, 4 * width, width // 4, window=window, center=False, return_complex=True
-    ).abs()
+    size = gaussian_stft(x, width, width // 4, center=False).abs()
     cycles = torch.fft.fftfreq(4 * width)[: len(size) - 1]
     # The lowest rows hold any offset and drift.
     is_kept = (cycles >= low) & (cycles <= high) & (cycles.abs() * width >= 0.5)

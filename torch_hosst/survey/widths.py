@@ -48,11 +48,11 @@ def _errors(x: Tensor, widths: list[float], low: float, high: float) -> Tensor:
     )
     window = layer.adaptive
     assert window is not None
-    own = torch.cat(window.own_planes(Frames(x).padded_items(layer.framing)[0])).unflatten(
+    singles = torch.cat(window.own_planes(Frames(x).padded_items(layer.framing)[0])).unflatten(
         -1, (-1, 2)
     )
     blend = torch.view_as_real(layer(x).mT)
-    planes = torch.cat([blend[None], own.narrow(-2, window.first_row, _ROWS) - blend])
+    planes = torch.cat([blend[None], singles.narrow(-2, window.first_row, _ROWS) - blend])
     near = avg_pool1d(planes.mT.flatten(0, 1), 3, 1).square().sum(1)  # A line takes a few rows.
     near = near.unflatten(0, planes.shape[:2])
     totals = near.sum(-1, keepdim=True)  # One knock, or its smear, must not outweigh all the rest.

@@ -65,6 +65,13 @@ def _usual_power(x: Tensor) -> Tensor:
     return torch.stack([part.abs().square().mean() for part in x.chunk(32)]).quantile(USUAL)
 
 
+def gaussian_stft(x: Tensor, sigma: int, hop: int, center: bool) -> Tensor:
+    """With frames of four sigmas, and a window of unit energy."""
+    window = torch.exp(-torch.pi * (torch.arange(-2 * sigma, 2 * sigma) / sigma) ** 2)
+    window /= window.norm()
+    return torch.stft(x, 4 * sigma, hop, None, window, center, "constant", return_complex=True)
+
+
 def _covered(x: Tensor, widths: list[int]) -> np.ndarray:
     """How much of the plane the signal covers under each sigma, counting each cell by its dB.
 
@@ -73,9 +80,7 @@ def _covered(x: Tensor, widths: list[int]) -> np.ndarray:
     """
     planes = []
     for width in widths:
-        window = torch.exp(-torch.pi * (torch.arange(-2 * width, 2 * width) / width) ** 2)
-        options = {"window": window / window.norm(), "pad_mode": "constant", "return_complex": True}
-        stft = torch.stft(x, 4 * width, width // 2, **options)
+        stft = gaussian_stft(x, width, width // 2, center=True)
         planes.append(stft.real.square() + stft.imag.square())
     noise = min(float(plane.flatten()[::7].median()) for plane in planes)
     floor = max(_ABOVE_NOISE * noise, _BELOW_USUAL * float(_usual_power(x)), 1e-12)

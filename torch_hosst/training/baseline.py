@@ -57,7 +57,8 @@ class TorchaudioFrontEnd(nn.Module):
             pad_mode="constant",
         )
         self.hop_length, self.floor = hop_length, checked_floor("floor", floor, ("noise",))
-        self.sample_rate = None if n_mels is None else sample_rate  # Only mel rows depend on it.
+        # Only mel rows depend on the sample rate.
+        self.sample_rate = None if n_mels is None else sample_rate
         self.scale = (n_fft / 2) ** 2
 
     def frame_lengths(self, lengths: Tensor) -> Tensor:

@@ -15,10 +15,10 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torch_hosst.io.recording import ReadOptions, add_reading_flags
+from torch_hosst.recipes.pitch.model import PitchModel
+from torch_hosst.training.data.recordings import Recordings
 from torch_hosst.training.model import Model
-from torch_hosst.training.pitch.model import PitchModel
-from torch_hosst.training.predict import Predictor
-from torch_hosst.training.recordings import Recordings
+from torch_hosst.training.predict.run import Predictor
 
 
 def _model_class(arguments: list[str]) -> Any:
@@ -88,7 +88,8 @@ class Command(LightningCLI):
         for word in self.typed:
             if word.startswith("--"):
                 is_for_model = word.startswith("--model.")
-            flags += [word] * is_for_model
+            if is_for_model:
+                flags.append(word)
         if flags:
             parser = self._parser(name)
             self.config[name].model = parser.parse_args(flags, self.config[name].clone()).model

@@ -12,7 +12,12 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
-from torch_hosst._migrations import rebuild_old_layers, rename_parameters
+from torch_hosst._migrations import (
+    CHECKPOINT_VERSION,
+    VERSION_KEY,
+    rebuild_old_layers,
+    rename_parameters,
+)
 from torch_hosst.analysis.filters import Filters
 from torch_hosst.analysis.window import Window
 from torch_hosst.augment.compose import Compose, followed, lengths_name
@@ -20,14 +25,11 @@ from torch_hosst.augment.draws import Random
 from torch_hosst.augment.labels import Draw
 from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.layers.transform import Transform, rewrap
+from torch_hosst.training.data.inputs import Inputs
+from torch_hosst.training.data.recordings import Recordings
 from torch_hosst.training.frames import frame_centres, frame_targets
-from torch_hosst.training.inputs import Inputs
 from torch_hosst.training.network import FrameNetwork, Network, Scaling
-from torch_hosst.training.recordings import Recordings
 from torch_hosst.training.tasks import TASKS, TaskName
-
-CHECKPOINT_VERSION = 1
-VERSION_KEY = "torch_hosst_format_version"
 
 
 class _Default(int):
@@ -362,19 +364,25 @@ class Model(lightning.LightningModule):
             self.has_old_defaults = True  # A resumed run keeps them.
         self.classes = checkpoint.get("classes", [])
         self.inputs = Inputs(**checkpoint["inputs"]) if "inputs" in checkpoint else self.inputs
-        saved, own = dict(checkpoint["state_dict"]), self.state_dict()
-        saved, own = (
-            {k: v for k, v in each.items() if not k.startswith("scaling.")} for each in (saved, own)
+        saved, current = dict(checkpoint["state_dict"]), self.state_dict()
+        saved, current = (
+            {k: v for k, v in each.items() if not k.startswith("scaling.")}
+            for each in (saved, current)
         )
-        for state in (saved, own):  # Keys load with or without augmentations round the front end.
+        for state in (
+            saved,
+            current,
+        ):  # Keys load with or without augmentations round the front end.
             rewrap(state, "front_end.")
         for name, layer in self.named_modules():
             if isinstance(layer, Transform):
                 rename_parameters(
                     saved, re.sub(r"^front_end(\.transform)*", "front_end", name) + ".", layer
                 )
-        for key in sorted({*saved, *own}):
-            shapes = [tuple(each[key].shape) if key in each else "absent" for each in (saved, own)]
+        for key in sorted({*saved, *current}):
+            shapes = [
+                tuple(each[key].shape) if key in each else "absent" for each in (saved, current)
+            ]
             if shapes[0] != shapes[1]:
                 raise ValueError(
                     f"the model's settings do not fit this checkpoint: {key} is {shapes[0]} there "

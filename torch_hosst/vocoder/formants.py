@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_hosst.functional.estimators.hankel import power
-from torch_hosst.vocoder.peaks import SILENT, frame_windows, over_channels
-from torch_hosst.vocoder.window import frame_size
+from torch_hosst.functional.vocoder.peaks import SILENT, frame_windows, over_channels
+from torch_hosst.survey.vocoder import frame_size
 
 _FRAME = 0.06  # seconds
 _LOWEST, _HIGHEST = 70, 800  # Hz, of the fundamental
@@ -21,8 +21,8 @@ def _period(spectrum: Tensor, window: Tensor, sample_rate: float) -> Tensor:
     """`(..., 1)` in samples, by autocorrelation. Too short is safe, so short ones are favoured."""
     size = len(window)
     low, high = (min(max(int(sample_rate / f), 2), size // 4) for f in (_HIGHEST, _LOWEST))
-    own = torch.fft.irfft(power(torch.fft.rfft(window)))[low - 1 : high + 2]
-    match = torch.fft.irfft(spectrum.sqrt())[..., low - 1 : high + 2] / own**0.5
+    of_window = torch.fft.irfft(power(torch.fft.rfft(window)))[low - 1 : high + 2]
+    match = torch.fft.irfft(spectrum.sqrt())[..., low - 1 : high + 2] / of_window**0.5
     inner = match[..., 1:-1]
     is_top = (inner >= match[..., :-2]) & (inner >= match[..., 2:])
     best = (inner * is_top).amax(-1, keepdim=True)

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_hosst.functional.devices import gathered
+from torch_hosst.functional.vocoder.peaks import SILENT, SpectralPeaks, find_peaks, over_channels
 from torch_hosst.kernels import backends
 from torch_hosst.kernels.ops import is_plain_autograd
-from torch_hosst.vocoder.peaks import SILENT, SpectralPeaks, find_peaks, over_channels
 
 _ONSET = 1e-4  # A peak is new if its past had less than this share of its power.
 

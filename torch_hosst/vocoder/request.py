@@ -39,7 +39,7 @@ def checked_request(
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a number or a tensor, got {amount!r}") from None
     sizes = zip(given.shape, shape, strict=False)
-    if given.ndim > len(shape) or any(own not in (1, size) for own, size in sizes):
+    if given.ndim > len(shape) or any(given_size not in (1, size) for given_size, size in sizes):
         if given.numel() != 1:
             raise ValueError(
                 f"{name} must be one number, or one for each item of the batch {tuple(shape)}, "

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_hosst.analysis.blocks import in_blocks
 from torch_hosst.functional.filters.kaiser import kaiser_sinc
 from torch_hosst.functional.lengths import mask_padding
-from torch_hosst.vocoder.batch import places
+from torch_hosst.functional.vocoder.batch import places
 from torch_hosst.vocoder.request import checked_request, new_lengths
 from torch_hosst.vocoder.stretch import RATES
 
@@ -51,8 +51,12 @@ def change_speed(x: Tensor, speed: Tensor, lengths: Any, is_linked: bool) -> tup
         int(counts.max()), max(_BLOCK // (items.shape[:2].numel() * 2 * reach), 16), block, -1
     )
     if (is_same := request.values == 1).any():
-        own = torch.nn.functional.pad(items, (0, y.shape[-1] - items.shape[-1]))
-        own = own.detach() + (y - y.detach()).nan_to_num(0) if speed.requires_grad else own
-        y = torch.where(torch.as_tensor(is_same, device=x.device)[:, None, None], own, y)
+        unchanged = torch.nn.functional.pad(items, (0, y.shape[-1] - items.shape[-1]))
+        unchanged = (
+            unchanged.detach() + (y - y.detach()).nan_to_num(0)
+            if speed.requires_grad
+            else unchanged
+        )
+        y = torch.where(torch.as_tensor(is_same, device=x.device)[:, None, None], unchanged, y)
     y = mask_padding(y, torch.as_tensor(counts, device=x.device))
     return y.view(*x.shape[:-1], -1), new_lengths(request, counts, lengths)

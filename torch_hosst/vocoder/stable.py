@@ -20,8 +20,14 @@ from torch import Tensor
 from torch_hosst.functional.estimators.hankel import power
 from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.levels import peak_gain
+from torch_hosst.functional.vocoder.peaks import (
+    SILENT,
+    frame_windows,
+    over_channels,
+    regions,
+    spectra,
+)
 from torch_hosst.vocoder.formants import envelope_size, formant_gains
-from torch_hosst.vocoder.peaks import SILENT, frame_windows, over_channels, regions, spectra
 
 _OVERLAP = 5
 _BANDS, _MOST_BLOCKS = 40, 128  # cells in frequency and in time, on which the fit is made

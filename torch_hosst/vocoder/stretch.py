@@ -11,16 +11,17 @@ from torch_hosst import _checks
 from torch_hosst._choices import Gradient
 from torch_hosst.functional.estimators.operators import GRADIENTS
 from torch_hosst.functional.lengths import mask_padding
-from torch_hosst.vocoder.batch import PaddedBatch, Resampled, places
+from torch_hosst.functional.vocoder.batch import PaddedBatch, Resampled, places
+from torch_hosst.survey.vocoder import frame_sizes
 from torch_hosst.vocoder.request import Request, checked_request, new_lengths
 from torch_hosst.vocoder.stable import with_stable_gradient
 from torch_hosst.vocoder.synthesis import Vocoder
-from torch_hosst.vocoder.window import frame_sizes
 
 RATES, SEMITONES = (0.25, 4.0), (-24.0, 24.0)
 # Loudness is left alone within these dB, since a gain would only spoil a result that is exact.
 _STRETCH_SLACK, _SHIFT_SLACK = 0.1, 0.3
-_MOST_GAIN = 6.5  # dB: what white noise loses two octaves up. A sound that has left stays away.
+# Cap the gain, so that what left the band is not made up for.
+_MOST_GAIN = 6.5  # dB: what white noise loses two octaves up
 _BLOCK = 2**18  # samples of the result at a time
 _BAD_REACH = 0.01  # seconds round a NaN or infinity
 
@@ -118,8 +119,10 @@ def _changed(
         reach = math.ceil(_BAD_REACH * sample_rate) + 4
         _mark_bad(y, batches[-1], speed, lengths, reach)
     if is_same.any():
-        own = mask_padding(torch.nn.functional.pad(x, (0, length - x.shape[-1])), ends)
-        y = torch.where(same, own + (y - y.detach()).nan_to_num(0) if learns else own, y)
+        unchanged = mask_padding(torch.nn.functional.pad(x, (0, length - x.shape[-1])), ends)
+        y = torch.where(
+            same, unchanged + (y - y.detach()).nan_to_num(0) if learns else unchanged, y
+        )
     if is_stable and request.amounts.requires_grad and torch.is_grad_enabled():
         logs = request.amounts * (math.log(2) / 12) if shifts else -request.amounts.log()
         y = with_stable_gradient(y, logs, sizes.own, lengths, shifts, formant_rate)

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst.functional.banks.framing import overlap_add
-from torch_hosst.vocoder.batch import PaddedBatch, Resampled, cut, places
+from torch_hosst.functional.vocoder.batch import PaddedBatch, Resampled, cut, places
+from torch_hosst.functional.vocoder.peaks import frame_windows, spectra
+from torch_hosst.survey.vocoder import FrameSizes
 from torch_hosst.vocoder.formants import envelope_size, formant_gains
-from torch_hosst.vocoder.peaks import frame_windows, spectra
 from torch_hosst.vocoder.phase_propagation import rotate_phases
-from torch_hosst.vocoder.window import FrameSizes
 
 _BLOCK, _DEVICE_BLOCK = 2**19, 2**24  # samples in all the frames of a block
 _FEWEST = 16  # frames in a block
@@ -70,7 +70,7 @@ class Vocoder:
         overlaps = _OVERLAP << np.searchsorted(_DENSER, self.values)
         held = (overlaps * (lengths + sizes))[items].sum() if learns else _FEWEST * sizes.max()
         numbers = x.shape[1] * int(len(x) * lengths.max() + _NUMBERS * held)
-        cure = "take fewer items or a shorter part" + ", or use torch.no_grad()" * learns
+        cure = "take fewer items or a shorter part" + (", or use torch.no_grad()" if learns else "")
         _checks.fits_in_memory(numbers * x.element_size(), x.device, "the vocoder", cure)
         out = x.new_zeros(len(x), x.shape[1] * (2 if self.follower else 1), lengths.max())
         items = items[np.argsort(-lengths[items], kind="stable")]

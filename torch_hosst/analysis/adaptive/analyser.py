@@ -97,7 +97,7 @@ class Adaptive(Analyser):
         for width, seconds in zip(samples, widths, strict=True):
             size = min(n_fft, next_fast_len(round(max(SPAN * width, least), 6)))
             size = n_fft if seconds == widths[-1] else size
-            own = settings.replace(n_fft=size, sigma=seconds, hop_length=framing.hop_length)
+            per_width = settings.replace(n_fft=size, sigma=seconds, hop_length=framing.hop_length)
             # Each gives a mode the value, or the energy, that the longest window does.
             scale = (
                 n_fft / size if self.is_complex else math.sqrt(n_fft * samples[-1] / size / width)
@@ -105,7 +105,7 @@ class Adaptive(Analyser):
             is_own_rows = size == n_fft and not self.is_complex
             member = Fourier(
                 spec.planes,
-                own if is_own_rows else own.replace(**grid),
+                per_width if is_own_rows else per_width.replace(**grid),
                 (gain or 1 / n_fft) * scale,
                 is_mel=longest.is_mel,
                 mirrored=spec.mirrored,
@@ -115,8 +115,10 @@ class Adaptive(Analyser):
             if self.is_complex and gain is None:
                 hop = min(framing.hop_length, max(1, int(width / 2)))
                 bins: dict[str, Any] = dict.fromkeys(["grid", "f_min", "f_max"])
-                own = own.replace(hop_length=hop, center=True, **bins)
-                self.inverses.append(Fourier((Plane("complex", 0), Plane("shift", order)), own))
+                per_width = per_width.replace(hop_length=hop, center=True, **bins)
+                self.inverses.append(
+                    Fourier((Plane("complex", 0), Plane("shift", order)), per_width)
+                )
 
     @property
     def bank(self) -> Fourier:
@@ -164,8 +166,8 @@ class Adaptive(Analyser):
         n_fft, planes = self.framing.n_fft, []
         for member in self.members:
             start, size = n_fft // 2 - member.n_fft // 2, piece.shape[-1] - n_fft + member.n_fft
-            own = piece.narrow(-1, start, size)
-            planes.append(member.forward(Frames(own, None, variation, is_padded=True)))
+            stretch = piece.narrow(-1, start, size)
+            planes.append(member.forward(Frames(stretch, None, variation, is_padded=True)))
         return planes
 
     def _in_blocks(self, like: Tensor, count: int, block: Callable[[int, int], Tensor]) -> Tensor:

@@ -79,8 +79,8 @@ def blend(
     """
     out, rows = planes[0], cycles.shape[-1]
     samples = (torch.arange(out.shape[1], device=out.device) + first) * hop
-    for plane, own in zip(planes[1:], weights, strict=True):
-        shares = own.at(samples, cycles[..., None, :])
+    for plane, weight in zip(planes[1:], weights, strict=True):
+        shares = weight.at(samples, cycles[..., None, :])
         if balance is None:
             shares = shares.repeat(1, 1, out.shape[-1] // rows)
         else:

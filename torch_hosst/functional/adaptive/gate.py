@@ -36,13 +36,13 @@ def _blurred(cells: Tensor, dim: int, step: int = 1) -> Tensor:
     return (near.narrow(dim, 0, size) + near.narrow(dim, 2 * step, size)).add(cells, alpha=2)
 
 
-def features(own: Tensor, shorter: Tensor, octaves: int) -> Tensor:
+def features(longer: Tensor, shorter: Tensor, octaves: int) -> Tensor:
     """From two widths' measures to `(FEATURES, items, cells, rows)`.
 
     They are each measure's logarithm near the cell and further round it, and that of the energy
     over the whole band.
     """
-    both = torch.stack([own.movedim(2, 0), _regridded(shorter.movedim(2, 0), octaves)], 1)
+    both = torch.stack([longer.movedim(2, 0), _regridded(shorter.movedim(2, 0), octaves)], 1)
     near = _blurred(_blurred(both, -2), -1)
     level = near[0].mean(-1, keepdim=True).mean(0) + SILENT
     units = torch.stack([level.rsqrt() if is_root else 1 / level for is_root in IS_MAGNITUDE])
@@ -54,13 +54,17 @@ def features(own: Tensor, shorter: Tensor, octaves: int) -> Tensor:
     return torch.cat([logs, logs[:1].mean(-1, keepdim=True).expand_as(logs[:1])])
 
 
-def gate_step(own: Tensor, shorter: Tensor, state: Tensor, octaves: int, *layers: Tensor) -> Tensor:
+def gate_step(
+    longer: Tensor, shorter: Tensor, state: Tensor, octaves: int, *layers: Tensor
+) -> Tensor:
     """A width's state, from -1 to 1, given that of one which is about `octaves` shorter.
 
     All are `(items, cells, channels, rows)`. The two cells at each end of an item are not valid.
     `layers` are the weight and the bias of each linear layer.
     """
-    cells = torch.cat([features(own, shorter, octaves), _regridded(state.movedim(2, 0), octaves)])
+    cells = torch.cat(
+        [features(longer, shorter, octaves), _regridded(state.movedim(2, 0), octaves)]
+    )
     out = cells.flatten(1)
     for k in range(0, len(layers), 2):
         out = in_full(torch.addmm, layers[k + 1][:, None], layers[k], out.relu() if k else out)

@@ -57,7 +57,7 @@ def _rebuilt(tensors: Iterable[Tensor], context: Any) -> Bank:
     )
 
 
-# So that vmap, the compiler and an export can take it apart.
+# Register it as a pytree, for vmap, torch.compile and torch.export.
 pytree.register_pytree_node(Bank, _flattened, _rebuilt, serialized_type_name="torch_hosst.Bank")
 
 
@@ -73,7 +73,8 @@ def stft_bank(padded: Tensor, windows: Tensor, framing: Framing) -> Tensor:
     """
     frames = centre_first(padded.unfold(-1, framing.n_fft, framing.hop_length))
     frames = frames.unsqueeze(-3) * centre_first(windows).unsqueeze(-2)
-    if not torch.compiler.is_compiling() and frames.numel() == 0:  # FFT libraries refuse these.
+    # FFT libraries refuse an empty batch.
+    if not torch.compiler.is_compiling() and frames.numel() == 0:
         return frames[..., : framing.bins] * 1j
     if framing.onesided:
         return torch.fft.rfft(frames)

@@ -139,13 +139,15 @@ def wavelet_bank(
     frames = torch.arange(1 + (x.shape[-1] - 2 * octaves.margin) // hop, device=x.device)
     taps = on_device(HALF_BAND_TAPS[:0:-1] + HALF_BAND_TAPS, x)
     table = windows.unflatten(-1, (octaves.tables, 2, octaves.density, octaves.width))
-    own = "b" * (windows.ndim == 3)
-    table = table.repeat_interleave(signal.shape[-1], 0) if own else table
+    item_axis = "b" if windows.ndim == 3 else ""
+    table = table.repeat_interleave(signal.shape[-1], 0) if item_axis else table
     filtered, read = [], []
     if octaves.tables > 1:
         near = _folded(x[:, 0], octaves.margin + frames * hop, 1, octaves.width)
         finer = table[..., max(1, -octaves.deepest) :, :, :, :]
-        filtered.append(in_full(partial(torch.einsum, f"bftm,{own}kltjm->bkfljt"), near, finer))
+        filtered.append(
+            in_full(partial(torch.einsum, f"bftm,{item_axis}kltjm->bkfljt"), near, finer)
+        )
     x = x[..., HALF_BAND:]
     for level in range(octaves.deepest + 1):
         step = math.gcd(hop, 2**level)  # No frame reads the samples in between.
@@ -157,7 +159,9 @@ def wavelet_bank(
             read.append(_folded(x[:, 0], centres, 2**level // step, octaves.taps))
     if read:
         levels, taps = torch.stack(read[::-1], -3), table[..., 0, :, :, : octaves.taps]
-        filtered.insert(0, in_full(partial(torch.einsum, f"bfltm,{own}ktjm->bkfljt"), levels, taps))
+        filtered.insert(
+            0, in_full(partial(torch.einsum, f"bfltm,{item_axis}ktjm->bkfljt"), levels, taps)
+        )
     sums = torch.cat(filtered, -3)
     sums = sums.flatten(-3, -2)[..., octaves.skipped : octaves.skipped + octaves.bins, :]
     sums = torch.stack(

@@ -88,6 +88,6 @@ def estimate(context: BinContext, order: int, with_derivatives: bool, terms: int
             else:
                 slopes = hankel.sensitivity(*arguments)
             pairs = zip(slopes, layout.split(changes), strict=True)
-            change = sum([_finite(s) * cs[k] for own, cs in pairs for k, s in enumerate(own)])
+            change = sum([_finite(s) * cs[k] for slopes, cs in pairs for k, s in enumerate(slopes)])
             z[index] = z[index] + change * inverse.where(defined, 0)
     return Estimate([term.where(defined, 0) for term in z], defined)

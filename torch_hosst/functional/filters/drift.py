@@ -23,7 +23,7 @@ def slow_part(x: Tensor, cutoffs: Tensor, lowest: float) -> Tensor:
     context = min(x.shape[-1], reach, LONGEST_CONTEXT)
     step = max(1, _BLOCK // (2 * context * min(context // 5 + 1, 512)))
     pairs = zip(x.split(step), cutoffs[:, None].split(step), strict=True)
-    return torch.cat([_filtered(items, own, reach) for items, own in pairs])
+    return torch.cat([_filtered(items, taps, reach) for items, taps in pairs])
 
 
 def _filtered(x: Tensor, cutoffs: Tensor, reach: int) -> Tensor:

@@ -100,7 +100,7 @@ class WaveletCall(NamedTuple):
 class PackedArray(list[int]):
     """An array as compiled code gets it: its address, its rows and their length.
 
-    Those that serve many calls are made so once, which shows on a short clip.
+    Those that serve many calls are converted once, to save time on a short clip.
     """
 
     def __init__(self, array: np.ndarray) -> None:

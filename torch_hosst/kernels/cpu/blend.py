@@ -63,8 +63,11 @@ def _in_vectors(count: Value, like: Memory, rest: int, work: Callable[[Value, in
 def _hold(call: BlendCall, width: Width, cell: Value, out: Memory) -> None:
     """The weights of a cell, at each column. A vector runs over, and the next ones mend that."""
     weights = width.weights.after((call.item * width.cells + cell) * width.rows)
-    own = call.item * call.own_rows
-    shares, starts = width.shares.after(own * call.held.width), width.starts.after(own * width.rows)
+    item_start = call.item * call.own_rows
+    shares, starts = (
+        width.shares.after(item_start * call.held.width),
+        width.starts.after(item_start * width.rows),
+    )
     for row in loop(width.rows - 1):
         lower, upper = weights.read(row), weights.read(row + 1)
         for at in loop(starts.read(row + 1), starts.read(row), out.lanes):
@@ -117,8 +120,8 @@ def _balance(call: BlendCall, column: Memory, like: Memory, out: Memory, parts: 
     def share_out(at: Value, size: int) -> None:
         value = column.read(at + call.skipped, size)
         squares = (value * gain) * (value * gain)
-        own = squares + squares.pick([k ^ 1 for k in range(size)])
-        out.write(at, own * missing.pick([k & 1 for k in range(size)]) + value)
+        pair_sums = squares + squares.pick([k ^ 1 for k in range(size)])
+        out.write(at, pair_sums * missing.pick([k & 1 for k in range(size)]) + value)
 
     _in_vectors(call.out.width, out, 2, share_out)
 
@@ -164,13 +167,15 @@ def blend(
         gains, parts = as_array(balance.gain), balance.parts
         skipped, kept = 2 * balance.first_row, 2 * balance.rows
     widths, arrays, pair = [], [], 2 if parts else 1
-    for plane, own in zip(longer, weights, strict=True):
-        (_, cells, count), since = own.cells.shape, first * hop - own.start
-        if since < 0 or (since + (frames - 1) * hop) // own.step + 2 > cells:
+    for plane, weight in zip(longer, weights, strict=True):
+        (_, cells, count), since = weight.cells.shape, first * hop - weight.start
+        if since < 0 or (since + (frames - 1) * hop) // weight.step + 2 > cells:
             raise ValueError("the weights to blend by do not cover the planes")
-        places = _places(rows.tobytes(), len(rows), dtype, own.step, count, pair)
-        arrays.append((plane, as_array(own.cells), *places))
-        widths.append([*(each.ctypes.data for each in arrays[-1]), cells, count, own.step, since])
+        places = _places(rows.tobytes(), len(rows), dtype, weight.step, count, pair)
+        arrays.append((plane, as_array(weight.cells), *places))
+        widths.append(
+            [*(each.ctypes.data for each in arrays[-1]), cells, count, weight.step, since]
+        )
     native = build_loop(_emit, BlendCall, dtype, parts)
     out, span = np.empty((items * frames, kept), dtype), pair * rows.shape[1]
     shared = shortest, np.array(widths, np.int64), int(len(rows) > 1), span, gains, out, frames, hop

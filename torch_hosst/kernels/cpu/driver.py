@@ -33,12 +33,12 @@ def _run_jobs(work: Callable[[Job, slice], None], task: Task, spec: Spec, *input
     strides = as_array(pool_stride(inputs[2], spec.parameters(task.dtype)).nan_to_num(1))
 
     def one(item: int) -> None:
-        own, items = item if windows.ndim == 3 else ..., slice(item, item + 1)
-        bank = windows[own], bins_per_radian[own].item(), int(strides[own].item())
+        of_item, items = item if windows.ndim == 3 else ..., slice(item, item + 1)
+        bank = windows[of_item], bins_per_radian[of_item].item(), int(strides[of_item].item())
         rows = nodes[item] if nodes.ndim == 2 else nodes
         work(make(signal[items], *bank, rows, spec, task), items)
 
-    one(0)  # Alone, since it may compile.
+    one(0)  # Run this before any other thread starts, since it may compile.
     run_tasks(lambda: one, range(1, len(signal)))
 
 

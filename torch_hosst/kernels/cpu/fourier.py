@@ -36,8 +36,8 @@ class FourierJob(Job):
         self.plan = plan_fft(n_fft, self.dtype)
         spectra = (count + 1) // 2 if self.spec.framing.onesided else count
         self.by_windows_shape = (spectra, n_fft * 2 * self.lanes)
-        own = (2, n_fft * self.parts * self.lanes), (spectra, 2 * n_fft)  # frames, and windows
-        self.shapes, self.room = _room(self.dtype.itemsize, *self.stage_shapes(spectra), *own)
+        shapes = (2, n_fft * self.parts * self.lanes), (spectra, 2 * n_fft)  # frames, and windows
+        self.shapes, self.room = _room(self.dtype.itemsize, *self.stage_shapes(spectra), *shapes)
 
     def tasks(self) -> list[tuple[int, int]]:
         n_fft, borders = self.spec.framing.n_fft, [0]

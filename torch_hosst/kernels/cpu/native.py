@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import llvmlite
 from llvmlite import binding, ir
+from platformdirs import user_cache_path
 
 from torch_hosst.kernels import machine
 from torch_hosst.kernels.cache import read_checked, write_checked
@@ -60,12 +61,7 @@ def cache_folders() -> list[Path]:
     """In the order in which they are tried."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen, "torch_hosst")]
-    home = (
-        os.environ.get("XDG_CACHE_HOME")
-        or os.environ.get("LOCALAPPDATA")
-        or os.path.expanduser("~/.cache")
-    )
-    return [Path(__file__).with_name("__pycache__"), Path(home, "torch_hosst")]
+    return [Path(__file__).with_name("__pycache__"), user_cache_path("torch_hosst", False)]
 
 
 def _cached(name: str, make: Callable[[], bytes]) -> bytes:

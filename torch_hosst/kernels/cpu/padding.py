@@ -32,8 +32,8 @@ def read_padded(
     """`count` samples from `start` of an item, which may lie up to the margin outside it."""
     parts, length = where.parts, where.samples - where.margin * 2
     low, high = (-start).clamp(0, count), (length - start).clamp(0, count)
-    own = where.signal.after(item * length * parts)
-    copy(out.after(low * parts), own.after((start + low) * parts), (high - low) * parts)
+    samples = where.signal.after(item * length * parts)
+    copy(out.after(low * parts), samples.after((start + low) * parts), (high - low) * parts)
     for begin, end, base in ((0, low, where.margin), (high, count, where.margin - length)):
         for i in loop(end, begin):
             for part in loop(parts):
@@ -41,7 +41,7 @@ def read_padded(
                 with when(where.sources.count > 0):
                     out.write(
                         i * parts + part,
-                        own.read(where.sources.read(base + start + i) * parts + part),
+                        samples.read(where.sources.read(base + start + i) * parts + part),
                     )
 
 
@@ -61,8 +61,8 @@ def mask_padding(x: Tensor, lengths: Tensor | None) -> Tensor | None:
     if lengths is None or x.numel() < _WORTH_A_SLICE * lengths.numel():
         return None
     out, ends = x.clone(), per_item(lengths, x).numpy(force=True)[..., 0]
-    own = [axis for axis, size in enumerate(ends.shape) if size > 1]
-    items = np.moveaxis(out.numpy(), own, range(len(own)))
+    varying = [axis for axis, size in enumerate(ends.shape) if size > 1]
+    items = np.moveaxis(out.numpy(), varying, range(len(varying)))
     for index, end in np.ndenumerate(ends.squeeze()):
         items[index][..., end:] = 0
     return out

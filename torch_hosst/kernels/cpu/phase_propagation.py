@@ -1,6 +1,7 @@
 """The vocoder's work on each frame's bins, in one pass and without gradient.
 
-`vocoder/peaks.py` and `vocoder/phase_propagation.py` state the mathematics, under the same names.
+It stands for `rotate_phases` in `vocoder/phase_propagation.py`. That file and
+`functional/vocoder/peaks.py` state the mathematics, under the same names.
 """
 
 import functools
@@ -72,10 +73,10 @@ def _regions(frame: Any, energy: Any, owner: Any, tops: Any) -> int:
             energy[k + 1] += value.real * value.real + value.imag * value.imag
     count = _index(0)
     for k in range(len(owner)):
-        below, own, above = energy[k], energy[k + 1], energy[k + 2]
+        below, centre, above = energy[k], energy[k + 1], energy[k + 2]
         tops[count] = k
-        count += _index((own > below) & (own >= above))
-        owner[k] = count - _index((above <= own) | (above <= below))
+        count += _index((centre > below) & (centre >= above))
+        owner[k] = count - _index((above <= centre) | (above <= below))
     return int(count)
 
 

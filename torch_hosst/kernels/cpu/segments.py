@@ -93,13 +93,13 @@ def schedule(effects: Sequence[Node]) -> Schedule:
     last_use = {operand: k for k, each in enumerate(steps) for operand in each.operands}
     segments, held, places = [], dict(pools), len(pools)
     for start, stop in itertools.pairwise(_cuts(steps, last_use)):
-        own, taken = [each.node for each in steps[start:stop]], set(held.values())
+        made, taken = [each.node for each in steps[start:stop]], set(held.values())
         loads = {n: held[n] for each in steps[start:stop] for n in each.operands if n in held}
         free = itertools.filterfalse(taken.__contains__, itertools.count())
-        saves = {node: next(free) for node in own if last_use.get(node, 0) >= stop}
+        saves = {node: next(free) for node in made if last_use.get(node, 0) >= stop}
         held = {node: place for node, place in (held | saves).items() if last_use[node] >= stop}
         places = max([places, *(place + 1 for place in saves.values())])
-        segments.append(Segment(own, loads, saves))
+        segments.append(Segment(made, loads, saves))
     return Schedule(list(fixed), pools, segments, merged, places)
 
 

@@ -58,7 +58,8 @@ class Sizes(NamedTuple):
     search_steps: Any = 0
     stride: Any = 0
     halo: Any = 0
-    run: Any = RUN  # Were it a constant, LLVM would unroll every segment, to no gain.
+    # Read at run time: with a constant, LLVM would unroll every segment, to no gain.
+    run: Any = RUN
 
 
 @functools.cache

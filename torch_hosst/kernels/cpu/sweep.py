@@ -159,8 +159,8 @@ class _Member:
         with when(~inside.get()):
             for lane, item, start in self._lanes(group, active):
                 with when(lane < active):
-                    own = self.by_frames.after(lane * n * where.parts)
-                    read_padded(own, n, where, item, start - margin)
+                    lane_start = self.by_frames.after(lane * n * where.parts)
+                    read_padded(lane_start, n, where, item, start - margin)
                 self.starts.write(lane, lane.clamp_max(active - 1) * n)
         source = where.signal.where(inside.get(), self.by_frames)
         _move_frames("load", self.frames, source, self.starts, n, n.halved(), where.parts)

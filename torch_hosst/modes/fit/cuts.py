@@ -74,6 +74,7 @@ def active_intervals(
         cuts = [start + at for at in _changes(size[start:stop], frequency[start:stop], sigma)]
         edges = [start]
         for cut in sorted([*cuts, *known]):
-            edges += [cut] * (edges[-1] + KNOTS < cut < stop - KNOTS)
+            if edges[-1] + KNOTS < cut < stop - KNOTS:
+                edges.append(cut)
         found += itertools.pairwise([*edges, stop])
     return found

@@ -49,12 +49,12 @@ def _occlusions(pieces: Sequence[Mode], sigma: int) -> Iterator[tuple[list[Mode]
     """Where a piece ends on another that goes on, it may only be hidden: who is there, and when."""
     curves = {piece: Curve.of(piece) for piece in pieces}
     for piece, others in overlapping(pieces, sigma):
-        end, own = piece.span.stop, curves[piece].frequency[-2 * KNOTS :].mean()
+        end, last_frequency = piece.span.stop, curves[piece].frequency[-2 * KNOTS :].mean()
         passing = (
             o for o in others if o.span.start < end - 4 * sigma < end + 4 * sigma < o.span.stop
         )
         if any(
-            abs(np.interp(end - sigma, *curves[o][:2]) - own) * sigma < 2 * tuned.CLOSE
+            abs(np.interp(end - sigma, *curves[o][:2]) - last_frequency) * sigma < 2 * tuned.CLOSE
             for o in passing
         ):
             later = [other for other in others if other.span.start > end - 2 * sigma]
@@ -66,15 +66,17 @@ def _fragments(pieces: Sequence[Mode], sigma: int) -> Iterator[tuple[Mode, Mode]
     curves = {piece: Curve.of(piece) for piece in pieces}
     sizes = {p: np.array([duration(p), curves[p].power.max(), energy([p])]) for p in pieces}
     for piece, others in overlapping(pieces, 2 * sigma):
-        own, hosts = curves[piece], {}
+        curve, hosts = curves[piece], {}
         for other in others:
             is_small = sizes[piece] < sizes[other] * tuned.SMALL
             is_inside = (
                 other.span.start - sigma < piece.span.start < piece.span.stop < other.span.stop
             )
             if is_small.all() or (is_small[0] and is_inside):
-                apart = np.abs(curves[other].at(own.times).frequency - own.frequency) * sigma
-                hosts[other] = apart @ own.power / own.power.sum() * (1 if is_small.all() else 4)
+                apart = np.abs(curves[other].at(curve.times).frequency - curve.frequency) * sigma
+                hosts[other] = (
+                    apart @ curve.power / curve.power.sum() * (1 if is_small.all() else 4)
+                )
         if hosts and min(hosts.values()) < 2 * tuned.CLOSE:
             yield min(hosts, key=hosts.__getitem__), piece
 
@@ -96,8 +98,8 @@ def as_modes(pieces: Sequence[Mode], holes: Sequence[slice], sigma: int) -> list
     for piece, host in hosts.items():
         unite(host, piece)
     firsts: dict[tuple[int, int], Mode] = {}
-    for piece, own in harmonic_links([piece for piece in pieces if piece not in hosts]).items():
-        if link := fundamental(own):
+    for piece, links in harmonic_links([piece for piece in pieces if piece not in hosts]).items():
+        if link := fundamental(links):
             unite(firsts.setdefault((id(homes[link.base]), link.number), piece), piece)
     return list({id(home): home for home in homes.values()}.values())
 

@@ -71,12 +71,12 @@ def overlapping(pieces: Sequence[Mode], reach: int = 0) -> Iterator[tuple[Mode, 
         yield piece, [pieces[k] for k in np.flatnonzero(near).tolist() if pieces[k] is not piece]
 
 
-def _link(own: Curve, base: Mode, other: Curve) -> HarmonicLink | None:
-    seen = other.at(own.times)
-    both = own.power * (seen.power > tuned.FAINT**2 * other.power.max())
+def _link(curve: Curve, base: Mode, other: Curve) -> HarmonicLink | None:
+    seen = other.at(curve.times)
+    both = curve.power * (seen.power > tuned.FAINT**2 * other.power.max())
     if not both.any():
         return None
-    ratio = own.frequency / np.where(seen.frequency == 0, 1, seen.frequency)
+    ratio = curve.frequency / np.where(seen.frequency == 0, 1, seen.frequency)
     order = ratio.argsort()
     usual = ratio[order[both[order].cumsum().searchsorted(both.sum() / 2)]]
     number = round(usual)
@@ -85,7 +85,7 @@ def _link(own: Curve, base: Mode, other: Curve) -> HarmonicLink | None:
     if number < 2 or abs(usual - number) > tolerance or both[follows].sum() < 0.6 * both.sum():
         return None
     return HarmonicLink(
-        base, number, both[follows].sum() / own.power.sum(), np.flatnonzero(follows)
+        base, number, both[follows].sum() / curve.power.sum(), np.flatnonzero(follows)
     )
 
 
@@ -104,9 +104,9 @@ def harmonic_links(pieces: Sequence[Mode]) -> dict[Mode, list[HarmonicLink]]:
     return found
 
 
-def handovers(own: Sequence[HarmonicLink]) -> list[int]:
+def handovers(links: Sequence[HarmonicLink]) -> list[int]:
     """The intervals at which a piece passes from one note's overtone into another's."""
-    long = sorted((t for t in own if len(t.intervals) > 4 * KNOTS), key=lambda t: t.intervals[0])
+    long = sorted((t for t in links if len(t.intervals) > 4 * KNOTS), key=lambda t: t.intervals[0])
     return [
         int(late.intervals[0])
         for early, late in itertools.pairwise(long)
@@ -116,9 +116,9 @@ def handovers(own: Sequence[HarmonicLink]) -> list[int]:
     ]
 
 
-def fundamental(own: Sequence[HarmonicLink]) -> HarmonicLink | None:
-    is_overtone = sum(link.share for link in own) >= 0.5
-    return max(own, key=lambda link: link.share**4 * energy([link.base])) if is_overtone else None
+def fundamental(links: Sequence[HarmonicLink]) -> HarmonicLink | None:
+    is_overtone = sum(link.share for link in links) >= 0.5
+    return max(links, key=lambda link: link.share**4 * energy([link.base])) if is_overtone else None
 
 
 def clutter(pieces: Sequence[Mode], sigma: int) -> list[Mode]:

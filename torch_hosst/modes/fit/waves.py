@@ -50,14 +50,14 @@ def renew(
     """Set `wave` to A (cos + quadrature * sin), and take the change out of `residual`."""
     for k in range(len(phase) - 3):
         turns, size = _cubic(phase, k, 0.5 / math.pi), _cubic(amplitude, k, 1.0)
-        left, own = residual[k * step : (k + 1) * step], wave[k * step : (k + 1) * step]
+        left, part = residual[k * step : (k + 1) * step], wave[k * step : (k + 1) * step]
         a, b, c, d = _F(size[0]), _F(size[1]), _F(size[2]), _F(size[3])
-        for j in range(len(own)):
+        for j in range(len(part)):
             share = np.int32(j) / step
             t, (cosine, sine) = _F(share), _carrier(turns, share)
             value = (a + t * (b + t * (c + t * d))) * (cosine + quadrature * sine)
-            left[j] = left[j] + own[j] - value
-            own[j] = value
+            left[j] = left[j] + part[j] - value
+            part[j] = value
 
 
 @loop(inline=True)
@@ -102,10 +102,10 @@ def gain(residual: np.ndarray, wave: np.ndarray, step: int, weights: np.ndarray)
     """By how much the weighted sum of squares is lower for `wave` having been taken out."""
     total = 0.0
     for k in range(len(weights)):
-        left, own = residual[k * step : (k + 1) * step], wave[k * step : (k + 1) * step]
+        left, part = residual[k * step : (k + 1) * step], wave[k * step : (k + 1) * step]
         drop = 0.0
-        for j in range(len(own)):
-            drop += own[j].real * (own[j].real + 2 * left[j].real)
-            drop += own[j].imag * (own[j].imag + 2 * left[j].imag)
+        for j in range(len(part)):
+            drop += part[j].real * (part[j].real + 2 * left[j].real)
+            drop += part[j].imag * (part[j].imag + 2 * left[j].imag)
         total += weights[k] * drop
     return total

@@ -85,7 +85,7 @@ def _run(name: str, given: tuple[Any, ...]) -> Any:
 
     def trial() -> list[tuple[Tensor, Tensor, float]]:
         *tensors, small = _small(spec, signal.shape[2], variant)
-        tensors = [_noise(1, 2, 4, small.columns)] * is_backward + tensors
+        tensors = ([_noise(1, 2, 4, small.columns)] if is_backward else []) + tensors
 
         def results(back_end: Any, *where: Any, nudge: int = 0) -> list[Tensor]:
             moved = [

@@ -1,0 +1,1 @@
+"""Generated tasks and the pitch tracker's training. `torch_hosst.training` offers them."""

@@ -1,0 +1,1 @@
+"""From folders and tables of labels to a model's examples."""

@@ -1,0 +1,42 @@
+"""Labelled spans of stored recordings, cut into windows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch.utils.data import Dataset
+
+from torch_hosst._splits import Example
+from torch_hosst.training.data.inputs import window_starts
+from torch_hosst.training.data.spans import LabelledSpan, Timeline
+from torch_hosst.training.data.store import Store
+
+
+class SpanWindows(Dataset[Example]):
+    """A span has as many windows as cover it. If `is_random`, each is drawn anew from all of it."""
+
+    def __init__(
+        self, store: Store, spans: Sequence[LabelledSpan], size: int | None, is_random: bool
+    ) -> None:
+        self.store, self.spans, self.size, self.is_random = store, spans, size, is_random
+        self.windows = np.array(
+            [
+                (k, span.start + start)
+                for k, span in enumerate(spans)
+                for start in (window_starts(span.stop - span.start, size) if size else [0])
+            ]
+        )
+
+    def __len__(self) -> int:
+        return len(self.windows)
+
+    def __getitem__(self, index: int) -> Example:
+        which, start = self.windows[index].tolist()
+        span = self.spans[which]
+        size = min(self.size or span.stop, span.stop - span.start)
+        if self.is_random:
+            start = int(torch.randint(span.start, span.stop - size + 1, (), device="cpu"))
+        wave, target = self.store.read(span.stored, start, start + size), span.target
+        if isinstance(target, Timeline):
+            target = target.between(start, start + size)
+        return wave[0] if len(wave) == 1 else wave, torch.tensor(target, device="cpu")
