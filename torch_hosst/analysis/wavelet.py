@@ -91,7 +91,9 @@ class WaveletAnalyser(FilterBank):
     ) -> tuple[Tensor, Tensor]:
         taps, cycles = self.filters(like, counts or self.filters.counts, stretch)
         growth = self.filters.wavelet.octaves.growth
-        return taps, 1 / (growth * ROOT_2PI) / (cycles if self.filters.follows_width else cycles.detach())
+        return taps, 1 / (growth * ROOT_2PI) / (
+            cycles if self.filters.follows_width else cycles.detach()
+        )
 
     def moved_back(self, nodes: Tensor, variation: Variation) -> Tensor:
         if variation.bounds[2] or (not isinstance(variation.shift, Tensor) and variation.shift):

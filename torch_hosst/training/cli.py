@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import json
 import pickle
 import re
 import sys
@@ -14,6 +15,7 @@ import torch
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from torch_hosst._checkpoints import refuse_foreign_names, texts_in
 from torch_hosst.io.recording import ReadOptions, add_reading_flags
 from torch_hosst.recipes.pitch.model import PitchModel
 from torch_hosst.training.data.recordings import Recordings
@@ -81,6 +83,10 @@ class Command(LightningCLI):
             return
         saved = torch.load(path, map_location="cpu", weights_only=True).get("hyper_parameters", {})
         saved.pop("_instantiator", None)
+        parser, plain = self._parser(name), self.model_class.plain_settings  # type: ignore[union-attr]
+        given = parser.dump(self.config[name], format="json", skip_validation=True)
+        trusted = set(texts_in(json.loads(given).get("model")))
+        refuse_foreign_names([value for key, value in saved.items() if key not in plain], trusted)
         for key in saved:
             self.config[name].model.pop(key, None)
         self.config = self.parser.parse_object({name: {"model": saved}}, self.config)
@@ -91,7 +97,6 @@ class Command(LightningCLI):
             if is_for_model:
                 flags.append(word)
         if flags:
-            parser = self._parser(name)
             self.config[name].model = parser.parse_args(flags, self.config[name].clone()).model
 
     def before_instantiate_classes(self) -> None:

@@ -7,11 +7,11 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import lightning
 import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
+from torch_hosst._checkpoints import CheckedModule
 from torch_hosst._migrations import (
     CHECKPOINT_VERSION,
     VERSION_KEY,
@@ -62,7 +62,7 @@ def rate_factor(step: int, steps: float) -> float:
     return min((step + 1) / (0.15 * steps), max(0, 1 - step / steps) / 0.85, 1)
 
 
-class Model(lightning.LightningModule):
+class Model(CheckedModule):
     """Classifies signals, tags them or estimates numbers from them, as a whole or frame by frame.
 
     A batch is `(x, y)` or `(x, lengths, y)`. For classification `y` is `(batch,)`, and otherwise

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import lightning
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
+from torch_hosst._checkpoints import CheckedModule
 from torch_hosst._migrations import CHECKPOINT_VERSION, VERSION_KEY
 from torch_hosst.functional.levels import unit_peak
 from torch_hosst.pitch.network import NOTES, PitchNetwork, to_notes
@@ -31,7 +31,7 @@ def _fresh(name: str, shape: tuple[int, ...]) -> Tensor:
     return torch.randn(shape) * gain / math.prod(shape[1:]) ** 0.5
 
 
-class PitchModel(lightning.LightningModule):
+class PitchModel(CheckedModule):
     """Trains the tracker, and after each epoch writes `pitch.npz` for `Pitch(weights=...)`.
 
     It logs the share of voiced frames that are more than 50 cents off as `val_error`.
@@ -47,6 +47,8 @@ class PitchModel(lightning.LightningModule):
         >>> model = PitchModel(start="shipped", learning_rate=1e-3)
         >>> lightning.Trainer(max_epochs=2).fit(model, PitchExamples())  # doctest: +SKIP
     """
+
+    plain_settings = ("start",)
 
     def __init__(
         self, *, start: str | None = None, squeezed: bool = False, learning_rate: float = 6e-3
