@@ -80,7 +80,7 @@ def picture() -> None:
     ):
         x, frames = sets[name][0][index], sets[name][1] | {"pad_mode": "predict"}
         bank = STFTBank(1, **frames)
-        planes = {"STFT": bank(x).moments[0]}
+        planes = {"STFT": bank(x).stft}
         planes |= {key: FSSTN(**METHODS[key], **frames)(x) for key in ("pointwise 4", "pooled 4")}
         shown = bank.frequencies <= top
         for ax, (title, plane) in zip(row, planes.items(), strict=True):

@@ -168,7 +168,7 @@ def multiply_adds(network: nn.Module, item: Tensor) -> int:
 
 
 def _predict(network: Network, layer: Any, features: Tensor, some: Examples) -> Tensor:
-    return network(layer.weighted(features), some.lengths / some.waves.shape[1])
+    return network(layer.head.weighted(features), some.lengths / some.waves.shape[1])
 
 
 @torch.no_grad()

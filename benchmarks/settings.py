@@ -52,7 +52,7 @@ def sweep(title: str, name: str, values: Iterable[object], **fixed: object) -> N
 def estimate_error(x: Tensor, law: Tensor, order: int, **settings: object) -> str:
     """Median error in Hz over the coefficients within 20 dB of their frame's largest."""
     settings |= {"hop_length": 8, "sample_rate": 1024, "onesided": False, "estimator": "pointwise"}
-    size = STFTBank(1, **settings)(x).moments[0, :, 32:96].abs()
+    size = STFTBank(1, **settings)(x).stft[:, 32:96].abs()
     error = FSSTN(order, **settings).instantaneous_frequency(x)[:, 32:96] - law[256:768:8]
     return f"{error[size > 0.1 * size.amax(0)].abs().median():.0e}"
 

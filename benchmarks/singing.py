@@ -33,7 +33,7 @@ def cents_from_annotation(
         found = extract_ridges(fsst(x), fsst.frequencies)[0]
     else:
         bank = STFTBank(1, **settings)
-        level = bank(x).moments[0].abs().log()
+        level = bank(x).stft.abs().log()
         inside = (bank.frequencies >= BAND[0]) & (bank.frequencies <= BAND[1])
         row = level.where(inside[:, None], -torch.inf).argmax(0, keepdim=True)
         below, peak, above = (level.gather(0, row + k)[0] for k in (-1, 0, 1))

@@ -14,6 +14,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,14 +26,18 @@ from torch_hosst import (
     FSSTN,
     WSSTN,
     FSSTFeatures,
+    ModulationOperators,
+    ReassignedSpectrogram,
     STFTBank,
     Stream,
+    SynchroSqueeze,
     decompose,
     extract_ridges,
     load,
     presets,
 )
 
+ESTIMATORS: list[Any] = ["pooled", "pointwise"]
 FIRST_CALL = """
 import sys, time, torch
 x = torch.randn(16000)
@@ -211,9 +216,32 @@ def sounds() -> None:
         pair = {"noise": noise, "speech": speech}
         times = side_by_side({k: functools.partial(layer, x) for k, x in pair.items()}, 5)
         print(f"{name}: noise {times['noise']:.1f} ms, speech {times['speech']:.1f} ms")
-    size = STFTBank(1)(speech).moments[0].abs()[..., :120]
+    size = STFTBank(1)(speech).stft.abs()[..., :120]
     is_lost = size < size.amax(-2, keepdim=True) * torch.finfo(size.dtype).eps
     print(f"below rounding in speech: {is_lost.unflatten(-1, (-1, 8)).all(-1).float().mean():.2%}")
+
+
+def steps() -> None:
+    """The three layers and the reassigned spectrogram, in the time of `FSSTN`."""
+    for shape, estimator in itertools.product([(8000,), (32, 16000), (4, 480000)], ESTIMATORS):
+        x, fused, reassigned = (
+            torch.randn(shape),
+            FSSTN(estimator=estimator),
+            ReassignedSpectrogram(),
+        )
+        chain = torch.nn.Sequential(
+            STFTBank(), ModulationOperators(estimator=estimator), SynchroSqueeze()
+        )
+        calls = {
+            "fused": functools.partial(fused, x),
+            "chain": functools.partial(chain, x),
+            "reassigned": functools.partial(reassigned, x),
+            "fields": lambda x=x, first=chain[:2]: first(x).chirp_rate,
+        }
+        times = side_by_side(calls | {"fused step": step(fused, x), "step": step(chain, x)})
+        ratios = [f"{name} {times[name] / times['fused']:.1f}" for name in list(calls)[1:]]
+        ratios.append(f"training step {times['step'] / times['fused step']:.1f}")
+        print(f"{shape}, {estimator}: FSSTN {times['fused']:.2f} ms; {', '.join(ratios)}")
 
 
 def ridges() -> None:
@@ -273,6 +301,7 @@ if __name__ == "__main__":
             mel,
             sounds,
             modes,
+            steps,
             ridges,
             start,
             scaling,

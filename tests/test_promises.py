@@ -29,6 +29,7 @@ NEW_DEFAULTS = {"estimator", "gradient", "pad_mode", "floor", "n_fft", "bands"}
 UPGRADED = {
     "torch_hosst.Pitch.times",
     "torch_hosst.SynchroSqueeze",
+    "torch_hosst.SynchroSqueeze.forward",
     "torch_hosst.functional.Bank",
 }
 

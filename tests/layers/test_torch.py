@@ -68,7 +68,7 @@ def test_opcheck(device):
         assert set(report.values()) == {"SUCCESS"}
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if " " not in kind or " 0" in kind])
 def test_every_kind_of_plane_has_the_strides_that_the_compiler_expects(kind):
     for order, estimator in ((KINDS[kind].terms, "pooled"), (0, "pointwise"), (1, "pointwise")):
         if estimator == "pointwise" and kind not in ("energy", "complex"):

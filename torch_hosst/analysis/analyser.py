@@ -15,6 +15,13 @@ from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels import pad_or_defer, run_planes
 
 
+def as_batch(x: Tensor) -> Tensor:
+    """`(..., samples)` as the kernels take it: `(batch, samples, parts)`."""
+    *batch, samples = x.shape
+    parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
+    return parts.reshape(math.prod(batch), samples, 2 if x.is_complex() else 1)
+
+
 class Analyser(nn.Module):
     """Its `forward` takes `Frames`, and gives their planes side by side: `(..., frames, columns)`.
 
@@ -84,13 +91,10 @@ class FilterBank(Analyser):
             x = frames.span.within(x, self.framing)
         if not frames.is_padded:
             x, spec = pad_or_defer(x, frames.lengths, spec, self.backend)
-        *batch, samples = x.shape
-        parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
-        signal = parts.reshape(math.prod(batch), samples, 2 if x.is_complex() else 1)
         windows = self.windows(x, spec.layout.counts, stretch)
-        out = run_planes(signal, *windows, nodes, spec, self.backend)
+        out = run_planes(as_batch(x), *windows, nodes, spec, self.backend)
         out = out if fine is None else fine.filled(out, nodes)
-        return out if len(batch) == 1 else out.reshape(*batch, *out.shape[1:])
+        return out if x.ndim == 2 else out.reshape(*x.shape[:-1], *out.shape[1:])
 
     def windows(
         self, like: Tensor, counts: tuple[int, int] | None, stretch: Tensor | float

@@ -147,7 +147,10 @@ class Channels(Head):
     def finish(self, planes: Tensor, floor: Any = None, is_linked: bool = False) -> Tensor:
         """`floor` is one that has been measured already."""
         arguments = planes, self.floor if self.is_framewise else floor, self.layout, is_linked
-        out = run_without_gradient(finish_channels, self.backend, *arguments).mT
+        return self.weighted(run_without_gradient(finish_channels, self.backend, *arguments).mT)
+
+    def weighted(self, out: Tensor) -> Tensor:
+        """`(..., channels, freq, frames)` times the learnt gains, if there are any."""
         return out if self.gains is None else out * self.gains.to(out)[:, None, None]
 
     def extra_repr(self) -> str:

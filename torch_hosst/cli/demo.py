@@ -21,7 +21,7 @@ def run(arguments: argparse.Namespace) -> None:
     settings: dict[str, Any] = {"n_fft": 1024, "hop_length": 1, "sample_rate": 1024, "sigma": 0.05}
     settings["pad_mode"] = "predict"
     bank = STFTBank(1, **settings)
-    planes = {"STFT": bank(x).moments[0]}
+    planes = {"STFT": bank(x).stft}
     settings["estimator"] = "pointwise"  # the paper's
     planes |= {f"order {order}": FSSTN(order, **settings)(x) for order in (1, 2, 4, 8)}
     figure, axes = new_figure(15, 4.2, 1, len(planes), sharey=True)

@@ -2,10 +2,8 @@
 
 from torch_hosst.functional.banks.fourier import Bank, stft_bank
 from torch_hosst.functional.banks.framing import Framing
-from torch_hosst.functional.estimators.operators import (
-    Modulation,
-    modulation_operators,
-)
+from torch_hosst.functional.estimators.modulation import Modulation
+from torch_hosst.functional.estimators.operators import modulation_operators
 from torch_hosst.functional.scatter.grids import log_grid, mel_grid
 from torch_hosst.functional.scatter.reassign import reassign
 from torch_hosst.functional.scatter.squeeze import synchrosqueeze

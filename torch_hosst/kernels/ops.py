@@ -36,6 +36,10 @@ _library.define(
 def _shapes(key: str) -> tuple[int, tuple[int, ...], tuple[tuple[int, ...], ...]]:
     """The fewest samples, the signal's possible parts, and the shapes of the other tensors."""
     spec = spec_from_key(key)
+    if spec.stored:
+        width = 2 * len(spec.axis.bins) * spec.stored
+        parts = (width,) if spec.layout.size <= spec.stored and not spec.pads else ()
+        return 1, parts, ((spec.layout.size, 1), (), (spec.rows.count + 2,))
     others = ((spec.layout.size, spec.axis.window_size), (), (spec.rows.count + 2,))
     fewest = max(1, spec.framing.n_fft - 2 * spec.margin)
     return fewest, (1,) if spec.framing.onesided else (1, 2), others

@@ -15,12 +15,12 @@ def forward(
         signal, spec = spec.framing.pad(signal.mT).mT, with_padding(spec.key, False)
     if torch.compiler.is_compiling():
         return compute_planes(signal, windows, bins_per_radian, nodes, spec)
-    framing, frames = spec.framing, spec.frames_in(signal.shape[1])
-    step = max(1, _BLOCK // max(1, len(signal) * len(spec.axis.bins))) * framing.hop_length
-    span = step - framing.hop_length + framing.n_fft
+    (length, hop), frames = spec.steps, spec.frames_in(signal.shape[1])
+    step = max(1, _BLOCK // max(1, len(signal) * len(spec.axis.bins))) * hop
+    span = step - hop + length
     blocks = [
         compute_planes(signal[:, start : start + span], windows, bins_per_radian, nodes, spec)
-        for start in range(0, frames * framing.hop_length, step)
+        for start in range(0, frames * hop, step)
     ]
     return blocks[0] if len(blocks) == 1 else torch.cat(blocks, 1)
 

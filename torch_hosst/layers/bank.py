@@ -1,18 +1,23 @@
 """The first step of the transform: a waveform's STFTs under a family of windows."""
 
+import torch
 from torch import Tensor
 
 from torch_hosst import _checks
-from torch_hosst._choices import EstimatorName, PadMode, WindowLike
+from torch_hosst._choices import Backend, EstimatorName, PadMode, WindowLike
 from torch_hosst._migrations import keeps_arguments
+from torch_hosst.analysis.analyser import as_batch
 from torch_hosst.analysis.constant import Constant
 from torch_hosst.analysis.settings import Settings
 from torch_hosst.analysis.window import Window
 from torch_hosst.functional.banks.axes import axis_of
-from torch_hosst.functional.banks.fourier import Bank, mirror_weights, stft_bank
+from torch_hosst.functional.banks.fourier import Bank
 from torch_hosst.functional.banks.windows import ROOT_2PI, relative_norms, window_shape
 from torch_hosst.functional.lengths import mask_padding
-from torch_hosst.functional.statement.coefficient import ESTIMATORS
+from torch_hosst.functional.scatter.grids import bin_rows
+from torch_hosst.functional.statement.coefficient import ESTIMATORS, Plane
+from torch_hosst.functional.statement.planes import Spec
+from torch_hosst.kernels import pad_or_defer, run_planes
 from torch_hosst.layers.transform import Framed
 
 
@@ -20,7 +25,7 @@ class STFTBank(Framed):
     """The STFTs that the estimator of an order needs: `(..., time)` to a `Bank`.
 
     The Gaussian takes 2N - 1 of them and any other window 3N - 1. Orders 1 and 2 take one more,
-    for the group delay and for the stable gradient. `bank.moments[..., 0, :, :]` is the plain
+    for the group delay and for the stable gradient. `bank.stft` is the plain
     STFT, scaled so that its bins sum to the signal at the frame's centre.
 
     A bank serves any order up to its own. With `estimator="pooled"` it makes only the N STFTs
@@ -56,6 +61,7 @@ class STFTBank(Framed):
         center: bool = True,
         pad_mode: PadMode = "reflect",
         curvature: bool = False,
+        backend: Backend = "auto",
     ) -> None:
         settings = Settings.among(locals())
         super().__init__()
@@ -69,6 +75,10 @@ class STFTBank(Framed):
         self.window = Window(self.framing, settings, counts, 1 / self.framing.n_fft)
         self.framing = self.framing.suited_to(self.window.initial)
         self.bins = Constant(self.framing.bin_frequencies())
+        planes = tuple(Plane(f"stft {k}", 0) for k in range(sum(counts)))
+        self.spec = Spec(self.framing, bin_rows(self.framing), planes, gaussian, mirrored=True)
+        self.backend, self.used = settings.backend, sum(counts[:2])
+        self.norms = Constant(relative_norms(self.window.family.original)[: self.used])
 
     @property
     def axis(self) -> Constant:
@@ -77,30 +87,35 @@ class STFTBank(Framed):
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Bank:
         """The `Bank` of `x`. With `lengths`, each item is as if alone, then frames of zeros."""
         x, lengths = self.frames_of(x, lengths)[:2]
-        counts = None if lengths is None else self.frame_lengths(lengths)
-        windows, width = self.window(x)
-        # The windowed frames, their spectra and the scaled spectra are all held at once.
-        self.framing.check_size(x, 6 * len(windows) * self.framing.bins, "the bank", "or use FSSTN")
-        weights = mirror_weights(self.framing, windows.dtype, x.device)
-        used = sum(self.window.counts[:2])
-
-        def analyse(signal: Tensor) -> Tensor:
-            stfts = stft_bank(self.framing.pad(signal, lengths), windows, self.framing)
-            return mask_padding((stfts * weights).mT, counts)
-
-        moments, derivatives, curvature = analyse(x).split(list(self.window.counts), -3)
-        sigma = width / self.framing.sample_rate
+        self.framing.check_size(x, self.spec.columns, "the bank", "or use FSSTN")
+        windows, width = self.window.forward(x)
+        stfts, (moments, derivatives, curvature) = (
+            self._stfts(x, lengths, windows),
+            self.window.counts,
+        )
+        sigma, is_learnt = width / self.framing.sample_rate, self.window.sigma_logit is not None
+        by_sigma = self._stfts(x.detach(), lengths, windows) if windows.requires_grad else None
         return Bank(
-            moments,
-            derivatives if self.window.counts[1] else None,
-            curvature.squeeze(-3) if self.window.counts[2] else None,
-            self.axis(x),
+            (stfts[..., :moments, :] if derivatives or curvature else stfts).movedim(-3, -1),
+            stfts[..., moments : self.used, :].movedim(-3, -1) if derivatives else None,
+            stfts[..., -1, :].mT if curvature else None,
+            self.bins.forward(x),
             sigma,
             sigma.detach() / ROOT_2PI,
-            relative_norms(windows)[:used],
-            analyse(x.detach())[..., :used, :, :] if windows.requires_grad else None,
+            relative_norms(windows)[: self.used] if is_learnt else self.norms.forward(x),
+            None if by_sigma is None else by_sigma[..., : self.used, :].movedim(-3, -1),
             self.framing,
         )
+
+    def _stfts(self, x: Tensor, lengths: Tensor | None, windows: Tensor) -> Tensor:
+        """`(..., frames, windows, bins)`."""
+        padded, spec = pad_or_defer(x, lengths, self.spec, self.backend)
+        unread = windows.new_ones(()), windows.new_zeros(self.framing.bins + 2)
+        planes = run_planes(as_batch(padded), windows, *unread, spec, self.backend)
+        planes = planes.reshape(*x.shape[:-1], *planes.shape[1:])
+        if lengths is not None:
+            planes = mask_padding(planes.mT, self.frame_lengths(lengths)).mT.contiguous()
+        return torch.view_as_complex(planes.unflatten(-1, (len(windows), -1, 2)))
 
     def extra_repr(self) -> str:
         return f"order={self.order}, {self.framing}"

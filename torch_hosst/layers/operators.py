@@ -1,20 +1,21 @@
 """The second step of the transform: the local frequency and its derivatives."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
+import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
-from torch_hosst._choices import EstimatorName, Gradient
+from torch_hosst._choices import Backend, EstimatorName, Gradient
 from torch_hosst._migrations import keeps_arguments
 from torch_hosst.analysis.settings import Settings
 from torch_hosst.functional.banks.fourier import Bank
-from torch_hosst.functional.estimators.operators import (
-    Modulation,
-    modulation_operators,
-)
+from torch_hosst.functional.estimators.modulation import Modulation
+from torch_hosst.functional.estimators.operators import BankEstimator
 from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.statement.coefficient import Plane
+from torch_hosst.kernels.ops import is_plain_autograd, run_planes
 
 
 class ModulationOperators(nn.Module):
@@ -51,6 +52,7 @@ class ModulationOperators(nn.Module):
         pool_width: float = 1.0,
         gradient: Gradient | None = None,
         derivative: Literal["frequency", "time"] = "frequency",
+        backend: Backend = "auto",
     ) -> None:
         settings = Settings.among(locals())
         super().__init__()
@@ -66,22 +68,53 @@ class ModulationOperators(nn.Module):
                 )
         settings = settings.suited_to([Plane("shift", order)])
         self.estimator, self.gradient = settings.estimator, settings.gradient
-        self.pool_width = settings.pool_width
+        self.pool_width, self.backend = settings.pool_width, settings.backend
 
     def forward(self, bank: Bank, lengths: Tensor | None = None) -> Modulation:
         """The bank's `Modulation`. Beyond `lengths`, which count frames, every field is zero."""
         if not isinstance(bank, Bank):
             raise TypeError(f"expected the result of an STFTBank, got {type(bank).__name__}")
-        found = modulation_operators(bank, **self._settings())
-        if lengths is None:
-            return found
-        frames = _checks.frame_counts(lengths, found.frequency)
-        fields: list[Any] = [each if each is None else mask_padding(each, frames) for each in found]
-        return Modulation(*fields)
+        how = str(self.estimator), self.gradient == "stable", self.pool_width
+        estimator = BankEstimator(bank, self.order, how, self.derivative == "time", self._run)
+        frames = None if lengths is None else _checks.frame_counts(lengths, bank.stft)
 
-    def _settings(self) -> dict[str, Any]:
-        names = "order", "estimator", "pool_width", "gradient", "derivative"
-        return {name: getattr(self, name) for name in names}
+        def frequency() -> Tensor:
+            return mask_padding(estimator.frequency(), frames)
+
+        def rest() -> dict[str, Any]:
+            fields = estimator.other_fields().items()
+            return {name: v if v is None else mask_padding(v, frames) for name, v in fields}
+
+        if not estimator.is_stated:
+            fields = rest()
+            return Modulation(fields["phase_derivatives"][..., 0, :, :], **fields, bank=bank)
+        if not is_plain_autograd():  # A compiler drops what is not used.
+            return Modulation(frequency(), **rest(), bank=bank)
+        return Modulation.deferred(bank, frequency, _as_of_now(rest, bank))
+
+    def _run(self, *arguments: Any) -> Tensor:
+        return run_planes(*arguments, self.backend)  # type: ignore[call-arg]
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value}" for name, value in self._settings().items())
+        names = "order", "estimator", "pool_width", "gradient", "derivative", "backend"
+        return ", ".join(f"{name}={getattr(self, name)}" for name in names)
+
+
+def _as_of_now(compute: Callable[[], dict[str, Any]], bank: Bank) -> Callable[[], dict[str, Any]]:
+    """`compute`, to be called later with the result that it would have now."""
+
+    def edits() -> int:
+        return 0 if bank.moments.is_inference() else bank.moments._version
+
+    records, before = torch.is_grad_enabled(), edits()
+
+    def later() -> dict[str, Any]:
+        if edits() != before:
+            raise RuntimeError(
+                "the bank was changed in place after this estimate was made, and its other fields "
+                "are computed when first read; read them before the change, or change a copy"
+            )
+        with torch.set_grad_enabled(records):
+            return compute()
+
+    return later

@@ -1,20 +1,16 @@
 """The reassigned spectrogram, the paper's point of comparison."""
 
-from typing import Any
-
-import torch
 from torch import Tensor
 
-from torch_hosst._choices import Binning, EstimatorName, PadMode, WindowLike
+from torch_hosst._choices import Backend, Binning, EstimatorName, PadMode, WindowLike
 from torch_hosst._migrations import keeps_arguments
 from torch_hosst.analysis.constant import Constant
+from torch_hosst.analysis.fourier import Fourier
+from torch_hosst.analysis.heads import without_padding
 from torch_hosst.analysis.settings import Settings
-from torch_hosst.functional.banks.axes import axis_of
-from torch_hosst.functional.estimators.hankel import power
-from torch_hosst.functional.estimators.operators import modulation_operators
-from torch_hosst.functional.lengths import mask_padding
-from torch_hosst.functional.scatter.reassign import reassign
-from torch_hosst.layers.bank import STFTBank
+from torch_hosst.functional.scatter.reassign import reassign_planes
+from torch_hosst.functional.statement.coefficient import Plane
+from torch_hosst.kernels.ops import run_without_gradient
 from torch_hosst.layers.transform import Framed
 
 
@@ -23,12 +19,13 @@ class ReassignedSpectrogram(Framed):
 
     It maps `(..., time)` to real `(..., bins, frames)`. It is as sharp as order 2 on a linear
     chirp and sharp on clicks too, but no mode can be recovered from it. Energy that moves beyond
-    the first or last frame is dropped. It runs in plain torch.
+    the first or last frame is dropped.
 
     Args:
         binning: As for `FSSTN`; "soft" shares energy among four cells.
+        estimator, curvature: These change nothing here. Saved configs name them.
 
-    The other arguments are as for `STFTBank`.
+    The other arguments are as for `FSSTN`.
 
     Example:
         >>> ReassignedSpectrogram(n_fft=128)(torch.randn(1000)).shape
@@ -51,15 +48,13 @@ class ReassignedSpectrogram(Framed):
         pad_mode: PadMode = "reflect",
         binning: Binning = "soft",
         curvature: bool = False,
+        backend: Backend = "auto",
     ) -> None:
-        shared: dict[str, Any] = {
-            name: value
-            for name, value in locals().items()
-            if name not in ("self", "__class__", "binning")
-        }
+        settings = Settings.among(locals())
         super().__init__()
-        self.binning = Settings(binning=binning).binning
-        self.bank = STFTBank(1, **shared)
+        self.binning = settings.binning
+        planes = Plane("energy", 0), Plane("row", 1), Plane("delay", 0)
+        self.bank = Fourier(planes, settings.replace(estimator="pointwise"))
         self.framing = self.bank.framing
 
     @property
@@ -68,13 +63,9 @@ class ReassignedSpectrogram(Framed):
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Analyse `x`. With `lengths`, each item is as if alone, followed by frames of zeros."""
-        bank, framing = self.bank(x, lengths), self.bank.framing
-        modulation = modulation_operators(bank, 1)
-        stft = bank.moments[..., 0, :, :]
-        bin_index = bank.frequencies[:, None] / framing.bin_width
-        shift = modulation.frequency / framing.bin_width - bin_index
-        row = axis_of(framing).alias(bin_index, shift)[0] - framing.first_bin
-        delay = modulation.group_delay.nan_to_num() * (framing.sample_rate / framing.hop_length)
-        frame = torch.arange(stft.shape[-1], device=x.device) + delay.clamp(-1e9, 1e9)
-        out = reassign(power(stft), row.clamp(0, framing.bins - 1), frame, binning=self.binning)
-        return mask_padding(out, None if lengths is None else self.frame_lengths(lengths))
+        frames, bank = self.frames_of(x, lengths), self.bank
+        bank.check_size(frames.signal, bank.spec)
+        planes = without_padding(bank.forward(frames).mT, frames.lengths, bank).mT
+        how = self.framing.hop_length, self.binning
+        out = run_without_gradient(reassign_planes, bank.backend, planes, *how)
+        return without_padding(out.mT, frames.lengths, bank)

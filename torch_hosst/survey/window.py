@@ -238,9 +238,11 @@ def slow_oscillation(x: Tensor, cutoff: float) -> float | None:
 def busy_band(x: Tensor) -> float:
     """The frequency, in cycles a sample, above which there is little to see."""
     n_fft = min(4096, max(16, len(x)))
-    bank = STFTBank(1, n_fft=n_fft, onesided=not x.is_complex(), pad_mode="constant")
+    bank = STFTBank(
+        1, n_fft=n_fft, onesided=not x.is_complex(), pad_mode="constant", backend="torch"
+    )
     frequencies, order = bank.frequencies.abs().sort()
-    cells = bank(x).moments[0].abs().square()
+    cells = bank(x).stft.abs().square()
     # White noise reaches every frequency, and this far above its median in one cell of a million.
     loud = cells > 20 * cells.median()
     cells = cells * loud if cells[loud].sum() > 0.05 * cells.sum() else cells

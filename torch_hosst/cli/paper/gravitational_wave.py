@@ -120,7 +120,7 @@ class GravitationalWave:
         figure, [axes] = new_figure(16, 4, 1, 4)
         axes[0].plot(self.times, self.strain, linewidth=0.8)
         axes[0].set(xlabel="time (s)", ylabel="strain (1e-21)", title="observed at Hanford")
-        stft = STFTBank(1, **self.settings)(self.signal.to(torch.complex64)).moments[0]
+        stft = STFTBank(1, **self.settings)(self.signal.to(torch.complex64)).stft
         self._draw(axes[1], stft[len(stft) // 2 :][: len(self.planes[4])], "STFT")
         for ax, order in zip(axes[2:], _ORDERS, strict=True):
             self._draw(ax, self.planes[order], f"FSST{order}")

@@ -66,7 +66,7 @@ class Synthetic:
         if method == "RM":
             plane = ReassignedSpectrogram(binning="hard", **settings)(x).sqrt()
         else:
-            plane = STFTBank(1, **settings)(x).moments[..., 0, :, :].abs()
+            plane = STFTBank(1, **settings)(x).stft.abs()
         return plane[..., self.length // 2 :, : len(self.times)][..., : len(self.rows), :]
 
     def scores(self, order: int, widths: list[int], **options: Any) -> Tensor:

@@ -64,12 +64,6 @@ class Axis:
             moved = (-moved).where(mirrored, moved)
         return moved.clamp(parameters.floor, parameters.ceiling), mirrored
 
-    def alias(self, bin_index: Tensor, shift: Tensor) -> tuple[Tensor, Tensor | None]:
-        """`destination` on an STFT's own bins, up to half a bin beyond the outermost."""
-        n_fft, first = self.framing.n_fft, self.framing.first_bin
-        seam = -n_fft / 2 if self.has_twins else first - 0.5
-        return self.destination(bin_index, shift, RuntimeParameters(n_fft, seam, -n_fft, n_fft))
-
     @staticmethod
     def taps(distance: int, tilt: int) -> Taps:
         """Weights for a neighbour's distance, and its frequency ratio, each to a power."""

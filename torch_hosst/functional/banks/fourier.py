@@ -16,7 +16,7 @@ class Bank:
     """STFTs with time measured as u = t / `time_unit`, in the units of the squeezed plane.
 
     Attributes:
-        moments: `(..., k, bins, frames)`, with windows u^k g. Entry 0 is the plain STFT.
+        moments: `(..., k, bins, frames)`, with windows u^k g. Entry 0 is `stft`.
         derivatives: the same with u^k g'. None for the Gaussian, whose g' is -u g.
         curvature: `(..., bins, frames)` with g'', or None unless asked for.
         frequencies: `(bins,)` in Hz.
@@ -43,6 +43,12 @@ class Bank:
     norms: Tensor
     by_sigma: Tensor | None
     framing: Framing
+
+    @property
+    def stft(self) -> Tensor:
+        """The plain STFT, `(..., bins, frames)`. A frame's bins sum to the signal at its centre."""
+        # Frames lead in memory. Selecting in that order gives the gradient the same layout.
+        return self.moments.movedim(-1, -3)[..., 0, :].mT
 
 
 def _flattened(bank: Bank) -> tuple[list[Tensor], Any]:

@@ -21,6 +21,7 @@ class Layout:
         gaussian: whether g' = -u g may be used, so that orders from 2 up need no window of g'.
         follows_width: under differentiation the unit of u follows the window's width. Otherwise it
             is held constant.
+        stored: the STFTs are read from memory, as a `Bank` holds them, and not made from a signal.
     """
 
     moments: int
@@ -28,6 +29,7 @@ class Layout:
     axis: type[Axis]
     gaussian: bool = True
     follows_width: bool = False
+    stored: bool = False
 
     @property
     def counts(self) -> tuple[int, int]:

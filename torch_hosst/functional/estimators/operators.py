@@ -2,22 +2,29 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
 
 from torch_hosst._choices import EstimatorName, Gradient
-from torch_hosst.functional.banks.axes import Axis, axis_of
-from torch_hosst.functional.banks.fourier import Bank, mirror_weights
+from torch_hosst.functional.banks.axes import Axis
+from torch_hosst.functional.banks.fourier import Bank
+from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.banks.layout import Layout
 from torch_hosst.functional.banks.windows import ROOT_2PI
-from torch_hosst.functional.estimators import hankel, pointwise, pooled
+from torch_hosst.functional.estimators import hankel, pointwise
+from torch_hosst.functional.estimators.modulation import Modulation
 from torch_hosst.functional.estimators.pointwise import Estimate, is_usable, safe_ratios
+from torch_hosst.functional.scatter.grids import bin_rows
+from torch_hosst.functional.statement.coefficient import Plane
 from torch_hosst.functional.statement.context import TensorContext
+from torch_hosst.functional.statement.late_spec import spec_for
 from torch_hosst.functional.statement.operands import RuntimeParameters
+from torch_hosst.functional.statement.planes import Run, compute_planes, run_on_bank
 
 GRADIENTS = get_args(Gradient)
+Method = tuple[str, bool, float]  # the estimator, whether its gradient is stable, and `pool_width`
 
 
 def usual_estimator(order: int) -> EstimatorName:
@@ -27,44 +34,6 @@ def usual_estimator(order: int) -> EstimatorName:
 def usual_gradient(order: int, estimator: str) -> Gradient:
     """The one that trains."""
     return "stable" if order > 1 and estimator == "pointwise" else "exact"
-
-
-class Modulation(NamedTuple):
-    """The local model of a mode A(t) exp(2 pi i phi(t)), as each STFT coefficient sees it.
-
-    Where `defined` is False the frequency is the bin's own and all else is zero.
-
-    Attributes:
-        frequency: phi' in Hz, `(..., bins, frames)`.
-        phase_derivatives: phi', phi'', ... in Hz, Hz/s, ...: `(..., order, bins, frames)`.
-        log_amplitude_derivatives: (log A)', (log A)'', ... in 1/s, 1/s^2, ..., of that shape.
-        group_delay: seconds from the frame's centre to the coefficient's centre of energy.
-        defined: whether the estimator has a solution.
-        coherence: how well one mode explains the neighbours, from 0 to 1; None unless pooled.
-
-    Example:
-        >>> from torch_hosst import STFTBank
-        >>> t = torch.arange(1000, dtype=torch.float64) / 1000
-        >>> chirp = torch.cos(2 * torch.pi * (100 * t + 100 * t**2))
-        >>> bank = STFTBank(2, n_fft=250, hop_length=50, sample_rate=1000)(chirp)
-        >>> local = modulation_operators(bank, 2, estimator="pointwise")
-        >>> round(float(local.chirp_rate[50, 10]))  # at 200 Hz and 0.5 s
-        200
-    """
-
-    frequency: Tensor
-    phase_derivatives: Tensor
-    log_amplitude_derivatives: Tensor
-    group_delay: Tensor
-    defined: Tensor
-    coherence: Tensor | None = None
-
-    @property
-    def chirp_rate(self) -> Tensor:
-        """phi'' in Hz/s, `(..., bins, frames)`."""
-        if self.phase_derivatives.shape[-3] < 2:
-            raise ValueError("the chirp rate needs order 2 or more")
-        return self.phase_derivatives[..., 1, :, :]
 
 
 def _pointwise(bank: Bank, order: int, rate: Tensor, stable: bool, by_time: bool) -> Estimate:
@@ -89,31 +58,100 @@ def _pointwise(bank: Bank, order: int, rate: Tensor, stable: bool, by_time: bool
     return Estimate(z, defined)
 
 
-def _pooled(bank: Bank, order: int, rate: Tensor, pool_width: float, stable: bool) -> Estimate:
-    """In the bank's held unit of time, like `_pointwise`, though the fit is made in sigma's."""
-    framing, stretch = bank.framing, rate.sqrt()
-    weights = mirror_weights(framing, rate.dtype, rate.device).reciprocal()
-    counts = pooled.window_counts([order], bank.derivatives is None)
-    layout = Layout(*counts, type(axis_of(framing)), follows_width=True)
-    moments = [stft.mT * weights * stretch**k for k, stft in enumerate(bank.moments.unbind(-3))]
-    stfts = [
-        sum([stft * factor for stft, factor in zip(moments[:order], row, strict=True) if factor])
-        for row in layout.polynomials(order)
-    ]
-    if bank.derivatives is not None:
-        stfts.append(bank.derivatives[..., 0, :, :].mT * weights / stretch)
-    elif layout.derivatives:
-        stfts.append(-moments[1])
-    bins_per_radian = 1 / (framing.bin_width * ROOT_2PI * bank.sigma)
-    bins = framing.bin_indices(rate.dtype, rate.device)
-    parameters = RuntimeParameters(framing.n_fft, pool_width=pool_width)
-    context = TensorContext(stfts, layout, bins, bins_per_radian, parameters)
-    context.is_damped = stable
-    z, defined, coherence = pooled.estimate(context, order, layout.derivatives > 0, order)
-    if not layout.derivatives:
-        z[1] = z[1] - defined.to(rate)
-    z = [term.mT * stretch ** (k + 1) for k, term in enumerate(z)]
-    return Estimate(z, defined.mT, coherence.mT)
+def _spec_fields(
+    framing: Framing, kinds: tuple[str, ...], order: int, stored: int, gaussian: bool, how: Method
+) -> dict[str, Any]:
+    planes = tuple(Plane(kind, order) for kind in kinds)
+    estimator, is_stable, pool_width = how
+    fields: dict[str, Any] = {"estimator": estimator, "pool_width": pool_width, "stored": stored}
+    fields |= {"stable": is_stable, "damped": is_stable and estimator == "pooled"}
+    return fields | {"rows": bin_rows(framing), "planes": planes, "gaussian": gaussian}
+
+
+class BankEstimator:
+    """Estimates from one bank, as planes of the statement. `run` computes those."""
+
+    def __init__(self, bank: Bank, order: int, how: Method, by_time: bool, run: Run) -> None:
+        self.bank, self.order, self.how, self.by_time, self.run = bank, order, how, by_time, run
+        self.is_pooled = how[0] == "pooled"
+        needed = (order, 1) if self.is_pooled else (2 * order - 1, order)
+        if bank.moments.shape[-3] < needed[0] or (
+            bank.derivatives is not None and bank.derivatives.shape[-3] < needed[1]
+        ):
+            raise ValueError(f"the bank has too few STFTs: build it with STFTBank(order={order})")
+        # The statement has no q_t, and cannot tell sigma's share of a stored STFT's gradient.
+        parts_sigma = how[1] and not self.is_pooled and bank.by_sigma is not None
+        self.is_stated = not (by_time or parts_sigma)
+
+    def _rate(self) -> Tensor:
+        """1, but with the gradient by sigma."""
+        return (self.bank.time_unit * ROOT_2PI / self.bank.sigma) ** 2
+
+    def _planes(self, *kinds: str) -> Tensor:
+        """`(..., frames, columns)`."""
+        bank, framing = self.bank, self.bank.framing
+        stfts, norms = bank.moments.movedim(-1, -3), bank.norms
+        held, gaussian = stfts.shape[-2], bank.derivatives is None
+        spec = spec_for(_spec_fields, framing, kinds, self.order, held, gaussian, self.how)
+        moments, derivatives = spec.layout.counts
+        if derivatives:
+            if bank.derivatives is None:
+                extra, extra_norms = -self._rate() * stfts[..., 1:2, :], norms[1:2]
+            else:
+                extra = bank.derivatives.movedim(-1, -3)[..., :derivatives, :]
+                extra_norms = norms[held : held + derivatives]
+            stfts = torch.cat([stfts[..., :moments, :], extra], -2)
+            norms, held = torch.cat([norms[:moments], extra_norms]), moments + derivatives
+            spec = spec_for(_spec_fields, framing, kinds, self.order, held, gaussian, self.how)
+        sigma = bank.sigma if self.is_pooled else bank.sigma.detach()
+        bins_per_radian = sigma.reciprocal() * (1 / (framing.bin_width * ROOT_2PI))
+        norms, nodes = (
+            norms[: moments + derivatives, None].detach(),
+            sigma.new_zeros(framing.bins + 2),
+        )
+        return run_on_bank(self.run, stfts, norms, bins_per_radian, nodes, spec)
+
+    def frequency(self) -> Tensor:
+        if not self.is_stated:
+            return self.other_fields()["phase_derivatives"][..., 0, :, :]
+        shift = self._planes("shift")
+        return torch.add(self.bank.frequencies, shift, alpha=self.bank.framing.bin_width).mT
+
+    def _terms(self) -> tuple[Estimate, Tensor]:
+        """With the group delay in seconds."""
+        bank, order, rate = self.bank, self.order, self._rate()
+        if not self.is_stated:
+            first, second = bank.moments[..., :2, :, :].unbind(-3)
+            delay = pointwise.centroid(first, second, torch.finfo(rate.dtype).tiny) * bank.time_unit
+            return _pointwise(bank, order, rate, self.how[1], self.by_time), delay
+        reals = ["delay", "defined", "fit"] if self.is_pooled else ["delay", "defined"]
+        planes, bins = self._planes(*[f"term {k}" for k in range(order)], *reals), bank.framing.bins
+        pairs, others = planes.split([2 * order * bins, len(reals) * bins], -1)
+        z = list(
+            torch.complex(*pairs.unflatten(-1, (order, bins, 2)).unbind(-1))
+            .movedim(-3, -1)
+            .unbind(-3)
+        )
+        delay, defined, *fit = others.unflatten(-1, (-1, bins)).movedim(-3, -1).unbind(-3)
+        defined = defined > 0
+        if order > 1 and bank.derivatives is None:  # The Gaussian's own curvature is in it.
+            z[1] = z[1] - torch.where(defined, 1.0 if self.is_pooled else rate, 0)
+        return Estimate(z, defined, *fit), delay / bank.framing.sample_rate
+
+    def other_fields(self) -> dict[str, Any]:
+        """Those of a `Modulation` beside its frequency and its bank."""
+        (z, defined, coherence), delay = self._terms()
+        unit = self.bank.sigma / ROOT_2PI if self.is_pooled else self.bank.time_unit
+        slopes = [term * (-math.factorial(k) / unit ** (k + 1)) for k, term in enumerate(z)]
+        phase = [slope.imag / (2 * math.pi) for slope in slopes]
+        phase[0] = phase[0] + self.bank.frequencies[:, None]
+        return {
+            "phase_derivatives": torch.stack(phase, -3),
+            "log_amplitude_derivatives": torch.stack([slope.real for slope in slopes], -3),
+            "group_delay": delay,
+            "defined": defined,
+            "coherence": coherence,
+        }
 
 
 def modulation_operators(
@@ -139,25 +177,9 @@ def modulation_operators(
         estimator, gradient = estimator or "pointwise", gradient or "exact"
     estimator = estimator or usual_estimator(order)
     is_stable = (gradient or usual_gradient(order, estimator)) == "stable"
-    needed = (order, 1) if estimator == "pooled" else (2 * order - 1, order)
-    if bank.moments.shape[-3] < needed[0] or (
-        bank.derivatives is not None and bank.derivatives.shape[-3] < needed[1]
-    ):
-        raise ValueError(f"the bank has too few STFTs: build it with STFTBank(order={order})")
-    unit = bank.time_unit
-    rate = (unit * ROOT_2PI / bank.sigma) ** 2  # 1, but with the gradient by sigma
-    if estimator == "pooled":
-        z, defined, coherence = _pooled(bank, order, rate, pool_width, is_stable)
-    else:
-        z, defined, coherence = _pointwise(bank, order, rate, is_stable, derivative == "time")
-    slopes = [-term * (math.factorial(k) / unit ** (k + 1)) for k, term in enumerate(z)]
-    phase = [slope.imag / (2 * math.pi) for slope in slopes]
-    phase[0] = phase[0] + bank.frequencies[:, None]
-    first, second = bank.moments[..., :2, :, :].unbind(-3)
-    delay = pointwise.centroid(first, second, torch.finfo(unit.dtype).tiny) * unit
-    amplitude = torch.stack([slope.real for slope in slopes], -3)
-    fields = (phase[0], torch.stack(phase, -3), amplitude, delay, defined)
-    return Modulation(*fields, coherence)
+    how = estimator, is_stable, pool_width
+    fields = BankEstimator(bank, order, how, derivative == "time", compute_planes).other_fields()
+    return Modulation(fields["phase_derivatives"][..., 0, :, :], **fields, bank=bank)
 
 
 def _by_time(

@@ -32,6 +32,12 @@ class Rows(NamedTuple):
     first_paged: int = 0
 
 
+def bin_rows(framing: Framing) -> Rows:
+    """A row for each bin."""
+    first = framing.first_bin
+    return Rows(framing.bins, first, float(first), first + framing.bins - 1.0)
+
+
 def checked_grid(grid: object) -> Tensor:
     """`grid` as an ascending float64 axis on the CPU."""
     axis = on_host(grid)

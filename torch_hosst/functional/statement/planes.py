@@ -7,7 +7,8 @@ coefficient and sums it into the rows of a grid. Frequencies here are in STFT bi
 import dataclasses
 import functools
 import json
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -20,10 +21,10 @@ from torch_hosst.functional.banks.windows import relative_norms
 from torch_hosst.functional.scatter.grids import Rows
 from torch_hosst.functional.scatter.squeeze import scatter
 from torch_hosst.functional.statement.coefficient import (
-    ESTIMATORS,
     KernelKey,
     Plane,
     contributions,
+    estimator_named,
     layout_for,
 )
 from torch_hosst.functional.statement.context import TensorContext
@@ -53,6 +54,8 @@ class Spec:
         ridge: a share of its diagonal entry that is added to each later pivot of the pooled fit.
         fixed_gaussian: sigma in samples and the gain, if the windows are known to be that
             Gaussian's. A back end may then work from these numbers.
+        stored: if not 0, the signal is a bank with so many STFTs, of which the first are read:
+            `(batch, frames, stored * bins * 2)`. The windows are then their norms, as a column.
         key: this spec as text, which is how it enters torch's operator library.
     """
 
@@ -73,6 +76,7 @@ class Spec:
     ridge: float = 0.0
     damped: bool = False
     fixed_gaussian: tuple[float, float] | None = None
+    stored: int = 0
     key: str = dataclasses.field(default="", compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -110,7 +114,7 @@ class Spec:
     @property
     def is_stable(self) -> bool:
         """Whether the gradient differs from the exact one."""
-        return self.stable and ESTIMATORS[self.estimator].has_poles
+        return self.stable and estimator_named(self.estimator).has_poles
 
     @property
     def columns(self) -> int:
@@ -128,8 +132,14 @@ class Spec:
         """The samples that the back end must add at each end."""
         return self.framing.margin if self.pads else 0
 
+    @property
+    def steps(self) -> tuple[int, int]:
+        """Along the signal's second axis: a frame's length, and the hop."""
+        return (1, 1) if self.stored else (self.framing.n_fft, self.framing.hop_length)
+
     def frames_in(self, samples: int) -> int:
-        return 1 + (samples + 2 * self.margin - self.framing.n_fft) // self.framing.hop_length
+        length, hop = self.steps
+        return 1 + (samples + 2 * self.margin - length) // hop
 
 
 @functools.lru_cache(maxsize=256)
@@ -145,7 +155,7 @@ def spec_from_key(key: str) -> Spec:
 
 
 def _layout(spec: Spec) -> Layout:
-    return layout_for(spec.planes, spec.estimator, type(spec.axis), spec.gaussian)
+    return layout_for(spec.planes, spec.estimator, type(spec.axis), spec.gaussian, spec.stored > 0)
 
 
 @functools.lru_cache(maxsize=256)
@@ -206,11 +216,35 @@ def compute_planes(
     return torch.cat(planes, -1)
 
 
+Run = Callable[[Tensor, Tensor, Tensor, Tensor, Spec], Tensor]  # as `compute_planes`
+
+
+def run_on_bank(
+    run: Run, stfts: Tensor, norms: Tensor, bins_per_radian: Tensor, nodes: Tensor, spec: Spec
+) -> Tensor:
+    """From complex `(..., frames, stored, bins)` to `(..., frames, columns)`."""
+    *batch, frames, stored, bins = stfts.shape
+    if bins != spec.framing.bins:
+        raise ValueError(f"the bank's frames have {spec.framing.bins} bins, got {bins}")
+    parts = torch.view_as_real(stfts.resolve_conj())
+    signal = parts.reshape(math.prod(batch), frames, stored * bins * 2)
+    out = run(signal, norms.to(signal), bins_per_radian.to(signal), nodes.to(signal), spec)
+    return out.reshape(*batch, frames, spec.columns)
+
+
+def stored_bank(signal: Tensor, spec: Spec) -> Tensor:
+    """A view of the STFTs that are read: `(batch, stfts, frames, bins, 2)`."""
+    return signal.unflatten(-1, (spec.stored, -1, 2))[:, :, : spec.layout.size].transpose(1, 2)
+
+
 def _stfts(signal: Tensor, windows: Tensor, spec: Spec) -> list[Operand]:
-    bank = spec.axis.analyse(signal, windows, spec.layout.parities)
+    if spec.stored:
+        bank = stored_bank(signal, spec)
+    else:
+        bank = spec.axis.analyse(signal, windows, spec.layout.parities)
     if is_exporting():  # Few targets of an export have complex numbers.
         return [Complex(*pair.unbind(-1)) for pair in bank.unbind(-4)]
-    return list(torch.view_as_complex(bank).unbind(-3))
+    return list(torch.view_as_complex(bank.contiguous() if spec.stored else bank).unbind(-3))
 
 
 def in_forward_mode() -> bool:

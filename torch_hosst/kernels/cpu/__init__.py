@@ -10,6 +10,7 @@ from torch_hosst.functional.channels import finish_channels as plain_finish_chan
 from torch_hosst.functional.elementwise import elementwise as plain_elementwise
 from torch_hosst.functional.lengths import mask_padding as plain_mask_padding
 from torch_hosst.functional.levels import unit_peak as plain_unit_peak
+from torch_hosst.functional.scatter.reassign import reassign_planes as plain_reassign_planes
 from torch_hosst.kernels.backends import building
 from torch_hosst.kernels.cpu.blend import blend
 from torch_hosst.kernels.cpu.channels import finish_channels, unit_peak
@@ -19,6 +20,13 @@ from torch_hosst.kernels.cpu.gate import gate_step
 from torch_hosst.kernels.cpu.padding import mask_padding
 from torch_hosst.kernels.cpu.synthesis import synthesise
 
+
+def reassign_planes(*arguments: Any) -> Any:
+    with building():  # The transform needs no numba, which is slow to import.
+        from torch_hosst.kernels.cpu import reassign
+    return reassign.reassign_planes(*arguments)
+
+
 # The kernel that stands for each plain function, where no gradient is wanted.
 KERNELS: dict[Callable[..., Any], Callable[..., Any]] = {
     plain_blend: blend,
@@ -26,13 +34,14 @@ KERNELS: dict[Callable[..., Any], Callable[..., Any]] = {
     plain_finish_channels: finish_channels,
     plain_gate_step: gate_step,
     plain_mask_padding: mask_padding,
+    plain_reassign_planes: reassign_planes,
     plain_synthesise: synthesise,
     plain_unit_peak: unit_peak,
 }
 
 
 def rotate_phases(*arguments: Any) -> Any:
-    with building():  # The transform needs no numba, which is slow to import.
+    with building():
         from torch_hosst.kernels.cpu import phase_propagation
     return phase_propagation.rotate_phases(*arguments)
 

@@ -7,15 +7,11 @@ from typing import Any
 import numpy as np
 
 from torch_hosst.kernels.backends import building
-from torch_hosst.kernels.cpu.arguments import FourierCall, WaveletCall, unpacked
+from torch_hosst.kernels.cpu.arguments import unpacked
 from torch_hosst.kernels.cpu.lanes import WHOLE, Memory, real_type
 from torch_hosst.kernels.cpu.native import Native, compile_native
-from torch_hosst.kernels.cpu.octave_sweep import octave_sweep
 from torch_hosst.kernels.cpu.stages import run_stage
-from torch_hosst.kernels.cpu.sweep import sweep
 from torch_hosst.kernels.trace import Task
-
-_SWEEPS: dict[type, Any] = {FourierCall: sweep, WaveletCall: octave_sweep}
 
 
 @functools.cache
@@ -35,8 +31,3 @@ def build_loop(emit: Callable[..., None], call: type, dtype: np.dtype, variant: 
         emit(unpacked(call, fields, real_type(dtype.itemsize)), variant)
 
     return compile_native(unpack, (WHOLE,), (call.__name__, dtype.name, variant))
-
-
-def build_sweep(call: type, dtype: np.dtype, backward: bool) -> Native:
-    """The loop over frames."""
-    return build_loop(_SWEEPS[call], call, dtype, backward)

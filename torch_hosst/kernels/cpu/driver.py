@@ -16,6 +16,7 @@ from torch_hosst.kernels.cpu.fourier import FourierJob
 from torch_hosst.kernels.cpu.job import Job, aligned, as_array, stride_of, task_of
 from torch_hosst.kernels.cpu.padding import without_padding
 from torch_hosst.kernels.cpu.plans import planned
+from torch_hosst.kernels.cpu.stored import StoredJob
 from torch_hosst.kernels.cpu.wavelet import WaveletJob
 from torch_hosst.kernels.threads import run_tasks
 from torch_hosst.kernels.trace import Task
@@ -23,7 +24,7 @@ from torch_hosst.kernels.trace import Task
 
 def _run_jobs(work: Callable[[Job, slice], None], task: Task, spec: Spec, *inputs: Tensor) -> None:
     """One job for the batch; or one for each item, if they have windows or rows of their own."""
-    make = FourierJob if task.key.layout.axis.is_uniform else WaveletJob
+    make = StoredJob if spec.stored else FourierJob if spec.octaves is None else WaveletJob
     signal, windows, bins_per_radian, nodes = map(as_array, inputs)
     if not is_per_item(inputs[1], inputs[3]):
         stride = stride_of(spec.key, task.dtype, bins_per_radian.item())
@@ -110,7 +111,8 @@ def _gradients(job: Job, planes: np.ndarray, by_windows: bool) -> tuple[Any, Any
             nonlocal by_unit, by_window
             first, last = span
             size = job.start(last - 1) - job.start(first) + job.where.n * job.parts
-            piece = np.zeros(size, job.dtype)
+            overlaps = job.frames_overlap
+            piece = np.zeros(size, job.dtype) if overlaps else by_signal[job.start(first) :][:size]
             sums.fill(0)
             unit_sums.fill(0)
             run(Span(first, last, by_signal=piece, by_windows=sums))
@@ -120,7 +122,8 @@ def _gradients(job: Job, planes: np.ndarray, by_windows: bool) -> tuple[Any, Any
                 while waiting and waiting[0] in done:
                     start = job.start(waiting[0])
                     piece, window_piece, unit_piece = done.pop(waiting.popleft())
-                    by_signal[start : start + len(piece)] += piece
+                    if overlaps:
+                        by_signal[start : start + len(piece)] += piece
                     if window_piece is not None:
                         by_window, by_unit = by_window + window_piece, by_unit + unit_piece
 

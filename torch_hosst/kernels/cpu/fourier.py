@@ -8,10 +8,11 @@ import math
 import numpy as np
 
 from torch_hosst.kernels.cpu.arguments import FourierCall, FourierTables, PackedArray, Span, packed
-from torch_hosst.kernels.cpu.build import build_sweep
+from torch_hosst.kernels.cpu.build import build_loop
 from torch_hosst.kernels.cpu.fft import plan_fft
 from torch_hosst.kernels.cpu.job import Job, Sweeper, aligned, run_packed
 from torch_hosst.kernels.cpu.lanes import CACHE_LINE
+from torch_hosst.kernels.cpu.sweep import FourierMember, sweep
 from torch_hosst.kernels.threads import native_team
 
 # Frames times n_fft: enough for a task to be worth a thread, and few enough for Ctrl-C to be heard.
@@ -20,7 +21,7 @@ _SHARES = 16  # A task takes this part of the frames that are left, so the threa
 
 
 @functools.lru_cache(maxsize=64)
-def _room(itemsize: int, *shapes: tuple[int, int]) -> tuple[PackedArray, int]:
+def lay_out(itemsize: int, *shapes: tuple[int, int]) -> tuple[PackedArray, int]:
     """Lay tables end to end in whole cache lines. Returns each one's start and shape; the size."""
     line = CACHE_LINE // itemsize
     *starts, size = itertools.accumulate(
@@ -32,12 +33,12 @@ def _room(itemsize: int, *shapes: tuple[int, int]) -> tuple[PackedArray, int]:
 class FourierJob(Job):
     def prepare(self) -> None:
         n_fft, count = self.spec.framing.n_fft, len(self.windows)
-        self.sweep = build_sweep(FourierCall, self.dtype, self.task.backward)
+        self.sweep = build_loop(sweep, FourierCall, self.dtype, (FourierMember, self.task.backward))
         self.plan = plan_fft(n_fft, self.dtype)
         spectra = (count + 1) // 2 if self.spec.framing.onesided else count
         self.by_windows_shape = (spectra, n_fft * 2 * self.lanes)
         shapes = (2, n_fft * self.parts * self.lanes), (spectra, 2 * n_fft)  # frames, and windows
-        self.shapes, self.room = _room(self.dtype.itemsize, *self.stage_shapes(spectra), *shapes)
+        self.shapes, self.room = lay_out(self.dtype.itemsize, *self.stage_shapes(spectra), *shapes)
 
     def tasks(self) -> list[tuple[int, int]]:
         n_fft, borders = self.spec.framing.n_fft, [0]

@@ -83,8 +83,8 @@ class _Geometry:
     def __init__(self, spec: Spec, dtype: np.dtype) -> None:
         rows, bins = spec.rows, np.array(spec.axis.bins, np.int64)
         self.parameters = spec.parameters(getattr(torch, dtype.name))
-        slots, size = np.stack([bins, bins], 1), len(bins)
-        if spec.axis.is_uniform:
+        slots, size = np.stack([bins, bins], 1) - bins[0], len(bins)
+        if spec.axis.is_uniform and not spec.stored:
             plan = plan_fft(spec.framing.n_fft, dtype)
             slots = np.ascontiguousarray(
                 plan.slots[np.stack([bins, -bins], 1) % spec.framing.n_fft]
@@ -171,6 +171,7 @@ class Job:
     """
 
     by_windows_shape: tuple[int, ...]
+    frames_overlap = True
 
     def __init__(
         self,
@@ -202,8 +203,8 @@ class Job:
         self.frames, self.samples = spec.frames_in(length), length + 2 * spec.margin
         self.where = FrameLocations(
             signal=self.signal.ravel(),
-            n=spec.framing.n_fft,
-            hop=spec.framing.hop_length,
+            n=spec.steps[0],
+            hop=spec.steps[1],
             per_item=self.frames,
             samples=self.samples,
             margin=spec.margin,
@@ -258,7 +259,7 @@ class Job:
     def start(self, frame: int) -> int:
         """Where a frame begins in the padded and flattened signal."""
         item, index = divmod(frame, self.frames)
-        return (item * self.samples + index * self.spec.framing.hop_length) * self.parts
+        return (item * self.samples + index * self.where.hop) * self.parts
 
     def stage_shapes(self, spectra: int) -> tuple[tuple[int, int], ...]:
         """The shapes of the values kept between passes, of the spectra and of the tile."""

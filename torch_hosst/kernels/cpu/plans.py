@@ -15,6 +15,7 @@ from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels.cpu.arguments import packed
 from torch_hosst.kernels.cpu.fourier import FourierJob
 from torch_hosst.kernels.cpu.job import as_array, run_packed, stride_of, task_of
+from torch_hosst.kernels.cpu.stored import StoredJob
 from torch_hosst.kernels.threads import native_team
 
 _MOST_WORK, _MOST_ROOM = 2**22, 2**22  # frames times n_fft, and bytes of scratch
@@ -66,7 +67,8 @@ def planned(
             return None
         task = task_of(spec.key, signal.dtype, False, False)
         bank = as_array(windows), key[3], stride_of(spec.key, signal.dtype, key[3])
-        job = FourierJob(as_array(signal), *bank, as_array(nodes).copy(), spec, task)
+        make = StoredJob if spec.stored else FourierJob
+        job = make(as_array(signal), *bank, as_array(nodes).copy(), spec, task)
         plan = _Plan(job, team if frames > job.lanes else (0, 1))
         if plan.size <= _MOST_ROOM:
             if len(plans) >= _KEPT:

@@ -98,7 +98,8 @@ class _Stage:
         self.task, self.program, self.lanes = task, trace(task), self.tile.lanes
         self.sizes = Sizes(*(whole.read(k) for k in range(len(Sizes._fields))))
         self.halo = whole.after(len(Sizes._fields))
-        count, self.packed = task.key.layout.size, task.key.layout.axis.has_twins
+        layout = task.key.layout
+        count, self.packed = layout.size, layout.axis.has_twins and not layout.stored
         self.reals = [reals.splat(reals.read(k)) for k in range(len(REALS) + count)]
         self.count = (count + 1) // 2 if self.packed else count  # Two real windows share an FFT.
         self.constant, self.held = self.tile.splat, dict[Node, Memory]()
@@ -110,7 +111,7 @@ class _Stage:
 
     def _level(self) -> Value:
         peaks = [Variable(self.constant(0.0)) for _ in range(self.count)]
-        for slot in loop(self.sizes.n_fft):
+        for slot in loop(self.sizes.bins if self.task.key.layout.stored else self.sizes.n_fft):
             for k, peak in enumerate(peaks):
                 value = self._spectrum(k)[slot]
                 peak.set(peak.get().clamp_min(value.real.abs() + value.imag.abs()))

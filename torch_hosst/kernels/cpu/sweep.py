@@ -14,7 +14,7 @@ from torch_hosst.kernels.cpu.tiles import clear, through_stage
 # so that the centre comes first.
 
 
-def _move_run(
+def move_run(
     direction: str,
     frames: Memory,
     rows: list[Memory],
@@ -45,7 +45,7 @@ def _move_run(
 def _load_complex(
     frames: Memory, rows: list[Memory], start: Value | int, count: Value, n: Value
 ) -> Value:
-    """`_move_run` for both parts at once, as far as whole reads go. Returns how far that is."""
+    """`move_run` for both parts at once, as far as whole reads go. Returns how far that is."""
     size = 8 // frames.itemsize
     for j in loop(count & -size, step=size):
         for k, vector in enumerate(read_across([row.after((start + j) * 2) for row in rows])):
@@ -73,7 +73,7 @@ def _move_frames(
                 done.set(_load_complex(first, rows, start, count, n))
         for part in loop(parts):
             rest, own = first.after((part * n + done.get()) * lanes), [r.after(part) for r in rows]
-            _move_run(direction, rest, own, done.get() + start, count - done.get(), parts)
+            move_run(direction, rest, own, done.get() + start, count - done.get(), parts)
 
 
 def _sample(frames: Memory, j: Value, n: Value, parts: int) -> Complex:
@@ -117,20 +117,17 @@ def _pack(packed: Table, windows: Table, pairs: Value) -> None:
             to.write(j * 2, windows.row(k).read(at.where(at < n, at - n)) * gain)
 
 
-class _Member:
+class Member:
     """One thread of a team, with its scratch."""
 
     def __init__(self, call: FourierCall, thread: Value) -> None:
         self.call, self.where, self.bank = call, call.frames, call.bank
         room, self.starts = self.bank.rooms.row(thread), call.counters.row(thread + 1)
         shapes = ([self.bank.shapes.row(k).read(j) for j in range(3)] for k in range(5))
-        self.kept, self.spectra, self.tile, both, self.windows = (
+        self.kept, self.spectra, self.tile, self.both, self.windows = (
             Table(room.after(start), *shape) for start, *shape in shapes
         )
-        self.frames, self.by_frames, self.frame_size = both.row(0), both.row(1), both.width
         self.lanes = room.lanes
-        self.is_fused = self.where.parts.eq(1) & self.bank.size.eq(self.where.n)
-        _pack(self.windows, self.bank.windows, self.bank.pairs)
 
     def groups(self) -> Iterator[tuple[Value, Value]]:
         """Each one's first frame and size. Claims get ever shorter, so the threads end together."""
@@ -143,6 +140,26 @@ class _Member:
             stop.set((first + size).clamp_max(span.last))
             for group in loop(stop.get(), first, self.lanes):
                 yield group, (span.last - group).clamp_max(self.lanes)
+
+    def load(self, group: Value, active: Value) -> None:
+        """Fill `spectra` for these frames."""
+        raise NotImplementedError
+
+    def pull_back(self, group: Value, active: Value) -> None:
+        """From the gradients by the spectra to those by the signal and the windows."""
+        raise NotImplementedError
+
+
+class FourierMember(Member):
+    def __init__(self, call: FourierCall, thread: Value) -> None:
+        super().__init__(call, thread)
+        self.frames, self.by_frames, self.frame_size = (
+            self.both.row(0),
+            self.both.row(1),
+            self.both.width,
+        )
+        self.is_fused = self.where.parts.eq(1) & self.bank.size.eq(self.where.n)
+        _pack(self.windows, self.bank.windows, self.bank.pairs)
 
     def _lanes(self, group: Value, active: Value) -> Iterator[tuple[Value, Value, Value]]:
         """Each lane, its item, and its frame's start in that. Spare lanes repeat the last frame."""
@@ -164,8 +181,9 @@ class _Member:
                 self.starts.write(lane, lane.clamp_max(active - 1) * n)
         source = where.signal.where(inside.get(), self.by_frames)
         _move_frames("load", self.frames, source, self.starts, n, n.halved(), where.parts)
+        self._analyse()
 
-    def analyse(self) -> None:
+    def _analyse(self) -> None:
         bank, n = self.bank, self.where.n
         for k in loop(self.windows.count):
             work, window = self.spectra.row(k), self.windows.row(k)
@@ -176,7 +194,6 @@ class _Member:
             transform(work, n, bank, n.constant(1).where(self.is_fused, 0), False)
 
     def pull_back(self, group: Value, active: Value) -> None:
-        """From the gradients by the spectra to those by the signal and the windows."""
         bank, where, span, n = self.bank, self.where, self.call.span, self.where.n
         second, by_windows = self.spectra.count - self.windows.count, span.by_windows.size > 0
         at_once = self.is_fused & ((second > 0) | ~by_windows)
@@ -199,14 +216,13 @@ class _Member:
         _move_frames("add", self.by_frames, span.by_signal, self.starts, n, n.halved(), where.parts)
 
 
-def sweep(call: FourierCall, backward: bool) -> None:
+def sweep(call: FourierCall, variant: tuple[type[Member], bool]) -> None:
     """A member of a team. Forward, several threads may share one call."""
-    thread = call.counters.claim(0, 1)
+    (kind, backward), thread = variant, call.counters.claim(0, 1)
     with when(thread < call.bank.rooms.count):
-        member = _Member(call, thread)
+        member = kind(call, thread)
         for group, active in member.groups():
             member.load(group, active)
-            member.analyse()
             frames = call.stage.planes.rows(group, active)
             through_stage(call.stage, frames, member.spectra, member.tile, member.kept, backward)
             if backward:

@@ -6,10 +6,10 @@ import numpy as np
 
 from torch_hosst.functional.banks.octaves import HALF_BAND
 from torch_hosst.kernels.cpu.arguments import Span, WaveletCall, WaveletTables
-from torch_hosst.kernels.cpu.build import build_sweep
+from torch_hosst.kernels.cpu.build import build_loop
 from torch_hosst.kernels.cpu.job import Job, Sweeper, aligned, launch
 from torch_hosst.kernels.cpu.levels import plan_levels
-from torch_hosst.kernels.cpu.octave_sweep import Octave, Shape
+from torch_hosst.kernels.cpu.octave_sweep import Octave, Shape, octave_sweep
 
 _FEWEST_FRAMES = 64  # in a task
 _LONGEST_TASK = 2**15  # samples, unless the margins would then cost more than the frames
@@ -22,7 +22,7 @@ class WaveletJob(Job):
         assert self.spec.octaves is not None
         self.octaves = octaves = self.spec.octaves
         hop, group = self.spec.framing.hop_length, 2 * self.lanes
-        self.sweep = build_sweep(WaveletCall, self.dtype, self.task.backward)
+        self.sweep = build_loop(octave_sweep, WaveletCall, self.dtype, self.task.backward)
         self.by_windows_shape = self.windows.shape
         # Each task smooths its own margins, so it should be long beside them.
         levels = max(1, octaves.deepest + 1 - int(math.log2(math.gcd(hop, octaves.margin))))

@@ -15,6 +15,7 @@ from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels.gpu.fourier import FourierBank
 from torch_hosst.kernels.gpu.launching import on_its_device
 from torch_hosst.kernels.gpu.passes import Passes, of_items, plan_for
+from torch_hosst.kernels.gpu.stored import StoredBank
 from torch_hosst.kernels.gpu.wavelets import WaveletBank
 
 BLOCK_BYTES = 2**30  # About the most that a call holds besides its input and its result.
@@ -39,17 +40,14 @@ def _segments(
 ) -> Iterator[tuple[slice, slice, slice, Any, Iterator[tuple[slice, slice]]]]:
     """Each one's items, frames and samples; its bank; and its own blocks."""
     spec, windows = passes.plan.spec, passes.windows.contiguous()
-    kind = FourierBank if spec.axis.is_uniform else WaveletBank
-    framing, shape = spec.framing, (len(signal), spec.frames_in(signal.shape[1]))
+    kind = StoredBank if spec.stored else FourierBank if spec.octaves is None else WaveletBank
+    (length, hop), shape = spec.steps, (len(signal), spec.frames_in(signal.shape[1]))
     result = math.prod(shape) * spec.columns * (1 + backward)
     room = kind.room(result, BLOCK_BYTES // signal.element_size())
     per_frame, per_item = kind.block_cost(spec, windows.shape[-2], backward, by_windows)
     cost = per_frame + passes.kept * len(spec.axis.bins), per_item
     for items, frames in _blocks(shape, kind.segment_cost(spec), room):
-        samples = slice(
-            frames.start * framing.hop_length,
-            (frames.stop - 1) * framing.hop_length + framing.n_fft,
-        )
+        samples = slice(frames.start * hop, (frames.stop - 1) * hop + length)
         bank = kind(signal[items, samples], of_items(windows, 3, items), spec)
         inner = (items.stop - items.start, frames.stop - frames.start)
         yield items, frames, samples, bank, _blocks(inner, cost, room)

@@ -174,7 +174,8 @@ class _Printer(Lines):
         parts = []
         for gradient in gradients:
             real, imag = value(gradient.real), value(gradient.imag)
-            if self.layout.axis.has_twins:  # irfft counts a bin with a twin twice; others are real.
+            # irfft counts a bin with a twin twice; others are real.
+            if self.layout.axis.has_twins and not self.layout.stored:
                 twinned = self.let("(index > 0) & (2 * index < n_fft)")
                 real = self.let(f"tl.where({twinned}, 0.5 * {real}, {real})")
                 imag = self.let(f"tl.where({twinned}, 0.5 * {imag}, 0)")

@@ -115,6 +115,7 @@ class _Symbols(BinContext):
 @functools.cache
 def trace(task: Task) -> Program:
     context = _Symbols(task)
+    leaves = [part for stft in context.stfts for part in (stft.real, stft.imag)]
     found = contributions(context, task.key)
     if not task.backward:
         return _schedule([(plain(row), [*map(plain, shares)]) for row, shares in found], [], 0.0)
@@ -123,7 +124,6 @@ def trace(task: Task) -> Program:
         for plane, (row, shares) in enumerate(found)
         for j, share in enumerate(shares)
     ]
-    leaves = [part for stft in context.stfts for part in (stft.real, stft.imag)]
     by_unit = task.by_windows and task.key.layout.follows_width
     sets = [
         pull_back(seeds, leaves + [context.bins_per_radian] * by_unit, source)
@@ -139,7 +139,7 @@ def _schedule(
     """From the last pass back. What needs no neighbour is worked out again rather than kept."""
     results = [value for row, shares in scatter for value in (row, *shares)]
     results += [total, *(part for each in store for z in each for part in (z.real, z.imag))]
-    last = max(node.depth for node in ancestors(results))
+    last = max((node.depth for node in ancestors(results)), default=0)
     passes: list[Pass] = []
     kept: dict[Node, None] = {}
     odd: set[Node] = set()

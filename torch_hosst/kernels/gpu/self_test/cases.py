@@ -72,6 +72,9 @@ def _small(spec: Spec, parts: int, variant: Variant) -> list[Any]:
     }
     spec = dataclasses.replace(spec, framing=framing, rows=rows, octaves=octaves, **changes)
     signal = _noise(0, 2, framing.n_fft + 3 * framing.hop_length, parts)
+    if spec.stored:
+        signal = _noise(0, 2, 4, 2 * framing.bins * spec.stored)
+        family = family.norm(dim=-1, keepdim=True)
     bank = [each if variant.windows_per_item else each[0] for each in (family, bins_per_radian)]
     nodes = torch.stack([nodes, nodes + 0.4]) if variant.nodes_per_item else nodes
     return [signal, *bank, nodes, spec]
@@ -104,7 +107,7 @@ def _run(name: str, given: tuple[Any, ...]) -> Any:
         ]
         return list(zip(results(driver, device, dtype), truths, map(float, allowed), strict=True))
 
-    key = (task, variant, signal.shape[2], spec.framing.onesided, *flags)
+    key = (task, variant, not spec.stored and signal.shape[2], spec.framing.onesided, *flags)
     require_agreement(signal, key, building()(lambda: print_kernels(task, variant).text), trial)
     return getattr(driver, name)(*given)
 
