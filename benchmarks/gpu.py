@@ -25,7 +25,7 @@ import torchaudio
 from torch import Tensor
 from torch.profiler import DeviceType, ProfilerActivity, profile
 
-from torch_hosst import FSSTN, presets
+from torch_hosst import FSSTN, ModulationOperators, STFTBank, SynchroSqueeze, presets
 
 RATE = 16000
 SHAPES = [(1, RATE), (32, RATE), (256, 10 * RATE)]
@@ -55,6 +55,12 @@ def entries(device: torch.device) -> dict[str, Entry]:
             found[f"{estimator} order 4{suffix}"] = Entry(layer.to(device))
         layer = presets.speech(RATE, backend=backend)
         found[f"presets.speech{suffix}"] = Entry(layer.to(device), "log-mel")
+    steps = (
+        STFTBank(backend=fused),
+        ModulationOperators(backend=fused),
+        SynchroSqueeze(backend=fused),
+    )
+    found["the three layers"] = Entry(torch.nn.Sequential(*steps).to(device), "pooled order 4")
     needs = ["ssqueezepy", "cupy"] if device.type == "cuda" else ["ssqueezepy"]
     if all(map(importlib.util.find_spec, needs)):
         found["ssqueezepy order 1"] = Entry(_ssqueezepy(device), has_gradient=False)

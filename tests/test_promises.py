@@ -31,6 +31,7 @@ UPGRADED = {
     "torch_hosst.SynchroSqueeze",
     "torch_hosst.SynchroSqueeze.forward",
     "torch_hosst.functional.Bank",
+    "torch_hosst.functional.Modulation",
 }
 
 

@@ -86,7 +86,8 @@ class STFTBank(Framed):
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Bank:
         """The `Bank` of `x`. With `lengths`, each item is as if alone, then frames of zeros."""
-        x, lengths = self.frames_of(x, lengths)[:2]
+        frames = self.frames_of(x, lengths)
+        x, lengths = frames.signal, frames.lengths
         self.framing.check_size(x, self.spec.columns, "the bank", "or use FSSTN")
         windows, width = self.window.forward(x)
         stfts, (moments, derivatives, curvature) = (

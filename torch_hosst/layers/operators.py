@@ -78,9 +78,6 @@ class ModulationOperators(nn.Module):
         estimator = BankEstimator(bank, self.order, how, self.derivative == "time", self._run)
         frames = None if lengths is None else _checks.frame_counts(lengths, bank.stft)
 
-        def frequency() -> Tensor:
-            return mask_padding(estimator.frequency(), frames)
-
         def rest() -> dict[str, Any]:
             fields = estimator.other_fields().items()
             return {name: v if v is None else mask_padding(v, frames) for name, v in fields}
@@ -88,9 +85,10 @@ class ModulationOperators(nn.Module):
         if not estimator.is_stated:
             fields = rest()
             return Modulation(fields["phase_derivatives"][..., 0, :, :], **fields, bank=bank)
+        frequency = mask_padding(estimator.frequency(), frames)
         if not is_plain_autograd():  # A compiler drops what is not used.
-            return Modulation(frequency(), **rest(), bank=bank)
-        return Modulation.deferred(bank, frequency, _as_of_now(rest, bank))
+            return Modulation(frequency, **rest(), bank=bank)
+        return Modulation.deferred(frequency, bank, _as_of_now(rest, bank))
 
     def _run(self, *arguments: Any) -> Tensor:
         return run_planes(*arguments, self.backend)  # type: ignore[call-arg]

@@ -58,8 +58,7 @@ class Modulation:
         """Its bank's plain STFT, `(..., bins, frames)`."""
         if self.bank is None:
             raise ValueError("this Modulation was built without its bank")
-        viewed, stft = vars(self).get("_view", (None, None))
-        return stft if viewed is self.bank else self.bank.stft
+        return self.bank.stft
 
     def replace(self, **fields: Any) -> Self:
         """A copy with these fields changed, as in `local.replace(frequency=corrected)`."""
@@ -70,14 +69,9 @@ class Modulation:
         return self._holding(vars(self) | fields)
 
     @classmethod
-    def deferred(
-        cls, bank: Bank, frequency: Callable[[], Tensor], rest: Callable[[], dict[str, Any]]
-    ) -> Self:
+    def deferred(cls, frequency: Tensor, bank: Bank, rest: Callable[[], dict[str, Any]]) -> Self:
         """One that calls `rest` for its other fields, if they are wanted."""
-        # Autograd undoes first what came last. So the estimate's backward pass can free the bank
-        # before the view's makes a gradient of that size.
-        view = bank, bank.stft
-        return cls._holding({"frequency": frequency(), "bank": bank, "_view": view, "_rest": rest})
+        return cls._holding({"frequency": frequency, "bank": bank, "_rest": rest})
 
     @classmethod
     def _holding(cls, attributes: dict[str, Any]) -> Self:
