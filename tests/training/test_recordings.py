@@ -12,6 +12,7 @@ import torch
 
 from tests.support.helpers import close
 from tests.support.sensors import RATE, machines, vibration, write_csv, write_table
+from torch_hosst.io.outputs import csv_text
 from torch_hosst.training import Recordings
 
 SPLITS = ("train", "val", "test")
@@ -62,7 +63,7 @@ SAVED = {
     .replace(",3,", ",1500 ms,")
     .encode(),
     "clock": PLAIN.replace("1.5", "0:00:01.5").replace(",3,", ",00:00:03,").encode(),
-    "comments": ("# made on Monday\n# " + PLAIN.replace("\nb", "\n# c.npz,1,2,3,val\nb")).encode(),
+    "comments": ("# made on Monday\n# " + PLAIN).encode(),
 }
 
 
@@ -146,11 +147,53 @@ def test_sliding_rows_and_a_whole_files_duration_are_no_fault(columns, rows, spa
     assert found(Recordings(table, target="rate", task="regression"), "val") == spans
 
 
-def test_a_group_that_the_table_puts_in_two_splits_is_named():
+def test_a_group_that_the_table_puts_in_two_splits_is_refused():
     ramps("a.npz", "b.npz")
-    table = write_table("file,group,label,split", [["a.npz,p7,a,train"], ["b.npz,p7,a,val"]])
-    with pytest.warns(UserWarning, match="the group 'p7' is in two splits"):
+    table = write_table("file,group,label,split", [["a.npz,p7,a,train"], ["b.npz,P7,a,val"]])
+    with pytest.raises(ValueError, match="the group 'p7' is in two splits"):
         Recordings(table).setup("fit")
+
+
+@pytest.mark.parametrize("spans", [(",", ","), ("0,5", "4.9,9"), (",", "3,4")])
+def test_samples_in_two_splits_are_refused(spans):
+    ramps("a.npz")
+    rows = [["a.npz", span, "a", split] for span, split in zip(spans, SPLITS, strict=False)]
+    with pytest.raises(ValueError, match="line 2 and line 3 share samples"):
+        Recordings(write_table("file,start,end,label,split", rows)).setup("fit")
+
+
+@pytest.mark.parametrize("title", ["set", "Teilmenge", "partition"])
+def test_a_column_that_says_train_and_test_is_the_split(title):
+    ramps(*(f"{k}.npz" for k in range(6)))
+    rows = [[f"{k}.npz", "a", "Test" if k < 3 else "train"] for k in range(6)]
+    data = Recordings(write_table(f"file,label,{title}", rows))
+    assert [first for first, *_ in found(data, "test")] == [0, 10000, 20000]
+
+
+@pytest.mark.parametrize("first", ["#1", "% of load", "//a"])
+def test_below_the_header_nothing_is_a_comment(first):
+    ramps("a.npz", "b.npz")
+    table = write_table("id,file,label,split", [[first, "a.npz,x,val"], ["2,b.npz,x,val"]])
+    assert len(found(Recordings(table), "val")) == 2
+
+
+@pytest.mark.parametrize("header", ["file,label,note", "file,note,label"])
+def test_ditto_marks_swallow_no_row(header):
+    ramps("a.npz", "b.npz")
+    cells = [{"file": name, "label": "x", "note": '"'} for name in ("a.npz", "b.npz")]
+    table = write_table(header, [[row[key] for key in header.split(",")] for row in cells])
+    with pytest.raises(ValueError, match="a quote on line 2 swallows"):
+        Recordings(table).setup("fit")
+
+
+def test_a_note_may_have_several_lines():
+    ramps("a.npz")
+    table = write_table("file,label,split,note", [['a.npz,x,val,"loud,\nthen quiet"']])
+    assert len(found(Recordings(table), "val")) == 1
+
+
+def test_a_negative_class_stays_a_number_and_a_formula_does_not_run():
+    assert [csv_text(each) for each in ("-1", "+2.5", "-1+A1")] == ["-1", "+2.5", "'-1+A1"]
 
 
 @pytest.mark.parametrize("title", ["subject", "Patient ID", "speaker_id", "participantId"])
@@ -245,7 +288,7 @@ def test_channels_go_by_their_names_and_any_format_and_rate_will_do():
 def test_i_and_q_and_a_file_with_no_rate():
     np.save("a.npy", np.stack([np.ones(50), np.full(50, 2.0)]))
     data = Recordings(
-        write_table("file,label,split", [["a.npy,on,train"], ["a.npy,on,val"]]),
+        write_table("file,label,split", [["a.npy,on,val"]]),
         sample_rate=10,
         reading={"iq": True},
     )

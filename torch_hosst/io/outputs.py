@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Callable, Iterable, Iterator
@@ -95,4 +96,6 @@ def printable(text: str) -> str:
 def csv_text(text: str) -> str:
     """A cell that a spreadsheet shows and does not run as a formula."""
     text = printable(text)
+    if re.fullmatch(r"[-+]?\d+(\.\d+)?", text):
+        return text
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

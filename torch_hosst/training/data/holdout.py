@@ -40,7 +40,7 @@ def splits_of(labels: Sequence[Label]) -> list[str]:
     units = [label.group or label.path.as_posix() for label in labels]
     splits = [label.split or "train" for label in labels]
     if group := _in_two_splits([label.group for label in labels], splits):
-        _checks.warn(f"the group {group!r} is in two splits, which flatters the scores")
+        raise ValueError(f"the group {group!r} is in two splits, which would flatter the scores")
     if "val" in splits:
         return splits
     classes: dict[str, Counter[int]] = {}

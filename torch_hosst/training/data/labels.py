@@ -125,6 +125,22 @@ def _split(cell: str, where: str) -> str:
     raise ValueError(f"{where}: the split must be train, val or test, got {cell!r}")
 
 
+def _split_cells(table: Records) -> list[str]:
+    """Of the column `split`, or else of one that says train and test, whatever its name."""
+    if "split" in table.places:
+        return table.words("split")
+    found = {}
+    for place, column in table.other_columns().items():
+        said = {
+            k for cell in set(column) for k in _SPLITS if re.fullmatch(_SPLITS[k], cell.lower())
+        }
+        if "train" in said and len(said) > 1:
+            found[table.header[place]] = column
+    if len(found) > 1:
+        raise ValueError(f"the columns {list(found)} each give a split; name one of them split")
+    return next(iter(found.values()), table.words("split"))
+
+
 def _flag(cell: str) -> int | None:
     return next((k for k, words in _FLAGS.items() if re.fullmatch(words, cell.lower())), None)
 
@@ -182,18 +198,19 @@ def read_labels(
     needed = {"file": _FILE} | {f"target {name}": (name,) for name in targets}
     table = Records(path, needed, _OPTIONAL, options)
     names, values = _targets(table, targets, task, extra)
-    groups, splits = table.words("group"), table.words("split")
+    groups, splits = table.words("group"), _split_cells(table)
     subjects = [c and f"{table.title('subject')} {_word(c)!r}" for c in table.words("subject")]
     spans = list(zip(*(_times(table, key) for key in _span_columns(table, needed)), strict=True))
     if any(groups):
         _refuse(table, [not cell for cell in groups], "group", "given")
     paths, has_splits = dict[str, Path](), any(splits)
-    labels = []
+    labels, spellings = [], dict[str, str]()  # "Pump 1" and "pump 1" are one group.
     for row, cell in enumerate(table.words("file")):
         where = table.where(row)
         paths[cell] = paths.get(cell) or _path(path.parent, cell, where)
         split = _split(splits[row], where) if has_splits else ""
-        (start, end, duration), group, subject = spans[row], _word(groups[row]), subjects[row]
+        (start, end, duration), subject = spans[row], subjects[row]
+        group = spellings.setdefault(_word(groups[row]).casefold(), _word(groups[row]))
         labels.append(
             Label(where, paths[cell], start, end, duration, group, subject, split, values[row])
         )

@@ -18,6 +18,7 @@ from torch_hosst.training.data.labels import Label, read_labels
 from torch_hosst.training.data.spans import (
     LabelledSpan,
     PlacedSpan,
+    refuse_shared_samples,
     span_of,
     stretches,
     warn_of_nesting,
@@ -182,8 +183,11 @@ class Recordings(Splits):
             shown = [faults[k] for k in sorted(faults)[:_SHOWN]]
             if len(faults) > _SHOWN:
                 shown.append(f"and {len(faults) - _SHOWN} more")
-            cure = "\nGive a flag of the reader in `reading`, as in reading={'interpolate': True}."
-            raise ValueError("\n".join(shown) + cure * any("--" in each for each in shown))
+            if any("--" in each for each in shown):
+                shown.append(
+                    "Give a flag of the reader in `reading`, as in reading={'interpolate': True}."
+                )
+            raise ValueError("\n".join(shown))
         for note, paths in notes.items():
             others = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
             _checks.warn(f"{paths[0]}{others}: {note}")
@@ -215,6 +219,8 @@ class Recordings(Splits):
         for label, span, split in zip(labels, spans, splits, strict=True):
             files.setdefault(label.path, []).append(PlacedSpan(span, split, label.where))
             found[split] += [] if self.per_frame else [span]
+        for rows in files.values():
+            refuse_shared_samples(rows)
         if not self.per_frame:
             warn_of_nesting(files.values())
             return found

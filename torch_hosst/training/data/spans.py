@@ -122,3 +122,16 @@ def stretches(
         edges.append((min(max(s.stop for s in before), after[0].start) + after[0].start) // 2)
     pairs = zip(runs, itertools.pairwise([*edges, stored.length]), strict=True)
     return [(split, LabelledSpan(stored, a, b, timeline)) for (split, _), (a, b) in pairs if a < b]
+
+
+def refuse_shared_samples(rows: Sequence[PlacedSpan]) -> None:
+    """Of one recording, no sample may lie in two splits."""
+    latest: dict[str, PlacedSpan] = {}  # for each split, the row that ends last so far
+    for row in sorted(rows, key=lambda row: row.span.start):
+        for other in latest.values():
+            if other.split != row.split and other.span.stop > row.span.start:
+                raise ValueError(
+                    f"{other.where} and {row.where} share samples, but are in the splits "
+                    f"{other.split} and {row.split}, which would flatter the scores"
+                )
+        latest[row.split] = max(row, latest.get(row.split, row), key=lambda row: row.span.stop)

@@ -55,13 +55,13 @@ def _are_units(row: list[str], key: int) -> bool:
     return bool(is_bare and (has_unit or is_blank)) and not any(map(cells.is_value, row))
 
 
-def _readings(path: Path, options: ReadOptions) -> Iterator[tuple[str, list[Row]]]:
-    """Each way to split the file: by each delimiter, or with "" each sheet."""
+def _readings(path: Path, options: ReadOptions) -> Iterator[tuple[str, list[Row], list[str]]]:
+    """Each way to split the file, with its lines: by each delimiter, or with "" each sheet."""
     sheets = workbook.sheets_of(path) if path.suffix.lower() in workbook.SUFFIXES else None
     if sheets is not None:
         for sheet in sheets.values():
             rows = enumerate(zip(*sheet["columns"], strict=True), sheet["top"] + 1)
-            yield "", [Row(k, k, list(row)) for k, row in rows]
+            yield "", [Row(k, k, list(row)) for k, row in rows], []
         return
     try:
         lines = decode_lines(path.read_bytes(), options.encoding)
@@ -69,10 +69,10 @@ def _readings(path: Path, options: ReadOptions) -> Iterator[tuple[str, list[Row]
         raise ValueError("it holds bytes that are not text; save it as CSV or a workbook") from None
     shown = [COMMENT.sub("", line, 1) if COMMENT.match(line) else line for line in lines[:_TOP]]
     for delimiter in (*MARKS, ",", SPACES):
-        yield delimiter, split_rows(lines, delimiter)
+        yield delimiter, split_rows(lines, delimiter), lines
     for k in (k for k, line in enumerate(shown) if line != lines[k]):  # a header behind a #
         for delimiter in (*MARKS, ",", SPACES):
-            yield delimiter, split_rows([*lines[:k], shown[k], *lines[k + 1 :]], delimiter)
+            yield delimiter, split_rows([*lines[:k], shown[k], *lines[k + 1 :]], delimiter), lines
 
 
 class Records:
@@ -112,23 +112,37 @@ class Records:
                     f"{self.where(index)} has {len(row.cells)} cells and the header has {width}; "
                     f"put quotes round a cell that holds {self.delimiter!r}"
                 )
-            if any("\n" in cell for k, cell in enumerate(row.cells) if k in self.places.values()):
+            # A note may have several lines, but not as many delimiters as a whole row.
+            if row.last > row.first and any(
+                "\n" in cell
+                if k in self.places.values()
+                else cell.count(self.delimiter) >= width - 1
+                for k, cell in enumerate(row.cells)
+            ):
                 raise ValueError(f"a quote on {self.where(index)} swallows the rows below it")
 
     def _find(
         self, path: Path, needed: Mapping[str, Sequence[str]], options: ReadOptions
     ) -> tuple[list[str], list[Row]]:
         nearest: tuple[int, int, list[str]] = (-1, 0, [])
-        for delimiter, rows in _readings(path, options):
+        for delimiter, rows, lines in _readings(path, options):
             for k, row in enumerate([row for row in rows if any(row.cells)][:_TOP]):
                 found = sum(bool(_places(row.cells, names)) for names in needed.values())
                 if found == len(needed):
                     self.delimiter = delimiter
+                    if delimiter:  # Below the header, a first cell may begin with # or %.
+                        below = [""] * row.last + lines[row.last :]
+                        return row.cells, split_rows(below, delimiter, comments=False)
                     return row.cells, rows[rows.index(row) + 1 :]
                 nearest = max(nearest, (found, len(row.cells) * (k == 0), row.cells))
         missing = next(n[0] for n in needed.values() if not _places(nearest[2], n))
         listed = ", ".join(map(repr, nearest[2][:12])) or "none"
         raise ValueError(f"it has no column {missing!r}; its columns are {listed}")
+
+    def other_columns(self) -> dict[int, list[str]]:
+        """The cells of those that no key has taken, by their place."""
+        others = set(range(len(self.header))) - set(self.places.values())
+        return {place: self._column(place) for place in sorted(others)}
 
     def where(self, row: int) -> str:
         return f"{self.word} {self.rows[row].first}"

@@ -57,16 +57,20 @@ def decode_lines(data: bytes, encoding: str | None) -> list[str]:
     return re.split("\r*\n|[\r\x85\u2028]", text)
 
 
-def split_rows(lines: Sequence[str], delimiter: str, quoting: bool = True) -> list[Row]:
-    """Every row but the comments. If a quote is never closed, quotes count for nothing."""
+def split_rows(
+    lines: Sequence[str], delimiter: str, quoting: bool = True, comments: bool = True
+) -> list[Row]:
+    """Every row but any `comments`. If a quote is never closed, quotes count for nothing."""
     first = last = 0
 
     def feed() -> Iterator[str]:
         nonlocal first, last
         for last, line in enumerate(lines, 1):
-            if first or not COMMENT.match(line):  # Inside quotes, nothing is a comment.
+            # Inside quotes, nothing is a comment.
+            if first or not (comments and COMMENT.match(line)):
                 first = first or last
-                line = re.sub(r"(?<=\d)\s+#\s[^\"]*$", "", line) if "#" in line else line
+                if comments and "#" in line:
+                    line = re.sub(r"(?<=\d)\s+#\s[^\"]*$", "", line)
                 line = line.replace("\t", " ").strip() if delimiter == SPACES else line
                 yield (line if quoting else line.replace('"', "")) + "\n"
         if first:
@@ -79,7 +83,7 @@ def split_rows(lines: Sequence[str], delimiter: str, quoting: bool = True) -> li
             first = 0
     except csv.Error as error:
         if quoting:
-            return split_rows(lines, delimiter, False)
+            return split_rows(lines, delimiter, False, comments)
         raise ValueError(f"cannot be read as columns of text: {error}") from None
     return found
 
