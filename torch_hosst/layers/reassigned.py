@@ -28,6 +28,7 @@ class ReassignedSpectrogram(Framed):
     The other arguments are as for `FSSTN`.
 
     Example:
+        >>> import torch
         >>> ReassignedSpectrogram(n_fft=128)(torch.randn(1000)).shape
         torch.Size([65, 32])
     """
