@@ -29,8 +29,8 @@ from torch_hosst.layers.transform import FourierTransform
 LANES = lanes.VECTOR_BYTES // 4
 # Each step, and what to leave out so that a kernel ends before it.
 STEPS = {
-    "load": (sweep._Member, "load"),
-    "FFT": (sweep._Member, "analyse"),
+    "load": (sweep.FourierMember, "load"),
+    "FFT": (sweep.FourierMember, "_analyse"),
     "solve": (tiles, "call_address"),
     "scatter": (stages._Stage, "_scatter"),
     "write": (tiles, "move_planes"),

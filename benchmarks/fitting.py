@@ -15,6 +15,7 @@ from torchaudio.transforms import FrequencyMasking, TimeMasking
 
 from benchmarks.tasks import Examples, examples, few
 from torch_hosst import FSSTN, FSSTFeatures, WSSTFeatures, augment, presets
+from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.training.model import parameter_groups, rate_factor
 from torch_hosst.training.network import Network
 
@@ -28,9 +29,6 @@ class Stack(nn.ModuleList):
 
     def forward(self, x: Tensor, lengths: Tensor) -> Tensor:
         return torch.cat([layer(x, lengths) for layer in self], 1)
-
-    def weighted(self, features: Tensor) -> Tensor:
-        return features
 
 
 def front_end(task: Settings, settings: Settings) -> Any:
@@ -168,7 +166,12 @@ def multiply_adds(network: nn.Module, item: Tensor) -> int:
 
 
 def _predict(network: Network, layer: Any, features: Tensor, some: Examples) -> Tensor:
-    return network(layer.head.weighted(features), some.lengths / some.waves.shape[1])
+    """The protocol masks padding only before pooling, by the share of each item that is sound."""
+    hidden = network.in_bands(features if layer.gains is None else layer.head.weighted(features))
+    frames = some.lengths / some.waves.shape[1] * hidden.shape[-1]
+    hidden = mask_padding(hidden, frames)
+    pooled = [hidden.sum(-1) / frames.ceil()[:, None, None], hidden.amax(-1)]
+    return network.head(torch.cat(pooled, 1).flatten(1))
 
 
 @torch.no_grad()
