@@ -90,10 +90,8 @@ class STFTBank(Framed):
         x, lengths = frames.signal, frames.lengths
         self.framing.check_size(x, self.spec.columns, "the bank", "or use FSSTN")
         windows, width = self.window.forward(x)
-        stfts, (moments, derivatives, curvature) = (
-            self._stfts(x, lengths, windows),
-            self.window.counts,
-        )
+        stfts = self._stfts(x, lengths, windows)
+        moments, derivatives, curvature = self.window.counts
         sigma, is_learnt = width / self.framing.sample_rate, self.window.sigma_logit is not None
         by_sigma = self._stfts(x.detach(), lengths, windows) if windows.requires_grad else None
         return Bank(

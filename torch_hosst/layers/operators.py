@@ -1,5 +1,6 @@
 """The second step of the transform: the local frequency and its derivatives."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -12,7 +13,7 @@ from torch_hosst._migrations import keeps_arguments
 from torch_hosst.analysis.settings import Settings
 from torch_hosst.functional.banks.fourier import Bank
 from torch_hosst.functional.estimators.modulation import Modulation
-from torch_hosst.functional.estimators.operators import BankEstimator
+from torch_hosst.functional.estimators.operators import BankEstimator, with_frequency
 from torch_hosst.functional.lengths import mask_padding
 from torch_hosst.functional.statement.coefficient import Plane
 from torch_hosst.kernels.ops import is_plain_autograd, run_planes
@@ -75,7 +76,8 @@ class ModulationOperators(nn.Module):
         if not isinstance(bank, Bank):
             raise TypeError(f"expected the result of an STFTBank, got {type(bank).__name__}")
         how = str(self.estimator), self.gradient == "stable", self.pool_width
-        estimator = BankEstimator(bank, self.order, how, self.derivative == "time", self._run)
+        run = functools.partial(run_planes, backend=self.backend)
+        estimator = BankEstimator(bank, self.order, how, self.derivative == "time", run)
         frames = None if lengths is None else _checks.frame_counts(lengths, bank.stft)
 
         def rest() -> dict[str, Any]:
@@ -83,15 +85,11 @@ class ModulationOperators(nn.Module):
             return {name: v if v is None else mask_padding(v, frames) for name, v in fields}
 
         if not estimator.is_stated:
-            fields = rest()
-            return Modulation(fields["phase_derivatives"][..., 0, :, :], **fields, bank=bank)
+            return with_frequency(rest(), bank)
         frequency = mask_padding(estimator.frequency(), frames)
         if not is_plain_autograd():  # A compiler drops what is not used.
             return Modulation(frequency, **rest(), bank=bank)
         return Modulation.deferred(frequency, bank, _as_of_now(rest, bank))
-
-    def _run(self, *arguments: Any) -> Tensor:
-        return run_planes(*arguments, self.backend)  # type: ignore[call-arg]
 
     def extra_repr(self) -> str:
         names = "order", "estimator", "pool_width", "gradient", "derivative", "backend"

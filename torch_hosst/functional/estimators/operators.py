@@ -112,8 +112,7 @@ class BankEstimator:
         return run_on_bank(self.run, stfts, norms, bins_per_radian, nodes, spec)
 
     def frequency(self) -> Tensor:
-        if not self.is_stated:
-            return self.other_fields()["phase_derivatives"][..., 0, :, :]
+        """Alone, which is possible only if it `is_stated`."""
         shift = self._planes("shift")
         return torch.add(self.bank.frequencies, shift, alpha=self.bank.framing.bin_width).mT
 
@@ -154,6 +153,11 @@ class BankEstimator:
         }
 
 
+def with_frequency(fields: dict[str, Any], bank: Bank) -> Modulation:
+    """From `other_fields`, whose first derivative of the phase is the frequency."""
+    return Modulation(fields["phase_derivatives"][..., 0, :, :], **fields, bank=bank)
+
+
 def modulation_operators(
     bank: Bank,
     order: int,
@@ -179,7 +183,7 @@ def modulation_operators(
     is_stable = (gradient or usual_gradient(order, estimator)) == "stable"
     how = estimator, is_stable, pool_width
     fields = BankEstimator(bank, order, how, derivative == "time", compute_planes).other_fields()
-    return Modulation(fields["phase_derivatives"][..., 0, :, :], **fields, bank=bank)
+    return with_frequency(fields, bank)
 
 
 def _by_time(
