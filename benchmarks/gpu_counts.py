@@ -26,7 +26,7 @@ from torch_hosst.functional.banks.synthesis import onesided_destination as desti
 from torch_hosst.functional.channels import ChannelLayout
 from torch_hosst.functional.estimators.readings import readings
 from torch_hosst.kernels.gaussian import Gaussian
-from torch_hosst.kernels.gpu import channels, driver, launching, levels, path, windows
+from torch_hosst.kernels.gpu import channels, driver, launching, levels, passes, path, windows
 from torch_hosst.kernels.gpu.elementwise import elementwise
 from torch_hosst.layers.transform import Transform
 
@@ -98,7 +98,7 @@ def usage(kernel: Any) -> dict[str, int]:
 
 def builds_for_many_settings() -> int:
     """How many builds of each kernel it takes to serve layers that differ only in numbers."""
-    layers = [FSSTN(), FSSTN(sigma=50), FSSTN(n_fft=401, f_min=0.1, hop_length=1), FSSTN(f_max=0)]
+    layers = [FSSTN(), FSSTN(sigma=100), FSSTN(n_fft=801, f_min=0.1, hop_length=1), FSSTN(f_max=0)]
     calls = [call for layer in layers for call in launches("forward", inputs(layer, 1))]
     built = {(call[0], compile_kernel(call, "sm_80").hash) for call in calls}
     return len(built) // len({kernel for kernel, _ in built})
@@ -128,32 +128,36 @@ def resources(quick: bool) -> dict[str, dict[str, Any]]:
 
     def add(name: str, calls: list[Any], targets: list[str]) -> None:
         for target in targets:
-            passes = [usage(compile_kernel(call, target)) for call in calls]
-            table[f"{name} | {target}"] = {k: max(each[k] for each in passes) for k in passes[0]}
+            used = [usage(compile_kernel(call, target)) for call in calls]
+            table[f"{name} | {target}"] = {k: max(each[k] for each in used) for k in used[0]}
 
     for name, (layer, dtype) in cases.items():
         with mock.patch("torch.are_deterministic_algorithms_enabled", lambda n=name: "determ" in n):
             for direction in ("forward", "backward"):
                 given, is_own = inputs(layer, 1, dtype), "own" in name
                 given[1:4] = [each[None] if is_own else each for each in given[1:4]]
-                calls = launches(direction, given, is_own or "wavelets" in name)
-                everywhere = is_own or name in EVERYWHERE
-                add(f"{name} | {direction}", calls, list(TARGETS) if everywhere else ["sm_80"])
+                for target in TARGETS if is_own or name in EVERYWHERE else ["sm_80"]:
+                    tuning = passes.Tuning(filters=TARGETS[target].backend == "cuda")
+                    with mock.patch.object(passes, "TUNING", tuning):
+                        calls = launches(direction, given, is_own or "wavelets" in name)
+                    add(f"{name} | {direction}", calls, [target])
     ones, shape = torch.ones(2), Gaussian(512, (4, 1), True, 1.0, 100.0, 170.0)
+    rows, layout = (
+        torch.ones(2, 9000),
+        ChannelLayout((True, True, False, False), (0, 1, 2, 3), 0, True),
+    )
     for name, call in {
         "ridges": lambda: path.cheapest_paths(
             torch.ones(2, 9, 257), ones, 0.0, ones, torch.ones(2, 9).long()
         ),
         "the tracker's readings": lambda: elementwise(ones, readings, *[ones] * 14),
         "destinations": lambda: elementwise(ones, destination, ones, 8.0, -4.0, 0, 4.0),
-        "an offset": lambda: levels.levelled(torch.ones(2, 9000), None),
+        "an offset": lambda: [levels.levelled(rows, None, by) for by in (None, rows)],
         "a learnt Gaussian": lambda: windows.gaussian(ones, ones[0], ones, shape),
-        "floor and logarithms": lambda: channels.finish_channels(
-            torch.ones(2, 9, 256),
-            None,
-            ChannelLayout((True, True, False, False), (0, 1, 2, 3), 0, True),
-            False,
-        ),
+        "floor and logarithms": lambda: [
+            channels.finish_channels(torch.ones(2, 9, 256), None, layout, False, by)
+            for by in (None, torch.ones(2, 4, 9, 64))
+        ],
     }.items():
         with mock.patch.object(launching, "launch") as launch:
             call()
@@ -178,13 +182,13 @@ class Traffic(TorchDispatchMode):
 
 
 def _moved(call: tuple[Any, ...]) -> int:
-    """The bytes that a launch reads and writes. A tile's slab is taken to stay in the cache."""
+    """The bytes that a launch reads and writes."""
     kernel, _, given = call[:3]
     if not kernel.__name__.startswith("pass"):  # between the signal and windowed frames
         return given[1].nbytes + given[0].nbytes * (1 + (kernel.__name__ == "_join"))
     named = dict(zip(kernel.arg_names, given, strict=True))
     bank, source = named["bank"].nbytes, kernel.src
-    quads = 0 if "slab" in source else len(re.findall(r"= kept \+ 4", source))
+    quads = len(re.findall(r"= kept \+ 4", source))
     planes = named["planes"].nbytes * (("cell(" in source) + ("add" in source))
     return bank * (1 + ("store_two" in source)) + 16 * quads * named["total"] + planes
 

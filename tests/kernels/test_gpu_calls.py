@@ -14,7 +14,8 @@ from torch_hosst.modes import paths
 
 calls = pytest.importorskip("tests.support.gpu_calls", reason="needs Triton")
 channels = pytest.importorskip("torch_hosst.kernels.gpu.channels")
-printer = pytest.importorskip("torch_hosst.kernels.gpu.printer")
+expression = pytest.importorskip("torch_hosst.kernels.gpu.expression")
+printers = pytest.importorskip("torch_hosst.kernels.gpu.printers")
 self_test = pytest.importorskip("torch_hosst.kernels.gpu.self_test.runner")
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
 
@@ -81,7 +82,7 @@ def test_inference_finishes_a_feature_layer_in_two_launches():
 
 def test_a_wrong_floor_is_caught(unchecked, monkeypatch):
     x, settings = noise(60), {"channels": ["spectrogram"], "n_fft": 16, "floor": "noise"}
-    monkeypatch.setitem(printer.FORMS, "log", "1.01 * tl.log({0})")
+    monkeypatch.setitem(expression.FORMS, "log", "1.01 * tl.log({0})")
     with pytest.warns(RuntimeWarning, match="differs from plain torch"):
         close(FSSTFeatures(**settings)(x), FSSTFeatures(**settings, backend="torch")(x), 1e-9)
 
@@ -124,7 +125,7 @@ def unchecked(tmp_path, monkeypatch):
     monkeypatch.setattr(self_test, "_mismatches", {})
     monkeypatch.setitem(backends._BY_DEVICE, "cpu", "triton")
     monkeypatch.setitem(backends._usable, "triton", True)
-    caches = printer.build_kernels, channels.build_kernels
+    caches = printers.build_kernels, channels.build_kernels
     for each in caches:
         each.cache_clear()
     with on("cuda" if torch.cuda.is_available() else "cpu"):
@@ -139,7 +140,7 @@ def test_a_planted_fault_is_caught(direction, dtype, unchecked, monkeypatch):
     x, expected = noise(60, dtype=dtype), FSSTN(2, n_fft=16, backend="torch")
     if direction == "backward":
         FSSTN(2, n_fft=16)(x)
-    monkeypatch.setitem(printer.FORMS, "reciprocal", "1.02 / {0}")
+    monkeypatch.setitem(expression.FORMS, "reciprocal", "1.02 / {0}")
     with pytest.raises(RuntimeError, match="backend='triton' cannot run: a kernel differs"):
         output_and_gradients(FSSTN(2, n_fft=16, backend="triton"), x)
     with pytest.warns(RuntimeWarning, match="differs from plain torch.*going on in plain torch"):

@@ -46,7 +46,7 @@ def takes_filters(layer, x):
     with mock.patch.object(launching, "launch") as launch:
         with mock.patch.object(checked, "require_agreement"):
             layer(x)
-        return any("halo" in call.args[0].arg_names for call in launch.call_args_list)
+        return any("height" in call.args[0].arg_names for call in launch.call_args_list)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -78,9 +78,8 @@ def test_the_error_beside_that_with_an_fft_for_each_window(make, order, most, mo
     make = functools.partial(make, order, n_fft=512, hop_length=128)
     exact, errors = make(backend="torch").double()(x), []
     for filters in (True, False):
-        tuning = passes.Tuning(filters, tile=256 if DEVICE == "cuda" else 2**15)
+        tuning = passes.Tuning(filters)
         monkeypatch.setattr(passes, "TUNING", tuning)
-        monkeypatch.setattr(launching, "THREADS", tuning.tile)
         by_frame = (make(backend="triton")(x.float()) - exact).abs().sum(1)
         errors.append(by_frame.median(-1).values)
     assert (errors[0] < most * errors[1]).all() and not torch.equal(*errors)

@@ -159,6 +159,28 @@ def test_a_feature_layers_floor_and_logarithms(floor, is_linked, most, monkeypat
     close(ours.where(is_sound, 0), plain.where(is_sound, 0), 1e-8)
 
 
+@pytest.mark.parametrize("most", [2**20, 10], ids=["in the kernel", "too long for it"])
+@pytest.mark.parametrize("floor", ["noise", 1e-4])
+def test_the_gradient_through_an_offset_and_a_floor(floor, most, monkeypatch, verdicts):
+    monkeypatch.setattr(checked.channels, "_MOST_CELLS", most)
+    # The second item's offset is barely enough to count, so only a share of it is removed.
+    x, lengths = noise(3, 90), torch.tensor([90, 90, 60])
+    x = (x - x.mean(-1, keepdim=True)) / x.std(-1, keepdim=True) + torch.tensor([[0], [0.5], [9]])
+
+    def derivatives(backend):
+        layer, given = FSSTFeatures(n_fft=16, floor=floor, backend=backend), x.clone()
+        out = layer(given.requires_grad_(), lengths).sin().sum()
+        (first,) = torch.autograd.grad(out, given, retain_graph=True)
+        (again,) = torch.autograd.grad(out, given, create_graph=True)
+        return first, *torch.autograd.grad(again.square().sum(), given)
+
+    with mock.patch.object(checked, "channels", wraps=checked.channels) as kernels:
+        for ours, plain in zip(derivatives("triton"), derivatives("torch"), strict=True):
+            close(ours, plain, 1e-7)
+    assert any(len(call.args) == 5 for call in kernels.finish_channels.call_args_list)
+    assert set(verdicts) == {""}
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 def test_the_kernel_that_removes_an_offset(dtype, verdicts):
     x = (noise(2, 3, 5000) + torch.tensor([[0.0], [0.07], [-1e4]])).to(dtype) * 1e-12
@@ -209,7 +231,7 @@ def test_the_driver_never_reads_a_value(monkeypatch):
     launched = []
 
     monkeypatch.setattr(
-        launching, "launch", lambda _, __, given, *___: launched.append(given[1].nbytes)
+        launching, "launch", lambda _, __, given, *___, **____: launched.append(given[1].nbytes)
     )
     spec = FSSTN().spec
     with FakeTensorMode():

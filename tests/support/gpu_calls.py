@@ -79,7 +79,7 @@ class _Literals(TorchFunctionMode):
 def counted() -> Iterator[Counts]:
     counts = Counts()
 
-    def launch(*_: object) -> None:
+    def launch(*_: object, **__: object) -> None:
         counts.launches += 1
 
     with (

@@ -23,6 +23,7 @@ from torch_hosst.functional.offsets import (
     without_running_offset,
 )
 from torch_hosst.functional.statement.coefficient import Plane
+from torch_hosst.kernels.adjoints import run_with_gradient
 from torch_hosst.kernels.ops import can_look, run_without_gradient
 
 CHANNELS = ("spectrogram", "squeezed", "offset", "chirp")
@@ -138,7 +139,7 @@ class Channels(Head):
             x = run_without_gradient(unit_peak, self.backend, x, lengths, is_linked)
             if is_done or not may_have_offset(x, lengths):
                 return x
-        return run_without_gradient(levelled, self.backend, x, lengths, is_linked)
+        return run_with_gradient(levelled, self.backend, x, lengths, is_linked)
 
     def energy(self, planes: Tensor) -> Tensor:
         """The plane by which the others are weighed, and the floor is measured."""
@@ -147,7 +148,7 @@ class Channels(Head):
     def finish(self, planes: Tensor, floor: Any = None, is_linked: bool = False) -> Tensor:
         """`floor` is one that has been measured already."""
         arguments = planes, self.floor if self.is_framewise else floor, self.layout, is_linked
-        return self.weighted(run_without_gradient(finish_channels, self.backend, *arguments).mT)
+        return self.weighted(run_with_gradient(finish_channels, self.backend, *arguments).mT)
 
     def weighted(self, out: Tensor) -> Tensor:
         """`(..., channels, freq, frames)` times the learnt gains, if there are any."""

@@ -259,9 +259,14 @@ def can_look(x: Tensor) -> bool:
     return is_plain_autograd() and x.is_cpu and _are_bare(x.detach())
 
 
+def is_open_to_kernels(*arguments: Any) -> bool:
+    """Whether a kernel may take them with torch none the wiser."""
+    return is_plain_autograd() and arguments[0].numel() > 0 and _are_bare(*_tensors(arguments))
+
+
 def run_without_gradient(plain: Callable[..., Any], backend: str, *arguments: Any) -> Any:
     """`plain`; or where no derivative is wanted, the one that a back end's `KERNELS` gives."""
-    if is_plain_autograd() and arguments[0].numel() and _are_bare(*_tensors(arguments)):
+    if is_open_to_kernels(*arguments):
         name, is_cpu = backends.choose(backend, arguments[0].device), arguments[0].is_cpu
         if name == "triton" or (name == "numba" and is_cpu):
             out = backends.fused(backend, plain, *arguments)

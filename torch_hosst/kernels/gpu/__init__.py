@@ -9,7 +9,7 @@ from torch_hosst.functional.offsets import levelled as plain_levelled
 from torch_hosst.kernels.gpu.self_test import cases
 from torch_hosst.kernels.gpu.self_test.cases import backward, cheapest_paths, forward, gaussian
 
-# The kernel that stands for each plain function, where no gradient is wanted.
+# The kernel that stands for each plain function. Given a gradient too, the last two pull it back.
 KERNELS: dict[Callable[..., Any], Callable[..., Any]] = {
     plain_elementwise: cases.elementwise,
     plain_finish_channels: cases.finish_channels,

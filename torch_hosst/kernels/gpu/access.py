@@ -18,12 +18,10 @@ def search(
 
 
 @triton.jit
-def cell(
-    line: tl.tensor, row: tl.tensor, rows: tl.tensor, circular: tl.tensor, width: tl.constexpr
-) -> tl.tuple:
-    """The address of a row in one frame of a plane, and whether there is such a row."""
+def cell(row: tl.tensor, rows: tl.tensor, circular: tl.tensor, width: tl.constexpr) -> tl.tuple:
+    """The offset of a row in one frame of a plane, and whether there is such a row."""
     row = tl.where(row == -1, row + circular * rows, row)
-    return line + (row * width).to(tl.int64), (row >= 0) & (row < rows)
+    return (row * width).to(tl.int64), (row >= 0) & (row < rows)
 
 
 @triton.jit

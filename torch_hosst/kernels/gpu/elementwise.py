@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_hosst.functional.elementwise import Statement
 from torch_hosst.kernels.gpu import launching
-from torch_hosst.kernels.gpu.expression import FORMS, Lines
 from torch_hosst.kernels.gpu.modules import imported
-from torch_hosst.kernels.trace.graph import Node, ancestors, trace_statement
+from torch_hosst.kernels.gpu.printers import statements
+from torch_hosst.kernels.trace.graph import trace_statement
 
 _SOURCE = """import triton
 import triton.language as tl
@@ -28,23 +28,15 @@ def elementwise({arguments}, block: tl.constexpr):
 
 def source(statement: Statement, is_array: tuple[bool, ...], dtype: torch.dtype) -> str:
     """An array comes with its size, and repeats along the first axes of the results."""
-    results, lines, bits = (
-        trace_statement(statement, len(is_array)),
-        Lines(),
-        torch.finfo(dtype).bits,
-    )
-    names: dict[Node, str] = {}
-    for node in ancestors(results):
-        given = [names[a] if isinstance(a, Node) else lines.constant(float(a)) for a in node.args]
-        if node.op != "operand":
-            names[node] = lines.let(FORMS[node.op].format(*given))
-        elif is_array[k := node.tag]:
-            names[node] = lines.let(
-                f"tl.load(in{k} + (at if size{k} == total else at % size{k}), at < total)"
-            )
-        else:
-            names[node] = lines.number(f"in{k}")
-    lines.lines += [f"tl.store(out{k} + at, {names[v]}, at < total)" for k, v in enumerate(results)]
+    bits = torch.finfo(dtype).bits
+    operands = [
+        f"tl.load(in{k} + (at if size{k} == total else at % size{k}), at < total)"
+        if is_one
+        else f"in{k}_bits.to(whole).to(real, bitcast=True)"
+        for k, is_one in enumerate(is_array)
+    ]
+    results = statement(*statements.symbols(*operands))
+    uses = [f"tl.store(out{k} + at, {{}}, at < total)" for k in range(len(results))]
     arguments = [f"out{k}" for k in range(len(results))] + ["total: tl.int64"]
     for k, is_one in enumerate(is_array):
         arguments += [f"in{k}", f"size{k}: tl.int64"] if is_one else [f"in{k}_bits: tl.int{bits}"]
@@ -52,7 +44,7 @@ def source(statement: Statement, is_array: tuple[bool, ...], dtype: torch.dtype)
         names=[each.partition(":")[0] for each in arguments],
         arguments=", ".join(arguments),
         bits=bits,
-        body=indent("\n".join(lines.lines), "    "),
+        body=indent(statements.printed(results, uses, {}), "    "),
     )
 
 

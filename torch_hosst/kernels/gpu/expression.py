@@ -1,5 +1,6 @@
 """The operations of a statement as Triton source."""
 
+from collections.abc import Sequence
 from typing import Any
 
 _SIGNS = {"add": "+", "sub": "-", "mul": "*", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
@@ -10,7 +11,6 @@ FORMS = {
     "neg": "-{0}",
     "invert": "{0} == 0",
     "reciprocal": "1.0 / {0}",
-    "div": "{0} / {1}",
     "floordiv": "({0}.to(tl.int32) // {1}).to(real)",
     # The second term puts back what the sum rounded away.
     "log1p": "tl.log({0} + 1) + ({0} - ({0} + 1 - 1)) * tl.maximum(1 - {0}, 0)",
@@ -18,6 +18,7 @@ FORMS = {
     "clamp": "tl.minimum(tl.maximum({0}, {1}), {2})",
     "where": "tl.where({1}, {0}, {2})",
     "detach": "{0}",
+    "unit_gain": "tl.exp2(-tl.floor(tl.log2(tl.maximum(tl.where({0} > 0, {0}, 1), 1e-30))))",
 }
 
 
@@ -38,9 +39,8 @@ class Expression(str):
     """Text on which a short statement can be run, such as `Taps.weight`."""
 
     __add__, __sub__, __mul__, __neg__ = map(_printed, ("add", "sub", "mul", "neg"))
-    __truediv__, exp, log, reciprocal = map(_printed, ("div", "exp", "log", "reciprocal"))
-    log1p, floor, clamp, detach = map(_printed, ("log1p", "floor", "clamp", "detach"))
-    __floordiv__, __gt__, where = map(_printed, ("floordiv", "gt", "where"))
+    exp, reciprocal, __floordiv__ = map(_printed, ("exp", "reciprocal", "floordiv"))
+    floor, clamp, detach = map(_printed, ("floor", "clamp", "detach"))
 
 
 class Lines:
@@ -53,8 +53,11 @@ class Lines:
     def let_several(self, expression: str, count: int) -> list[str]:
         if expression not in self._names:
             self._names[expression] = [f"v{len(self._names)}_{k}" for k in range(count)]
-            self.lines.append(f"{', '.join(self._names[expression])} = {expression}")
+            self.define(self._names[expression], expression)
         return self._names[expression]
+
+    def define(self, names: Sequence[str], expression: str) -> None:
+        self.lines.append(f"{', '.join(names)} = {expression}")
 
     def let(self, expression: str) -> str:
         return self.let_several(expression, 1)[0]

@@ -28,20 +28,17 @@ class BinFilters(NamedTuple):
 
     Attributes:
         window: `(1, n_fft)`, the wider Gaussian.
-        taps: `(reach + 1, windows)`, padded to a multiple of four windows. Row j weighs the sum of
-            the bins j steps below and above; or for an odd window their difference, over i.
+        taps: `(reach + 1, windows)`, flat. Row j weighs the sum of the bins j steps below and
+            above; or for an odd window their difference, over i.
         spacing: the bins in a step.
         stride: the layer's `pool_stride`.
     """
 
     window: Tensor
-    taps: Tensor
+    taps: list[float]
+    reach: int
     spacing: int
     stride: int
-
-    @property
-    def reach(self) -> int:
-        return len(self.taps) - 1
 
 
 def filters_for(spec: Spec, device: torch.device) -> BinFilters | None:
@@ -88,15 +85,17 @@ def _design(
         fits = [_fit(family[:, ::step], layout.parities, power, angles) for power in _POWERS]
         best = int(np.argmin([error for error, _ in fits]))
         if fits[best][0] <= allowed:
-            taps = np.pad(fits[best][1], ((0, 0), (0, -layout.size % 4)))
+            taps = fits[best][1]
             taps[1:] /= 2
             window = gain * family[:1] ** _POWERS[best]
             bins_per_radian = (n_fft / ROOT_2PI / width).float()
             stride = int(
                 pool_stride(bins_per_radian, RuntimeParameters(n_fft, pool_width=pool_width))
             )
-            tables = [torch.from_numpy(each).float().to(device) for each in (window, taps)]
-            return BinFilters(tables[0], tables[1], spacing, stride)
+            held = torch.from_numpy(window).float().to(device)
+            return BinFilters(
+                held, taps.astype(np.float32).ravel().tolist(), reach, spacing, stride
+            )
     return None
 
 

@@ -27,10 +27,12 @@ def bits(number: float, dtype: torch.dtype) -> int:
     return struct.unpack(whole, struct.pack(real, number))[0]
 
 
-def launch(kernel: Any, programs: int, arguments: list[Any], threads: int = 128) -> None:
+def launch(
+    kernel: Any, programs: int, arguments: list[Any], threads: int = 128, **options: Any
+) -> None:
     # A kernel's first launch compiles it. An error after that is not the kernel's fault.
     with contextlib.nullcontext() if kernel in _compiled else building():
-        kernel[(programs,)](*arguments, num_warps=threads // 32)
+        kernel[(programs,)](*arguments, num_warps=threads // 32, **options)
     _compiled.add(kernel)
 
 

@@ -14,7 +14,8 @@ from torch_hosst.functional.statement.planes import Spec, spec_from_key
 from torch_hosst.kernels.backends import building
 from torch_hosst.kernels.gpu import launching
 from torch_hosst.kernels.gpu.filters import BinFilters, filters_for
-from torch_hosst.kernels.gpu.printer import Variant, build_kernels
+from torch_hosst.kernels.gpu.printers import build_kernels
+from torch_hosst.kernels.gpu.printers.steps import Tile, Variant
 from torch_hosst.kernels.trace import Task, trace
 
 
@@ -24,13 +25,15 @@ class Tuning:
 
     Attributes:
         filters: take one FFT a frame where `BinFilters` allow it.
-        tile: the threads of a program that does all the passes.
-        programs: the most of those in a launch, each of which has its own slab.
+        threads, run: of a `Tile`.
+        programs: about the most of those in a launch.
         merge_on_grids, merge_on_bins: sum runs of equal rows before adding them to a plane.
     """
 
     filters: bool = True
-    tile: int = 256
+    threads: int = 128
+    run: int = 2
+    registers: int | None = None
     programs: int = 3168  # 24 for each of an H100's multiprocessors
     merge_on_grids: bool = True
     merge_on_bins: bool = False
@@ -40,13 +43,12 @@ TUNING = Tuning()
 
 
 class LaunchPlan(NamedTuple):
-    """All about a call that does not depend on its sizes. `halo` is for `filters`."""
+    """All about a call that does not depend on its sizes."""
 
     task: Task
     variant: Variant
     spec: Spec
     filters: BinFilters | None
-    halo: int
     uses_levels: bool
 
 
@@ -71,22 +73,29 @@ def _plan(
     nodes_per_item: bool,
 ) -> LaunchPlan:
     spec = spec_from_key(key)
-    task, filters, halo = Task.of(spec, dtype, backward, by_windows), None, 0
-    program = trace(task)
-    if (
-        tuning.filters
-        and dtype == torch.float32
-        and not (by_windows or ordered or windows_per_item)
-    ):
+    task, filters, tile = Task.of(spec, dtype, backward, by_windows), None, None
+    suits = dtype == torch.float32 and not (by_windows or ordered or windows_per_item)
+    if tuning.filters and suits and not torch.version.hip:
         filters = filters_for(spec, device)
     if filters is not None:
-        halo = POOL_REACH * filters.stride * (len(program.passes) - 1)
-        halo += filters.reach * filters.spacing * backward
-        filters = filters if 4 * halo <= tuning.tile else None
+        tile = _tile(task, filters, len(spec.axis.bins), tuning)
     merges = tuning.merge_on_grids if task.key.searched else tuning.merge_on_bins
     merges = merges and not (backward or ordered)
-    variant = Variant(ordered, windows_per_item, nodes_per_item, filters is not None, merges)
-    return LaunchPlan(task, variant, spec, filters, halo, program.uses("level"))
+    variant = Variant(ordered, windows_per_item, nodes_per_item, tile, merges)
+    return LaunchPlan(task, variant, spec, filters if tile else None, trace(task).uses("level"))
+
+
+def _tile(task: Task, filters: BinFilters, bins: int, tuning: Tuning) -> Tile | None:
+    """None if the neighbours lie so far off that a frame or a tile is too short for them."""
+    threads, run, pools = tuning.threads, tuning.run, len(trace(task).passes) - 1
+    filtered, pooled = filters.reach * filters.spacing, POOL_REACH * filters.stride
+    halo = -(-(pooled * pools + filtered * task.backward) // run)
+    margin = -(-max(filtered, pooled * (pools > 0)) // run) * run
+    if 4 * halo > threads or bins <= 2 * margin + 1:
+        return None
+    frames = -(-(threads - 1) // -(-bins // run)) + 1  # that a tile may touch
+    slots = threads * run + 2 * margin * (frames + 1)
+    return Tile(threads, run, filters.reach, filters.spacing, filters.stride, halo, margin, slots)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -124,7 +133,7 @@ class Passes:
         self.bins_per_radian, self.nodes = bins_per_radian.contiguous(), nodes.contiguous()
         self.norms = relative_norms(windows) if plan.task.stable else None
         self.windows = kept_for_graphs(plan.filters.window) if plan.filters else windows
-        self.slab, self.kept = 4 * printed.quads, 0 if plan.filters else 4 * printed.quads
+        self.slab, self.kept = (printed.kept, 0) if plan.filters else (0, printed.kept)
 
     @property
     def results(self) -> int:
@@ -146,19 +155,19 @@ class Passes:
         levels = torch.linalg.vector_norm(bank, torch.inf, (1, 3, 4)) if plan.uses_levels else bank
         nodes, unit = of_items(self.nodes, 2, *items), of_items(self.bins_per_radian, 1, *items)
         norms = bank if self.norms is None else of_items(self.norms, 2, *items)
-        programs = (
-            min(-(-total // (TUNING.tile - 2 * plan.halo)), TUNING.programs) if filters else 0
-        )
-        threads = programs * TUNING.tile if filters else total
-        kept = bank.new_empty(self.slab * threads) if self.slab else bank
-        taps = kept_for_graphs(filters.taps) if filters else bank
-        arguments = [bank, first, second, kept, bank if totals is None else totals, taps]
+        kept = bank.new_empty(self.slab + self.kept * total) if self.slab + self.kept else bank
+        arguments = [bank, first, second, kept, bank if totals is None else totals]
         arguments += [planes, nodes, unit, norms, levels]
         sizes = [frames * bins, total, *self.sizes]
-        if filters:
-            sizes += [filters.reach, filters.spacing, filters.stride, plan.halo]
-            given = [*arguments, *sizes, *self.numbers, TUNING.tile]
-            launching.launch(self.kernels[0], programs, given, TUNING.tile)
+        if filters and (tile := plan.variant.tile):
+            across = -(-bins // tile.run)
+            rounds = -(-count * frames * across // (TUNING.programs * tile.owners))
+            height = -(-count * frames // rounds)
+            given = [*arguments, *sizes, height, *filters.taps, *self.numbers, tile.threads]
+            programs = -(-height * across // tile.owners)
+            launching.launch(
+                self.kernels[0], programs, given, tile.threads, maxnreg=TUNING.registers
+            )
             return None
         for kernel in self.kernels:
             threads = (

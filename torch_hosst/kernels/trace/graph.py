@@ -10,6 +10,11 @@ from typing import Any
 from torch_hosst.functional.statement.pairs import Complex
 
 TRUTHS = ("lt", "le", "gt", "ge", "and", "invert")  # the operations that give a truth value
+GATHERS = (
+    "pool",
+    "total",
+    "peak",
+)  # of other cells; the last two give every cell of a row one value
 
 
 class Graph:
@@ -61,7 +66,7 @@ class Node:
 
     Attributes:
         plain: the same value, without the steps that only steer the gradient.
-        depth: how many times in a row neighbouring bins were read on the way to it.
+        depth: how many times in a row other cells were read on the way to it.
     """
 
     index: int
@@ -70,7 +75,7 @@ class Node:
     def __init__(self, graph: Graph, op: str, args: tuple[Any, ...], tag: Any) -> None:
         self.graph, self.op, self.args, self.tag = graph, op, args, tag
         self.inputs = [arg for arg in args if isinstance(arg, Node)]
-        self.depth: int = max([arg.depth for arg in self.inputs], default=0) + (op == "pool")
+        self.depth: int = max([arg.depth for arg in self.inputs], default=0) + (op in GATHERS)
         values = tuple(map(plain, args))
         self.plain: Any = self
         if op in ("detach", "change"):
@@ -85,11 +90,14 @@ class Node:
     __and__, __invert__, where = _method("and"), _method("invert"), _method("where")
     abs, floor, exp, detach = _method("abs"), _method("floor"), _method("exp"), _method("detach")
     reciprocal, rsqrt, log = _method("reciprocal"), _method("rsqrt"), _method("log")
-    clamp = _method("clamp")
+    clamp, log1p = _method("clamp"), _method("log1p")
 
     @property
     def is_truth(self) -> bool:
         return self.op in TRUTHS
+
+    def __truediv__(self, other: Node) -> Any:
+        return self * other.reciprocal()
 
     def __rtruediv__(self, other: float) -> Any:
         return self.reciprocal() * other
@@ -144,6 +152,8 @@ _RULES: dict[str, Callable[..., Sequence[Any]]] = {
     "abs": lambda node, by, a: (node.graph.make("where", by, a >= 0, -by),),
     "exp": lambda node, by, a: (by * node.plain,),
     "log": lambda node, by, a: (by * a.reciprocal(),),
+    "log1p": lambda node, by, a: (by / (a + 1.0),),
+    "total": lambda node, by, a: (node.graph.make("total", by),),
     "reciprocal": lambda node, by, a: (-(by * node.plain) * node.plain,),
     "rsqrt": lambda node, by, a: (by * node.plain * node.plain * node.plain * -0.5,),
     "clamp": lambda node, by, a, low, high: (_only((a >= low) & (a <= high), by), 0.0, 0.0),

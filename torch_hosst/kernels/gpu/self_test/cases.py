@@ -25,13 +25,13 @@ from torch_hosst.kernels.gaussian import Gaussian
 from torch_hosst.kernels.gpu import channels, driver, levels, path, windows
 from torch_hosst.kernels.gpu import elementwise as elements
 from torch_hosst.kernels.gpu.passes import plan_for
-from torch_hosst.kernels.gpu.printer import Variant, print_kernels
+from torch_hosst.kernels.gpu.printers import print_kernels
+from torch_hosst.kernels.gpu.printers.steps import Variant
 from torch_hosst.kernels.gpu.self_test.runner import require_agreement
 
 _SLACK = {torch.float32: 1e-4, torch.float64: 1e-8}  # of a result's size
-_ROUNDINGS = (
-    30  # times the error of plain torch in the same precision, beside the estimator's poles
-)
+_ROUNDINGS = 30  # times plain torch's error in the same precision, which poles can make large
+_LONGEST_FRAME = 1024
 
 
 def _noise(seed: int, *shape: int) -> Tensor:
@@ -51,10 +51,12 @@ def _small(spec: Spec, parts: int, variant: Variant) -> list[Any]:
         family = torch.stack([wavelet_family(plan, each, layout) for each in widths])
         bins_per_radian = 1 / (octaves.growth * ROOT_2PI * widths)
     else:
-        # Filters need a longer frame. This one also takes more than one tile.
-        n_fft, sigmas = (64, 3 * widths) if variant.filtered else (32, 2.3 * widths)
+        n_fft, sigmas = 32, 2.3 * widths
+        if variant.tile and spec.fixed_gaussian:  # A tile follows from the frame's proportions.
+            n_fft = min(spec.framing.n_fft, _LONGEST_FRAME)
+            fixed = (spec.fixed_gaussian[0] * (n_fft / spec.framing.n_fft), 1 / n_fft)
+            sigmas = torch.full_like(widths, fixed[0])
         framing = Framing(n_fft, 11)
-        fixed = (float(sigmas[0]), 1 / n_fft) if variant.filtered else None
         rows, nodes = plan_rows(
             dataclasses.replace(framing, onesided=spec.framing.onesided), None, None, None
         )
@@ -66,7 +68,7 @@ def _small(spec: Spec, parts: int, variant: Variant) -> list[Any]:
     changes: dict[str, Any] = {
         "threshold": spec.threshold and 0.02,
         "reach": 2.0,
-        "pool_width": 1.0,
+        "pool_width": spec.pool_width if variant.tile else 1.0,
         "fixed_gaussian": fixed,
         "delays": spec.delays and Delays(2, 6.0),
     }
@@ -141,37 +143,57 @@ def gaussian(like: Tensor, logit: Tensor | None, stretch: Tensor | None, shape: 
     return windows.gaussian(like, logit, stretch, shape)
 
 
-def finish_channels(planes: Tensor, floor: Any, layout: ChannelLayout, is_linked: bool) -> Tensor:
+def _compared(
+    ours: Any, stated: Any, like: Tensor, small: Tensor, is_backward: bool
+) -> tuple[Tensor, Tensor, float]:
+    """A step's result on a small input; or the gradient by that, for one by the result."""
+    truth, gradient = stated(small := small.detach().requires_grad_()), []
+    if is_backward:
+        gradient = [_noise(7, *truth.shape)]
+        (truth,) = torch.autograd.grad(truth, small, gradient)
+    found, truth = ours(*(each.detach().to(like) for each in (small, *gradient))), truth.detach()
+    return found, truth, _SLACK[like.dtype] * float(truth.abs().sum())
+
+
+def finish_channels(
+    planes: Tensor, floor: Any, layout: ChannelLayout, is_linked: bool, *gradient: Tensor
+) -> Tensor:
+    def case(own: Any, links: bool) -> tuple[Tensor, Tensor, float]:
+        small = (3 * _noise(4, 2, 2, 270, 24 * len(layout.is_energy))).exp()
+        small[0, 0, 250:] = 0
+        return _compared(
+            lambda x, *seed: channels.finish_channels(x, own, layout, links, *seed),
+            lambda x: stated_channels(x, own, layout, links),
+            *(planes, small, bool(gradient)),
+        )
+
     def trial() -> list[tuple[Tensor, Tensor, float]]:
-        small = (3 * _noise(4, 2, 2, 70, 24 * len(layout.is_energy))).exp()
-        small[0, 0, 50:] = 0
-        given = [(None, False), (None, True), (_noise(5, 2, 1, 70, 1).exp(), False), (0.5, False)]
-        found = []
-        for own, links in given:
-            truth = stated_channels(small, own, layout, links)
-            ours = channels.finish_channels(small.to(planes), own, layout, links)
-            found.append((ours, truth, _SLACK[planes.dtype] * float(truth.abs().sum())))
-        return found
+        floors = None, _noise(5, 2, 1, 270, 1).exp(), 0.5
+        return [case(None, True), *(case(own, False) for own in floors)]
 
-    text = building()(lambda: channels.source(layout, planes.dtype))
-    require_agreement(planes, ("channels", layout, planes.dtype), text, trial)
-    return channels.finish_channels(planes, floor, layout, is_linked)
+    key = layout, planes.dtype, bool(gradient)
+    require_agreement(planes, ("channels", *key), building()(lambda: channels.source(*key)), trial)
+    return channels.finish_channels(planes, floor, layout, is_linked, *gradient)
 
 
-def levelled(x: Tensor, lengths: Tensor | None, is_linked: bool) -> Tensor | None:
-    def trial() -> list[tuple[Tensor, Tensor, float]]:
+def levelled(x: Tensor, lengths: Any, is_linked: bool, *gradient: Tensor) -> Tensor | None:
+    def case(ends: Tensor | None) -> tuple[Tensor, Tensor, float]:
         small = 3 * (_noise(6, 2, 5000) + torch.tensor([[0.0], [40.0]], device="cpu"))
-        ends, found = torch.tensor([[5000], [4500]], device="cpu"), []
-        for ours, theirs in ((None, None), (ends.to(x.device), ends)):
-            truth = stated_levels(small, theirs, False)
-            allowed = _SLACK[x.dtype] * float(truth.abs().sum())
-            found.append((levels.levelled(small.to(x), ours), truth, allowed))
-        return found
+        held = None if ends is None else ends.to(x.device)
+        return _compared(
+            lambda given, *seed: levels.levelled(given, held, *seed),
+            lambda given: stated_levels(given, ends, False),
+            *(x, small, bool(gradient)),
+        )
+
+    def trial() -> list[tuple[Tensor, Tensor, float]]:
+        return [case(None), case(torch.tensor([[5000], [4500]], device="cpu"))]
 
     if not levels.suits(x, is_linked):
         return None
-    require_agreement(x, ("levels", x.dtype), building()(lambda: levels.source(x.dtype)), trial)
-    return levels.levelled(x, lengths)
+    key = x.dtype, bool(gradient)
+    require_agreement(x, ("levels", *key), building()(lambda: levels.source(*key)), trial)
+    return levels.levelled(x, lengths, *gradient)
 
 
 def elementwise(first: Tensor, statement: Any, *others: Tensor | float) -> list[Tensor]:
