@@ -43,7 +43,7 @@ def texts_in(value: Any) -> Iterator[str]:
             yield from texts_in(each)
 
 
-def _is_known(text: str) -> bool:
+def is_harmless(text: str) -> bool:
     module, _, name = text.rpartition(".")
     if module == _PRESETS:
         return name in importlib.import_module(module).__all__
@@ -56,7 +56,7 @@ def _is_known(text: str) -> bool:
 def refuse_foreign_names(settings: Any, trusted: Collection[str] = ()) -> None:
     """Allow our layers, torch's layers and windows, and the texts that the user has given too."""
     for text in texts_in(settings):
-        if text not in trusted and not _is_known(text):
+        if text not in trusted and not is_harmless(text):
             raise ValueError(
                 f"the checkpoint's settings name {text!r}, which would be imported and could run "
                 "any code. If you trust it, name it in your own config too, or pass that argument "

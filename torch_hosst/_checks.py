@@ -47,6 +47,15 @@ def between(name: str, value: Any, low: float, high: float = math.inf) -> float:
     return float(value)
 
 
+@contextlib.contextmanager
+def naming(subject: object) -> Iterator[None]:
+    """Have a ValueError say what it is about."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{subject}: {error}") from None
+
+
 def warn(message: str) -> None:
     """On behalf of the first caller outside this package."""
     level, frame = 1, inspect.currentframe()

@@ -33,7 +33,7 @@ _OLD_DEFAULTS: dict[str, dict[str, Any]] = {
 
 
 def keeps_arguments(init: Callable[_P, None]) -> Callable[_P, None]:
-    """Have a layer's constructor keep what it was given, which `rebuild_old_layers` needs."""
+    """Have a constructor keep what it was given, for checkpoints and for `rebuild_old_layers`."""
     names = list(inspect.signature(init).parameters)[1:]
 
     @functools.wraps(init)

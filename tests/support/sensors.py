@@ -37,3 +37,13 @@ def machines(count=15, seconds=4):
         write_csv(f"files/{k}.csv", vibration([state], seconds, k))
         rows.append([f"files/{k}.csv", state, HERTZ[state], f"machine {k // 3}"])
     return write_table("file,state,hertz,group", rows)
+
+
+def ramps(*names, length=2000):
+    """Each sample holds its own number, plus 10,000 times its file's."""
+    for k, name in enumerate(names):
+        np.savez(name, x=np.arange(length) + 1e4 * k, sample_rate=100)
+
+
+def found(data, split):
+    return [(int(x[0]), len(x), y.tolist()) for x, y in data.examples(split)]

@@ -99,3 +99,20 @@ def test_a_model_trained_with_a_window_of_torchs_loads_alone(tmp_path):
     (tmp_path / "own.yaml").write_text(yaml.safe_dump(config))
     assert main(["fit", "--config=own.yaml"]) == 0
     assert Model.load_from_checkpoint(next(tmp_path.rglob("*.ckpt"))).front_end.window.shape
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"class_path": "planted.Net"},
+        {"init_args": {"reading": {"key": {"class_path": "planted.Net"}}}},
+        {"init_args": {"reading": {"key": "class_path: planted.Net"}}},
+        {"init_args": {"reading": '{"key": {"class_path": "planted.Net"}}'}},
+    ],
+    ids=range(4),
+)
+def test_nor_can_its_data_settings_name_any_code(change, capsys):
+    data = {"class_path": "torch_hosst.training.Recordings", "init_args": {}} | change
+    torch.save(torch.load(RELEASE / "model.ckpt") | {"data": data}, "changed.ckpt")
+    assert main(["test", "--ckpt_path=changed.ckpt"]) == 1
+    assert "could run any code" in capsys.readouterr().err and "planted" not in sys.modules

@@ -1,5 +1,6 @@
 """Batch inference: each result is that of its file alone, however the files are cut and grouped."""
 
+import csv
 import os
 import subprocess
 import sys
@@ -19,6 +20,7 @@ from torch_hosst.analysis.analyser import FilterBank
 from torch_hosst.io import ReadOptions, read_recording
 from torch_hosst.io.resampling import model_input
 from torch_hosst.training import Model, TorchaudioFrontEnd
+from torch_hosst.training.data.inputs import Inputs
 from torch_hosst.training.predict.jobs import FileJob, share_of
 from torch_hosst.training.predict.run import Predictor
 
@@ -191,3 +193,62 @@ def test_spawned_processes_report_an_unreadable_file():
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 1 and "8 written, 0 already done, 1 unreadable" in done.stdout
     assert "Traceback" not in done.stderr
+
+
+def run(model, *inputs, options=None, **settings):
+    """The table's rows afterwards."""
+    given = model, list(map(Path, inputs)), Path("out"), "predictions", options or ReadOptions()
+    predictor = Predictor(*given, None, **settings)
+    Trainer(logger=False, enable_progress_bar=False, accelerator="cpu").predict(predictor)
+    return list(csv.DictReader(Path("out/predictions.csv").read_text().splitlines()))
+
+
+def test_no_earlier_result_is_lost():
+    model = model_with(FSSTFeatures(**SMALL))
+    first = run(model, "in/0.wav", "in/1.wav")
+    assert run(model, "in/0.wav", options=ReadOptions(column="7")) == first
+    assert run(model, "in/2.wav")[:2] == first
+    assert len(run(model, Path("in/0.wav").absolute())) == 3
+    rows = run(model, "in/3.wav", window_seconds=0.1)
+    assert [row["start"] for row in rows] == ["", "", "", "0.0", "0.0375"]
+    assert rows[0]["output_1"] == first[1]["output_1"]
+    Path("other").mkdir()
+    Path("in/4.wav").rename("other/1.wav")
+    kept = Path("out/1.wav.predictions.npz").read_bytes()
+    assert len(run(model, "other/1.wav")) == len(run(model, "other/1.wav")) == 6
+    assert Path("out/1.wav.predictions.npz").read_bytes() == kept
+    assert [path.name for path in Path("out").glob("*-*")] == ["1.wav-2.predictions.npz"]
+
+
+def test_windows_overlap_by_a_step_and_cover_every_second():
+    model = model_with(FSSTFeatures(**SMALL))
+    assert run(model, "in/4.wav", window_seconds=0.15)[-1]["end"] == str(1203 / 8000)
+    rows = run(model, "in/6.wav", window_seconds=0.1, step_seconds=0.05)[2:]
+    assert [float(row["start"]) for row in rows] == [0, 0.05, 0.1, 0.105]
+    x = model_input(read_recording("in/6.wav"), 8000)[:, 400:1200]
+    assert float(rows[1]["output_2"]) == pytest.approx(model(x).softmax(-1)[0, 1].item(), 1e-4)
+    with pytest.raises(ValueError, match="no second is left out"):
+        run(model, "in/6.wav", window_seconds=0.1, step_seconds=0.2)
+
+
+def test_a_row_keeps_its_time_in_a_file_whose_rate_is_nearly_the_models():
+    np.savez("slow.npz", x=generator().normal(size=16000), sample_rate=7999.7)
+    rows = run(model_with(FSSTFeatures(**SMALL)), "slow.npz", window_seconds=1)
+    assert float(rows[1]["start"]) == pytest.approx(8000 / 7999.7, abs=1e-8)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="links need rights")
+def test_a_linked_folder_is_read_once_and_a_file_with_no_rate_is_refused(capsys):
+    Path("top").mkdir()
+    Path("top/linked").symlink_to("../in")
+    Path("in/back").symlink_to("../top")
+    np.save("top/bare.npy", np.ones(900))
+    (model := model_with(FSSTFeatures(**SMALL))).inputs = Inputs(1, is_mixed=True)
+    assert len(run(model, "top")) == 8 and "--sample-rate" in capsys.readouterr().err
+
+
+def test_another_activation_is_another_model():
+    model = model_with(FSSTFeatures(**SMALL))
+    assert predicted(model, "predictions", None)["written"] == 8
+    model.network.head[1] = torch.nn.SiLU()
+    assert predicted(model, "predictions", None)["written"] == 8

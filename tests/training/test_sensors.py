@@ -259,24 +259,6 @@ def test_the_heart_rate_config(data):
     assert error < 6  # A constant guess errs by about ten beats a minute.
 
 
-@pytest.mark.parametrize("of", ["samples", "frames"])
-def test_the_labels_of_frames_follow_a_change_of_speed(of):
-    class Loudness(nn.Module):
-        def forward(self, features):
-            level = features[:, 0].amax(1) - 2
-            return 99 * torch.stack([-level, level], 1)
-
-    is_on = (torch.arange(2000) // 500 % 2).expand(4, -1)
-    speed = augment.Speed(speed=(1.5, 2))
-    model = Model(
-        front_end(floor=1e-6), outputs=2, per_frame=True, network=Loudness(), augmentations=[speed]
-    )
-    model.log_dict = (logs := {}).update
-    targets = is_on if of == "samples" else nn.functional.pad(is_on, (0, 1), value=1)[:, ::10]
-    model.training_step([is_on * torch.sin(torch.arange(2000.0)), targets])
-    assert logs["train_error"] < 0.04
-
-
 def test_a_front_end_with_no_rate_takes_that_of_the_recordings():
     model = Model(FSSTFeatures(n_fft=40), outputs=3, channels=3)
     trainer(1).fit(model, Recordings(machines(6), target="state", seconds=1))

@@ -17,9 +17,15 @@ from lightning import Callback, Trainer
 from tests.support.helpers import ROOT, close
 from torch_hosst import FSSTFeatures
 from torch_hosst.cli import main
-from torch_hosst.training import AudioFolder, GeneratedSignals, Model, TorchaudioFrontEnd
+from torch_hosst.training import (
+    GeneratedSignals,
+    Model,
+    PitchExamples,
+    PitchModel,
+    TorchaudioFrontEnd,
+)
 from torch_hosst.training.cli import Command
-from torch_hosst.training.predict import run as predict
+from torch_hosst.training.predict.writing import Writer
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 DEFAULT = ["--config", str(ROOT / "configs/default.yaml")]
@@ -173,20 +179,6 @@ def test_mistakes_get_one_line(arguments, message, capsys):
     assert message in capsys.readouterr().err.splitlines()[-1]
 
 
-def test_held_out_groups_stay_out(clips):
-    pattern = r"(?P<label>\w+)/(?P<group>\d)"
-    folder = AudioFolder(
-        str(clips), pattern=pattern, val_groups=["1"], test_groups=["2", "3"], per_label=4
-    )
-    folder.setup("fit")
-    takes = {
-        s: [path.stem for path, _ in folder.examples(s).items] for s in ("train", "val", "test")
-    }
-    assert (sorted(takes["val"]), sorted(takes["test"])) == (["1", "1"], ["2", "2", "3", "3"])
-    assert len(takes["train"]) == 8
-    assert not set(takes["train"]) & {"1", "2", "3"}
-
-
 def test_the_baseline_is_scaled_like_our_spectrogram_channel():
     x, lengths = torch.randn(2, 900), torch.tensor([900, 400])
     x[1, 400:] = 0
@@ -205,14 +197,14 @@ class Witness(Callback):
         Path(f"sigma-{trainer.global_rank}").write_text(repr(model.front_end.sigma.item()))
 
     def on_predict_start(self, trainer, model):
-        write = predict.Predictor._write
+        write = Writer.write
 
         def noted(self, job, wave):
             write(self, job, wave)
             with open(f"written-{trainer.global_rank}", "a") as file:
                 print(job.source, file=file)
 
-        predict.Predictor._write = noted
+        Writer.write = noted
 
 
 def in_two_processes(*arguments):
@@ -259,3 +251,43 @@ def test_regression_takes_one_target_for_each_item():
     assert flat == column
     with pytest.raises(ValueError, match=r"targets must have shape \(4, 1\), got \(4, 2\)"):
         model.training_step((x, lengths, torch.randn(4, 2)))
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-true"])
+@pytest.mark.parametrize(("mean", "deviation"), [(2e-4, 1e-4), (50, 0.03)])
+def test_r2_is_right_at_any_scale(mean, deviation, precision):
+    class First(torch.nn.Module):
+        def forward(self, features):
+            return features[:, 0, 0, :1]
+
+    class Bare(torch.nn.Module):
+        def forward(self, x, lengths):
+            return x[:, None]
+
+    x = torch.randn(200, 9).bfloat16().float()
+    y = mean + deviation * (x[:, 0] + 0.5 * torch.randn(200))
+    model = Model(Bare(), outputs=1, task="regression", network=First())
+    model.scaling.set(torch.tensor([mean]), torch.tensor([deviation]))
+    loader = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(x, y), 32)
+    found = Trainer(logger=False, precision=precision).test(model, loader, verbose=False)[0]
+    errors = y.double() - (mean + deviation * x[:, 0].double())
+    assert found["test_r2"] == pytest.approx(
+        float(1 - errors.square().mean() / y.var(False)), abs=1e-3
+    )
+
+
+def test_a_short_training_warms_up_a_synchronised_norm_too():
+    model = Model(FSSTFeatures(n_fft=32), outputs=2)
+    torch.nn.SyncBatchNorm.convert_sync_batchnorm(model).network.start_step(1)
+    assert model.network.body[2].momentum == 0.5
+
+
+def test_pitch_examples_are_new_in_each_epoch_of_a_plain_trainer():
+    class Noting(Callback):
+        def on_train_batch_start(self, trainer, model, batch, index):
+            seen.append(float(batch[0].sum()))
+
+    seen, quiet = [], {"logger": False, "enable_checkpointing": False, "limit_val_batches": 0}
+    trainer = Trainer(max_epochs=2, callbacks=[Noting()], **quiet)
+    trainer.fit(PitchModel(), PitchExamples(steps=1, batch_size=2))
+    assert len(set(seen)) == 2

@@ -55,7 +55,7 @@ class Compose(nn.Sequential):
         drawing = [k for k, module in enumerate(modules) if _draws(module)]
         listening = [k for k in drawing if any(map(_listens, modules[k].modules()))]
         for k, module in enumerate(modules[: max(drawing, default=-1) + 1]):
-            drawn = module.draw(x, lengths) if _is_ours(module) else foreign_draw(module)
+            drawn = module.draw(x, lengths) if is_ours(module) else foreign_draw(module)
             draw |= prefixed(k, drawn)
             is_plain = isinstance(module, Random) and not hasattr(module, "layer")
             if is_plain and k >= max(listening, default=0):
@@ -63,7 +63,7 @@ class Compose(nn.Sequential):
                 amounts = drawn.get("rate", drawn.get("speed"))
                 if lengths is None and amounts is not None and not module.keep_length:
                     lengths = torch.full(amounts.shape, x.shape[-1], device="cpu")
-            elif any(j > k and _is_ours(modules[j]) for j in drawing):
+            elif any(j > k and is_ours(modules[j]) for j in drawing):
                 with torch.no_grad():
                     x, lengths = carried(module, x, lengths, drawn)
         return draw
@@ -95,7 +95,7 @@ class Compose(nn.Sequential):
         for k, module in enumerate(modules):
             part = None if draw is None else part_of(k, draw)
             given, (x, lengths) = lengths, carried(module, x, lengths, part, like)
-            is_needed = like is not None and any(map(_is_ours, modules[k + 1 :]))
+            is_needed = like is not None and any(map(is_ours, modules[k + 1 :]))
             like = carried(module, like, given, part)[0] if is_needed else None  # type: ignore[arg-type]
         return x, lengths
 
@@ -109,7 +109,7 @@ def _checked_lengths(lengths: Tensor | None) -> Tensor | None:
     return lengths.long()
 
 
-def _is_ours(module: Any) -> bool:
+def is_ours(module: Any) -> bool:
     return isinstance(getattr(module, "_orig_mod", module), Random | Compose)
 
 
@@ -148,7 +148,7 @@ def carried(
     """One step of `Compose`."""
     name = lengths_name(module)
     given: dict[str, Any] = {name: lengths} if name else {}
-    if draw is None or not _is_ours(module):
+    if draw is None or not is_ours(module):
         return followed(module, x, foreign_call(module, x, given, draw), lengths)
     return followed(module, x, module(x, **given, draw=draw, like=like), lengths)
 

@@ -76,7 +76,13 @@ def item_shape(signals: torch.Size, lengths: Tensor | None) -> torch.Size:
 
 
 class Random(nn.Module):
-    """A module that acts on each item with probability `p`."""
+    """A module that acts on each item with probability `p`.
+
+    Attributes:
+        moves: it changes times or frequencies, so labels of those must follow.
+    """
+
+    moves = False
 
     def __init__(self, p: float, generator: torch.Generator | None) -> None:
         super().__init__()

@@ -21,11 +21,20 @@ def may_draw(module: nn.Module) -> bool:
     return isinstance(module, Random) or not type(module).__module__.startswith("torch_hosst.")
 
 
+def movers_in(module: nn.Module) -> list[str]:
+    """The classes of its parts that change times or frequencies, as far as that is known."""
+    return [
+        type(part).__name__
+        for part in module.modules()
+        if (part.moves if isinstance(part, Random) else _MOVERS.fullmatch(type(part).__name__))
+    ]
+
+
 def foreign_draw(module: nn.Module) -> Draw:
     if not may_draw(module):
         return Draw()
     draw = Draw(seed=torch.randint(2**32, (), device="cpu"))
-    if module.training and any(_MOVERS.fullmatch(type(m).__name__) for m in module.modules()):
+    if module.training and movers_in(module):
         draw[UNTRACKED] = torch.tensor(True, device="cpu")
     return draw
 

@@ -71,8 +71,8 @@ class Draw(dict[str, Tensor]):
             leaf = name.rpartition(".")[2]
             if leaf == UNTRACKED:
                 raise ValueError(
-                    f"step {name.removesuffix('.' + leaf)} of the chain is another library's, and "
-                    "moves times or frequencies by amounts that it does not tell"
+                    f"step {name.removesuffix('.' + leaf)} of the chain is another library's or "
+                    "no Compose, and moves times or frequencies by amounts that it does not tell"
                 )
             prefix, values = name.removesuffix(leaf), torch.as_tensor(self[name])
             if prefix + "acts" in self and leaf in ("scale", "shift", "depth"):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
+from torch_hosst._migrations import keeps_arguments
 from torch_hosst.analysis.frames import Variation
 from torch_hosst.augment.draws import Random, fixed_range, item_shape, spread
 from torch_hosst.augment.labels import Draw, entries, flat, part_of, prefixed
@@ -161,8 +162,9 @@ class WarpFrequency(_Varied):
         torch.Size([4, 40, 41])
     """
 
-    _entries = "scale", "shift"
+    _entries, moves = ("scale", "shift"), True
 
+    @keeps_arguments
     def __init__(
         self,
         transform: nn.Module,
@@ -210,6 +212,7 @@ class Jitter(_Varied):
 
     _entries = ("sigma",)
 
+    @keeps_arguments
     def __init__(
         self,
         transform: nn.Module,

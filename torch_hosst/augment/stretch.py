@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst._choices import Gradient
+from torch_hosst._migrations import keeps_arguments
 from torch_hosst.augment.draws import (
     Learnable,
     Random,
@@ -34,7 +35,7 @@ class _Amounts(Random):
 
     _name: str
     _limits: Range
-    _unchanged = 1.0
+    _unchanged, moves = 1.0, True
 
     def __init__(
         self, bounds: Learnable, link_channels: bool, p: float, generator: torch.Generator | None
@@ -137,6 +138,7 @@ class TimeStretch(_Resizing):
 
     _name, _limits = "rate", RATES
 
+    @keeps_arguments
     def __init__(
         self,
         sample_rate: float,
@@ -193,6 +195,7 @@ class Speed(_Resizing):
 
     _name, _limits = "speed", RATES
 
+    @keeps_arguments
     def __init__(
         self,
         *,
@@ -230,6 +233,7 @@ class PitchShift(_Amounts):
 
     _name, _limits, _unchanged = "semitones", SEMITONES, 0.0
 
+    @keeps_arguments
     def __init__(
         self,
         sample_rate: float,

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_hosst import _checks
+from torch_hosst._migrations import keeps_arguments
 from torch_hosst.augment.draws import Learnable, checked_range
 from torch_hosst.augment.modes import Edit, Parts, ThroughModes, band_of
 from torch_hosst.layers.fsstn import FSSTN
@@ -34,6 +35,7 @@ class DropMode(ThroughModes):
         True
     """
 
+    @keeps_arguments
     def __init__(
         self,
         fsst: FSSTN,
@@ -72,6 +74,7 @@ class ModeGain(ThroughModes):
 
     _entries = "mode", "gain_db"
 
+    @keeps_arguments
     def __init__(
         self,
         fsst: FSSTN,
@@ -112,6 +115,7 @@ class ResidualGain(ThroughModes):
 
     _entries = ("gain_db",)
 
+    @keeps_arguments
     def __init__(
         self,
         fsst: FSSTN,
@@ -151,6 +155,9 @@ class ShiftMode(ThroughModes):
 
     _entries = "mode", "shift"
 
+    moves = True
+
+    @keeps_arguments
     def __init__(
         self,
         fsst: FSSTN,
@@ -193,6 +200,9 @@ class ScaleModulation(ThroughModes):
 
     _entries = "mode", "depth"
 
+    moves = True
+
+    @keeps_arguments
     def __init__(
         self,
         fsst: FSSTN,
@@ -235,6 +245,7 @@ class MixModes(ThroughModes):
 
     _entries = "other", "mode", "gain_db"
 
+    @keeps_arguments
     def __init__(
         self,
         fsst: FSSTN,
@@ -290,6 +301,9 @@ class ShiftHarmonics(ThroughModes):
 
     _entries = ("scale",)
 
+    moves = True
+
+    @keeps_arguments
     def __init__(
         self,
         fsst: FSSTN,

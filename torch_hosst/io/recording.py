@@ -27,12 +27,12 @@ class ReadOptions:
     """
 
     sample_rate: float | None = _flag("in Hz; it overrules what the file says")
-    column: str | None = _flag("the one to take: a name, a number from 1, or all")
+    column: str | None = _flag("those to take: names or numbers from 1 between commas, or all")
     time_column: str | None = _flag("a name, a number from 1, or none")
     time_unit: str | None = _flag("of a column of numbers: ns, us, ms, s, min, h or d")
     ignore_times: bool = _flag("take the rows as evenly spaced", False)
     interpolate: bool = _flag("fill missing values and resample uneven times", False)
-    key: str | None = _flag("the array, sheet, group or sound track to take")
+    key: str | None = _flag("the array, sheet, group or sound track to take; * stands for any text")
     encoding: str | None = _flag("of a text file (default: detected)")
     decimal: str | None = _flag("the decimal mark of a text file: . or ,")
     date_order: str | None = _flag("dmy or mdy, for dates such as 01/02/2024")

@@ -1,5 +1,6 @@
 """A recording as a model's input: `(channels, time)` in single precision, at the model's rate."""
 
+import math
 from collections.abc import Iterator
 from fractions import Fraction
 
@@ -44,6 +45,16 @@ def _resampled(
     if peak > torch.finfo(wave.dtype).max or (is_whole and peak and not wave.any()):
         raise ValueError(f"its samples reach {peak:.3g}, which float32 cannot hold; scale them")
     return wave
+
+
+def model_rate(recording: Recording, sample_rate: float) -> float:
+    """The rate that the samples truly have, which times must follow.
+
+    Resampling takes a simple ratio, so this may differ from the model's by 1 part in 10,000.
+    """
+    up, down = _ratio(recording, sample_rate)
+    found = recording.sample_rate * up / down
+    return sample_rate if math.isclose(found, sample_rate, rel_tol=1e-12) else found
 
 
 def model_length(recording: Recording, sample_rate: float) -> int:

@@ -102,13 +102,14 @@ def as_floats(array: np.ndarray) -> np.ndarray:
     return array.astype(kinds[not single])
 
 
-def chosen_channels(count: int, options: ReadOptions) -> slice:
-    """For channels without names, which are all taken unless one is asked for."""
-    if options.column in (None, "all"):
+def chosen_channels(count: int, options: ReadOptions) -> slice | list[int]:
+    """For channels without names, which are all taken unless some are asked for."""
+    if options.column is None or options.column == "all":
         return slice(None)
-    if options.column not in [str(k + 1) for k in range(count)]:
+    numbers = [each.strip() for each in options.column.split(",")]
+    if not set(numbers) <= {str(k + 1) for k in range(count)}:
         raise ValueError(f"--channel must be from 1 to {count} or all, got {options.column}")
-    return slice(int(options.column) - 1, int(options.column))
+    return [int(number) - 1 for number in numbers]
 
 
 def _filled(values: np.ndarray, times: np.ndarray, at: np.ndarray) -> np.ndarray:

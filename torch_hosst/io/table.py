@@ -1,5 +1,6 @@
 """Among columns, which holds the times and which the signal."""
 
+import fnmatch
 import functools
 import re
 from collections.abc import Callable, Sequence
@@ -75,7 +76,9 @@ def choose_named(
 ) -> list[int]:
     """The columns that hold the signal. Each has a list of the names that it answers to."""
     if options.column not in (None, "all"):
-        return [_find(titles, options.column, "--column")]
+        is_one = any(options.column.casefold() in map(str.casefold, each) for each in titles)
+        choices = [options.column] if is_one else options.column.split(",")
+        return [_find(titles, choice.strip(), "--column") for choice in choices]
     among = range(len(titles)) if among is None else among
     if len(among) > 1 and options.column is None and not options.iq:
         raise ValueError(
@@ -136,10 +139,13 @@ def choose_key(names: Sequence[str], key: str | None, kind: str) -> str:
     listed = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
     if key is None and len(names) > 1:
         raise ValueError(f"the {kind} {listed} could each hold the signal; choose with --key")
-    found = [name for name in names if key is None or name.casefold() == key.casefold()]
+    found = [name for name in names if key is None or name == key]
+    found += [name for name in names if key and name.casefold() == key.casefold()]
     found += [name for k, name in enumerate(names, 1) if key == str(k)]
+    if key and not found and len(found := fnmatch.filter(names, key)) > 1:
+        raise ValueError(f"--key {key} fits both {found[0]} and {found[1]}")
     if not found:
-        raise ValueError(f"--key {key} is not one of the {kind}: {listed}")
+        raise ValueError(f"--key {key} is not one of the {kind}: {listed or 'none'}")
     return found[0]
 
 

@@ -63,7 +63,7 @@ def _choose(tracks: Sequence[Track], options: ReadOptions) -> list[tuple[int, in
         every = [(t, c) for t, c in every if tracks[t].group == group]
     titles = [tracks[t].titles[c] for t, c in every]
     if every[0][0] == every[-1][0] and (options.column is None or not any(map(any, titles))):
-        return every[chosen_channels(len(every), options)]
+        return [every[k] for k in np.arange(len(every))[chosen_channels(len(every), options)]]
     return [every[k] for k in choose_named(titles, options)]
 
 

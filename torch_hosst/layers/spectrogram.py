@@ -1,5 +1,6 @@
 """Drop-in relatives of torchaudio's `Spectrogram` and `MelSpectrogram`."""
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
@@ -76,8 +77,9 @@ class _StandIn(FourierTransform):
                 sigma = length / SPAN / rate
         if given["window_fn"] is not None:
             window = SampledWindow(given["window_fn"](length, **(given["wkwargs"] or {})), n_fft)
-            # The function may be one that cannot be pickled.
-            self.arguments |= {"window": window, "window_fn": None, "wkwargs": None}
+            if not re.match(r"torch\b", str(getattr(given["window_fn"], "__module__", ""))):
+                # The function may be one that cannot be pickled.
+                self.arguments |= {"window": window, "window_fn": None, "wkwargs": None}
         hop = length // 2 if settings.hop_length is None else settings.hop_length
         settings = settings.replace(n_fft=n_fft, sigma=sigma, window=window, hop_length=hop)
         longest: Any = (blended_widths(sigma, framing) or [sigma])[-1]

@@ -5,6 +5,7 @@ import math
 import torch
 
 from torch_hosst import _checks
+from torch_hosst._migrations import keeps_arguments
 from torch_hosst._splits import Example, Splits
 from torch_hosst.signals import add_noise
 
@@ -48,6 +49,7 @@ class GeneratedSignals(Generated):
         (torch.Size([8, 1536]), torch.Size([8, 1]))
     """
 
+    @keeps_arguments
     def __init__(
         self,
         *,

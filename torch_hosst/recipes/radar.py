@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_hosst._migrations import keeps_arguments
 from torch_hosst._splits import Example
 from torch_hosst.recipes.generated import Generated
 from torch_hosst.signals import add_noise
@@ -90,6 +91,7 @@ class RadarWaveforms(Generated):
 
     sample_rate, classes = SAMPLE_RATE, WAVEFORMS
 
+    @keeps_arguments
     def __init__(
         self,
         *,

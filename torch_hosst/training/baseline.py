@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torch_hosst import _checks
 from torch_hosst._extras import require
+from torch_hosst._migrations import keeps_arguments
 from torch_hosst.analysis.floor import checked_floor
 from torch_hosst.functional.channels import compressed, noise_floor
 from torch_hosst.functional.lengths import mask_padding
@@ -32,6 +33,7 @@ class TorchaudioFrontEnd(nn.Module):
         torch.Size([2, 40, 126])
     """
 
+    @keeps_arguments
     def __init__(
         self,
         *,

@@ -1,33 +1,34 @@
 """`torch-hosst fit`, `test` and `predict`, through LightningCLI."""
 
 import argparse
-import itertools
+import contextlib
 import json
+import multiprocessing
 import pickle
 import re
+import signal
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
 
-import lightning
-import torch
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torch_hosst._checkpoints import refuse_foreign_names, texts_in
 from torch_hosst.io.recording import ReadOptions, add_reading_flags
 from torch_hosst.recipes.pitch.model import PitchModel
-from torch_hosst.training.data.recordings import Recordings
+from torch_hosst.training import configs
+from torch_hosst.training.data.dataset import LabelledFiles
 from torch_hosst.training.model import Model
 from torch_hosst.training.predict.run import Predictor
 
 
 def _model_class(arguments: list[str]) -> Any:
     """`PitchModel` if a config's data are `PitchExamples`, which no other model can take."""
-    words = [part for word in arguments for part in word.split("=", 1)]
-    configs = [Path(b) for a, b in itertools.pairwise(words) if a in ("-c", "--config")]
-    texts = words + [path.read_text("utf-8", "replace") for path in configs if path.is_file()]
+    texts = configs.split_flags(arguments) + configs.config_texts(arguments)
     named = re.compile(r"^[^#\n]*\bPitchExamples\b", re.MULTILINE)
     return PitchModel if any(map(named.search, texts)) else Model
 
@@ -39,35 +40,36 @@ class Command(LightningCLI):
         self.failures, self.typed = 0, sys.argv[1:] if arguments is None else arguments
         super().__init__(
             _model_class(self.typed),
-            lightning.LightningDataModule,
-            subclass_mode_data=True,
-            args=arguments,
+            args=configs.with_checkpoint(self.typed) if run else arguments,
             run=run,
             auto_configure_optimizers=False,
             save_config_kwargs={"overwrite": True},
             parser_kwargs={"prog": "torch-hosst", "exit_on_error": False},
         )
 
-    @staticmethod
-    def subcommands() -> dict[str, set[str]]:
+    def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
+        """Only the one that is asked for, since each takes long to prepare."""
         # weights_only is no option: nothing is ever unpickled.
         common = {"model", "datamodule", "weights_only"}
-        return {
+        every = {
             "fit": common | {"train_dataloaders", "val_dataloaders"},
             "test": common | {"dataloaders"},
             "predict": common | {"dataloaders", "return_predictions"},
         }
+        return {name: every[name] for name in every.keys() & self.typed[:1] or every}
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         add, outputs = parser.add_argument, Literal["predictions", "features"]
         add("--inputs", type=Path, nargs="+", help="predict: files and folders")
         add("--out", type=Path | None, help="predict: the folder to write to")
         add("--output", type=outputs, default="predictions", help="predict: what to write")
-        add("--num_workers", type=int, default=0, help="predict: reading processes")
+        add("--num_workers", type=int | None, help="predict: processes that share the files")
         budget = "predict: seconds of sound in a batch; a longer file goes in pieces"
         add("--batch_seconds", "--batch-seconds", type=float | None, help=budget)
         window = "predict: give a row for each window of this length; by default as in training"
         add("--window_seconds", "--window-seconds", type=float | None, help=window)
+        step = "predict: from one window to the next; by default its length"
+        add("--step_seconds", "--step-seconds", type=float | None, help=step)
         add_reading_flags(parser)
         if self.model_class is Model:
             parser.set_defaults({"model.sample_rate": None})
@@ -81,7 +83,7 @@ class Command(LightningCLI):
         path = name and self.config[name].get("ckpt_path")
         if not path or not Path(path).is_file():
             return
-        saved = torch.load(path, map_location="cpu", weights_only=True).get("hyper_parameters", {})
+        saved = configs.load_checkpoint(path).get("hyper_parameters", {})
         saved.pop("_instantiator", None)
         parser, plain = self._parser(name), self.model_class.plain_settings  # type: ignore[union-attr]
         given = parser.dump(self.config[name], format="json", skip_validation=True)
@@ -110,11 +112,11 @@ class Command(LightningCLI):
             self.save_config_callback = None
 
     def fit(self, **arguments: Any) -> None:
-        self._check_rates()
+        self._check_data()
         self.trainer.fit(**arguments, weights_only=True)
 
     def test(self, **arguments: Any) -> None:
-        self._check_rates()
+        self._check_data()
         if arguments["ckpt_path"] is None:
             raise ValueError("test needs --ckpt_path, the checkpoint that fit wrote")
         self.trainer.test(**arguments, weights_only=True)
@@ -122,7 +124,7 @@ class Command(LightningCLI):
     def predict(self, ckpt_path: str | None, **_: Any) -> None:
         config, model = self.config["predict"], self.model
         if ckpt_path is not None:
-            checkpoint = torch.load(ckpt_path, map_location="cpu", weights_only=True)
+            checkpoint = configs.load_checkpoint(ckpt_path)
             model.on_load_checkpoint(checkpoint)
             model.load_state_dict(checkpoint["state_dict"])
         elif config.output == "predictions":
@@ -137,21 +139,44 @@ class Command(LightningCLI):
             config.num_workers,
             config.batch_seconds,
             config.window_seconds,
+            config.step_seconds,
         )
         self.trainer.predict(predictor, return_predictions=False)
         self.failures = int(self.trainer.callback_metrics["unreadable"])
 
-    def _check_rates(self) -> None:
+    def _check_data(self) -> None:
+        if self.datamodule is None:
+            raise ValueError("there is no data; give it in a --config")
         rate = getattr(self.datamodule, "sample_rate", self.model.sample_rate)
-        if rate != self.model.sample_rate and not isinstance(self.datamodule, Recordings):
+        if rate != self.model.sample_rate and not isinstance(self.datamodule, LabelledFiles):
             raise ValueError(
                 f"data is at {rate} Hz and model.sample_rate is {self.model.sample_rate}"
             )
 
 
+@contextlib.contextmanager
+def _stopping_when_told() -> Iterator[None]:
+    """Lightning alone would end a fit with the status 0, and not end anything else."""
+
+    def stop(number: int, _: object) -> None:
+        for child in multiprocessing.active_children():
+            if not child.daemon:  # A loader ends its own workers.
+                child.kill()
+        raise SystemExit(128 + number)
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 def run(arguments: list[str]) -> int:
     """The exit status of `torch-hosst` with these arguments."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _stopping_when_told():
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         try:
             return int(Command(arguments).failures > 0)

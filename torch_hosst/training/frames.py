@@ -19,14 +19,15 @@ def frame_centres(front_end: nn.Module, length: int, frames: int) -> Tensor:
 
 
 def frame_targets(
-    target: Tensor, lengths: Tensor, before: Tensor, after: Tensor, size: int, draw: Draw
+    target: Tensor, lengths: Tensor, before: Tensor, frames: int, size: int, draw: Draw
 ) -> Tensor:
     """Each frame takes the target of the moment that it shows.
 
     Args:
         target: with a last axis of `size` samples, or of the frames `before`.
         lengths: of the items, as they were given.
-        before, after: the frames' centres without the augmentation, and with it.
+        before: the frames' centres without the augmentation.
+        frames: how many there are with it.
         size: of the batch, as it was given.
         draw: the augmentation's.
     """
@@ -35,6 +36,8 @@ def frame_targets(
             f"with per_frame, the targets' last axis must have {len(before)} frames or {size} "
             f"samples, got shape {tuple(target.shape)}"
         )
+    hop = before[1] - before[0] if len(before) > 1 else 2 * before[0]
+    after = before[0] + hop * torch.arange(frames, device="cpu")
     moments = after / draw.times(after.new_ones(len(target), 1)).detach()
     if target.shape[-1] == len(before):
         at = torch.bucketize(moments, (before[1:] + before[:-1]) / 2)

@@ -1,34 +1,30 @@
 """A small network behind a swappable front end."""
 
-import contextlib
-import dataclasses
-import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_hosst import _checks
-from torch_hosst._checkpoints import CheckedModule
-from torch_hosst._migrations import (
-    CHECKPOINT_VERSION,
-    VERSION_KEY,
-    rebuild_old_layers,
-    rename_parameters,
-)
+from torch_hosst._migrations import CHECKPOINT_VERSION, VERSION_KEY, rebuild_old_layers
 from torch_hosst.analysis.filters import Filters
 from torch_hosst.analysis.window import Window
-from torch_hosst.augment.compose import Compose, followed, lengths_name
+from torch_hosst.augment.compose import Compose, bare_layer, followed, lengths_name
 from torch_hosst.augment.draws import Random
-from torch_hosst.augment.labels import Draw
+from torch_hosst.augment.foreign import movers_in
+from torch_hosst.augment.labels import Draw, prefixed
 from torch_hosst.functional.lengths import mask_padding
-from torch_hosst.layers.transform import Transform, rewrap
-from torch_hosst.training.data.inputs import Inputs
-from torch_hosst.training.data.recordings import Recordings
+from torch_hosst.layers.transform import Transform
+from torch_hosst.training import following, restoring
+from torch_hosst.training.describing import describable
+from torch_hosst.training.export import onnx_program
+from torch_hosst.training.following import TargetKind
 from torch_hosst.training.frames import frame_centres, frame_targets
 from torch_hosst.training.network import FrameNetwork, Network, Scaling
+from torch_hosst.training.remembering import RememberingModule
+from torch_hosst.training.scores import Scores
 from torch_hosst.training.tasks import TASKS, TaskName
 
 
@@ -38,6 +34,7 @@ class _Default(int):
 
 _UNSTATED = _Default(16000)
 _BANDS = 4
+_FROM_CONFIG = "lightning.pytorch.cli.instantiate_module"
 
 
 def _input_rate(front_end: nn.Module) -> float | None:
@@ -46,6 +43,11 @@ def _input_rate(front_end: nn.Module) -> float | None:
         front_end = front_end[0]
     rate = getattr(front_end, "orig_freq", None) or getattr(front_end, "sample_rate", None)
     return None if rate in (None, 1) else int(rate) if rate == int(rate) else rate
+
+
+def _learnt_ranges(module: nn.Module) -> list[nn.Parameter]:
+    drawing = [each for each in module.modules() if isinstance(each, Random)]
+    return [ends for each in drawing for ends in each.parameters(recurse=False)]
 
 
 def parameter_groups(
@@ -62,7 +64,7 @@ def rate_factor(step: int, steps: float) -> float:
     return min((step + 1) / (0.15 * steps), max(0, 1 - step / steps) / 0.85, 1)
 
 
-class Model(CheckedModule):
+class Model(RememberingModule):
     """Classifies signals, tags them or estimates numbers from them, as a whole or frame by frame.
 
     A batch is `(x, y)` or `(x, lengths, y)`. For classification `y` is `(batch,)`, and otherwise
@@ -78,6 +80,9 @@ class Model(CheckedModule):
         channels: of the input, `(batch, channels, time)`; one may also be `(batch, time)`. Complex
             input needs a front end with `onesided=False`.
         task: "classification", "regression" or "multilabel".
+        target_kind: for regression, how the targets follow an augmentation that moves times or
+            frequencies: as a "frequency", as a "time", or not at all if "invariant". A list gives
+            one for each output. Where an augmentation adds Hz, a frequency must be in Hz.
         per_frame: give `(batch, outputs, frames)`, on the front end's frames.
         network: yours, from `(batch, planes, freq, frames)` to the outputs, in place of ours. If it
             has an argument `lengths`, that gets each item's frames.
@@ -108,6 +113,7 @@ class Model(CheckedModule):
         outputs: int,
         channels: int = 1,
         task: TaskName = "classification",
+        target_kind: TargetKind | Sequence[TargetKind] | None = None,
         per_frame: bool = False,
         network: nn.Module | None = None,
         sample_rate: int | float | None = _UNSTATED,
@@ -119,33 +125,35 @@ class Model(CheckedModule):
         learning_rate: float = 5e-3,
         sigma_learning_rate: float = 5e-2,
     ) -> None:
-        super().__init__()
+        super().__init__(channels)
         # Under LightningCLI these are stored as plain text and numbers. Built by hand they would
-        # be pickled modules, which `weights_only=True` refuses.
+        # be pickled modules, which `weights_only=True` refuses, so they are described on saving.
         # Lightning advises `ignore=` for those, which would drop the plain text too.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Attribute .* is an instance of `nn.Module`")
             self.save_hyperparameters(logger=False)
-        for name, value in list(self.hparams.items()):
+        self._by_hand = [
+            name
+            for name, value in self.hparams.items()
             if any(
                 isinstance(v, nn.Module)
                 for v in (value if isinstance(value, Sequence) else [value])
-            ):
-                del self.hparams[name]
-        self.has_rate, self.has_old_defaults = True, False
-        self._measures: Mapping[str, Any] = {}
+            )
+        ]
+        for name in self._by_hand:
+            del self.hparams[name]
+        self.has_old_defaults = False
+        self.kinds = following.checked_kinds(target_kind, task, outputs)
+        self._scores: Scores | None = None
         if sample_rate is None or isinstance(sample_rate, _Default):
             self.has_rate = _input_rate(front_end) is not None
             sample_rate = _input_rate(front_end) or int(_UNSTATED)
         self.hparams["sample_rate"] = sample_rate
         self.task, self.per_frame = _checks.one_of("task", task, TASKS), per_frame
-        self.channels = _checks.whole_number("channels", channels, 1)
         self.front_end, self.outputs, self.sample_rate = front_end, outputs, sample_rate
         self.augmentations, self.masks = Compose(*augmentations), Compose(*masks)
         self.rates = [learning_rate, sigma_learning_rate]
         self.normalize = normalize
-        self.classes: list[str] = []
-        self.inputs = Inputs(channels if channels > 1 else 0)
         self.network: Any = self._network(widths, bands) if network is None else network
         self.scaling = Scaling()
 
@@ -187,13 +195,19 @@ class Model(CheckedModule):
             return x[:, None] if has_axis else x
         return x if has_axis or self.channels > 1 else x[:, 0]
 
-    def front(self, x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        """The features, `(batch, planes, freq, frames)`, and each item's valid frames."""
+    def _levelled(self, x: Tensor) -> Tensor:
         x = self._shaped(x, self.is_linked)
-        if self.normalize:
-            peak = x.abs().amax((-2, -1) if self.is_linked else -1, keepdim=True)
-            x = x / peak.clamp(min=torch.finfo(x.dtype).tiny)
-        features, frames = followed(self.front_end, x, self.front_end(x, lengths), lengths)
+        if not self.normalize:
+            return x
+        peak = x.abs().amax((-2, -1) if self.is_linked else -1, keepdim=True)
+        return x / peak.clamp(min=torch.finfo(x.dtype).tiny)
+
+    def front(
+        self, x: Tensor, lengths: Tensor | None, draw: Draw | None = None
+    ) -> tuple[Tensor, Tensor | None]:
+        """The features, `(batch, planes, freq, frames)`, and each item's valid frames."""
+        x, given = self._levelled(x), {} if draw is None else {"draw": draw}
+        features, frames = followed(self.front_end, x, self.front_end(x, lengths, **given), lengths)
         if features.is_complex():
             raise TypeError(
                 "the front end must be real-valued, as FSSTFeatures and WSSTFeatures are"
@@ -217,133 +231,144 @@ class Model(CheckedModule):
             )
         return mask_padding(self.scaling(out), frames if self.per_frame else None)
 
-    def _augmented(self, x: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None, Draw]:
-        """Also what was drawn, if the labels of frames must follow it."""
-        if not (self.training and len(self.augmentations)):
-            return x, lengths, Draw()
-        has_axis = any(getattr(m, "link_channels", False) for m in self.augmentations.modules())
-        x = self._shaped(x, has_axis)
-        draw = self.augmentations.draw(x, lengths) if self.per_frame else None
-        x, lengths = self.augmentations(x, lengths, draw=draw)
-        return x, lengths, draw or Draw()
+    def _outputs(
+        self, x: Tensor, lengths: Tensor | None, follows: bool
+    ) -> tuple[Tensor, Tensor | None, Draw]:
+        """Also each item's frames; and if a target `follows` the augmentations, their draws."""
+        first = None
+        if self.training and len(self.augmentations):
+            has_axis = any(getattr(m, "link_channels", False) for m in self.augmentations.modules())
+            x = self._shaped(x, has_axis)
+            first = following.drawn(self.augmentations, x, lengths) if follows else None
+            x, lengths = self.augmentations(x, lengths, draw=first)
+        second = following.drawn(self.front_end, self._levelled(x), lengths) if follows else None
+        features, frames = self.front(x, lengths, second)
+        draw = Draw(prefixed(0, first or {}) | prefixed(1, second or {}))
+        return self.head(features, frames), frames, draw
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Signals to logits or estimates, `(batch, outputs)`, each item as if alone."""
-        return self.head(*self.front(*self._augmented(x, lengths)[:2]))
+        return self._outputs(x, lengths, False)[0]
 
-    def _frame_rows(self, x: Tensor, lengths: Tensor | None, target: Tensor) -> tuple[Tensor, ...]:
-        """The outputs and targets of the frames that are not padding, as rows."""
-        changed, new_lengths, draw = self._augmented(x, lengths)
-        features, frames = self.front(changed, new_lengths)
-        out = self.head(features, frames)
-        count, size = out.shape[-1], x.shape[-1]
-        if changed.shape[-1] != size:
+    def _must_follow(self) -> bool:
+        """Whether the targets may have to follow an augmentation. If they cannot, it refuses."""
+        if not (self.training and (movers := movers_in(self))):
+            return False
+        if self.kinds is None:
+            raise ValueError(
+                f"{movers[0]} changes times or frequencies, so say what the targets are: "
+                "target_kind='frequency', 'time' or 'invariant'"
+            )
+        if not self.per_frame and set(self.kinds) == {"invariant"}:
+            return False
+        for module in (self.masks, self.network):
+            following.refuse_untracked(module, can_tell=False)
+        return True
+
+    def _frames_of(self, x: Tensor) -> int:
+        """Without any augmentation in the front end."""
+        modes = {module: module.training for module in self.front_end.modules()}
+        try:
             with torch.no_grad():
-                count = self.features(x[:1], None).shape[-1]
-        before = frame_centres(self.front_end, size, count)
-        after = frame_centres(self.front_end, changed.shape[-1], out.shape[-1])
-        ends = torch.full((len(x),), size, device="cpu") if lengths is None else lengths
-        target = frame_targets(target, ends, before, after, size, draw)
-        is_real = mask_padding(torch.ones_like(out[:, 0], dtype=torch.bool), frames)
-        return out.mT[is_real], target.movedim(-1, 1)[is_real]
+                self.front_end.eval()
+                return self.features(x[:1], None).shape[-1]
+        finally:
+            for module, mode in modes.items():
+                module.training = mode
 
-    def _step(self, batch: Sequence[Tensor], stage: str) -> Tensor:
+    def _rows(self, x: Tensor, lengths: Tensor | None, target: Tensor) -> tuple[Tensor, ...]:
+        """The outputs and the targets: of items, or of the frames that have one."""
+        task, follows = TASKS[self.task], self._must_follow()
+        out, frames, draw = self._outputs(x, lengths, follows)
+        if not self.per_frame:
+            out, target = task.rows(out, target)
+            return out, following.moved(target, self.kinds or (), draw)
+        size, may_differ = x.shape[-1], self.training and (draw or len(self.augmentations))
+        before = frame_centres(
+            self.front_end, size, self._frames_of(x) if may_differ else out.shape[-1]
+        )
+        ends = torch.full((len(x),), size, device="cpu") if lengths is None else lengths
+        target = frame_targets(target, ends, before, out.shape[-1], size, draw)
+        target = following.moved(target, self.kinds or (), draw)
+        is_real = mask_padding(torch.ones_like(out[:, 0], dtype=torch.bool), frames)
+        out, target = task.rows(out.mT[is_real], target.movedim(-1, 1)[is_real])
+        return out[known := task.has_target(target)], target[known]
+
+    def _measured(self, batch: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """The rows of outputs and targets, their loss and their error."""
         if len(batch) not in (2, 3):
             raise ValueError(f"a batch must be (x, y) or (x, lengths, y), got {len(batch)} parts")
-        x, lengths, target = batch[0], batch[1] if len(batch) == 3 else None, batch[-1]
-        task = TASKS[self.task]
-        if self.per_frame:
-            out, target = task.rows(*self._frame_rows(x, lengths, target))
-            out, target = out[known := task.has_target(target)], target[known]
-        else:
-            out, target = task.rows(self(x, lengths), target)
+        out, target = self._rows(batch[0], batch[1] if len(batch) == 3 else None, batch[-1])
         if not len(out):
-            return out.sum()
-        loss = task.loss(self.scaling.undone(out), self.scaling.undone(target))
-        logs = {f"{stage}_loss": loss, f"{stage}_error": task.errors(out, target).float().mean()}
-        self.log_dict(logs, prog_bar=True, batch_size=len(out), sync_dist=stage != "train")
-        for measure in self._measures.values() if stage != "train" else ():
-            measure.update(
-                *task.measured(out.to(target.dtype if target.ndim == 2 else out.dtype), target)
-            )
-        return loss
+            return out, target, out.sum(), out.sum()
+        task, undone = TASKS[self.task], self.scaling.undone
+        loss = task.loss(undone(out), undone(target))
+        return out, target, loss, task.errors(out, target).float().mean()
 
     def training_step(self, batch: Sequence[Tensor]) -> Tensor:
         if isinstance(self.network, Network):
             self.network.start_step(self.global_step)
-        return self._step(batch, "train")
+        out, _, loss, error = self._measured(batch)
+        if len(out):
+            logs = {"train_loss": loss, "train_error": error}
+            self.log_dict(logs, prog_bar=True, batch_size=len(out))
+        if self.per_frame and self._trainer is not None and self.trainer.world_size > 1:
+            # Processes average their gradients, and every frame should count the same.
+            mean = self.trainer.strategy.reduce(torch.tensor(float(len(out)), device=self.device))
+            loss = loss * (len(out) / mean.clamp(min=1e-9))
+        # Processes wait for a gradient by every parameter, even if no item drew on it.
+        return sum((0 * ends.sum() for ends in _learnt_ranges(self)), loss)
 
     def validation_step(self, batch: Sequence[Tensor]) -> None:
-        self._step(batch, "val")
+        assert self._scores is not None
+        count = int(min(len(batch[0]), self._scores.items_left))
+        self._scores.items_left -= count
+        if count and len((found := self._measured([each[:count] for each in batch]))[0]):
+            self._scores.add(*found)
 
     def test_step(self, batch: Sequence[Tensor]) -> None:
-        self._step(batch, "test")
+        self.validation_step(batch)
 
     def on_validation_epoch_start(self) -> None:
-        measures = TASKS[self.task].measures(self.outputs).items()
-        self._measures = {name: measure.to(self.device) for name, measure in measures}
+        self._scores = Scores(self.task, self.outputs, self.device, self.trainer.val_dataloaders)
 
     def on_test_epoch_start(self) -> None:
-        self.on_validation_epoch_start()
+        self._scores = Scores(self.task, self.outputs, self.device, self.trainer.test_dataloaders)
 
-    def _log_measures(self, stage: str) -> None:
-        for name, measure in self._measures.items():
-            with contextlib.suppress(ValueError):  # R2 needs two rows.
-                self.log(f"{stage}_{name}", measure.compute().float(), sync_dist=True)
-        self._measures = {}
+    def _log_scores(self, stage: str) -> None:
+        assert self._scores is not None
+        for name, value in self._scores.computed(self.trainer.strategy).items():
+            self.log(f"{stage}_{name}", value, prog_bar=name in ("loss", "error"), sync_dist=True)
+        self._scores = None
 
     def on_test_epoch_end(self) -> None:
-        self._log_measures("test")
+        self._log_scores("test")
 
     def on_validation_epoch_end(self) -> None:
-        self._log_measures("val")
+        self._log_scores("val")
         for window in self.front_end.modules():
             if isinstance(window, Window) and window.sigma_logit is not None:
                 self.log("sigma", window.current_sigma(), prog_bar=True, sync_dist=True)
             elif isinstance(window, Filters) and window.cycles_logit is not None:
                 self.log("cycles", window.current_cycles(), prog_bar=True, sync_dist=True)
 
-    def _checked_data(self) -> Any:
-        """The trainer's data module, or None, once it is known to fit this model."""
-        data = getattr(self.trainer, "datamodule", None)
-        names = list(getattr(data, "classes", []))
-        stated = {"outputs": max(len(names), self.outputs)}
-        if isinstance(data, Recordings):
-            if not self.has_rate and data.sample_rate is not None:
-                self.sample_rate = self.hparams["sample_rate"] = data.sample_rate
-            stated = {name: getattr(data, name) for name in ("task", "per_frame", "sample_rate")}
-            stated |= {"channels": data.inputs.channels, "outputs": len(names)}
-            stated["per_frame"] = bool(stated["per_frame"])
-            if self.task == "classification":
-                stated["outputs"] = max(len(names), self.outputs)
-        for name, value in stated.items():
-            if value != getattr(self, name):
-                has = f"{value} labels" if name == "outputs" else f"{name}={value!r}"
-                raise ValueError(
-                    f"the data has {has}, and the model has {name}={getattr(self, name)!r}; set "
-                    f"model.{name} to that"
-                )
-        return data
+    def setup(self, stage: str) -> None:
+        """Lightning would round a batch to half precision. Targets and our layers need single."""
+        plugin: Any = self.trainer.precision_plugin
+        if plugin.precision in ("bf16-true", "16-true"):
+            rounded = 0 if isinstance(bare_layer(self.front_end), Transform) else 1
+            convert = type(plugin).convert_input
+            plugin.convert_input = lambda b: [*convert(plugin, b[:rounded]), *b[rounded:]]
 
     def on_fit_start(self) -> None:
         self.check_sample_rate()
-        data = self._checked_data()
-        self.classes = list(getattr(data, "classes", []))
-        self.inputs = getattr(data, "inputs", self.inputs)
-        if getattr(data, "spread", None) and self.scaling.mean is None:
-            self.scaling.set(*map(torch.tensor, data.spread))
-
-    def on_test_start(self) -> None:
-        names = list(getattr(self._checked_data(), "classes", []))
-        if names and self.classes and names != self.classes:
-            raise ValueError(
-                f"the data's labels are {names}, and the model was trained on {self.classes}"
-            )
+        super().on_fit_start()
+        if getattr(self._data, "spread", None) and self.scaling.mean is None:
+            self.scaling.set(*map(torch.tensor, self._data.spread))
 
     def configure_optimizers(self) -> Any:
         groups = parameter_groups(self.network, self.front_end, *self.rates)
-        drawing = [each for each in self.augmentations.modules() if isinstance(each, Random)]
-        groups[1]["params"] += [ends for each in drawing for ends in each.parameters(recurse=False)]
+        groups[1]["params"] += _learnt_ranges(self.augmentations)
         optimizer = torch.optim.AdamW(groups)
         steps = self.trainer.estimated_stepping_batches
         if not 0 < steps < float("inf"):
@@ -352,9 +377,14 @@ class Model(CheckedModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[VERSION_KEY], checkpoint["classes"] = CHECKPOINT_VERSION, self.classes
-        checkpoint["inputs"] = dataclasses.asdict(self.inputs)
+        checkpoint |= self._saved_memory() | describable({"data": self._data})
+        checkpoint[VERSION_KEY] = CHECKPOINT_VERSION
         checkpoint["has_old_defaults"] = self.has_old_defaults
+        checkpoint["limits"] = {k: getattr(self.trainer, k) for k in ("max_epochs", "max_steps")}
+        parts = {name: getattr(self, name) for name in self._by_hand}
+        parts |= {name: list(parts[name]) for name in ("augmentations", "masks") if name in parts}
+        if "front_end" in (layers := describable(parts)):
+            checkpoint["hyper_parameters"] |= layers | {"_instantiator": _FROM_CONFIG}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if checkpoint.get(VERSION_KEY, 1) > CHECKPOINT_VERSION:
@@ -362,40 +392,20 @@ class Model(CheckedModule):
         if checkpoint.get("has_old_defaults", True) and not self.has_old_defaults:
             rebuild_old_layers(self)
             self.has_old_defaults = True  # A resumed run keeps them.
-        self.classes = checkpoint.get("classes", [])
-        self.inputs = Inputs(**checkpoint["inputs"]) if "inputs" in checkpoint else self.inputs
-        saved, current = dict(checkpoint["state_dict"]), self.state_dict()
-        saved, current = (
-            {k: v for k, v in each.items() if not k.startswith("scaling.")}
-            for each in (saved, current)
-        )
-        for state in (
-            saved,
-            current,
-        ):  # Keys load with or without augmentations round the front end.
-            rewrap(state, "front_end.")
-        for name, layer in self.named_modules():
-            if isinstance(layer, Transform):
-                rename_parameters(
-                    saved, re.sub(r"^front_end(\.transform)*", "front_end", name) + ".", layer
-                )
-        for key in sorted({*saved, *current}):
-            shapes = [
-                tuple(each[key].shape) if key in each else "absent" for each in (saved, current)
-            ]
-            if shapes[0] != shapes[1]:
-                raise ValueError(
-                    f"the model's settings do not fit this checkpoint: {key} is {shapes[0]} there "
-                    f"and {shapes[1]} here; leave out the flag that changes it"
-                )
-        # The optimiser's state would bring back the rates that the run began with.
-        for state, schedule in zip(
-            checkpoint.get("optimizer_states", []),
-            checkpoint.get("lr_schedulers", []),
-            strict=False,
-        ):
-            for group, rate in zip(state["param_groups"], self.rates, strict=True):
-                if group["initial_lr"] != rate:
-                    group["lr"] *= rate / group["initial_lr"] if group["initial_lr"] else 0
-                    group["initial_lr"] = rate
-            schedule["base_lrs"] = list(self.rates)
+        if "split" not in checkpoint and self.kinds is None and (movers := movers_in(self)):
+            # Up to 0.3.0 targets never followed, and a resumed run goes on as it began.
+            _checks.warn(f"the targets stay as they are under {movers[0]}; see target_kind")
+            self.kinds, self.hparams["target_kind"] = ["invariant"] * self.outputs, "invariant"
+        self._recall(checkpoint)
+        restoring.refuse_other_shapes(self, checkpoint["state_dict"])
+        restoring.keep_rates(checkpoint, self.rates)
+
+    def to_onnx(self, file_path: Any = None, input_sample: Any = None, **kwargs: Any) -> Any:
+        """Export, with the rate, the window, the channels, the task and the classes as metadata.
+
+        Each of those is JSON. Without an `input_sample`, the batch and the length are free.
+        """
+        program = onnx_program(self, input_sample, kwargs)
+        if file_path is not None:
+            program.save(file_path)
+        return program

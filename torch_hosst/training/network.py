@@ -39,7 +39,7 @@ class Network(nn.Module):
         training leaves of it would make the network useless in `eval()`.
         """
         for norm in self.body:
-            if isinstance(norm, nn.BatchNorm2d):
+            if isinstance(norm, nn.BatchNorm2d | nn.SyncBatchNorm):
                 norm.momentum = max(_MOMENTUM, 1 / (step + 1))
 
     def frames_left(self, frames: Tensor) -> Tensor:
@@ -88,7 +88,8 @@ class FrameNetwork(Network):
 class Scaling(nn.Module):
     """From a network's outputs to the targets' units, so that it need only learn numbers near 1.
 
-    It does nothing, and stores nothing, until it is set.
+    It does nothing, and stores nothing, until it is set. It never goes below float32, in which a
+    mean could no longer be told from the targets round it.
     """
 
     mean: Tensor | None
@@ -99,7 +100,9 @@ class Scaling(nn.Module):
         super().__init__()
         self.register_buffer("mean", None)
         self.register_buffer("deviation", None)
-        self.register_buffer("place", torch.empty(0), persistent=False)  # for its device and dtype
+        self.register_buffer(
+            "place", torch.empty(0).float(), persistent=False
+        )  # for its device and dtype
 
     def set(self, mean: Tensor, deviation: Tensor) -> None:
         self.mean = mean.to(self.place)
@@ -113,6 +116,13 @@ class Scaling(nn.Module):
 
     def undone(self, rows: Tensor) -> Tensor:
         return rows if self.mean is None else (rows - self.mean) / self.deviation
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "Scaling":
+        def at_least_single(tensor: Tensor) -> Tensor:
+            changed = fn(tensor)
+            return changed if changed.element_size() >= 4 else tensor.to(changed.device)
+
+        return super()._apply(at_least_single, recurse)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         if prefix + "mean" in state and self.mean is None:

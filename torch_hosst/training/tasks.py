@@ -7,7 +7,6 @@ from typing import Any, Literal
 
 import torch
 import torchmetrics.classification as classification
-import torchmetrics.regression as regression
 from torch import Tensor
 from torch.nn import functional
 
@@ -43,11 +42,12 @@ class Regression:
         return out
 
     def measures(self, outputs: int) -> dict[str, Any]:
-        return {"rmse": regression.MeanSquaredError(squared=False), "r2": regression.R2Score()}
+        """Of torchmetrics. Its R2 takes small sums for zero, so `Scores` has its own."""
+        return {}
 
     def measured(self, out: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         """What the measures take."""
-        return out.contiguous(), target.contiguous()
+        return out, target
 
 
 class Multilabel(Regression):

@@ -15,7 +15,7 @@ from torch_hosst.io.formats.containers import Entry, list_entries
 from torch_hosst.io.part import Origin
 from torch_hosst.io.recording import ReadOptions
 from torch_hosst.io.source import Source, as_floats
-from torch_hosst.io.table import Column, choose_columns, dates_column, is_time_name
+from torch_hosst.io.table import Column, choose_columns, choose_key, dates_column, is_time_name
 from torch_hosst.io.units import hertz_in, rate_of_step, seconds_in
 
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".nc")
@@ -47,9 +47,7 @@ def _neighbours(entries: dict[str, Entry], key: str) -> dict[str, Entry]:
 def _choose(entries: dict[str, Entry], key: str | None) -> str:
     arrays = [name for name, entry in entries.items() if entry.size > 1]
     if key is not None:
-        if key.strip("/") not in arrays:
-            raise ValueError(f"--key {key} is not one of the arrays: {', '.join(arrays) or 'none'}")
-        return key.strip("/")
+        return choose_key(arrays, key.strip("/"), "arrays")
     if _GWOSC_STRAIN in arrays:
         return _GWOSC_STRAIN
     arrays = [name for name in arrays if not entries[name].is_link] or arrays

@@ -36,6 +36,10 @@ def _sequential() -> Any:
         def seekable(self) -> bool:
             return False
 
+        # soundfile searches a table for these names at each use.
+        format = functools.cached_property(soundfile.SoundFile.format.fget)
+        subtype = functools.cached_property(soundfile.SoundFile.subtype.fget)
+
     return Sequential
 
 

@@ -24,8 +24,9 @@ _RATE, _GAIN = r"\d*\.?\d*(/.*)?", r"-?\d*\.?\d*(e[+-]?\d+)?(\(-?\d+\))?"
 
 def has_header(path: Path) -> bool:
     """Whether this is the samples of a record, which only its header can explain."""
-    header = path.with_suffix(".hea")
-    return path.suffix == ".dat" and header.is_file() and path.name in header.read_text("latin-1")
+    if path.suffix != ".dat" or not (header := path.with_suffix(".hea")).is_file():
+        return False
+    return path.name in header.read_text("latin-1")
 
 
 def _lines(header: Path) -> list[list[str]]:

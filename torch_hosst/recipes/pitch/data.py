@@ -180,6 +180,8 @@ class PitchExamples(lightning.LightningDataModule):
         return [_wave(path) for found in paths.values() for path in found]
 
     def setup(self, stage: str) -> None:
+        if self.trainer is not None:  # Otherwise it would keep the first epoch's loader.
+            self.trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
         if not self.root and any(self.patterns):
             _checks.warn("neither data.root nor TORCH_HOSST_DATA is set, so noise is all generated")
         self.noises, self.unlabelled = map(self._found, self.patterns)

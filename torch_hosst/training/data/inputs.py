@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from torch_hosst.io import ReadOptions, Recording, read_recording
 from torch_hosst.io.clock import NoRateError
 from torch_hosst.io.mono import polarities
-from torch_hosst.io.resampling import model_length, model_pieces
+from torch_hosst.io.resampling import model_length, model_pieces, model_rate
 from torch_hosst.io.source import BLOCK, as_iq, in_blocks, within
 
 _TAIL = 0.1  # of a window: less than this at a recording's end gets no window of its own
@@ -24,28 +24,48 @@ class Inputs:
     Attributes:
         channels: how many the model takes at once; 0 if it takes each one apart.
         is_mixed: they are mixed into one first.
-        names: of those channels, if the training files had names or some were chosen.
-        is_chosen: files have others too, from which these are taken.
+        chosen: the names or numbers by which they are taken from among a file's others.
+        titles: what the training files called them, if anything.
         seconds: the length of a window; None for whole files.
         reading: fields of `ReadOptions`.
     """
 
     channels: int = 0
     is_mixed: bool = False
-    names: tuple[str, ...] = ()
-    is_chosen: bool = False
+    chosen: tuple[str, ...] = ()
+    titles: tuple[str, ...] = ()
     seconds: float | None = None
     reading: tuple[tuple[str, Any], ...] = ()
+
+    @staticmethod
+    def from_saved(saved: Mapping[str, Any]) -> "Inputs":
+        """Up to 0.3.0 there was one list of names, with a flag for which it was."""
+        fields = dict(saved)
+        if "names" in fields:
+            fields["chosen" if fields.pop("is_chosen") else "titles"] = fields.pop("names")
+        return Inputs(**fields)
 
     def options(self, given: ReadOptions) -> ReadOptions:
         """The training's options, under those that were `given`."""
         typed = {name: value for name, value in vars(given).items() if value not in (None, False)}
         return ReadOptions(**dict(self.reading) | typed)
 
+    def in_order(self, order: Sequence[int] | None) -> "Inputs":
+        """With the channels in another order."""
+        if order is None:
+            return self
+        chosen = self.chosen if len(self.chosen) == self.channels else ()
+        return dataclasses.replace(
+            self,
+            channels=len(order),
+            chosen=tuple(chosen[k] for k in order) if chosen else self.chosen,
+            titles=tuple(self.titles[k] for k in order),
+        )
 
-def window_starts(length: int, size: int, has_all: bool = False) -> list[int]:
-    """One window after another, and a last one that ends with the signal."""
-    starts = list(range(0, max(length - size, 0) + 1, size))
+
+def window_starts(length: int, size: int, step: int = 0, has_all: bool = False) -> list[int]:
+    """A window at each `step`, or one after another; and a last one that ends with the signal."""
+    starts = list(range(0, max(length - size, 0) + 1, step or size))
     rest = length - starts[-1] - size
     return starts + ([length - size] if rest > (0 if has_all else _TAIL * size) else [])
 
@@ -66,10 +86,14 @@ def _by_name(recording: Recording, names: Sequence[str]) -> Recording | None:
             rows.append(int(name) - 1)
     if not names or len(rows) < len(names):
         return None
+    return _of_rows(recording, rows)
+
+
+def _of_rows(recording: Recording, rows: list[int]) -> Recording:
     return dataclasses.replace(
         recording,
         channels=len(rows),
-        names=tuple(recording.names[row] for row in rows) if keys else (),
+        names=tuple(recording.names[row] for row in rows) if recording.names else (),
         blocks=lambda size: (block[rows] for block in recording.blocks(size)),
     )
 
@@ -88,7 +112,7 @@ def _joined(parts: Sequence[Recording], names: Sequence[str], rate: float) -> Re
     count = sum(part.channels for part in parts)
     return dataclasses.replace(
         parts[0],
-        sample_rate=rate,
+        sample_rate=model_rate(parts[0], rate),
         channels=count,
         length=length,
         dtype=np.dtype(np.complex64 if any(p.dtype.kind == "c" for p in parts) else np.float32),
@@ -119,10 +143,9 @@ def _chosen(
 def _read(path: str | Path, options: ReadOptions, inputs: Inputs, rate: float | None) -> Recording:
     if options.column is not None or not inputs.channels or inputs.is_mixed:
         return read_recording(path, options)
-    if not inputs.is_chosen:
-        whole = read_recording(path, dataclasses.replace(options, column="all"))
-        return (_by_name(whole, inputs.names) if whole.names else None) or whole
-    chosen = _chosen(path, dataclasses.replace(options, iq=False), inputs.names, rate)
+    if not inputs.chosen:
+        return read_recording(path, dataclasses.replace(options, column="all"))
+    chosen = _chosen(path, dataclasses.replace(options, iq=False), inputs.chosen, rate)
     return as_iq(chosen) if options.iq else chosen
 
 
@@ -137,13 +160,17 @@ def _mixed(recording: Recording) -> Recording:
 
 
 def open_recording(
-    path: str | Path, options: ReadOptions, inputs: Inputs, rate: float | None
+    path: str | Path,
+    options: ReadOptions,
+    inputs: Inputs,
+    rate: float | None,
+    may_lack_rate: bool = False,
 ) -> Recording:
-    """With the channels that the model takes, in its order. `rate` is the model's, if known."""
+    """With the channels that were chosen, or mixed. `rate` is the model's, if known."""
     try:
         recording = _read(path, options, inputs, rate)
     except NoRateError:
-        if not inputs.channels or inputs.is_mixed or rate is None:
+        if not may_lack_rate or rate is None:
             raise
         recording = _read(path, dataclasses.replace(options, sample_rate=rate), inputs, rate)
         note = f"it states no sample rate, so it is taken to be at {rate:g} Hz"
@@ -153,17 +180,41 @@ def open_recording(
     return recording
 
 
-def check_channels(recording: Recording, inputs: Inputs, whose: str) -> Recording:
-    """Refuse other channels than those of `whose`. If they only bear other names, note that."""
-    found, wanted = (
-        f" ({', '.join(each)})" if each else "" for each in (recording.names, inputs.names)
-    )
-    ours, theirs = _keys(recording.names), [] if inputs.is_chosen else _keys(inputs.names)
-    is_moved = any(a != b and a in theirs for a, b in zip(ours, theirs, strict=False))
-    if inputs.channels and (recording.channels != inputs.channels or is_moved):
-        count = "1 channel" if recording.channels == 1 else f"{recording.channels} channels"
-        raise ValueError(f"it has {count}{found}, and {whose} has {inputs.channels}{wanted}")
-    if ours and theirs and found.casefold() != wanted.casefold():
-        note = f"its channels{found} are taken for those of {whose}{wanted}"
-        return dataclasses.replace(recording, notes=(*recording.notes, note))
-    return recording
+def _unit(title: str) -> str:
+    return re.sub(r"^[^(\[]*|[()\[\]\s]", "", title)
+
+
+def _rows_for(titles: Sequence[str], count: int, wanted: Inputs, whose: str) -> list[int] | None:
+    """Of the wanted channels, among `count` that have these titles; None to take them as they are.
+
+    Channels that have no names, or that were chosen by number, go by their order.
+    """
+    is_by_name = titles and wanted.titles and not any(map(str.isdecimal, wanted.chosen))
+    if not is_by_name and wanted.channels in (0, count):
+        return None
+    keys, rows = _keys(titles), []
+    for title, key in zip(wanted.titles, _keys(wanted.titles), strict=True):
+        same = [k for k, each in enumerate(keys) if each == key and k not in rows]
+        if is_by_name and same and len({_unit(title), _unit(titles[same[0]])} - {""}) < 2:
+            rows.append(same[0])
+    if len(rows) < wanted.channels:
+        ours, theirs = (f" ({', '.join(each)})" if each else "" for each in (titles, wanted.titles))
+        cure = "; to take them as they come, choose them by number" * (count >= wanted.channels)
+        raise ValueError(
+            f"it has {count} channel{'s' * (count != 1)}{ours}, and {whose} has "
+            f"{wanted.channels}{theirs}{cure}"
+        )
+    return None if rows == list(range(count)) else rows
+
+
+def with_channels(recording: Recording, inputs: Inputs, whose: str) -> Recording:
+    """Those of `whose`, matched by name and unit. Any others are left out."""
+    rows = _rows_for(recording.names, recording.channels, inputs, whose)
+    return recording if rows is None else _of_rows(recording, rows)
+
+
+def channel_order(found: Inputs, wanted: Inputs, whose: str) -> list[int] | None:
+    """The same for data that has been read already."""
+    if not wanted.titles or any(map(str.isdecimal, found.chosen)):
+        return None
+    return _rows_for(found.titles, found.channels, dataclasses.replace(wanted, chosen=()), whose)

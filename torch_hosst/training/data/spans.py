@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_hosst import _checks
-from torch_hosst.io import ReadOptions, Recording
+from torch_hosst.io import Recording
 from torch_hosst.io.formats.text import cells
-from torch_hosst.training.data.labels import Label
+from torch_hosst.io.resampling import model_rate
+from torch_hosst.training.data.labels import Label, Samples
 from torch_hosst.training.data.store import Stored
 
-_OVERRUN = 0.01  # of a recording's length, up to a second, by which a rounded end may lie beyond it
+_OVERRUN = 1.0  # seconds by which an end may lie beyond its file, up to half of that
 
 
 class LabelledSpan(NamedTuple):
@@ -51,31 +52,33 @@ class Timeline:
         return out
 
 
-def _seconds_into(recording: Recording, time: float | str, options: ReadOptions) -> float:
+def _seconds_into(recording: Recording, time: float | str, date_order: str | None) -> float:
     """A date that names no zone is in the recording's."""
     if not isinstance(time, str):
-        return time
+        return time / recording.sample_rate if isinstance(time, Samples) else time
     if recording.date is None:
         raise ValueError(f"{time} is a date, and the file has none; give seconds")
-    whole, rest = cells.parse_stamps([time], options.date_order, lambda _: "its time")
+    whole, rest = cells.parse_stamps([time], date_order, lambda _: "its time")
     if not re.search(r"(?i)(z|utc|gmt|:.*[-+]\d\d(:?\d\d)?)$", time):
         whole -= (recording.date.utcoffset() or datetime.timedelta()).total_seconds()
     return round(whole - recording.start + float(rest[0]), 6)
 
 
 def span_of(
-    label: Label, recording: Recording, stored: Stored, rate: float, options: ReadOptions
+    label: Label, recording: Recording, stored: Stored, rate: float, date_order: str | None
 ) -> LabelledSpan:
+    rate = model_rate(recording, rate)
     lasts = stored.length / rate
     start, end = (
-        edge if time is None else _seconds_into(recording, time, options)
+        edge if time is None else _seconds_into(recording, time, date_order)
         for time, edge in ((label.start, 0.0), (label.end, lasts))
     )
-    end = end if label.duration is None else start + label.duration
-    if not 0 <= start < lasts or end > lasts + min(1, _OVERRUN * lasts) + 1 / rate:
+    if label.duration is not None:
+        end = start + _seconds_into(recording, label.duration, None)
+    if not 0 <= start < lasts or end > lasts + min(_OVERRUN, lasts / 2) + 1 / rate:
         raise ValueError(
             f"{start:g} to {end:g} s lies outside {label.path.name}, which lasts {lasts:g} s; "
-            "times count from a file's first sample"
+            "times count seconds from a file's first sample, unless their column names a unit"
         )
     first, stop = round(start * rate), round(max(min(end, lasts), 0) * rate)
     if stop <= first:

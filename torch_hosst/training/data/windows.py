@@ -13,12 +13,22 @@ from torch_hosst.training.data.store import Store
 
 
 class SpanWindows(Dataset[Example]):
-    """A span has as many windows as cover it. If `is_random`, each is drawn anew from all of it."""
+    """A span has as many windows as cover it. If `is_random`, each is drawn anew from all of it.
+
+    The channels come in the `order` given. If it `keeps`, a span of one window is read only once.
+    """
 
     def __init__(
-        self, store: Store, spans: Sequence[LabelledSpan], size: int | None, is_random: bool
+        self,
+        store: Store,
+        spans: Sequence[LabelledSpan],
+        size: int,
+        is_random: bool,
+        order: list[int] | None,
+        keeps: bool,
     ) -> None:
         self.store, self.spans, self.size, self.is_random = store, spans, size, is_random
+        self.order, self.keeps, self.kept = order, keeps, dict[int, Example]()
         self.windows = np.array(
             [
                 (k, span.start + start)
@@ -32,6 +42,8 @@ class SpanWindows(Dataset[Example]):
 
     def __getitem__(self, index: int) -> Example:
         which, start = self.windows[index].tolist()
+        if which in self.kept:
+            return self.kept[which]
         span = self.spans[which]
         size = min(self.size or span.stop, span.stop - span.start)
         if self.is_random:
@@ -39,4 +51,8 @@ class SpanWindows(Dataset[Example]):
         wave, target = self.store.read(span.stored, start, start + size), span.target
         if isinstance(target, Timeline):
             target = target.between(start, start + size)
-        return wave[0] if len(wave) == 1 else wave, torch.tensor(target, device="cpu")
+        wave = wave if self.order is None else wave[self.order]
+        example = wave[0] if len(wave) == 1 else wave, torch.tensor(target, device="cpu")
+        if self.keeps and size == span.stop - span.start:
+            self.kept[which] = example
+        return example

@@ -1,20 +1,20 @@
 """Reading recordings into batches of similar length, under a budget."""
 
 import dataclasses
-import os
 import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
 from torch_hosst.io import ReadOptions, Recording
 from torch_hosst.io.outputs import printable
-from torch_hosst.io.resampling import model_input, model_length, model_pieces
-from torch_hosst.training.data.inputs import Inputs, check_channels, open_recording, window_starts
-from torch_hosst.training.predict.jobs import FileJob, is_done, with_digest
+from torch_hosst.io.resampling import model_input, model_length, model_pieces, model_rate
+from torch_hosst.training.data.inputs import Inputs, open_recording, window_starts, with_channels
+from torch_hosst.training.predict.jobs import FileJob, settled
 from torch_hosst.training.predict.results import FileWindows
 
 _AHEAD = 4  # budgets of sound that are held at a time, and sorted by length
@@ -24,25 +24,33 @@ _Read = tuple[FileJob, FileWindows, Tensor]
 
 @dataclasses.dataclass(frozen=True)
 class Reader:
-    """Opens files and cuts them into items, as a model's `inputs` say."""
+    """Opens files and cuts them into items, as a model's `inputs` say. `step` is in seconds."""
 
     options: ReadOptions
     inputs: Inputs
     sample_rate: float
-    per_frame: bool
+    step: float | None
 
     def open(self, job: FileJob) -> tuple[Recording, FileWindows]:
         recording = open_recording(job.source, self.options, self.inputs, self.sample_rate)
-        recording = check_channels(recording, self.inputs, "the model")
+        by_name = self.options.column in (None, "all")  # Otherwise the user has matched them.
+        wanted = self.inputs if by_name else dataclasses.replace(self.inputs, titles=())
+        recording, rate = (
+            with_channels(recording, wanted, "the model"),
+            model_rate(recording, self.sample_rate),
+        )
         length = size = model_length(recording, self.sample_rate)
         if self.inputs.seconds:
             size = min(length, max(1, round(self.inputs.seconds * self.sample_rate)))
         return recording, FileWindows(
             recording.names or [str(k + 1) for k in range(recording.channels)],
             1 if self.inputs.channels else recording.channels,
-            window_starts(length, size, self.per_frame),
+            window_starts(
+                length, size, max(1, round(self.step * self.sample_rate)) if self.step else 0, True
+            ),
             size,
             self.options.start if isinstance(self.options.start, int | float) else 0.0,
+            rate,
         )
 
     def items(self, recording: Recording, cut: FileWindows) -> Tensor:
@@ -99,8 +107,8 @@ class Batches(IterableDataset[Batch]):
         worker: Any = get_worker_info()
         others, held, size = Batch(), list[_Read](), 0
         jobs = self.jobs if worker is None else self.jobs[worker.id :: worker.num_workers]
-        for job in map(with_digest, jobs):
-            if os.path.exists(job.target) and is_done(job, self.fingerprint):
+        for job, is_done in (settled(each, self.fingerprint) for each in jobs):
+            if is_done:
                 others.done.append(job)
             elif (read := self._read(job, others)) is not None:
                 held.append(read)
@@ -129,7 +137,7 @@ class Batches(IterableDataset[Batch]):
     def _sorted(self, held: list[_Read]) -> Iterator[Batch]:
         held.sort(key=lambda read: (read[2].is_complex(), read[1].length))
         while held:
-            batch, waves, first, rows = Batch(), list[Tensor](), held[-1][2], 0
+            batch, waves, first, rows = Batch(), list[np.ndarray](), held[-1][2], 0
             while held and held[-1][2].dtype == first.dtype:
                 (job, cut, wave), longest = held[-1], first.shape[-1]
                 rows += wave.shape[:2].numel()
@@ -137,6 +145,9 @@ class Batches(IterableDataset[Batch]):
                 if waves and (rows * longest > self.budget or 2 * cut.length < longest):
                     break
                 batch.files.append((job, cut))
-                waves.append(torch.nn.functional.pad(held.pop()[2], (0, longest - cut.length)))
-            batch.waves = torch.cat(waves)
+                waves.append(held.pop()[2].numpy())
+            padded, row = np.zeros((sum(map(len, waves)), *waves[0].shape[1:]), waves[0].dtype), 0
+            for each in waves:
+                padded[row : (row := row + len(each)), :, : each.shape[-1]] = each
+            batch.waves = torch.from_numpy(padded)
             yield batch

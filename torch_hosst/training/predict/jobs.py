@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import itertools
 import os
 import zipfile
 from pathlib import Path
@@ -9,47 +10,70 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_hosst.analysis.analyser import FilterBank
-from torch_hosst.analysis.constant import Constant
-from torch_hosst.io.formats.physionet import has_header
-from torch_hosst.io.read import SUFFIXES, source_files
-from torch_hosst.training.data.folder import files_under
-from torch_hosst.training.model import Model
+from torch_hosst.io.read import source_files
+from torch_hosst.training.data.files import recordings_under
 
 SUMMARY = "predictions.csv"
-_PASSING = ("training", "is_double", "rates")  # attributes that leave a result as it is
 
 
 class FileJob(NamedTuple):
-    """`digest` stands for the source's contents, once they have been looked at."""
+    """`origin` is the source's full path. `digest` stands for its contents, once they are read."""
 
     source: str
     target: str
+    origin: str = ""
     digest: str = ""
 
 
 def _files(job: FileJob) -> list[Path]:
+    path = Path(job.source)
     try:
-        return source_files(Path(job.source))
+        return source_files(path)
     except (OSError, ValueError):  # The error is reported later, when the file is read.
-        return [Path(job.source)]
+        return [path]
 
 
 def size_of(job: FileJob) -> int:
     return sum(os.path.getsize(path) for path in _files(job) if os.path.isfile(path))
 
 
-def with_digest(job: FileJob) -> FileJob:
+def _digest(job: FileJob) -> str:
     """Names, sizes and dates can all be alike for two recordings."""
     total = hashlib.sha256()
     for path in filter(os.path.isfile, _files(job)):
-        with contextlib.suppress(OSError), open(path, "rb") as file:
-            total.update(hashlib.file_digest(file, "sha256").digest())
-    return job._replace(digest=total.hexdigest())
+        part = hashlib.sha256()
+        with contextlib.suppress(OSError), open(path, "rb", 0) as file:
+            while block := file.read(2**16):
+                part.update(block)
+        total.update(part.digest())
+    return total.hexdigest()
+
+
+def _stored(target: str) -> dict[str, str]:
+    """What a result says of its origin; nothing if it is damaged."""
+    try:
+        with np.load(target, allow_pickle=False) as saved:
+            return {k: str(saved[k]) for k in ("fingerprint", "source", "file") if k in saved}
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+        return {}
+
+
+def settled(job: FileJob, fingerprint: str) -> tuple[FileJob, bool]:
+    """With its digest, and a target that holds no other file's result; and whether it is done."""
+    job, (stem, *ending) = job._replace(digest=_digest(job)), job.target.rsplit(".", 2)
+    for number in itertools.count(2):
+        stored = _stored(job.target) if os.path.exists(job.target) else {}
+        is_same = stored.get("source") == job.digest
+        if is_same or stored.get("file", job.origin) == job.origin:
+            break
+        job = job._replace(target=".".join([f"{stem}-{number}", *ending]))
+    return job, is_same and stored.get("fingerprint") == fingerprint
 
 
 def share_of(jobs: list[FileJob], rank: int, count: int) -> list[FileJob]:
     """From the largest down, each job goes to the process that has least so far."""
+    if count == 1:
+        return jobs
     loads, assigned = [0] * count, []
     for size, job in sorted(((size_of(job), job) for job in jobs), reverse=True):
         least = loads.index(min(loads))
@@ -57,38 +81,6 @@ def share_of(jobs: list[FileJob], rank: int, count: int) -> list[FileJob]:
         if least == rank:
             assigned.append(job)
     return assigned[::-1]
-
-
-def _is_plain(value: object) -> bool:
-    if isinstance(value, tuple | list):
-        return all(map(_is_plain, value))
-    return isinstance(value, bool | int | float | str)
-
-
-def fingerprint_of(model: Model, output: str, reading: object) -> str:
-    """Changes whenever the same file would give another result."""
-    part = model.front_end if output == "features" else model
-    specs = [module.spec.key for module in part.modules() if isinstance(module, FilterBank)]
-    plain = [
-        (name, value)
-        for module in part.modules()
-        for name, value in sorted(vars(module).items())
-        if name[0] != "_" and name not in _PASSING and _is_plain(value)
-    ]
-    settings = (model.front_end, specs, plain, model.sample_rate, model.normalize, reading)
-    digest = hashlib.sha256(repr(settings).encode())
-    constants = [module.original for module in part.modules() if isinstance(module, Constant)]
-    for tensor in (*part.parameters(), *part.buffers(), *constants):
-        digest.update(tensor.detach().cpu().float().numpy().tobytes())
-    return digest.hexdigest()
-
-
-def is_done(job: FileJob, fingerprint: str) -> bool:
-    try:
-        with np.load(job.target, allow_pickle=False) as saved:
-            return (str(saved["fingerprint"]), str(saved["source"])) == (fingerprint, job.digest)
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        return False
 
 
 def plan(inputs: list[Path], out: Path, output: str) -> list[FileJob]:
@@ -102,7 +94,7 @@ def plan(inputs: list[Path], out: Path, output: str) -> list[FileJob]:
         if given.resolve() == (out / SUMMARY).resolve():
             raise ValueError(f"{given} would be overwritten; choose another --out")
         if given.is_dir():
-            files = [path for path in files_under(given, SUFFIXES) if not has_header(path)]
+            files = recordings_under(given)
             if out.resolve().is_relative_to(given.resolve()):
                 files = [file for file in files if not _real(file).is_relative_to(out.resolve())]
             base, depth = out / given.resolve().name if len(inputs) > 1 else out, len(given.parts)
@@ -120,7 +112,7 @@ def plan(inputs: list[Path], out: Path, output: str) -> list[FileJob]:
     present = {_real(target) for target in jobs if os.path.lexists(target)}
     if present and (clash := present & set(map(_real, jobs.values()))):
         raise ValueError(f"{min(clash)} would be overwritten; choose another --out")
-    return [FileJob(source, target) for target, source in jobs.items()]
+    return [FileJob(source, target, os.path.abspath(source)) for target, source in jobs.items()]
 
 
 def _real(path: str | Path) -> Path:

@@ -1,14 +1,11 @@
-"""What `predict` stores for a file beside the numbers, and the table of all the predictions."""
+"""What `predict` stores for a file beside the numbers."""
 
-import csv
-from collections.abc import Iterable, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_hosst.augment.compose import bare_layer
-from torch_hosst.io.outputs import atomic_files, csv_text
 from torch_hosst.training.frames import frame_centres
 from torch_hosst.training.model import Model
 
@@ -26,6 +23,7 @@ class FileWindows(NamedTuple):
         starts: each window's first sample; [0] for a whole file.
         length: of a window, in samples.
         offset: seconds of the file before its first sample that was read.
+        rate: of the samples, which may differ a little from the model's.
     """
 
     names: Sequence[str]
@@ -33,6 +31,7 @@ class FileWindows(NamedTuple):
     starts: Sequence[int]
     length: int
     offset: float
+    rate: float
 
     @property
     def items(self) -> int:
@@ -40,7 +39,7 @@ class FileWindows(NamedTuple):
 
 
 def _frame_times(model: Model, cut: FileWindows, frames: int) -> np.ndarray:
-    return frame_centres(model.front_end, cut.length, frames).numpy() / model.sample_rate
+    return frame_centres(model.front_end, cut.length, frames).numpy() / cut.rate
 
 
 def shared_members(model: Model, output: str) -> Result:
@@ -65,38 +64,15 @@ def prediction_members(
     """From `(items, outputs)` or `(items, outputs, frames)` to rows, one channel after another."""
     if not (has_windows or model.per_frame):
         return {"predictions": scores}
-    times = cut.offset + np.array(cut.starts) / model.sample_rate
+    times = cut.offset + np.array(cut.starts) / cut.rate
     scores = scores.reshape(len(times), cut.groups, *scores.shape[1:]).swapaxes(0, 1)
     if model.per_frame:
         times = times[:, None] + _frame_times(model, cut, scores.shape[-1])
         # Where two windows overlap, the earlier one's frames stand.
-        is_new = times > np.r_[-np.inf, times[:-1, -1]][:, None] + 0.5 / model.sample_rate
+        is_new = times > np.r_[-np.inf, times[:-1, -1]][:, None] + 0.5 / cut.rate
         scores, times = scores.swapaxes(2, 3)[:, is_new], times[is_new]
     result = {"predictions": scores.reshape(-1, model.outputs), "times": np.tile(times, cut.groups)}
     result["channel"] = np.arange(1, cut.groups + 1).repeat(len(times))
     if not model.per_frame:
-        result["ends"] = result["times"] + cut.length / model.sample_rate
+        result["ends"] = result["times"] + cut.length / cut.rate
     return result
-
-
-def write_summary(
-    path: Path, model: Model, has_windows: bool, results: Iterable[tuple[str, Any]]
-) -> None:
-    names = [] if model.task == "regression" else model.classes
-    columns = model.classes or [f"output_{k + 1}" for k in range(model.outputs)]
-    when = {"time": "times"} if model.per_frame else {"start": "times", "end": "ends"}
-    when = when if has_windows or model.per_frame else {}
-    with atomic_files() as scratch, scratch(path).open("w", newline="", encoding="utf-8") as file:
-        table = csv.writer(file)
-        table.writerow(
-            ["file", "channel", *when, *(["label"] if names else []), *map(csv_text, columns)]
-        )
-        for source, result in results:
-            scores = result["predictions"][:, : len(columns)]
-            channels = result["channel"] if when else range(1, len(scores) + 1)
-            times = (result[key].round(9) for key in when.values())
-            for row, channel, *moment in zip(scores, channels, *times, strict=True):
-                chosen = np.flatnonzero(row > 0.5) if model.task == "multilabel" else [row.argmax()]
-                label = [csv_text(";".join(names[k] for k in chosen))] if names else []
-                shown = "all" if model.inputs.channels else channel
-                table.writerow([csv_text(source), shown, *moment, *label, *row])

@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,23 +20,30 @@ from torch_hosst.io.formats.text.rows import (
     split_rows,
 )
 from torch_hosst.io.recording import ReadOptions
-from torch_hosst.io.units import seconds_in
+from torch_hosst.io.units import has_word, seconds_in
 
 _TOP = 50  # rows among which the header is sought
+
+Reading = tuple[str, list[Row], list[str]]
+Test = Callable[[list[str]], bool]  # of a row's cells
 
 
 def _plain(name: str) -> str:
     return re.sub(r"[\W_]+", " ", name.casefold()).strip()
 
 
+def _spaced(title: str) -> str:
+    return re.sub("(?<=[a-z])(?=[A-Z])", " ", title)
+
+
 def _without_unit(title: str) -> str:
-    """What is in brackets goes, and so does a last word that is a unit of time."""
-    name = _plain(re.sub(r"[(\[].*", "", title))
+    """What is in brackets goes, and so does a last word that is a unit of time, or samples."""
+    name = _plain(re.sub(r"[(\[].*", "", _spaced(title)))
     rest, _, last = name.rpartition(" ")
-    return rest if rest and seconds_in(last) else name
+    return rest if rest and (seconds_in(last) or has_word(last, "samples?")) else name
 
 
-def _places(header: Sequence[str], names: Sequence[str]) -> list[int]:
+def places_in(header: Sequence[str], names: Sequence[str]) -> list[int]:
     """Of the first name that is there. Case and marks do not count, nor then a unit after it."""
     forms = [list(map(form, header)) for form in (_plain, _without_unit)]
     for titles, name in itertools.product(forms, names):
@@ -55,7 +62,7 @@ def _are_units(row: list[str], key: int) -> bool:
     return bool(is_bare and (has_unit or is_blank)) and not any(map(cells.is_value, row))
 
 
-def _readings(path: Path, options: ReadOptions) -> Iterator[tuple[str, list[Row], list[str]]]:
+def _readings(path: Path, options: ReadOptions) -> Iterator[Reading]:
     """Each way to split the file, with its lines: by each delimiter, or with "" each sheet."""
     sheets = workbook.sheets_of(path) if path.suffix.lower() in workbook.SUFFIXES else None
     if sheets is not None:
@@ -76,35 +83,33 @@ def _readings(path: Path, options: ReadOptions) -> Iterator[tuple[str, list[Row]
 
 
 class Records:
-    """The rows below the first that names all the `needed` columns.
+    """The rows below a table's header, which the first test that any row passes finds.
 
-    `needed` and `optional` give, for each column, the names that it may have. A column that is
-    needed is never taken for an optional one too.
+    Args:
+        path, options: of the file.
+        is_header: for a row that surely is the header.
+        is_record: for a first row that shows there to be none. The columns are then numbered.
+        may_be_header: for any other.
+        needed: names, of which an error gives the one that is missing.
     """
 
     def __init__(
         self,
         path: Path,
-        needed: Mapping[str, Sequence[str]],
-        optional: Mapping[str, Sequence[str]],
         options: ReadOptions,
+        is_header: Test,
+        is_record: Test,
+        may_be_header: Test,
+        needed: Sequence[str],
     ) -> None:
-        self.decimal = options.decimal
-        self.header, rows = self._find(path, needed, options)
-        self.places, self.word = dict[str, int](), "line" if self.delimiter else "row"
-        taken = {k for names in needed.values() for k in _places(self.header, names)}
-        others = ["" if k in taken else title for k, title in enumerate(self.header)]
-        for key, names in {**optional, **needed}.items():
-            if len(found := _places(self.header if key in needed else others, names)) > 1:
-                raise ValueError(f"{len(found)} columns are named {self.header[found[0]]!r}")
-            self.places |= {key: found[0]} if found else {}
+        self.decimal, self.has_header = options.decimal, True
+        readings, *again = itertools.tee(_readings(path, options), 4)
+        found = self._below(readings, is_header) or self._numbered(again[0], is_record)
+        if not (found := found or self._below(again[1], may_be_header)):
+            raise _lacking(again[2], needed)
+        (self.header, rows), self.word = found, "line" if self.delimiter else "row"
         self.rows = [row for row in rows if any(row.cells) and row.cells != self.header]
         self.units = [""] * len(self.header)
-        first = self.places[next(iter(needed))]
-        if self.rows and _are_units(self.rows[0].cells, first):
-            self.units = self.rows.pop(0).cells + self.units
-        if not self.rows:
-            raise ValueError("it has no rows below its header")
         width = max(k for k, cell in enumerate(self.header, 1) if cell)
         for index, row in enumerate(self.rows):
             if any(row.cells[width:]):
@@ -112,56 +117,110 @@ class Records:
                     f"{self.where(index)} has {len(row.cells)} cells and the header has {width}; "
                     f"put quotes round a cell that holds {self.delimiter!r}"
                 )
-            # A note may have several lines, but not as many delimiters as a whole row.
-            if row.last > row.first and any(
-                "\n" in cell
-                if k in self.places.values()
-                else cell.count(self.delimiter) >= width - 1
-                for k, cell in enumerate(row.cells)
-            ):
-                raise ValueError(f"a quote on {self.where(index)} swallows the rows below it")
+        self._refuse_empty()
 
-    def _find(
-        self, path: Path, needed: Mapping[str, Sequence[str]], options: ReadOptions
-    ) -> tuple[list[str], list[Row]]:
-        nearest: tuple[int, int, list[str]] = (-1, 0, [])
-        for delimiter, rows, lines in _readings(path, options):
-            for k, row in enumerate([row for row in rows if any(row.cells)][:_TOP]):
-                found = sum(bool(_places(row.cells, names)) for names in needed.values())
-                if found == len(needed):
-                    self.delimiter = delimiter
-                    if delimiter:  # Below the header, a first cell may begin with # or %.
-                        below = [""] * row.last + lines[row.last :]
-                        return row.cells, split_rows(below, delimiter, comments=False)
-                    return row.cells, rows[rows.index(row) + 1 :]
-                nearest = max(nearest, (found, len(row.cells) * (k == 0), row.cells))
-        missing = next(n[0] for n in needed.values() if not _places(nearest[2], n))
-        listed = ", ".join(map(repr, nearest[2][:12])) or "none"
-        raise ValueError(f"it has no column {missing!r}; its columns are {listed}")
+    def _refuse_empty(self) -> None:
+        if not self.rows:
+            raise ValueError("it has no rows below its header")
 
-    def other_columns(self) -> dict[int, list[str]]:
-        """The cells of those that no key has taken, by their place."""
-        others = set(range(len(self.header))) - set(self.places.values())
-        return {place: self._column(place) for place in sorted(others)}
+    def _below(self, readings: Iterator[Reading], test: Test) -> tuple[list[str], list[Row]] | None:
+        for delimiter, rows, lines in readings:
+            self.delimiter = delimiter
+            for row in (row for row in _top(rows) if test(row.cells)):
+                if self.delimiter:  # Below the header, a first cell may begin with # or %.
+                    below = [""] * row.last + lines[row.last :]
+                    return row.cells, split_rows(below, self.delimiter, comments=False)
+                _refuse_more_sheets(readings, test)
+                return row.cells, rows[rows.index(row) + 1 :]
+        return None
+
+    def _numbered(
+        self, readings: Iterator[Reading], test: Test
+    ) -> tuple[list[str], list[Row]] | None:
+        for delimiter, rows, lines in readings:
+            self.delimiter = delimiter
+            rows = split_rows(lines, self.delimiter, comments=False) if self.delimiter else rows
+            if (top := _top(rows)) and test(top[0].cells):
+                _refuse_more_sheets(iter(()) if delimiter else readings, test)
+                self.has_header = False
+                return [str(k + 1) for k in range(len(top[0].cells))], rows
+        return None
+
+    def take_units(self, key: int) -> None:
+        """From the first row, if that gives them. Every other row has a name in column `key`."""
+        if self.has_header and _are_units(self.rows[0].cells, key):
+            self.units = self.rows.pop(0).cells + self.units
+        self._refuse_empty()
+
+    def keep_to_one_line(self, places: Collection[int], is_record: Test) -> None:
+        """Any other cell may have several lines, unless they look like rows."""
+        for index, row in enumerate(self.rows):
+            for k, cell in enumerate(row.cells if row.last > row.first else ()):
+                lines = [line.split(self.delimiter) for line in cell.split("\n")]
+                is_long = sum(map(len, lines)) - len(lines) >= len(self.header) - 1
+                if (len(lines) > 1 and k in places) or is_long or any(map(is_record, lines)):
+                    raise ValueError(f"a quote on {self.where(index)} swallows the rows below it")
+
+    def place_of(self, name: str) -> int:
+        if len(found := places_in(self.header, [name])) > 1:
+            raise ValueError(f"{len(found)} columns are named {name!r}")
+        if not found:
+            raise ValueError(_no_column(name, self.header))
+        return found[0]
 
     def where(self, row: int) -> str:
         return f"{self.word} {self.rows[row].first}"
 
-    def _column(self, place: int) -> list[str]:
+    def column(self, place: int) -> list[str]:
         return [row.cells[place] if place < len(row.cells) else "" for row in self.rows]
 
-    def words(self, key: str) -> list[str]:
-        """All empty if there is no such column."""
-        return self._column(self.places[key]) if key in self.places else [""] * len(self.rows)
+    def title(self, place: int) -> str:
+        """In separate words, with its unit."""
+        return f"{_spaced(self.header[place])} {self.units[place]}".strip()
 
-    def title(self, key: str) -> str:
-        return f"{self.header[self.places[key]]} {self.units[self.places[key]]}".strip()
-
-    def numbers(self, key: str, column: Sequence[str] | None = None) -> np.ndarray:
+    def numbers(self, place: int, column: Sequence[str] | None = None) -> np.ndarray:
         """NaN where a cell is empty. Units in the cells may differ only by a prefix."""
-        column = self.words(key) if column is None else column
+        column = self.column(place) if column is None else column
         bare, units = zip(*map(cells.split_unit, column), strict=True)
-        others = map(self._column, range(len(self.header)))
+        others = map(self.column, range(len(self.header)))
         mark = self.decimal or cells.column_mark(bare, others, self.delimiter, self.where)
         unit = Counter(filter(None, units)).most_common(1)
         return cells.parse_in_unit(column, unit[0][0] if unit else "", mark or ".", self.where)
+
+    def refuse(self, is_bad: Sequence[bool] | np.ndarray, place: int, what: str) -> None:
+        if len(bad := np.flatnonzero(is_bad)):
+            others = f" ({len(bad)} rows in all)" if len(bad) > 1 else ""
+            raise ValueError(
+                f"{self.where(bad[0])}: {self.header[place]} must be {what}, got "
+                f"{self.column(place)[bad[0]]!r}{others}"
+            )
+
+
+def _top(rows: list[Row]) -> list[Row]:
+    return list(itertools.islice((row for row in rows if any(row.cells)), _TOP))
+
+
+def _refuse_more_sheets(sheets: Iterator[Reading], test: Test) -> None:
+    if any(test(row.cells) for _, rows, _ in sheets for row in _top(rows)):
+        raise ValueError("several of its sheets hold labels; put them all on one")
+
+
+def _no_column(name: str, header: Sequence[str]) -> str:
+    listed = ", ".join(map(repr, header[:12])) or "none"
+    return f"it has no column {name!r}; its columns are {listed}"
+
+
+def _lacking(readings: Iterator[Reading], needed: Sequence[str]) -> ValueError:
+    """For the row that comes nearest to being the header."""
+    tried = [
+        (
+            sum(bool(places_in(row.cells, [name])) for name in needed),
+            len(row.cells) * (k == 0),
+            row.cells,
+        )
+        for _, rows, _ in readings
+        for k, row in enumerate(_top(rows))
+    ]
+    header = max(tried, default=(0, 0, []))[2]
+    missing = [name for name in needed if not places_in(header, [name])]
+    return ValueError(_no_column(missing[0] if missing else "file", header))
