@@ -51,7 +51,7 @@ def takes_filters(layer, x):
 
 @pytest.mark.parametrize("name", CASES)
 def test_over_several_tiles_for_each_program(name, monkeypatch):
-    monkeypatch.setattr(passes, "TUNING", passes.Tuning(programs=2, merge_on_bins="2" in name))
+    monkeypatch.setattr(passes, "TUNING", passes.Tuning(programs=2))
     x, ours = noise(2, 400), CASES[name](backend="triton")
     assert takes_filters(ours, x.float())
     weights = torch.randn_like(CASES[name](backend="torch").double()(x))

@@ -18,9 +18,9 @@ _MOST_PILOTS = 4
 _STIFFNESS = 1.0  # The cost of a step of typical size.
 _SMALLEST_STEP = 0.4  # rows
 _FLANK = 8  # rows looked at in one go
-# Seconds for a cell on the CPU, which is measured; and for a tile of 64 by 64 steps on a GPU that
-# runs so many programs at once, which is estimated from the kernel's instructions.
-_CPU_CELL, _GPU_TILE, _GPU_PROGRAMS = 5e-9, 1e-6, 256
+# Seconds for a cell on the CPU; and for a tile of 64 by 64 steps on an H100, which runs so many
+# programs at once.
+_CPU_CELL, _GPU_TILE, _GPU_PROGRAMS = 1e-8, 1.2e-6, 256
 
 
 def search_device(size: Tensor, count: int, waiting: float) -> torch.device:

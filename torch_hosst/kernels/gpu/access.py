@@ -77,12 +77,3 @@ def store_four(
 ) -> None:
     values = tl.reshape(tl.join(tl.join(a, c), tl.join(b, d)), (start.shape[0], 4))
     tl.store(_run_of(start, 4), values, mask[:, None])
-
-
-@triton.jit
-def from_thread(values: tl.tensor, distance: tl.constexpr) -> tl.tensor:
-    """What the thread that far along holds, or the outermost one of the same 32."""
-    warps: tl.constexpr = values.shape[0] // 32
-    source = tl.minimum(tl.maximum(tl.arange(0, 32) + distance, 0), 31)
-    source = tl.broadcast_to(source[None, :], (warps, 32))
-    return tl.reshape(tl.gather(tl.reshape(values, (warps, 32)), source, 1), values.shape)

@@ -148,7 +148,7 @@ def _all_rows(some: Tensor) -> Tensor:
 
 
 def _used_rows(every: Tensor, like: Tensor) -> Tensor:
-    return every.contiguous()[: math.prod(like.shape[:3])].unflatten(0, like.shape[:3])
+    return torch.unflatten(every.contiguous()[: math.prod(like.shape[:3])], 0, like.shape[:3])
 
 
 class FourierBank:

@@ -21,22 +21,18 @@ from torch_hosst.kernels.trace import Task, trace
 
 @dataclasses.dataclass(frozen=True)
 class Tuning:
-    """The choices that only a card can settle; `python -m benchmarks.gpu sweep` times them.
+    """The choices that were quickest on an H100; `python -m benchmarks.gpu sweep` times them.
 
     Attributes:
         filters: take one FFT a frame where `BinFilters` allow it.
         threads, run: of a `Tile`.
         programs: about the most of those in a launch.
-        merge_on_grids, merge_on_bins: sum runs of equal rows before adding them to a plane.
     """
 
     filters: bool = True
     threads: int = 128
     run: int = 2
-    registers: int | None = None
     programs: int = 3168  # 24 for each of an H100's multiprocessors
-    merge_on_grids: bool = True
-    merge_on_bins: bool = False
 
 
 TUNING = Tuning()
@@ -79,9 +75,7 @@ def _plan(
         filters = filters_for(spec, device)
     if filters is not None:
         tile = _tile(task, filters, len(spec.axis.bins), tuning)
-    merges = tuning.merge_on_grids if task.key.searched else tuning.merge_on_bins
-    merges = merges and not (backward or ordered)
-    variant = Variant(ordered, windows_per_item, nodes_per_item, tile, merges)
+    variant = Variant(ordered, windows_per_item, nodes_per_item, tile)
     return LaunchPlan(task, variant, spec, filters if tile else None, trace(task).uses("level"))
 
 
@@ -96,6 +90,12 @@ def _tile(task: Task, filters: BinFilters, bins: int, tuning: Tuning) -> Tile | 
     frames = -(-(threads - 1) // -(-bins // run)) + 1  # that a tile may touch
     slots = threads * run + 2 * margin * (frames + 1)
     return Tile(threads, run, filters.reach, filters.spacing, filters.stride, halo, margin, slots)
+
+
+def _registers(task: Task) -> int | None:
+    """The most for a thread of a tile. Fewer let more programs run at once, until they spill."""
+    need = max(plane.order for plane in task.key.planes) + 2 * task.backward
+    return 128 if need <= 4 else 168 if need <= 6 else None
 
 
 @functools.lru_cache(maxsize=1024)
@@ -166,7 +166,7 @@ class Passes:
             given = [*arguments, *sizes, height, *filters.taps, *self.numbers, tile.threads]
             programs = -(-height * across // tile.owners)
             launching.launch(
-                self.kernels[0], programs, given, tile.threads, maxnreg=TUNING.registers
+                self.kernels[0], programs, given, tile.threads, maxnreg=_registers(plan.task)
             )
             return None
         for kernel in self.kernels:

@@ -143,11 +143,7 @@ class PassPrinter(StepPrinter):
             total = value(this.total)
             self.lines.append(f"tl.store(totals + coefficient.to(tl.int64), {total}, valid)")
         for plane, (row, shares) in enumerate(this.scatter):
-            sums, adds = [*map(value, shares)], "valid"
-            if self.variant.merges:
-                sums, is_last = self.merged(value(row), sums, "valid", "(index > 0)")
-                adds = f"valid & {is_last}"
-            self.scatter(plane, value(row), sums, adds)
+            self.scatter(plane, value(row), [*map(value, shares)], "valid")
         for pointer, gradients in zip(("first", "second"), this.store, strict=False):
             self.store(pointer, self.for_irfft(gradients, value))
         text = _START + "".join(f"{line}\n" for line in self.lines)

@@ -74,14 +74,12 @@ class Variant(NamedTuple):
         ordered: sums are made in a fixed order.
         windows_per_item, nodes_per_item: each item has its own.
         tile: if the bank is one STFT, from which `BinFilters` give the others.
-        merges: neighbouring threads that add to one row first sum their values.
     """
 
     ordered: bool
     windows_per_item: bool
     nodes_per_item: bool
     tile: Tile | None
-    merges: bool
 
 
 class Printed(NamedTuple):
@@ -181,27 +179,6 @@ class StepPrinter(Lines):
         where = f"{row}.to(tl.int32) + {up}, rows, {circular}, {widths[plane]}"
         offset, inside = self.let_several(f"cell({where})", 2)
         return self.let(f"{self.let(f'planes + {start}')} + {offset}"), inside
-
-    def merged(
-        self, row: str, shares: Sequence[str], takes_part: str, follows: str
-    ) -> tuple[list[str], str]:
-        """The sums over each run of threads that have one row, and the threads that hold them.
-
-        A thread `follows` if the one before it is in the same frame.
-        """
-        key = self.let(f"tl.where({takes_part}, {row}, -9)")  # No row is so low.
-        joins = self.let(
-            f"((from_thread({key}, -1) == {key}) & {follows} & (thread % 32 > 0)).to(tl.int32)"
-        )
-        is_last = self.let(f"(from_thread({joins}, 1) == 0) | (thread % 32 == 31)")
-        sums = [self.let(f"tl.broadcast_to({each}, (block,))") for each in shares]
-        for distance in (-1, -2, -4, -8, -16):
-            sums = [
-                self.let(f"tl.where({joins} > 0, {v} + from_thread({v}, {distance}), {v})")
-                for v in sums
-            ]
-            joins = self.let(f"{joins} & from_thread({joins}, {distance})")
-        return sums, is_last
 
     def scatter(self, plane: int, row: str, shares: Sequence[str], adds: str) -> None:
         shares = [self.let(f"tl.broadcast_to({each}, (block,))") for each in shares]

@@ -221,15 +221,12 @@ class TilePrinter(StepPrinter):
         rows = [
             self.let(f"tl.where({self.index} < bins, {rows[own]}, -9)") for own in self.each_bin()
         ]
-        sums, adds = shares[0], "valid"
+        sums = shares[0]
         for row, later, more in zip(rows, rows[1:], shares[1:], strict=False):
             self.scatter(plane, row, sums, f"valid & ({row} != {later})")
             pairs = zip(sums, more, strict=True)
             sums = [self.let(f"tl.where({row} == {later}, {a} + {b}, {b})") for a, b in pairs]
-        if self.variant.merges:
-            sums, is_last = self.merged(rows[-1], sums, "owns", "(index > 0)")
-            adds = f"valid & {is_last}"
-        self.scatter(plane, rows[-1], sums, adds)
+        self.scatter(plane, rows[-1], sums, "valid")
 
     def printed(self) -> Printed:
         self.load()
