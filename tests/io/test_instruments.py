@@ -290,3 +290,98 @@ def test_miniseed_is_opened_by_python(monkeypatch):
         monkeypatch.delattr(pymseed.MS3TraceList, name)
     read(path).write(copy := path.with_stem("Gr\u00f6\u00dfe"), -WAVE[None])
     holds(read(copy), -WAVE, 100)
+
+
+def one_channel(year, values, name="VA", kind="ASCII", code="0,0"):
+    """A record's configuration and samples."""
+    is_old = year == "1991"
+    lines = [
+        "Made,1" + f",{year}" * (not is_old),
+        "1,1A,0D",
+        f"1,{name},A,BUS,kV,0.01,0,0,-99999,99999" + ",1,1,P" * (not is_old),
+        *["50", "1", f"1000,{len(values)}"],
+        *["03/03/24,10:00:00.000000" if is_old else "03/03/2024,10:00:00.000000"] * 2,
+        kind,
+        *["1"] * (not is_old),
+        *[code, "0,0"] * (year == "2013"),
+    ]
+    steps = np.arange(len(values))
+    if kind == "ASCII":
+        samples = "\r\n".join(f"{k + 1},{1000 * k},{v}" for k, v in enumerate(values)).encode()
+    else:
+        table = np.rec.fromarrays([steps + 1, 1000 * steps, values], formats="<u4,<u4,<f4")
+        samples = table.tobytes()
+    return "\r\n".join([*lines, ""]).encode(), samples
+
+
+def as_pair(parts, names=("a.cfg", "a.dat")):
+    for name, part in zip(names, parts, strict=True):
+        Path(name).write_bytes(part)
+    return names[0]
+
+
+@pytest.mark.parametrize(
+    ("year", "mark", "kind"),
+    [
+        ("1991", "999999", "ASCII"),
+        ("1999", " 99999", "ASCII"),
+        ("1999", "99999", "ASCII"),
+        ("2013", "", "ASCII"),
+        ("2013", -3.4028235e38, "FLOAT32"),
+    ],
+)
+def test_comtrades_marks_for_a_missing_value(year, mark, kind):
+    values = list(range(100))
+    values[40] = mark
+    path = as_pair(one_channel(year, values, kind=kind))
+    with pytest.raises(ValueError, match="--interpolate"):
+        read(path).samples()
+    holds(read(path, interpolate=True), np.arange(100) / 100, 1000)
+
+
+def test_comtrade_of_2013_in_either_form():
+    values, name = [99999, *range(99)], "Spannung L1 \u00fc\u0416"
+    config, samples = parts = one_channel("2013", values, name, code="-5h30,-5h30")
+    whole = [b"--- file type: CFG ---\r\n", config, b"--- file type: DAT ASCII ---\r\n", samples]
+    Path("b.cff").write_bytes(b"".join(whole))
+    for path in (as_pair(parts, ("H.CFG", "H.dat")), "H.dat", "b.cff"):
+        holds(recording := read(path, column=name), np.array(values) / 100, 1000, 1e-3)
+        assert recording.date == datetime.datetime(2024, 3, 3, 15, 30, tzinfo=datetime.UTC)
+
+
+def test_uff_that_is_cut_short_or_filled_up():
+    whole = Path(uff("a.uff", count=2)).read_bytes()
+    Path("a.uff").write_bytes(whole[:-3000])
+    holds(read("a.uff", column="a1"), WAVE, 3000)
+    with pytest.raises(ValueError, match="ends in the middle of a2"):
+        read("a.uff", column="a2").samples()
+    with pytest.raises(ValueError, match="a2"):
+        read("a.uff")
+    text = Path(uff("b.uff")).read_text()
+    last = text.splitlines()[-2]
+    filled = text.replace(last, last[:-20] + f"{0:20.11e}").replace("      1200 ", "      1199 ")
+    Path("b.uff").write_text(filled.replace("3.33333e-04", "1.95310e-05"))
+    holds(read("b.uff"), WAVE[:1199], 51200)
+
+
+def test_wfdb_with_a_header_in_json():
+    wfdb.write_record(
+        "b", wfdb.read_record(Path(record()).stem, layout="uniform"), header_encoding="json"
+    )
+    assert Path("b.hea").read_text().startswith("{")
+    holds(read("b.hea", column="II"), COUNTS / 100, 100)
+
+
+@pytest.mark.parametrize("mark", ["OVER", "<0.01", "(0.757)"])
+def test_a_column_that_is_half_marks_is_not_passed_over(mark):
+    rows = [f"{k / 100},{mark if k % 5 < 3 else v},{-v}" for k, v in enumerate(WAVE)]
+    Path("a.csv").write_text("\n".join(["time,x,y", *rows]))
+    with pytest.raises(ValueError, match=r"\bx\b"):
+        read("a.csv").samples()
+    holds(read("a.csv", column="y"), -WAVE, 100)
+
+
+def test_the_largest_of_many_arrays_is_named():
+    scipy.io.savemat("a.mat", {f"a{k}": WAVE[: 600 + k] for k in range(12)} | {"sound": WAVE})
+    with pytest.raises(ValueError, match="sound"):
+        read("a.mat", sample_rate=100)

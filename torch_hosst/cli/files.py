@@ -16,7 +16,7 @@ from torch_hosst.cli.time_axis import TimeAxis
 from torch_hosst.io import ReadOptions, Recording, read_recording
 from torch_hosst.io.formats.arrays import write_npz
 from torch_hosst.io.formats.audio import write_float_wav
-from torch_hosst.io.outputs import Names, printable
+from torch_hosst.io.outputs import Names, printable, source_mark
 from torch_hosst.layers.stream import streamed
 from torch_hosst.layers.tsstn import TSSTN
 from torch_hosst.layers.wsstn import WSSTN
@@ -188,4 +188,4 @@ class Analysed:
                 ax.plot(axis.at(line.times), line.hertz, colour, linewidth=0.8, label=label)
             if 0 < len(overlays) <= 2 * len(_COLOURS):
                 ax.legend(loc="upper right", facecolor="0.3", labelcolor="white")
-        figure.savefig(target, format="png")
+        figure.savefig(target, format="png", metadata={"Source": source_mark(self.path)})

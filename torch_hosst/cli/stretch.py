@@ -10,7 +10,7 @@ import torch
 from torch_hosst.cli.files import check_real, for_each_file, own_endings, write_like
 from torch_hosst.cli.settings import checked_device
 from torch_hosst.io import Recording
-from torch_hosst.io.outputs import Names, atomic_files
+from torch_hosst.io.outputs import Names, atomic_files, source_mark
 from torch_hosst.vocoder.stretch import RATES, SEMITONES, pitch_shift, time_stretch
 
 
@@ -37,6 +37,7 @@ def _stretch(
     endings = own_endings(path, recording, "_stretched")
     target = names.folder / (names.stem(path, endings) + endings[0])
     with atomic_files() as scratch:
+        scratch(names.note_for(target)).write_text(source_mark(path))
         return [write_like(recording, x.cpu().numpy(), target, scratch)]
 
 

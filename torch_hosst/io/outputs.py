@@ -1,6 +1,7 @@
 """Writing results without harming what is there."""
 
 import contextlib
+import hashlib
 import os
 import re
 import secrets
@@ -47,6 +48,11 @@ def write_whole(path: Path, contents: bytes) -> None:
         scratch(path).write_bytes(contents)
 
 
+def source_mark(source: Path) -> str:
+    """Tells results of two files of one name apart, and does not give away where those lie."""
+    return f"torch-hosst source {hashlib.sha256(os.fsencode(source.resolve())).hexdigest()[:32]}"
+
+
 class Names:
     """Gives each input a stem of its own in a folder: its own, or that with -2, -3, ...
 
@@ -60,6 +66,23 @@ class Names:
         self._inputs = {_identity(path) for path in inputs} - {None}
         self._given: set[str] = set()
 
+    def _is_anothers(self, stem: str, endings: list[str], source: Path) -> bool:
+        """Whether these results are there, and say that they are of another recording."""
+        picture = next(
+            (self.folder / (stem + end) for end in endings if end.endswith(".png")), None
+        )
+        path = picture or self.note_for(self.folder / (stem + endings[0]))
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            found = re.search(rb"torch-hosst source \w{32}", file.read(2**12))
+        return found is not None and found[0].decode() != source_mark(source)
+
+    @staticmethod
+    def note_for(result: Path) -> Path:
+        """A hidden file that holds the `source_mark` of a result with no picture."""
+        return result.with_name(f".{result.name}.source")
+
     def stem(
         self,
         source: Path,
@@ -68,7 +91,9 @@ class Names:
     ) -> str:
         """A stem for which every ending is free. `is_foreign` protects further existing files."""
         stem, number, endings = source.stem, 1, list(endings)
-        while any(self._is_taken(self.folder / (stem + end), is_foreign) for end in endings):
+        while self._is_anothers(stem, endings, source) or any(
+            self._is_taken(self.folder / (stem + end), is_foreign) for end in endings
+        ):
             number += 1
             stem = f"{source.stem}-{number}"
         self._given.update((stem + ending).casefold() for ending in endings)

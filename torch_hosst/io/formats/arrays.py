@@ -56,6 +56,7 @@ def _choose(entries: dict[str, Entry], key: str | None) -> str:
     if not signals:
         raise ValueError("the file holds no array of numbers")
     if len(signals) > 1:
+        signals.sort(key=lambda name: -entries[name].size)
         raise ValueError(f"{', '.join(signals[:8])} could each be the signal; choose with --key")
     return signals[0]
 

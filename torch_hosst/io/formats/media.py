@@ -33,12 +33,15 @@ def read_media(
 ) -> Source:
     av = require("av", "media", f"reading {kind or path.suffix}")
 
+    # Up to PyAV 18, a tag that is not UTF-8 is an error unless this is given.
+    lenient = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
+
     @contextlib.contextmanager
     def opened() -> Iterator[Any]:
         with (
             reading_as("audio"),
             path.open("rb") as file,
-            av.open(file, container_options=_CONTAINERS, metadata_errors="replace") as container,
+            av.open(file, container_options=_CONTAINERS, **lenient) as container,
         ):
             yield container
 

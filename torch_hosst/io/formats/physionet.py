@@ -35,19 +35,35 @@ def _lines(header: Path) -> list[list[str]]:
     return [line.split(None, 8) for line in lines if line and not line.startswith("#")]
 
 
+def _is_json(header: Path) -> bool:
+    return header.read_bytes().lstrip(b"\xef\xbb\xbf \r\n\t").startswith(b"{")
+
+
+def _named(header: Path) -> tuple[list[str], bool]:
+    """The files or the segments that it names, and whether they are segments."""
+    if _is_json(header):
+        with reading_as("WFDB"):
+            found = require("wfdb", "wfdb", "reading WFDB").read_header(str(header))
+        if hasattr(found, "segments"):
+            return [each.name for each in found.segments], True
+        return [each.file_name for each in found.signals], False
+    record, *others = _lines(header)
+    return [fields[0] for fields in others], "/" in record[0]
+
+
 def record_files(path: Path) -> list[Path]:
     """The header, and all that it names."""
-    header = path.with_suffix(".hea")
-    record, *others = _lines(header)
-    named = [path.parent / fields[0] for fields in others if fields[0] != "~"]
-    if "/" not in record[0]:
-        return [header, *named]
-    segments = [each.with_name(f"{each.name}.hea") for each in named]
-    return [header, *segments, *(path.parent / f[0] for s in segments for f in _lines(s)[1:])]
+    names, are_segments = _named(header := path.with_suffix(".hea"))
+    if not are_segments:
+        return [header, *(path.parent / name for name in names if name != "~")]
+    segments = [path.parent / f"{name}.hea" for name in names if name != "~"]
+    return [header, *segments, *(path.parent / name for s in segments for name in _named(s)[0])]
 
 
-def _names_and_units(header: Path) -> list[tuple[str, str]]:
+def _names_and_units(header: Path, parsed: Any) -> list[tuple[str, str]]:
     """Of each signal. wfdb drops what is not ASCII, and reads a field only as far as it can."""
+    if _is_json(header):
+        return [(each.name or "", each.units or "mV") for each in getattr(parsed, "signals", ())]
     record, *signals = _lines(header)
     if len(record) > 2 and not re.fullmatch(_RATE, record[2]):
         raise ValueError(
@@ -74,28 +90,38 @@ def read_wfdb(path: Path, options: ReadOptions) -> Source:
     if "::" in str(folder / path.stem):  # wfdb would take what follows for an address.
         raise ValueError("wfdb cannot open a path with :: in it; rename it")
 
-    @functools.lru_cache(maxsize=1)
-    def whole(name: str) -> Any:
-        return wfdb.rdrecord(str(folder / name), smooth_frames=False)
+    def values(name: str, **part: Any) -> tuple[np.ndarray, ...]:
+        return wfdb.read_record(
+            str(folder / f"{name}.hea"), layout="expanded", **part
+        ).signals.values
+
+    whole = functools.lru_cache(maxsize=1)(values)
+
+    def header_of(name: str) -> Any:
+        if not _is_json(file := folder / f"{name}.hea"):
+            _names_and_units(file, None)  # Its errors say more than wfdb's.
+        return wfdb.read_header(str(file))
 
     with reading_as("WFDB"):
-        _names_and_units(path.with_suffix(".hea"))
-        header = wfdb.rdheader(str(folder / path.stem), rd_segments=True)
-        parts = [(path.stem, header, header.sig_len or whole(path.stem).sig_len)]
-    if isinstance(header, wfdb.MultiRecord):
-        parts = list(zip(header.seg_name, header.segments, header.seg_len, strict=True))
+        if isinstance(header := header_of(path.stem), wfdb.MultiSegmentHeader):
+            parts = [
+                (s.name, s.name != "~" and header_of(s.name), s.n_frames) for s in header.segments
+            ]
+        else:
+            first = header.signals[0].samples_per_frame or 1
+            parts = [(path.stem, header, header.n_frames or len(whole(path.stem)[0]) // first)]
 
     # A long record is in segments, each of which has some of the signals or is a gap.
     signals: dict[tuple[str, int, int], list[tuple[str, int, int, int, str]]] = {}
     frame, indivisible = 0, set()
     for name, segment, frames in parts:
-        stated = _names_and_units(folder / f"{name}.hea") if segment and frames else []
+        stated = _names_and_units(folder / f"{name}.hea", segment) if segment and frames else []
         labels = [label for label, _ in stated]
         # Format 8 stores differences, and wfdb reads part of a record only if it has a length.
-        if stated and (not segment.sig_len or "8" in segment.fmt):
+        if stated and (not segment.n_frames or any(s.format == "8" for s in segment.signals)):
             indivisible.add(name)
         for k, (label, unit) in enumerate(stated):
-            key = label, labels[:k].count(label), segment.samps_per_frame[k] or 1
+            key = label, labels[:k].count(label), segment.signals[k].samples_per_frame or 1
             signals.setdefault(key, []).append((name, k, frame, frames, unit))
         frame += frames
 
@@ -107,13 +133,11 @@ def read_wfdb(path: Path, options: ReadOptions) -> Source:
             ):
                 with reading_as("WFDB"):
                     if name in indivisible:
-                        yield whole(name).e_p_signal[k][None, first:last]
+                        yield whole(name)[k][None, first:last]
                         continue
                     stop = None if last > (frames - 1) * each else -(-last // each)
-                    record = wfdb.rdrecord(
-                        str(folder / name), first // each, stop, [k], smooth_frames=False
-                    )
-                yield record.e_p_signal[0][None, first % each :][:, : last - first]
+                    (some,) = values(name, start=first // each, stop=stop, channels=[k])
+                yield some[None, first % each :][:, : last - first]
             at += frames * each
 
     def described(label: str, each: int, places: list[Any]) -> Track:

@@ -30,6 +30,7 @@ from torch_hosst.io.table import Column, choose_columns
 SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".asc")
 
 _BLANK = re.compile(r"[\s,;|\"]*")
+_FEWEST_NUMBERS = 0.1  # of the cells of a column that could be the signal
 _PROBE = 200  # rows that decide the layout
 _SPACING = 2  # So many blank lines together may be for the eye; more are lost samples.
 
@@ -93,10 +94,13 @@ class _Sheet:
         width = Counter(map(len, probe)).most_common(1)[0][0]
         while width > 1 and not any(len(row) >= width and row[width - 1] for row in probe):
             width -= 1  # a delimiter at the end of every line
-        self.numeric, self.units = [], []
+        self.numeric, self.units, self.has_words = [], [], []
         for column in zip(*((row + [""] * width)[:width] for row in probe), strict=True):
             given = [cell for cell in column if cell.lower() not in cells.MISSING] or [""]
-            self.numeric.append(np.mean([cells.is_value(cell) for cell in given]) > 0.5)
+            self.numeric.append((share := np.mean([cells.is_value(cell) for cell in given])) > 0.5)
+            # A signal may be mostly marks such as OVER or <0.01, and must then not be passed over.
+            marked = np.mean([cells.is_number(cell.strip("<>=()*")) for cell in given])
+            self.has_words.append(bool(max(share, marked) < _FEWEST_NUMBERS))
             self.units.append(Counter(cells.split_unit(c)[1] for c in given).most_common(1)[0][0])
         if not any(self.numeric):
             raise NotTextError
@@ -194,7 +198,7 @@ class _Sheet:
             if is_stamp[k] and not is_date:
                 found.append(self._stamps(name, texts[k]))
             else:
-                label = is_date or not self.numeric[k]
+                label = is_date or self.has_words[k]
                 found.append(self._column(name, texts[k], self.units[k], unit, label))
         return found
 
