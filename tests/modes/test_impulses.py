@@ -6,9 +6,17 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support.helpers import close, noise, wave
-from tests.support.pulses import envelope_rate, heart_rates, impact_rate, pulse
-from torch_hosst import FSSTN, TSSTN, find_impulses
+from tests.support.helpers import close, generator, noise, wave
+from tests.support.pulses import (
+    envelope_rate,
+    heart_rates,
+    hits_and_false_alarms,
+    impact_rate,
+    loaded_bearing,
+    pulse,
+)
+from torch_hosst import FSSTN, TSSTN, find_impulses, load
+from torch_hosst.survey.impulses import impulse_window
 
 TSST = TSSTN(n_fft=256, sigma=48, estimator="pooled")
 PAIRS = {
@@ -86,3 +94,37 @@ def test_an_ecgs_beats_come_at_the_monitors_rate(data):
     file = np.load(data / "bidmc/bidmc.npz")
     ours, theirs = heart_rates(torch.from_numpy(file["ecg"][0]), file["heart_rate"][0])
     assert ours == pytest.approx(theirs, abs=1)
+
+
+def test_hits_and_false_alarms_among_offsets_hum_drift_and_silence():
+    hits, false_alarms = hits_and_false_alarms(map(generator, range(20)))
+    assert hits > 0.98 and false_alarms < 0.02
+
+
+@pytest.mark.parametrize("sigmas", [2, 3])
+def test_a_close_train(sigmas):
+    x, step = 0.001 * torch.randn(96 * 40 * sigmas), 40 * sigmas
+    x[step::step] += 1
+    found = find_impulses(x, TSSTN(n_fft=256, sigma=40)).times
+    assert len(found) == 95 and (found - step * torch.arange(1, 96)).abs().max() < 10
+
+
+@pytest.mark.parametrize(
+    ("name", "sigma", "count", "first"),
+    [
+        ("beats_on_baseline.csv", 0.06, 35, None),
+        ("clicks_in_hum.wav", None, 10, 0.15),
+        ("knocks_then_silence.wav", None, 5, None),
+        ("click_at_start.wav", None, None, 0.0001),
+    ],
+)
+def test_on_troubled_backgrounds(data, name, sigma, count, first):
+    x, rate = load(data / f"cases/{name}")
+    times = find_impulses(x[0], TSSTN(sample_rate=rate, sigma=sigma, pad_mode="predict")).times
+    assert count in (None, len(times)) and (first is None or abs(times[0] - first) < 2e-4)
+
+
+def test_the_window_suits_the_weak_impacts_of_a_loaded_bearing():
+    for index in range(8):
+        x, period = loaded_bearing(generator(index))
+        assert impulse_window(x, 1e9, None, None).sigma < period / 2

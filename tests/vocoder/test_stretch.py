@@ -358,3 +358,15 @@ def test_a_nan_is_marked_a_block_at_a_time(monkeypatch):
     whole = stretch(x, 0.7).isnan()
     monkeypatch.setattr("torch_hosst.vocoder.stretch._BLOCK", 300)
     assert stretch(x, 0.7).isnan().equal(whole) and 0 < whole.float().mean() < 0.1
+
+
+def test_calls_above_hearing_over_a_rumble():
+    def calls(rate):
+        t = torch.arange(round(75000 / rate), dtype=torch.float64) / 250_000
+        since = (t * rate) % 0.03
+        sweep = wave((70_000 * since - 2.5e6 * since**2) / rate)
+        swell = torch.sin(torch.pi * (since / 0.006).clamp(max=1)) ** 2
+        return (sweep * swell).float(), (0.3 * wave(90 * t) + 0.2 * wave(210 * t)).float()
+
+    found = time_stretch(sum(calls(1)), 0.5, sample_rate=250_000)[0]
+    assert spectral_snr(found.diff(), calls(0.5)[0].diff(), 256) > 12

@@ -15,9 +15,10 @@ def _root(parents: np.ndarray, cell: int) -> int:
 
 @loop()
 def _flood(
-    heights: np.ndarray, least: np.ndarray, order: np.ndarray, rows: int, dip: float
+    heights: np.ndarray, is_clear: np.ndarray, order: np.ndarray, rows: int, dip: float
 ) -> np.ndarray:
-    parents = np.full(len(heights), -1)
+    """A peak's entry of `is_clear` comes to say whether any cell of its hill is."""
+    parents = np.full(len(heights), -1, np.int32)
     for cell in order:
         frame, row = divmod(cell, rows)
         near = [
@@ -32,24 +33,27 @@ def _flood(
         for other in near:
             highest = other if heights[other] > heights[highest] else highest
         parents[cell] = highest
+        is_clear[_root(parents, cell)] |= is_clear[cell]
         for other in near:
             low, high = _root(parents, other), _root(parents, cell)
             if heights[low] > heights[high]:
                 low, high = high, low
-            if heights[low] < least[low % rows] or heights[cell] > dip * heights[low]:
+            if not (is_clear[low] and is_clear[high]) or heights[cell] > dip * heights[low]:
                 parents[low] = high
+                is_clear[high] |= is_clear[low]
     for cell in order:
         parents[cell] = _root(parents, cell)
+    for cell in order:
+        parents[cell] = parents[cell] if is_clear[parents[cell]] else -1
     return parents
 
 
-def basins(plane: np.ndarray, floor: np.ndarray, least: np.ndarray, dip: float) -> np.ndarray:
-    """For each cell of `(frames, rows)`, the flat index of its hill's peak, or -1.
+def basins(plane: np.ndarray, counts: np.ndarray, is_clear: np.ndarray, dip: float) -> np.ndarray:
+    """For each cell of `(frames, rows)` that `counts`, the flat index of its hill's peak; else -1.
 
-    Cells below their row's `floor` belong to none. A hill stands alone if it reaches its row's
-    `least`, and the way to any higher one falls to the share `dip` of its height.
+    A hill stands alone if one of its cells `is_clear`, and the way to any higher such hill falls to
+    the share `dip` of its height.
     """
-    heights, rows = plane.ravel(), plane.shape[1]
-    above = np.flatnonzero(plane > floor)
-    peaks = _flood(heights, least, above[np.argsort(-heights[above], kind="stable")], rows, dip)
-    return np.where(heights[peaks] >= least[peaks % rows], peaks, -1).reshape(plane.shape)
+    heights, cells = plane.ravel(), np.flatnonzero(counts)
+    order = cells[np.argsort(-heights[cells], kind="stable")]
+    return _flood(heights, is_clear.flatten(), order, plane.shape[1], dip).reshape(plane.shape)

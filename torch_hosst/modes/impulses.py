@@ -15,17 +15,15 @@ from torch_hosst.analysis.frames import Frames
 from torch_hosst.analysis.resynthesis import resynthesise
 from torch_hosst.functional.banks.fourier import mirror_weights
 from torch_hosst.functional.levels import peak_gain
-from torch_hosst.functional.scatter.squeeze import place_on_bins, scatter
 from torch_hosst.layers.tsstn import TSSTN
+from torch_hosst.modes.ends import extended
+from torch_hosst.modes.lines import owners
 
-_QUIET = 0.25  # the share of a row's coefficients that is taken to be noise
-# Times the noise's mean: a cell that is part of an impulse, and its peak. White noise reaches the
-# second less than once in 100,000 samples.
-_ABOVE_NOISE = 3.0, 12.0
-_BELOW_PEAK = 1e-5  # of the faintest peak that counts, down to which its impulse is followed
-_DIP = 0.03  # of its energy, to which the plane must fall between an impulse and a stronger one
+# Sigmas by which each end is continued, and as far as which frames there see the signal.
+_BEYOND, _SEEING = 6, 2
 _SHOWN = 1e-4  # of an impulse's greatest energy in a row, below which a row has no delay
-_BYTES_A_CELL = 100
+_BYTES_A_CELL, _AT_ONCE = 40, 2**20
+_MOST_WAVEFORMS = 2**30  # bytes
 
 
 class Impulses(NamedTuple):
@@ -59,9 +57,15 @@ class Impulses(NamedTuple):
     @property
     def waveforms(self) -> Tensor:
         """Each snippet in its place, of shape `(impulses, time)`."""
-        length, out = len(self.residual), self.snippets.new_zeros(0, len(self.residual))
-        pairs = zip(self.snippets, self.starts.tolist(), strict=True)
-        return torch.cat([out, *(pad(s, (at, length - at - len(s)))[None] for s, at in pairs)])
+        (count, longest), length = self.snippets.shape, len(self.residual)
+        if (size := count * length * self.snippets.element_size()) > _MOST_WAVEFORMS:
+            raise MemoryError(
+                f"{count:,} waveforms of {length:,} samples would take "
+                f"{_checks.format_bytes(size)}, nearly all of it zeros; use snippets and starts"
+            )
+        places = self.starts[:, None] + torch.arange(longest, device=self.starts.device)
+        out = self.snippets.new_zeros(count, length)
+        return out.scatter_add_(1, places.clamp(max=length - 1), self.snippets)
 
     @property
     def energies(self) -> Tensor:
@@ -69,33 +73,26 @@ class Impulses(NamedTuple):
         return self.snippets.abs().square().sum(-1)
 
 
-def _smoothed(plane: Tensor, dim: int, deviation: float) -> Tensor:
-    """With a peak gain of 1, so that a thin line keeps its height."""
-    reach, out = min(math.ceil(3 * deviation), plane.shape[dim] - 1), plane.clone()
-    for step in range(1, reach + 1):
-        weight, size = math.exp(-0.5 * (step / deviation) ** 2), plane.shape[dim] - step
-        out.narrow(dim, step, size).add_(plane.narrow(dim, 0, size), alpha=weight)
-        out.narrow(dim, 0, size).add_(plane.narrow(dim, step, size), alpha=weight)
-    return out
-
-
-def _owners(energy: Tensor, places: Tensor, sigmas: tuple[float, float], least: float) -> Tensor:
-    """For each coefficient `(frames, rows)`, the peak of the hill on which it lands, or -1.
-
-    `places` are in frames, and `sigmas` are the window's width in frames and in rows.
-    """
-    from torch_hosst.modes.basins import basins
-
-    placement = place_on_bins(places.T, 0, len(energy), False)
-    plane = scatter(placement.lower, placement.shares([energy.T]), len(energy))[..., 0].T
-    # What a stationary signal has in a row is no impulse, be it noise or a tone.
-    usual = energy.kthvalue(max(1, int(_QUIET * len(energy))), 0).values / -math.log(1 - _QUIET)
-    both = _smoothed(plane, 0, sigmas[0] / 4), usual * sigmas[0]
-    heights, noise = (_smoothed(each, -1, sigmas[1] / 4).numpy() for each in both)
-    faintest = least * float(heights.max())
-    floor, peak = _ABOVE_NOISE[0] * noise + _BELOW_PEAK * faintest, _ABOVE_NOISE[1] * noise
-    peaks = basins(np.ascontiguousarray(heights), floor, np.maximum(peak, faintest), _DIP)
-    return torch.from_numpy(peaks).gather(0, places.round().long())
+def _coefficients(x: Tensor, tsst: TSSTN, band: slice) -> tuple[Tensor, Tensor]:
+    """`(frames, rows)` on the CPU: each one's energy, and the frames by which it moves."""
+    spec, delays = tsst.analyser.stft_spec, tsst.analyser.destinations(x)
+    framing, padded = spec.framing, spec.framing.pad(x)
+    frames, hop, step = (
+        framing.frame_count(len(x)),
+        framing.hop_length,
+        _AT_ONCE // framing.bins + 1,
+    )
+    rows = len(range(framing.bins)[band])
+    energy, shifts = (
+        torch.empty(frames, rows, dtype=torch.float32, device="cpu") for _ in range(2)
+    )
+    for start in range(0, frames, step):
+        stop = min(start + step, frames)
+        piece = Frames(padded[start * hop : (stop - 1) * hop + framing.n_fft], is_padded=True)
+        parts = torch.unflatten(tsst.bank(piece, spec), -1, (-1, 2))[:, band]
+        energy[start:stop] = parts.square().sum(-1).cpu()
+        shifts[start:stop] = delays(start, stop)[:, band].cpu() / hop
+    return energy, shifts
 
 
 def _leaders(moments: Tensor, energies: Tensor, spacing: float) -> Tensor:
@@ -116,21 +113,23 @@ def find_impulses(
     n_impulses: int | None = None,
     *,
     min_spacing: float = 0.0,
-    dynamic_range: float = 40.0,
+    dynamic_range: float | None = None,
 ) -> Impulses:
     """Find the clicks, impacts and wave packets in one signal, each with its dispersion curve.
 
-    An impulse is a line of the squeezed plane that stands clear of the noise and of other lines.
-    Two may overlap in time, but two that cross or touch in the plane are taken for one. Detrended
-    tones stay in the residual. The waveforms are differentiable in `x`, with the lines held fixed.
+    An impulse is a line of the squeezed plane that stands clear of other lines, and of what is
+    steady round it: noise, hum, drift or an offset. Those stay in the residual. Two may overlap in
+    time, but two that cross or touch in the plane are taken for one. The waveforms are
+    differentiable in `x`, with the lines held fixed.
 
     Args:
         x: `(time,)`, real or complex.
-        tsst: sets the window, the estimator and the band. Its hop does not matter.
+        tsst: sets the window, the estimator and the band. Its hop and padding do not matter.
         n_impulses: keep at most this many, the strongest.
         min_spacing: in seconds. Lines that are closer in time are joined, as suits an impact that
             rings in several bands.
-        dynamic_range: leave out those whose peak is this many dB below the highest.
+        dynamic_range: leave out those whose peak is this many dB below the highest; by default
+            none, however loud another is.
 
     Example:
         >>> x = torch.zeros(2000)
@@ -150,31 +149,34 @@ def find_impulses(
         raise ValueError("x holds a NaN or infinity; fill or cut out such samples first")
     most = n_impulses if n_impulses is None else _checks.whole_number("n_impulses", n_impulses, 1)
     spacing = _checks.between("min_spacing", min_spacing, 0)
-    least = 10 ** (-_checks.positive("dynamic_range", dynamic_range) / 10)
+    decibels = dynamic_range and _checks.positive("dynamic_range", dynamic_range)
     framing, hop, rate = spec.framing, spec.framing.hop_length, tsst.sample_rate
-    frames, sigma = framing.frame_count(len(x)), tsst.window.current_sigma() * rate
-    what = f"seeking impulses in {len(x):,} samples"
-    size = _BYTES_A_CELL * frames * framing.bins
+    sigma, length = tsst.window.current_sigma() * rate, len(x)
+    beyond, unseen = math.ceil(_BEYOND * sigma / hop), int((_BEYOND - _SEEING) * sigma / hop)
+    frames = framing.frame_count(length + 2 * beyond * hop)
+    what, size = f"seeking impulses in {length:,} samples", _BYTES_A_CELL * frames * framing.bins
     _checks.fits_in_memory(size, torch.device("cpu"), what, "lower n_fft, or take a shorter piece")
     low, high = (tsst.bank.nodes.original[k].item() - framing.first_bin for k in (1, -2))
     band = slice(max(0, math.floor(low + 1e-6)), math.ceil(high - 1e-6) + 1)
 
+    longer = extended(x * (gain := peak_gain(x, None)), beyond * hop, sigma)
     with torch.no_grad():
-        scaled = x * (gain := peak_gain(x, None))
-        stft = tsst.bank(Frames(framing.pad(scaled), is_padded=True), spec)
-        energy = stft.unflatten(-1, (-1, 2))[:, band].square().sum(-1).cpu()
-        shifts = tsst.analyser.destinations(scaled)(0, frames)[:, band].cpu().double()
+        energy, shifts = _coefficients(longer, tsst, band)
     with torch.device("cpu"):
-        places = (torch.arange(frames)[:, None] + shifts / hop).clamp(0, frames - 1)
-        peaks = _owners(energy.double(), places, (sigma / hop, framing.n_fft / sigma), least)
+        energy[:unseen] = energy[frames - unseen :] = 0
+        inside, sigmas = slice(beyond, frames - beyond), (sigma / hop, framing.n_fft / sigma)
+        bins = framing.bin_indices(torch.float32, "cpu")[band].abs()
+        is_real = (bins.minimum(framing.n_fft / 2 - bins) < sigmas[1] / 2) & (not x.is_complex())
+        peaks = owners(energy, shifts, inside, is_real, sigmas, decibels)
         frame, row = (peaks >= 0).nonzero().T
         names, owner = peaks[frame, row].unique(return_inverse=True)
-        weight, at = energy[frame, row].double(), (frame * hop + shifts[frame, row]) / rate
+        at = (frame - beyond + shifts[frame, row].double()) * hop / rate
+        weight = energy[frame, row].double()
 
         if spacing and len(names):
             owner = _leaders(owner.bincount(weight * at), owner.bincount(weight), spacing)[owner]
             names, owner = owner.unique(return_inverse=True)
-            peaks[frame, row] = names[owner]
+            peaks[frame, row] = names[owner].to(peaks)
 
         def by_row(values: Tensor) -> Tensor:
             total = values.new_zeros(len(names), energy.shape[1])
@@ -182,7 +184,7 @@ def find_impulses(
 
         # The strongest coefficients of a row are the least disturbed by noise and by neighbours.
         energies, curves = by_row(weight), by_row(weight.square() * at) / by_row(weight.square())
-        times = by_row(weight * at).sum(1) / energies.sum(1)
+        times = (by_row(weight * at).sum(1) / energies.sum(1)).clamp(0, (length - 1) / rate)
         kept = energies.sum(1).argsort(descending=True)[:most]
         kept = kept[times[kept].argsort()]
         first, last = (
@@ -192,16 +194,17 @@ def find_impulses(
 
     margin, snippets, starts, residual = -(-framing.n_fft // hop), [], [], x.clone()
     peaks = pad(peaks, (band.start, framing.bins - band.start - peaks.shape[1]), value=-1)
-    owners = BlockSlicer(peaks.to(x.device), 0, frames)
-    for name, low, high in torch.stack([names, first, last], 1)[kept].tolist():
+    owned = BlockSlicer(peaks.to(x.device), 0, frames)
+    for name, low, high in torch.stack([names.long(), first, last], 1)[kept].tolist():
         low, stop = max(low - margin, 0), (high + margin) * hop
 
         def weigh(_: Tensor, start: int, stop: int, name: int = name, low: int = low) -> Tensor:
-            return owners(start + low, stop + low) == name
+            return owned(start + low, stop + low) == name
 
-        snippets.append(resynthesise(tsst.bank, spec, x[low * hop : stop], weigh))
-        starts.append(low * hop)
-        residual[low * hop : stop] -= snippets[-1]
+        whole = resynthesise(tsst.bank, spec, longer[low * hop : stop], weigh) / gain
+        starts.append(max(low - beyond, 0) * hop)
+        snippets.append(whole[max(beyond - low, 0) * hop :][: length - starts[-1]])
+        residual[starts[-1] : starts[-1] + len(snippets[-1])] -= snippets[-1]
 
     energies = energies[kept]
     is_shown = energies > _SHOWN * energies.amax(1, keepdim=True)

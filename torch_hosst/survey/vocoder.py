@@ -27,7 +27,8 @@ _SHORTER, _LONGER = 4.0, 3.0  # the cost in dB of each octave from there
 _PROBE_EVERY, _FEWEST, _MOST = 0.125, 8, 64  # seconds, and the frames that are tried
 _MISFIT = 0.2  # The weight of a peak that is no chirp, beside that of a shallow valley.
 _FINE = 8  # steps in an octave
-_HIGH, _SLOW = 1 / 2000, 1 / 40  # seconds: a mean over so long leaves out all that is faster
+# Seconds: a mean over so long leaves out all that is faster.
+_ULTRASONIC, _HIGH, _SLOW = 1 / 60_000, 1 / 2000, 1 / 40
 _NEXT_TO_NOTHING = 0.02  # of the power
 _SENSOR_RATE = 2500  # Hz, up to which a signal is no sound
 _PULSE_STEP, _SLOWEST_PULSE = 0.016, 2.0  # seconds: the width of a heartbeat's spike, and a beat
@@ -102,8 +103,8 @@ def best_octaves(batch: PaddedBatch, sample_rate: float) -> np.ndarray:
 
 
 def _slow_shares(batch: PaddedBatch, sample_rate: float) -> np.ndarray:
-    """`(2, items)`: how much of the power is left in means over `_HIGH` and over `_SLOW`."""
-    spans = [max(1, round(seconds * sample_rate)) for seconds in (_HIGH, _SLOW)]
+    """`(3, items)`: the power that is left in means over `_ULTRASONIC`, `_HIGH` and `_SLOW`."""
+    spans = [max(1, round(seconds * sample_rate)) for seconds in (_ULTRASONIC, _HIGH, _SLOW)]
     sums: Any = 0.0
     for chunk in batch.chunks():
         means = [chunk.unfold(-1, *[min(n, chunk.shape[-1])] * 2).mean(-1) for n in spans]
@@ -116,8 +117,10 @@ def _slow_shares(batch: PaddedBatch, sample_rate: float) -> np.ndarray:
 @torch.no_grad()
 def _surveyed(batch: PaddedBatch, sample_rate: float, octaves: np.ndarray) -> np.ndarray:
     """`octaves`, lowered for such as a bat's call and raised for such as a building's sway."""
-    below_high, below_slow = _slow_shares(batch, sample_rate)
-    is_high, is_slow = below_high < _NEXT_TO_NOTHING, below_slow > 1 - 5 * _NEXT_TO_NOTHING
+    audible, below_high, below_slow = _slow_shares(batch, sample_rate)
+    # A call above hearing is what matters, however much rumble lies under it.
+    is_high = (below_high < _NEXT_TO_NOTHING) | (audible < 1 - 5 * _NEXT_TO_NOTHING)
+    is_slow = below_slow > 1 - 5 * _NEXT_TO_NOTHING
     for item in np.flatnonzero(is_high | is_slow):
         length = int(batch.lengths[item])
         spans = (
@@ -126,7 +129,8 @@ def _surveyed(batch: PaddedBatch, sample_rate: float, octaves: np.ndarray) -> np
         )
         with torch.device("cpu"):
             widest = max(3.0, min(length / 6, WIDEST if is_high[item] else SEGMENT / 6))
-            found = best_window(loudest_excerpt(spans), widest, None, None, True, rough=True)
+            low = 1 / (_HIGH * sample_rate) if is_high[item] else None
+            found = best_window(loudest_excerpt(spans), widest, low, None, True, rough=True)
         frame = max(math.sqrt(math.tau) * found.sigma, 2 * HOPS)
         pick = min if is_high[item] else max
         octaves[item] = pick(octaves[item], math.log2(frame / _shortest(sample_rate)))

@@ -48,13 +48,13 @@ def _errors(x: Tensor, widths: list[float], low: float, high: float) -> Tensor:
     )
     window = layer.adaptive
     assert window is not None
-    singles = torch.cat(window.own_planes(Frames(x).padded_items(layer.framing)[0])).unflatten(
-        -1, (-1, 2)
+    singles = torch.unflatten(
+        torch.cat(window.own_planes(Frames(x).padded_items(layer.framing)[0])), -1, (-1, 2)
     )
     blend = torch.view_as_real(layer(x).mT)
     planes = torch.cat([blend[None], singles.narrow(-2, window.first_row, _ROWS) - blend])
     near = avg_pool1d(planes.mT.flatten(0, 1), 3, 1).square().sum(1)  # A line takes a few rows.
-    near = near.unflatten(0, planes.shape[:2])
+    near = torch.unflatten(near, 0, planes.shape[:2])
     totals = near.sum(-1, keepdim=True)  # One knock, or its smear, must not outweigh all the rest.
     near = near / totals.clamp(min=float(totals[0].quantile(USUAL)) + 1e-30)
     energies = adaptive_avg_pool2d(near, _REGIONS).flatten(1)
