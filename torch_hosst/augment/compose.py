@@ -24,10 +24,9 @@ class Compose(nn.Sequential):
     zero. They stay None if none are given and no module makes any.
 
     A module is given the lengths if it has an argument named so, such as `lengths` or `x_lens`, or
-    a second argument with no default. It may return new ones beside its output. If it
-    changes the last axis without saying, they follow its `frame_lengths`, the frames of a
-    torchaudio spectrogram, or else the change in proportion. Plain modules such as torchaudio's
-    masks run in `eval()` too.
+    a second argument with no default. It may return new ones beside its output. Any other module
+    sees each item alone, without its padding, unless it is made of torch's own layers or has a
+    batch norm. In `eval()`, torchaudio's masks do nothing.
 
     Args:
         *chain: the modules, in order.
@@ -147,10 +146,12 @@ def carried(
 ) -> tuple[Tensor, Tensor | None]:
     """One step of `Compose`."""
     name = lengths_name(module)
-    given: dict[str, Any] = {name: lengths} if name else {}
-    if draw is None or not is_ours(module):
-        return followed(module, x, foreign_call(module, x, given, draw), lengths)
-    return followed(module, x, module(x, **given, draw=draw, like=like), lengths)
+    if not is_ours(module):
+        return followed(module, x, foreign_call(module, x, lengths, name, draw), lengths)
+    given: dict[str, Any] = {} if draw is None else {"draw": draw, "like": like}
+    if lengths is not None and getattr(module, "keep_length", False):
+        return module.at_size(x, lengths, **given)  # type: ignore[operator]
+    return followed(module, x, module(x, lengths, **given), lengths)
 
 
 def followed(
@@ -166,8 +167,6 @@ def followed(
         out, lengths = out
         if lengths is not None:  # torchaudio's `Speed` gives fractions.
             lengths = lengths.ceil().long()
-    elif getattr(module, "keep_length", False) and isinstance(module, Random):
-        return out, None if lengths is None else torch.full_like(lengths, out.shape[-1])
     elif lengths is not None:
         lengths = _new_lengths(module, lengths.long(), x.shape[-1], out.shape[-1])
         if hasattr(module, "frame_lengths"):

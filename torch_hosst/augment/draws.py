@@ -105,6 +105,11 @@ class Random(nn.Module):
         generator = self.generator
         if generator is None:
             return torch.rand(shape, device=device)
+        if torch._C._current_graph_task_id() != -1:
+            raise RuntimeError(
+                "activation checkpointing would draw anew from this generator, and so give a wrong "
+                "gradient; make the draw outside and pass it as draw=, or leave out generator"
+            )
         if (worker := get_worker_info()) and id(generator) not in _reseeded:
             # Every worker of every epoch starts with a copy of the same state.
             _reseeded.add(id(generator))

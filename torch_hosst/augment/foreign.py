@@ -1,4 +1,8 @@
-"""The modules of other libraries in a chain: calling them, and repeating what they draw."""
+"""The modules of other libraries in a chain, which know nothing of its lengths and its draws.
+
+So each item goes through them alone, without its padding. They draw from a seed, and in `eval()`
+they draw nothing.
+"""
 
 import contextlib
 import random
@@ -15,6 +19,8 @@ from torch_hosst.augment.labels import UNTRACKED, Draw
 
 # The names, in torchaudio and torch-audiomentations, of what moves times or frequencies.
 _MOVERS = re.compile(r"Speed\w*|\w*Shift|TimeStretch|TimeInversion|RandomCrop|SpliceOut")
+_HEEDLESS = re.compile(r"\w+Masking|SpecAugment|SpeedPerturbation")  # of eval(), in torchaudio
+_IDLE = -1  # the seed of a draw in eval()
 
 
 def may_draw(module: nn.Module) -> bool:
@@ -30,13 +36,41 @@ def movers_in(module: nn.Module) -> list[str]:
     ]
 
 
+def _library(module: nn.Module) -> str:
+    return type(module).__module__.partition(".")[0]
+
+
+def _is_heedless(module: nn.Module) -> bool:
+    return _library(module) == "torchaudio" and bool(_HEEDLESS.fullmatch(type(module).__name__))
+
+
 def foreign_draw(module: nn.Module) -> Draw:
     if not may_draw(module):
         return Draw()
-    draw = Draw(seed=torch.randint(2**32, (), device="cpu"))
-    if module.training and movers_in(module):
+    seed = torch.randint(2**32, (), device="cpu") if module.training else _IDLE
+    draw = Draw(seed=torch.as_tensor(seed, device="cpu"))
+    # torchaudio's fixed changes of speed and pitch act in eval() too.
+    fixed = [m for m in module.modules() if _library(m) == "torchaudio" and not _is_heedless(m)]
+    if any(map(movers_in, [module] if module.training else fixed)):
         draw[UNTRACKED] = torch.tensor(True, device="cpu")
     return draw
+
+
+@contextlib.contextmanager
+def _in_mode(module: nn.Module, training: bool) -> Iterator[None]:
+    """As it was when it drew. Running statistics are no part of a draw."""
+    modes = {part: part.training for part in module.modules() if not _uses_the_batch(part)}
+    try:
+        for part in modes:
+            part.training = training
+        yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode
+
+
+def _uses_the_batch(module: nn.Module) -> bool:
+    return isinstance(module, nn.modules.batchnorm._BatchNorm)
 
 
 @contextlib.contextmanager
@@ -57,15 +91,54 @@ def _seeded(seed: int, device: torch.device) -> Iterator[None]:
         yield
 
 
-def foreign_call(
-    module: nn.Module, x: Tensor, given: dict[str, Any], draw: Mapping[str, Tensor] | None
-) -> Any:
-    if draw:
-        with _seeded(int(draw["seed"]), x.device):
-            return foreign_call(module, x, given, None)
-    if not type(module).__module__.startswith("torch_audiomentations."):
+def _called(module: nn.Module, x: Tensor, given: dict[str, Any]) -> Any:
+    if _library(module) != "torch_audiomentations":
         return module(x, **given)
     # These need an axis of channels, and may return a dict.
     out = module(x[:, None] if x.ndim == 2 else x)
     out = out["samples"] if isinstance(out, Mapping) else out
     return out.squeeze(1) if x.ndim == 2 else out
+
+
+def _each_alone(module: nn.Module, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """Items of one length go together."""
+    if any(type(m).__name__ == "Mix" and m.training for m in module.modules()):
+        raise ValueError("Mix needs a whole batch, whose items differ in length; cut them alike")
+    items, counts, outs = (
+        x.flatten(0, lengths.ndim - 1),
+        lengths.flatten().tolist(),
+        dict[int, Tensor](),
+    )
+    for length in sorted(set(counts) - {0}):
+        some = [k for k, count in enumerate(counts) if count == length]
+        out = _called(module, items[some][..., :length], {})
+        outs |= dict(zip(some, out[0] if isinstance(out, tuple) else out, strict=True))
+    like = next(iter(outs.values()))
+    found = [outs.get(k, like[..., :0]) for k in range(len(counts))]
+    sizes = [each.shape[-1] for each in found]
+    size = x.shape[-1] if sizes == counts else max(sizes)
+    padded = torch.stack([nn.functional.pad(v, (0, size - v.shape[-1])) for v in found])
+    return torch.unflatten(padded, 0, lengths.shape), lengths.new_tensor(sizes).view(lengths.shape)
+
+
+def foreign_call(
+    module: nn.Module,
+    x: Tensor,
+    lengths: Tensor | None,
+    name: str | None,
+    draw: Mapping[str, Tensor] | None,
+) -> Any:
+    """Its output, perhaps with new lengths. `name` is its argument for those, if it has one."""
+    if draw:
+        seed = int(draw["seed"])
+        with _in_mode(module, seed != _IDLE), _seeded(max(seed, 0), x.device):
+            return foreign_call(module, x, lengths, name, None)
+    if not module.training and _is_heedless(module):
+        return x
+    parts = list(module.modules())
+    # torch's own layers keep each sample in its place.
+    is_local = all(_library(each) == "torch" for each in parts) or any(map(_uses_the_batch, parts))
+    if name or lengths is None or not lengths.ndim or is_local or not may_draw(module):
+        return _called(module, x, {name: lengths} if name else {})
+    is_padded = bool((lengths < x.shape[-1]).any() and lengths.any())
+    return _each_alone(module, x, lengths) if is_padded else _called(module, x, {})

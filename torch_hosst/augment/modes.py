@@ -96,7 +96,9 @@ class ThroughModes(Random):
                 columns[name].append(value)
         draw = Draw(acts=torch.tensor(columns.pop("acts"), dtype=torch.bool, device="cpu"))
         for name, column in columns.items():
-            dtype = torch.long if name in _CHOICES else torch.float64
+            # A learnt range keeps its own precision, since its device may lack float64.
+            dtype = getattr(getattr(self, name, None), "dtype", torch.float64)
+            dtype = torch.long if name in _CHOICES else dtype
             draw[name] = torch.tensor(column, dtype=dtype, device="cpu")
             if name not in _CHOICES:
                 amounts = spread(getattr(self, name), draw[name], log=name == "scale")
@@ -169,7 +171,7 @@ class ThroughModes(Random):
         if self.moves_a_mode and items:
             with torch.no_grad():
                 bands = [band_of(each) for each in map(self._finder(items), range(len(items)))]
-            draw["bands"] = torch.stack(bands).unflatten(0, (*shape, 1)).squeeze(-3).cpu()
+            draw["bands"] = torch.unflatten(torch.stack(bands), 0, (*shape, 1)).squeeze(-3).cpu()
         return draw
 
     def forward(

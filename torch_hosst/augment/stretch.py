@@ -95,14 +95,23 @@ class _Resizing(_Amounts):
             draw: what `draw` gave, to do just that, in `eval()` too.
             like: a mixture that holds `x`, whose very linear change `x` then gets.
         """
-        if self.training or draw is not None:
-            y, lengths = self._resized(x, self._amounts(x, lengths, draw), lengths, like)
-        else:
-            whole = torch.full(self.items(x, lengths), x.shape[-1], device=x.device)
-            y, lengths = x, whole if lengths is None else lengths
         if self.keep_length:
-            return torch.nn.functional.pad(y, (0, x.shape[-1] - y.shape[-1]))
-        return y, lengths
+            return self.at_size(x, lengths, draw=draw, like=like)[0]
+        return self._changed(x, lengths, draw, like)
+
+    def _changed(self, x: Tensor, lengths: Any, draw: Any, like: Any) -> tuple[Tensor, Tensor]:
+        if self.training or draw is not None:
+            return self._resized(x, self._amounts(x, lengths, draw), lengths, like)
+        whole = torch.full(self.items(x, lengths), x.shape[-1], device=x.device)
+        return x, whole if lengths is None else lengths
+
+    def at_size(
+        self, x: Tensor, lengths: Tensor | None, *, draw: Any = None, like: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The waveforms, cut or padded to the size of `x`, and their lengths within that."""
+        y, lengths = self._changed(x, lengths, draw, like)
+        size = x.shape[-1]
+        return torch.nn.functional.pad(y, (0, size - y.shape[-1])), lengths.clamp(max=size)
 
 
 def _vocoder_settings(

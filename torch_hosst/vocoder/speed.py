@@ -2,19 +2,60 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_hosst.analysis.blocks import in_blocks
-from torch_hosst.functional.filters.kaiser import kaiser_sinc
+from torch_hosst.functional.filters.resampling import resampler
 from torch_hosst.functional.lengths import mask_padding
-from torch_hosst.functional.vocoder.batch import places
-from torch_hosst.vocoder.request import checked_request, new_lengths
+from torch_hosst.kernels import backends
+from torch_hosst.kernels.ops import is_open_to_kernels
+from torch_hosst.vocoder.request import Request, checked_request, new_lengths
 from torch_hosst.vocoder.stretch import RATES
 
-_REACH, _CUTOFF, _BETA = 32, 0.465, 7.0  # It keeps 86% of the lower band, and stops 70 dB.
-_PHASES = 512  # of the filter's table, between which it is interpolated
-_BLOCK = 2**21  # products at a time
+
+def _in_torch(x: Tensor, speed: Tensor, request: Request) -> Tensor:
+    block, size = resampler(x, speed, request.values, request.lengths)
+    y = in_blocks(int(request.resized.max()), size, block, -1)
+    if (is_same := request.values == 1).any():
+        same = torch.nn.functional.pad(x, (0, y.shape[-1] - x.shape[-1]))
+        same = same.detach() + (y - y.detach()).nan_to_num(0) if speed.requires_grad else same
+        y = torch.where(torch.as_tensor(is_same, device=x.device)[:, None, None], same, y)
+    return mask_padding(y, torch.as_tensor(request.resized, device=x.device))
+
+
+def _by_kernel(old: Tensor, new: Tensor, request: Request, mode: str) -> Tensor:
+    from torch_hosst.kernels.cpu import resampling
+
+    before, after = (each.detach().contiguous().resolve_neg().numpy() for each in (old, new))
+    sizes = np.stack([request.lengths, request.resized])
+    resampling.resample(before, after, request.values, sizes, getattr(resampling, mode))
+    return old if mode == "ADJOINT" else new
+
+
+class _Resampled(torch.autograd.Function):
+    """On the CPU. It keeps only its input, where plain autograd would keep every product."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, speed: Tensor, request: Request) -> Tensor:
+        ctx.save_for_backward(x, speed)
+        ctx.request = request
+        return _by_kernel(x, x.new_zeros(*x.shape[:2], request.resized.max()), request, "VALUES")
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        (x, speed), (by_y,), request = ctx.saved_tensors, gradients, ctx.request
+        if torch.is_grad_enabled() or not is_open_to_kernels(by_y):
+            pull = torch.func.vjp(lambda a, b: _in_torch(a, b, request), x, speed)[1]
+            return *pull(by_y), None
+        by_x = by_speed = None
+        if ctx.needs_input_grad[0]:
+            by_x = _by_kernel(x.new_zeros(x.shape), by_y, request, "ADJOINT")
+        if ctx.needs_input_grad[1]:
+            slopes = _by_kernel(x, x.new_zeros(by_y.shape), request, "SLOPES")
+            by_speed = slopes.mul_(by_y).sum((1, 2))
+        return by_x, by_speed, None
 
 
 def change_speed(x: Tensor, speed: Tensor, lengths: Any, is_linked: bool) -> tuple[Tensor, Tensor]:
@@ -25,38 +66,10 @@ def change_speed(x: Tensor, speed: Tensor, lengths: Any, is_linked: bool) -> tup
         )
         return torch.complex(real, imag), ends
     request = checked_request(x, "speed", speed, RATES, lengths, is_linked)
-    items, speed, counts = request.x, request.amounts[:, None], request.resized
+    items, speed = request.x, request.amounts
     if not len(items):
-        return x, new_lengths(request, counts, lengths)
-    reach = int(_REACH * max(request.values.max(), 1)) + 1
-    offsets = torch.arange(1 - reach, reach + 1, device=x.device)
-    fractions = torch.arange(_PHASES + 1, device=x.device).to(speed)[:, None] / _PHASES
-    apart = (offsets - fractions) / speed.detach().clamp(min=1)[..., None]
-    table = kaiser_sinc(apart, _CUTOFF, _REACH, _BETA)
-    table = (table / table.sum(-1, keepdim=True)).flatten(0, 1)  # An offset comes through exactly.
-    rows = torch.arange(len(items), device=x.device)[:, None] * (_PHASES + 1)
-    last = torch.as_tensor(request.lengths - 1, device=x.device)[:, None, None]
-
-    def block(first: int, size: int) -> Tensor:
-        whole, fraction = places(torch.arange(first, first + size, device=x.device), speed)
-        phase = (fraction.detach() * _PHASES).long().clamp(0, _PHASES - 1)
-        taps = table[rows + phase].lerp(
-            table[rows + phase + 1], (fraction * _PHASES - phase)[..., None]
-        )
-        index = (whole[..., None] + offsets).clamp(min=0).minimum(last).flatten(1)[:, None]
-        near = items.gather(-1, index.expand(-1, items.shape[1], -1)).unflatten(-1, (size, -1))
-        return (near * taps[:, None]).sum(-1)
-
-    y = in_blocks(
-        int(counts.max()), max(_BLOCK // (items.shape[:2].numel() * 2 * reach), 16), block, -1
-    )
-    if (is_same := request.values == 1).any():
-        unchanged = torch.nn.functional.pad(items, (0, y.shape[-1] - items.shape[-1]))
-        unchanged = (
-            unchanged.detach() + (y - y.detach()).nan_to_num(0)
-            if speed.requires_grad
-            else unchanged
-        )
-        y = torch.where(torch.as_tensor(is_same, device=x.device)[:, None, None], unchanged, y)
-    y = mask_padding(y, torch.as_tensor(counts, device=x.device))
-    return y.view(*x.shape[:-1], -1), new_lengths(request, counts, lengths)
+        return x, new_lengths(request, request.resized, lengths)
+    is_fused = backends.choose("auto", x.device) == "numba" and x.is_cpu
+    is_fused = is_fused and is_open_to_kernels(items.detach(), speed.detach())
+    y = _Resampled.apply(items, speed, request) if is_fused else _in_torch(items, speed, request)
+    return y.view(*x.shape[:-1], -1), new_lengths(request, request.resized, lengths)

@@ -103,7 +103,9 @@ class _Fit:
         values = [mass * each for each in (1, t, f, t * t, t * f, f * f)] + [a, a * t, a * f]
         sums = mass.new_zeros(len(values), len(mass), self.blocks * _BANDS)
         sums.scatter_add_(-1, self.cell.expand(len(values), -1, -1), torch.stack(values).flatten(2))
-        sums = sums.unflatten(-1, (-1, _BANDS)) @ self._kernel(_BANDS, width * _BANDS / self.span)
+        sums = torch.unflatten(sums, -1, (-1, _BANDS)) @ self._kernel(
+            _BANDS, width * _BANDS / self.span
+        )
         by_time = by_frequency = unknown = torch.zeros(())
         # Where a neighbourhood shows no slope, as round a lone click, the next wider one's stands.
         for frames, ridge in ((math.inf, 1e-2 * _LONE), (6 * _FRAMES, 0.25), (_FRAMES, 0.25)):
