@@ -1,10 +1,11 @@
 # `make demo` and `make test` each do all their own set-up, inside .venv.
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.14
 BIN := .venv/bin
 # Modules are byte-compiled as they are first used, which is quicker than all of them at install.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-cuda test-oldest test-recordings test-slow test-triton triton-oldest triton-newest lint
+.PHONY: demo docs test test-cuda test-newest test-oldest test-recordings test-slow test-triton triton-oldest triton-newest lint
 
 demo: .venv/.core
 	$(BIN)/torch-hosst demo --out out
@@ -32,6 +33,12 @@ test-cuda:
 # The whole suite, with every dependency at its lower bound.
 test-oldest: .venv-oldest/.dev
 	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest $(WORKERS)
+
+# The same with the newest Python that torch supports, and the newest release of everything.
+test-newest:
+	$(NEWEST_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/pip install --no-compile -q --upgrade --upgrade-strategy eager -e ".[dev]"
+	OMP_NUM_THREADS=1 .venv-newest/bin/pytest $(WORKERS)
 
 # The GPU kernels must compile with torch 2.8's Triton and with the newest; no GPU is needed.
 test-triton: triton-oldest triton-newest

@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import gc
 import importlib.util
 import os
@@ -18,6 +19,8 @@ if not torch.cuda.is_available():
 
         # Its check of each integer operation for overflow takes half of its time.
         object.__setattr__(interpreter_builder.options, "sanitize_overflow", False)
+# Lightning would pick MPS, which a hosted Mac reports and cannot allocate on.
+torch.backends.mps.is_available = functools.cache(lambda: False)  # Dynamo unwraps it.
 os.environ["MPLBACKEND"] = "Agg"
 gc.set_threshold(50_000)  # The compilers make millions of objects that last.
 

@@ -16,7 +16,7 @@ from torch import Tensor
 MAX_ORDER = 16
 _Choice = TypeVar("_Choice")
 
-MAX_N_FFT = 2**20
+MAX_N_FFT = 2**20  # and so the longest hop, and the most rows
 AUDIO_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000, 88200, 96000, 192000)
 
 
@@ -228,6 +228,10 @@ def first_argument(value: object, *, has_n_fft: bool = True) -> Iterator[None]:
         raise type(error)(
             f"{error}; if that is the sample rate, write sample_rate={value}"
         ) from None
+
+
+def hop(value: object) -> int:
+    return whole_number("hop_length", value, 1, MAX_N_FFT)
 
 
 def order(value: object, lowest: int = 1) -> int:

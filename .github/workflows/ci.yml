@@ -28,6 +28,20 @@ jobs:
           # torch's CUDA build takes most of a runner's disk, and a cached copy would not fit.
           PIP_NO_CACHE_DIR: "1"
 
+  newest:
+    runs-on: ubuntu-latest
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v5
+        with:
+          persist-credentials: false
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.14"
+      - run: make test-newest
+        env:
+          PIP_NO_CACHE_DIR: "1"
+
   quick:
     strategy:
       fail-fast: false

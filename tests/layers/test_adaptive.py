@@ -262,3 +262,21 @@ def test_it_exports_with_a_free_batch_and_length():
     torch.export.save(torch.export.export(layer, (noise(2, 200),), dynamic_shapes=(sizes,)), stored)
     x = noise(5, 333)
     close(torch.export.load(stored).module()(x), layer(x), 1e-9)
+
+
+def test_a_long_input_keeps_little_for_its_gradient(monkeypatch):
+    def gradient_and_kept():
+        kept = []
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda t: kept.append(t.nbytes) or t, lambda t: t
+        ):
+            out = layer(x)
+        return torch.autograd.grad(out.real.square().sum(), x)[0], sum(kept) / out.nbytes
+
+    layer, x = FSSTN(2, sigma="adaptive", n_fft=128).double(), noise(12000).requires_grad_()
+    whole = gradient_and_kept()[0]
+    monkeypatch.setattr("torch_hosst.analysis.adaptive.analyser._BLOCK", (1, 1))
+    monkeypatch.setattr("torch_hosst.analysis.adaptive.analyser._GATED", (2048, 2048))
+    found, kept = gradient_and_kept()
+    close(found, whole, 1e-8)
+    assert kept < 4

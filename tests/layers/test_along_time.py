@@ -50,7 +50,8 @@ def test_the_axes_are_fsstns_and_a_row_sums_to_the_fourier_transform(case, backe
     close(tsst(x).sum(-1), x.cdouble() @ torch.exp(-2j * math.pi * turns), 1e-5)
 
 
-def test_it_is_the_fsst_of_the_whole_spectrum():
+def test_it_is_the_fsst_of_the_whole_spectrum(monkeypatch):
+    monkeypatch.setattr("torch_hosst.analysis.time_squeezer._RIDGE", 0.0)  # which FSSTN lacks
     x, shared = torch.nn.functional.pad(noise(1280), (128, 128)), {"estimator": "pooled"}
     frames = {"n_fft": 1536, "hop_length": 1536 // 64, "onesided": False, "pad_mode": "circular"}
     whole = FSSTN(4, sigma=1536 / 12, **frames, **shared)(torch.fft.fft(x).conj())
@@ -254,3 +255,11 @@ def test_it_exports_with_a_free_batch_and_length(kind):
     program = torch.export.load(stored).module()
     for x in (noise(5, 3333), noise(1, 77)):
         close(program(x), layer(x), 1e-4)
+
+
+@pytest.mark.parametrize("settings", [{}, {"n_fft": 128, "hop_length": 8}], ids=str)
+def test_a_tone_is_the_same_alone_padded_and_streamed(settings):
+    layer, x = TSSTN(**settings), torch.sin(0.7 * torch.arange(9000.0, dtype=torch.float64)).float()
+    alone, stream = layer(x[:6000]), Stream(layer)
+    close(layer(x[None], torch.tensor([6000]))[0, :, : alone.shape[-1]], alone, 1e-2)
+    close(torch.cat([*map(stream.push, x[:6000].split(300)), stream.flush()], -1), alone, 1e-2)

@@ -273,3 +273,18 @@ def test_a_package_that_is_there_but_does_not_load_is_not_called_missing(tmp_pat
         require("torchbroken", "audio", "this")
     with pytest.raises(ImportError, match="pip install"):
         require("torchabsent", "audio", "this")
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: torch_hosst.TSSTN(n_fft=2**16, sigma=2), "each column would gather"),
+        (lambda: torch_hosst.WSSTN(hop_length=10**9), "hop_length must be from"),
+        (lambda: torch_hosst.TSSTN(hop_length=10**9), "hop_length must be from"),
+        (lambda: torch_hosst.MelFSST(n_mels=10**8), "n_mels must be from"),
+        (lambda: torch_hosst.functional.log_grid(0.01, 0.4, 10**9), "rows must be from"),
+    ],
+)
+def test_sizes_beyond_reason_are_refused_before_any_work(make, words):
+    with pytest.raises(ValueError, match=words):
+        make()

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.support.helpers import clock, wave
-from torch_hosst import FSSTSpectrogram, Pitch, presets
+from torch_hosst import FSSTFeatures, FSSTSpectrogram, Pitch, presets
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 LAYERS = {
@@ -53,3 +53,19 @@ def test_pitch(tmp_path):
         assert torch.equal(voiced, ours.voiced) and voiced.any()
         assert (confidence - ours.confidence).abs().max() < 1e-3
         assert (frequency / ours.frequency - 1)[voiced].abs().max() < 1e-4
+
+
+@pytest.mark.slow
+def test_from_an_exported_program():
+    layer, x = presets.speech(8000).eval(), torch.randn(2, 2000)
+    model = torch.onnx.export(torch.export.export(layer, (x,)), dynamo=True, verbose=False)
+    for given in (x, 0 * x):
+        assert (model(given)[0] - layer(given)).abs().median() < 1e-3
+        assert model(given)[0].isfinite().all()
+
+
+@pytest.mark.slow
+def test_the_channel_of_impulses():
+    layer, x = FSSTFeatures(["impulses"], n_fft=64).eval(), torch.randn(2, 600)
+    model = torch.onnx.export(layer, (x,), dynamo=True, verbose=False)
+    assert (model(x)[0] - layer(x)).abs().median() < 1e-3

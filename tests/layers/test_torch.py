@@ -39,6 +39,14 @@ def test_every_path_is_one_graph(make, backend):
         close(compiled(x, torch.tensor([200, 90])), layer(x, torch.tensor([200, 90])), 1e-8)
 
 
+def test_one_graph_under_a_default_device():
+    """There torch cannot trace `Tensor.unflatten`, so the source calls `torch.unflatten`."""
+    torch.compiler.reset()
+    layer, x = FSSTFeatures(order=2, n_fft=32).double(), noise(2, 200)
+    with torch.device("cpu"):
+        close(torch.compile(layer, fullgraph=True, backend="eager")(x), layer(x), 1e-8)
+
+
 @pytest.mark.parametrize("make", [FSSTN, FSSTSpectrogram])
 @pytest.mark.slow
 def test_export_with_dynamic_batch_and_length(make, backend):

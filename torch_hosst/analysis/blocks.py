@@ -1,13 +1,18 @@
 """Working through a long tensor in stretches, at a cost that stays linear."""
 
+import functools
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from torch_hosst.functional.devices import as_precise_as, uninitialised
 from torch_hosst.kernels.ops import is_plain_autograd
+
+_KEPT = 2  # blocks at most, whose steps are kept for a gradient
 
 
 class BlockSlicer:
@@ -37,6 +42,13 @@ class BlockSlicer:
         return before.lerp(
             after, (since % period).to(near).view(-1, *[1] * (-1 - self.dim)) / period
         )
+
+
+def made_again(block: Callable[..., Any], x: Tensor, count: float) -> Callable[..., Any]:
+    """If `x` has so many blocks, one that keeps nothing and so runs again in the backward pass."""
+    if count <= _KEPT or not (x.requires_grad and torch.is_grad_enabled() and is_plain_autograd()):
+        return block
+    return functools.partial(checkpoint, block, use_reentrant=False, preserve_rng_state=False)
 
 
 def in_blocks(count: int, size: int, block: Callable[[int, int], Tensor], dim: int) -> Tensor:

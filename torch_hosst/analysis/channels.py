@@ -143,7 +143,9 @@ class Channels(Head):
 
     def energy(self, planes: Tensor) -> Tensor:
         """The plane by which the others are weighed, and the floor is measured."""
-        return planes.unflatten(-1, (len(self.layout.is_energy), -1))[..., self.layout.weights, :]
+        return torch.unflatten(planes, -1, (len(self.layout.is_energy), -1))[
+            ..., self.layout.weights, :
+        ]
 
     def finish(self, planes: Tensor, floor: Any = None, is_linked: bool = False) -> Tensor:
         """`floor` is one that has been measured already."""

@@ -1,12 +1,12 @@
 """The wavelet of a layer: its shape, and its number of cycles, fixed or learnt."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_hosst import _checks
 from torch_hosst._choices import WaveletLike
 from torch_hosst.analysis.constant import Constant
-from torch_hosst.analysis.learnt_width import between, logit_at
+from torch_hosst.analysis.learnt_width import HasLogit, between, logit_at
 from torch_hosst.functional.banks.axes import WaveletAxis
 from torch_hosst.functional.banks.layout import Layout
 from torch_hosst.functional.banks.wavelets import (
@@ -34,7 +34,7 @@ def cycles_range(wavelet: WaveletLike, cycles: float, learn: bool) -> tuple[floa
     return max(cycles / 2, min(_ADMISSIBLE, cycles / 1.1)), 3 * cycles
 
 
-class Filters(nn.Module):
+class Filters(HasLogit):
     """Gives the taps of `wavelet_family`, times a fixed `gain`.
 
     Learnt cycles are a sigmoid, on a log scale, between `limits`.

@@ -68,7 +68,10 @@ class FineRows(NamedTuple):
         share = (places - below).round() if self.spec.hard else places - below
         for k, plane in enumerate(planes):
             if not plane.moves:
-                coarse, bins = pieces[k].unflatten(-1, (-1, plane.width)), pieces.pop(len(planes))
+                coarse, bins = (
+                    torch.unflatten(pieces[k], -1, (-1, plane.width)),
+                    pieces.pop(len(planes)),
+                )
                 parts = torch.arange(plane.width, device=out.device)
                 columns = (
                     (below + up).clamp(max=last).long() * plane.width + parts for up in (0, 1)

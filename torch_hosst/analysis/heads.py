@@ -61,7 +61,7 @@ class Powers(Head):
     def finish(self, planes: Tensor) -> Tensor:
         if not self.is_complex:
             return self._scaled(_raised(planes, self.power / 2))
-        pairs = planes.unflatten(-1, (-1, 2))
+        pairs = torch.unflatten(planes, -1, (-1, 2))
         if self.power == 2:
             return self._scaled(pairs[..., 0].square() + pairs[..., 1].square())
         return self._scaled(_raised(torch.view_as_complex(pairs).abs(), self.power))

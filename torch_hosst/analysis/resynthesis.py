@@ -129,4 +129,4 @@ def resynthesise(
         return summed / cover[keep]
     # Complex division is several times as slow, and so is a last axis of two.
     parts = torch.view_as_real(summed).flatten(-2) / cover[keep].repeat_interleave(2)
-    return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
+    return torch.view_as_complex(torch.unflatten(parts, -1, (-1, 2)))

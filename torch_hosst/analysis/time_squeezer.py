@@ -23,12 +23,13 @@ from torch_hosst.functional.banks.layout import Layout
 from torch_hosst.functional.banks.windows import ROOT_2PI, window_family
 from torch_hosst.functional.devices import block_size, uninitialised
 from torch_hosst.functional.levels import nan_where
+from torch_hosst.functional.onnx import for_fft
 from torch_hosst.functional.statement.coefficient import Plane
 from torch_hosst.functional.statement.operands import POOL_REACH
 from torch_hosst.functional.statement.planes import Spec
 from torch_hosst.kernels import run_planes
 from torch_hosst.kernels.gaussian import Gaussian, gaussian_windows
-from torch_hosst.kernels.ops import is_plain_autograd
+from torch_hosst.kernels.ops import can_look, is_open_to_kernels, is_plain_autograd
 
 # Coefficients in a sigma, at least. This is also the sigmas of the spectrum's window in a frame.
 # Pooling has lower powers of time, so needs only 3 for each sigma. That halves its work
@@ -36,7 +37,10 @@ from torch_hosst.kernels.ops import is_plain_autograd
 PER_SIGMA, _FEWEST_POOLED = 5, 3
 LEARNT_RANGE = 3.0  # the factor each way by which a learnt sigma may leave its start
 _SEEN, _FARTHEST = 2.3, 4.0  # sigmas that a coefficient sees, and that it may move
+# A tone has no delay, and leaves the pooled fit singular. Without this, rounding would decide.
+_RIDGE = 1e-2
 _MOST_STRETCH = 1.5  # beyond the widths that were planned for
+_MOST_IN_A_COLUMN = 2**24  # coefficients
 _AT_ONCE = 2**21, 2**25  # coefficients, on a CPU and elsewhere
 
 
@@ -79,10 +83,15 @@ class TimeSqueezer(nn.Module):
         self.n_fft, self.rows, share = n_fft, len(cycles), hop / widths[0] * (1 - 1e-9)
         is_light = like.estimator == "pooled" and plane.order <= 4 and _FEWEST_POOLED * share <= 1
         spacing = 1 if is_light else fast_count(PER_SIGMA * share)
+        if self.rows * spacing > _MOST_IN_A_COLUMN:
+            raise ValueError(
+                f"each column would gather {self.rows * spacing:,} coefficients, since sigma is "
+                "so short; use a longer sigma, a shorter hop_length or a smaller n_fft"
+            )
         self.step = hop / spacing
         self.delays = Delays(spacing, _FARTHEST * widths[1] / self.step)
         fields: Any = {"gaussian": True, "mirrored": False, "octaves": None, "delays": self.delays}
-        self.like = dataclasses.replace(like, fixed_gaussian=None, **fields)
+        self.like = dataclasses.replace(like, fixed_gaussian=None, ridge=_RIDGE, **fields)
         pooled = POOL_REACH * (widths[1] * like.pool_width / (2 * ROOT_2PI) + self.step)
         sigmas = _SEEN + _FARTHEST * plane.moves
         self.margin = math.ceil((sigmas * widths[1] + pooled * (like.estimator == "pooled")) / hop)
@@ -113,20 +122,24 @@ class TimeSqueezer(nn.Module):
         """
         size, n_fft, fine = block.columns * self.hop, framing.n_fft, block.fineness or 1
         padded = nn.functional.pad(blocks, (0, (fine - 1) * size))
-        spectrum = torch.fft.fft(padded.roll(-(block.columns // 2) * self.hop, -1))
+        padded = for_fft(padded.roll(-(block.columns // 2) * self.hop, -1), fine * size)
+        spectrum = torch.view_as_real(torch.fft.fft(padded)).to(blocks.real.dtype)
         if block.fineness:
             stride, period = framing.hop_length, fine * size
             span = ((-(-self.rows // fine) - 1) * stride + n_fft - 1) * fine + 1
             start = (self.first_bin * stride - n_fft // 2 * fine) % period
             stop = start + (fine - 1) * stride + span
-            laps = [spectrum[..., max(start - at, 0) : stop - at] for at in range(0, stop, period)]
-            return torch.view_as_real(torch.cat(laps, -1).unfold(-1, span, stride)[..., ::fine])
-        spectrum, steps = torch.view_as_real(spectrum), torch.arange(n_fft, device=blocks.device)
-        steps = steps - n_fft // 2
+            laps = [
+                spectrum[..., max(start - at, 0) : stop - at, :] for at in range(0, stop, period)
+            ]
+            return torch.cat(laps, -2).unfold(-2, span, stride)[..., ::fine].mT
+        steps = torch.arange(n_fft, device=blocks.device) - n_fft // 2
         places = cycles * size
         index = (places.round().long().to(blocks.device)[..., None] + steps) % size
         index = index.view(-1, 1, self.rows * n_fft, 1).expand(*spectrum.shape[:2], -1, 2)
-        frames = torch.view_as_complex(spectrum.gather(2, index)).unflatten(2, (self.rows, n_fft))
+        frames = torch.unflatten(
+            torch.view_as_complex(spectrum.gather(2, index)), 2, (self.rows, n_fft)
+        )
         rest = (places - places.round()).to(spectrum)[:, None, :, None]
         ramp = _turned(rest * (steps.roll(-(n_fft // 2)).to(spectrum) / n_fft))
         moved = torch.fft.ifft(torch.fft.fft(frames) * ramp)
@@ -143,7 +156,7 @@ class TimeSqueezer(nn.Module):
         out = run_planes(spectra.flatten(0, 2), bank[0], bank[1], nodes, spec, self.backend)
         out = out.view(*spectra.shape[:3], *out.shape[1:]).transpose(1, 3)
         if spec.planes[0].kind == "complex":
-            return torch.view_as_complex(out.unflatten(-1, (-1, 2)))
+            return torch.view_as_complex(torch.unflatten(out, -1, (-1, 2)))
         return out if spec.planes[0].moves else out[..., :: self.delays.spacing].flip(-1)
 
     def forward(
@@ -185,7 +198,7 @@ class TimeSqueezer(nn.Module):
         if plane.kind == "complex":
             centres = torch.arange(total, device=cycles.device) * step + middle
             turns = (nn.functional.pad(cycles, (0, rows - self.rows))[..., None] * -centres).frac()
-            factors = _turned(turns.to(factors)).unflatten(1, (-1, fine))[..., None]
+            factors = torch.unflatten(_turned(turns.to(factors)), 1, (-1, fine))[..., None]
 
         if is_compiling:
             out = self._squeezed(blocks, block, spec, bank, cycles) * factors
@@ -199,7 +212,7 @@ class TimeSqueezer(nn.Module):
                 return self._squeezed(own, block, spec, picked, rows)
 
             shape = items, rows // fine, fine, total, block.kept
-            is_plain = is_plain_autograd() and not (x.requires_grad or bank[0].requires_grad)
+            is_plain = is_open_to_kernels(x, bank[0])
             out = _in_tiles(part, blocks, factors, shape, max(1, room), is_plain)
         return out.reshape(items, rows, total * block.kept)[:, : self.rows].narrow(2, 0, count)
 
@@ -250,7 +263,7 @@ class TimeSqueezer(nn.Module):
             )
         else:
             parts = parts.scatter_add_(2, ends, outside).narrow(2, before, count)
-            if not parts.is_cpu or is_spoilt.any():
+            if not can_look(parts) or is_spoilt.any():
                 parts.masked_fill_(is_spoilt, math.nan)
         return torch.view_as_complex(parts) if out.is_complex() else parts[..., 0]
 

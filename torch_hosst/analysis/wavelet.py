@@ -112,7 +112,7 @@ class WaveletAnalyser(FilterBank):
         sides, sizes = [], [spec.rows.count * plane.width for plane in spec.planes]
         pieces = (mirror.split(sizes, -1), positive.split(sizes, -1))
         for plane, below, above in zip(spec.planes, *pieces, strict=True):
-            below = below.unflatten(-1, (-1, plane.width)).flip(-2)
+            below = torch.unflatten(below, -1, (-1, plane.width)).flip(-2)
             sides += [(below * on_device(KINDS[plane.kind].mirror, below)).flatten(-2), above]
         return torch.cat(sides, -1)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosst.analysis.constant import Constant
-from torch_hosst.analysis.learnt_width import between, logit_at
+from torch_hosst.analysis.learnt_width import HasLogit, between, logit_at
 from torch_hosst.analysis.settings import Settings
 from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.banks.windows import (
@@ -18,7 +18,7 @@ from torch_hosst.functional.banks.windows import (
 )
 
 
-class Window(nn.Module):
+class Window(HasLogit):
     """Gives the windows u^k g and u^k g' of `window_family`, times a fixed `gain`.
 
     A learnt sigma is a sigmoid, on a log scale, between `NARROWEST` and the widest window that

@@ -91,6 +91,6 @@ def finish_channels(
 
     `floor` broadcasts with `(..., frames, 1)`. None means the `noise_floor`.
     """
-    sums = planes.unflatten(-1, (len(layout.is_energy), -1)).unbind(-2)
+    sums = torch.unflatten(planes, -1, (len(layout.is_energy), -1)).unbind(-2)
     floor = noise_floor(sums[layout.weights], is_linked) if floor is None else floor
     return torch.stack(channel_values(sums, floor, layout), -3)

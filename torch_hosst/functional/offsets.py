@@ -103,7 +103,7 @@ def block_sums(x: Tensor, lengths: Tensor | None, size: int) -> Tensor:
     counts = _counted(parts, None if lengths is None else lengths[..., None])
     values, blocks = parts.where(counts, 0).to(most_precise(x)), x.shape[-1] // size + 2
     values, counts = (
-        pad(each, (0, blocks * size - x.shape[-1])).unflatten(-1, (blocks, size))
+        torch.unflatten(pad(each, (0, blocks * size - x.shape[-1])), -1, (blocks, size))
         for each in (values, counts.to(values))
     )
     place = (torch.arange(size, dtype=values.dtype, device=x.device) + 0.5) / size

@@ -21,7 +21,7 @@ def for_fft(x: Tensor, size: int) -> Tensor:
     return x.double() if is_for_onnx() and size.bit_count() > 1 else x
 
 
-class _SmallTerms(TorchFunctionMode):
+class SmallTerms(TorchFunctionMode):
     def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         is_sum = getattr(func, "__name__", "").strip("_") in ("add", "radd", "iadd")
         if is_sum and isinstance(args[-1], float) and 0 < args[-1] < _SMALL and args[0].ndim:
@@ -32,6 +32,7 @@ class _SmallTerms(TorchFunctionMode):
 def small_terms_kept() -> contextlib.AbstractContextManager[Any]:
     """The exporter's optimiser drops a scalar term of up to 1e-8, so silence would give 0 / 0.
 
-    It leaves a vector of one entry alone, and so in this context each such term becomes one.
+    It leaves a vector of one entry alone, and so in this context each such term becomes one. Any
+    exported program may go on to ONNX.
     """
-    return _SmallTerms() if is_for_onnx() else contextlib.nullcontext()
+    return SmallTerms() if is_exporting() else contextlib.nullcontext()

@@ -21,8 +21,7 @@ class _Step(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         (x,), (plain, backend, others), found = ctx.saved_tensors, ctx.step, None
         again = torch.is_grad_enabled()  # for a second derivative
-        is_batched = torch._C._functorch.is_legacy_batchedtensor(*gradients)
-        if not (again or is_batched) and is_open_to_kernels(x, *gradients):
+        if not again and is_open_to_kernels(x, *gradients):
             found = backends.fused(backend, plain, x.detach(), *others, *gradients)
         if found is None:
             with torch.enable_grad():

@@ -41,7 +41,7 @@ class _Windows(torch.autograd.Function):
             outputs, given = zip(*used, strict=True)
             return *torch.autograd.grad(outputs, logit, given, create_graph=True), *[None] * 4
         first, *others = ((slope * gradient).sum() for slope, gradient in used)
-        return sum(others, first), *[None] * 4
+        return sum(others, first).view(logit.shape), *[None] * 4
 
 
 def _split(flat: Tensor, sizes: tuple[int, ...]) -> tuple[Tensor, Tensor]:

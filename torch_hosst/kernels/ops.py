@@ -11,9 +11,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._decomp import register_decomposition
 
 from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.lengths import mask_padding
+from torch_hosst.functional.onnx import SmallTerms
 from torch_hosst.functional.statement.planes import (
     Spec,
     in_forward_mode,
@@ -112,6 +114,8 @@ _library.impl("planes", _planes, "CompositeExplicitAutograd")
 _library.impl("planes_backward", _planes_backward, "CompositeExplicitAutograd")
 
 
+# Among the meta kernels too, or fake tensors would take the decomposition below for their shapes.
+@register_decomposition(torch.ops.torch_hosst.planes.default, type="meta")
 @torch.library.register_fake("torch_hosst::planes", lib=_library)
 def _(
     signal: Tensor, windows: Tensor, bins_per_radian: Tensor, nodes: Tensor, key: str, _: str
@@ -155,12 +159,21 @@ def _map(
     if is_shared and not is_per_item(inputs[batched], inputs[batched + 2]):
         merged = [value.expand(size, *value.shape[-3:]).flatten(0, 1) for value in moved[:batched]]
         first, *others = function(*merged, *moved[batched:])
-        return first.unflatten(0, (size, -1)), *(t.expand(size, *t.shape) for t in others)
+        return torch.unflatten(first, 0, (size, -1)), *(t.expand(size, *t.shape) for t in others)
     results = [
         function(*(v if dim is None else v[k] for v, dim in zip(moved, dims, strict=True)))
         for k in range(size)
     ]
     return tuple(torch.stack(column) for column in zip(*results, strict=True))
+
+
+@register_decomposition(torch.ops.torch_hosst.planes.default)
+def _(signal: Tensor, windows: Tensor, unit: Tensor, nodes: Tensor, key: str, _: str) -> Any:
+    """For an exported program on its way to ONNX, which has no such operator."""
+    if not torch.onnx.is_in_onnx_export():
+        return NotImplemented
+    with SmallTerms():
+        return plain.forward(signal, windows, unit, nodes, spec_from_key(key))
 
 
 class _Planes(torch.autograd.Function):
@@ -243,15 +256,18 @@ def is_plain_autograd() -> bool:
 
 # A mode or a tracer must see the operator. If torch cannot tell, assume one, which is only slower.
 _dispatch_modes = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)
+_is_batched = torch._C._functorch.is_legacy_batchedtensor  # as under `is_grads_batched`
+_BEFORE_DISPATCH = torch._C.DispatchKey.PreDispatch  # where `make_fx` may listen
 
 
 def _are_bare(*tensors: Tensor) -> bool:
     """Whether in eager mode nothing would record or intercept an operation on them."""
     records = torch.is_grad_enabled()
     for each in tensors:
-        if type(each) is not Tensor or (records and each.requires_grad):
+        if type(each) is not Tensor or (records and each.requires_grad) or _is_batched(each):
             return False
-    return not (_dispatch_modes() or torch.jit.is_tracing())
+    is_heard = torch._C._dispatch_tls_is_dispatch_key_included(_BEFORE_DISPATCH)
+    return not (_dispatch_modes() or is_heard or torch.jit.is_tracing())
 
 
 def can_look(x: Tensor) -> bool:

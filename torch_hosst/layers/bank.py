@@ -114,7 +114,7 @@ class STFTBank(Framed):
         planes = planes.reshape(*x.shape[:-1], *planes.shape[1:])
         if lengths is not None:
             planes = mask_padding(planes.mT, self.frame_lengths(lengths)).mT.contiguous()
-        return torch.view_as_complex(planes.unflatten(-1, (len(windows), -1, 2)))
+        return torch.view_as_complex(torch.unflatten(planes, -1, (len(windows), -1, 2)))
 
     def extra_repr(self) -> str:
         return f"order={self.order}, {self.framing}"

@@ -124,7 +124,7 @@ class SynchroSqueeze(nn.Module):
         stored = torch.stack([each.to(_COMPLEX[frequency.dtype]) for each in both], -2)
         unread, per_hertz = nodes.new_ones(2, 1), nodes.new_full((), 1 / framing.bin_width)
         run = functools.partial(run_planes, backend=self.backend)
-        out = run_on_bank(run, stored, unread, per_hertz, nodes, spec).unflatten(-1, (-1, 2))
+        out = torch.unflatten(run_on_bank(run, stored, unread, per_hertz, nodes, spec), -1, (-1, 2))
         return (torch.view_as_complex(out) if values.is_complex() else out[..., 0]).mT
 
     def extra_repr(self) -> str:

@@ -98,7 +98,7 @@ class WSSTN(WaveletTransform):
         """A plane on the bank's bins, at the rows alone: `(..., frames, freq, width)`."""
         x = self.framing.waveform(x)
         self.bank.check_size(x, spec)
-        plane = self.bank(Frames(x), spec).unflatten(-1, (-1, spec.planes[0].width))
+        plane = torch.unflatten(self.bank(Frames(x), spec), -1, (-1, spec.planes[0].width))
         index = self.bank.nodes(x)[1:-1].long()
         if not self.framing.onesided:
             index = torch.cat([spec.rows.count - 1 - index.flip(0), spec.rows.count + index])

@@ -92,7 +92,10 @@ class PitchNetwork(nn.Module):
         items, frames, count, _ = planes.shape
         rows = nn.functional.pad(planes.permute(0, 3, 2, 1), (0, 0, 0, 0, 0, 1), value=-2)
         rows = rows.reshape(items, ROWS + 1, count * frames)
-        taps, combs = self.taps(rows).long(), self.combs(rows).unflatten(0, (-1, len(_COMBS)))
+        taps, combs = (
+            self.taps(rows).long(),
+            torch.unflatten(self.combs(rows), 0, (-1, len(_COMBS))),
+        )
         place = linear(self.places(rows), w["place"], w["place_bias"] + w["stem_bias"])[:, None]
         level = linear(level, w["level"], w["level_bias"])[:, None]
         on_taps, on_combs = w["stem"].T.split(count * len(_MULTIPLES))
@@ -106,7 +109,7 @@ class PitchNetwork(nn.Module):
                 (combed.view(found.shape[0], -1, frames), on_combs),
             ):
                 hidden = hidden.baddbmm_(values.mT, weight.expand(found.shape[0], -1, -1))
-            return hidden.relu_().unflatten(0, (items, -1))
+            return torch.unflatten(hidden.relu_(), 0, (items, -1))
 
         if not rows.is_cpu or is_for_onnx():
             return read(slice(None), slice(ROWS)).permute(0, 3, 1, 2)

@@ -68,7 +68,9 @@ class Refiner(nn.Module):
         near = (bins[..., None] + torch.arange(-_TAPS, _TAPS + 1, device=bins.device)).flatten(-2)
         real, imag = (spectrum[..., part].gather(-1, near.abs()) for part in (0, 1))
         read = torch.stack([real, imag * near.sign()], -1).view(*bins.shape, -1)
-        bank = in_full(torch.matmul, read, self.taps(frames)).unflatten(-1, (2, _MOMENTS, -1))
+        bank = torch.unflatten(
+            in_full(torch.matmul, read, self.taps(frames)), -1, (2, _MOMENTS, -1)
+        )
         return bank.movedim((-3, -2), (1, 0)).flatten(0, 1).flatten(-2).contiguous()
 
     def readings(self, frames: Tensor, bins: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -77,7 +79,7 @@ class Refiner(nn.Module):
         strongest = parts[:2].detach().square().sum(0).amax(-1, keepdim=True)
         scale = (strongest + SILENT).rsqrt().expand_as(parts[0])
         found = run_without_gradient(elementwise, "auto", scale, readings, *parts.unbind())
-        power, misfit, *shifts = (each.unflatten(-1, (-1, len(SIGMAS))) for each in found)
+        power, misfit, *shifts = (torch.unflatten(each, -1, (-1, len(SIGMAS))) for each in found)
         return torch.stack(shifts, -1) / self.units(frames)[:, None], power, misfit
 
     def forward(self, w: Weights, frames: Tensor, hertz: Tensor, order: int) -> Tensor:

@@ -39,7 +39,7 @@ def _analyser(sample_rate: float, hop: int, seconds: float, orders: list[int]) -
 
 
 def _energies(analyser: Fourier, x: Tensor) -> Tensor:
-    return analyser.forward(Frames(x, is_padded=True)).unflatten(-1, (-1, ROWS))
+    return torch.unflatten(analyser.forward(Frames(x, is_padded=True)), -1, (-1, ROWS))
 
 
 def _shares(energies: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,8 +78,8 @@ class PitchFeatures(nn.Module):
         # A mean of fourth roots is led neither by the loudest frames nor by silent ones.
         roots, is_heard = (short[:, :, 0] * top).sqrt().sqrt(), 1 - floor / top
         pairs = (
-            (roots * is_heard).unflatten(1, (-1, 2)).sum(2),
-            is_heard.unflatten(1, (-1, 2)).sum(2),
+            torch.unflatten(roots * is_heard, 1, (-1, 2)).sum(2),
+            torch.unflatten(is_heard, 1, (-1, 2)).sum(2),
         )
         total, count = (recent(each, torch.add, HISTORY // 2) for each in pairs)
         usual = (total / count.clamp(min=1)).repeat_interleave(2, 1)

@@ -74,7 +74,7 @@ class Pitch(nn.Module):
         self.f_max = _checks.between("f_max", f_max, LOWEST, HIGHEST)
         self.order = _checks.one_of("order", order, (0, *ORDERS))
         if hop_length is not None:
-            _checks.whole_number("hop_length", hop_length, 1)
+            _checks.hop(hop_length)
         if self.f_min >= self.f_max:
             raise ValueError(f"f_min must be below f_max, got {self.f_min:g} and {self.f_max:g}")
         given = SHIPPED if weights is None else weights

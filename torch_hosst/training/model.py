@@ -366,10 +366,13 @@ class Model(RememberingModule):
         if getattr(self._data, "spread", None) and self.scaling.mean is None:
             self.scaling.set(*map(torch.tensor, self._data.spread))
 
-    def configure_optimizers(self) -> Any:
+    def _groups(self) -> list[dict[str, Any]]:
         groups = parameter_groups(self.network, self.front_end, *self.rates)
         groups[1]["params"] += _learnt_ranges(self.augmentations)
-        optimizer = torch.optim.AdamW(groups)
+        return groups
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.AdamW(self._groups())
         steps = self.trainer.estimated_stepping_batches
         if not 0 < steps < float("inf"):
             raise ValueError("the learning rate's schedule needs trainer.max_epochs or max_steps")
@@ -398,6 +401,7 @@ class Model(RememberingModule):
             self.kinds, self.hparams["target_kind"] = ["invariant"] * self.outputs, "invariant"
         self._recall(checkpoint)
         restoring.refuse_other_shapes(self, checkpoint["state_dict"])
+        restoring.give_logits_an_axis(checkpoint, self._groups())
         restoring.keep_rates(checkpoint, self.rates)
 
     def to_onnx(self, file_path: Any = None, input_sample: Any = None, **kwargs: Any) -> Any:

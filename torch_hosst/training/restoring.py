@@ -23,7 +23,7 @@ def refuse_other_shapes(model: nn.Module, state: Mapping[str, Tensor]) -> None:
             rename_parameters(saved, prefix, layer)
     for key in sorted({*saved, *current}):
         shapes = [tuple(each[key].shape) if key in each else "absent" for each in (saved, current)]
-        if shapes[0] != shapes[1]:
+        if shapes[0] != shapes[1] and shapes != [(), (1,)]:
             raise ValueError(
                 f"the model's settings do not fit this checkpoint: {key} is {shapes[0]} there "
                 f"and {shapes[1]} here; leave out the flag that changes it, and give again any "
@@ -40,3 +40,12 @@ def keep_rates(checkpoint: Mapping[str, Any], rates: Sequence[float]) -> None:
                 group["lr"] *= rate / group["initial_lr"] if group["initial_lr"] else 0
                 group["initial_lr"] = rate
         schedule["base_lrs"] = list(rates)
+
+
+def give_logits_an_axis(checkpoint: Mapping[str, Any], groups: Sequence[Mapping[str, Any]]) -> None:
+    """Up to 0.3.0 they had none, and so neither had the optimiser's averages for them."""
+    parameters = [each for group in groups for each in group["params"]]
+    for stored in checkpoint.get("optimizer_states", []):
+        for index, averages in stored["state"].items():
+            if index < len(parameters) and parameters[index].shape == (1,):
+                averages |= {k: v.reshape(1) for k, v in averages.items() if k != "step"}

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_hosst.analysis.adaptive.gate import EDGE, Gate
 from torch_hosst.analysis.adaptive.widths import blended_widths
 from torch_hosst.analysis.analyser import Analyser
-from torch_hosst.analysis.blocks import BlockSlicer, in_blocks
+from torch_hosst.analysis.blocks import BlockSlicer, in_blocks, made_again
 from torch_hosst.analysis.constant import Constant
 from torch_hosst.analysis.fourier import Fourier
 from torch_hosst.analysis.frames import FrameRange, Frames, Variation
@@ -158,7 +158,8 @@ class Adaptive(Analyser):
         size = step * max(_FEWEST, block_size(x, *_GATED) // max(1, len(x)) // step)
         samples, end = BlockSlicer(x, -1, size), x.shape[-1]
         starts = range(0, end - shared, size)
-        pieces = [self.gate(samples(at, min(at + size + shared, end))) for at in starts]
+        gate = made_again(self.gate, x, (end - shared) / size)
+        pieces = [gate(samples(at, min(at + size + shared, end))) for at in starts]
         return self.located(pieces, start), gain
 
     def own_planes(self, piece: Tensor, variation: Variation | None = None) -> list[Tensor]:
@@ -176,7 +177,7 @@ class Adaptive(Analyser):
             return block(0, count)
         room = block_size(like, *_BLOCK)
         frames = max(_FEWEST, room // (max(1, len(like)) * self.members[-1].spec.columns))
-        return in_blocks(count, frames, block, 1)
+        return in_blocks(count, frames, made_again(block, like, count / frames), 1)
 
     def forward(self, frames: Frames) -> Tensor:
         (padded, span), variation = frames.padded_items(self.framing), frames.variation

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hosst.functional.banks.fourier import stft_bank
+from torch_hosst.functional.banks.fourier import stft_bank, stft_bank_in_parts
 from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.banks.octaves import Octaves, wavelet_bank
-from torch_hosst.functional.onnx import for_fft
+from torch_hosst.functional.onnx import for_fft, is_for_onnx
 from torch_hosst.functional.scatter.grids import Rows
 from torch_hosst.functional.scatter.squeeze import is_stray, wrap
 from torch_hosst.functional.statement.operands import Operand, RuntimeParameters, Taps
@@ -45,6 +45,8 @@ class Axis:
     def analyse(self, signal: Tensor, windows: Tensor, parities: list[bool]) -> Tensor:
         """Padded `(batch, samples, parts)` to `(batch, windows, frames, bins, 2)`."""
         x, windows = (for_fft(each, self.framing.n_fft) for each in (signal, windows))
+        if is_for_onnx() and not self.framing.onesided:
+            return stft_bank_in_parts(x, windows, self.framing).to(signal.dtype)
         x = x[..., 0] if x.shape[-1] == 1 else torch.complex(*x.unbind(-1))
         return torch.view_as_real(stft_bank(x, windows, self.framing)).to(signal.dtype)
 

@@ -87,6 +87,23 @@ def stft_bank(padded: Tensor, windows: Tensor, framing: Framing) -> Tensor:
     return torch.fft.fftshift(torch.fft.fft(frames), -1)
 
 
+def stft_bank_in_parts(padded: Tensor, windows: Tensor, framing: Framing) -> Tensor:
+    """A two-sided `stft_bank` with real and imaginary parts along a last axis, before and after.
+
+    ONNX has few operators for complex values, so this takes a one-sided FFT of each part.
+    """
+    half, bins = (
+        dataclasses.replace(framing, onesided=True),
+        framing.bin_indices(torch.int64, padded.device),
+    )
+    signs = torch.stack([torch.ones_like(bins), 1 - 2 * (bins < 0)], -1)
+    real, *others = (
+        torch.view_as_real(stft_bank(part, windows, half)).index_select(-2, bins.abs()) * signs
+        for part in padded.unbind(-1)
+    )
+    return sum((torch.stack([-each[..., 1], each[..., 0]], -1) for each in others), real)
+
+
 def centre_first(frames: Tensor) -> Tensor:
     """Rotate the last axis so that a frame's centre comes first, as the FFT counts time."""
     half = frames.shape[-1] // 2

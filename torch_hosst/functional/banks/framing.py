@@ -59,7 +59,7 @@ class Framing:
         n_fft = _checks.whole_number("n_fft", n_fft, 4, _checks.MAX_N_FFT)
         return Framing(
             n_fft,
-            n_fft // 4 if hop_length is None else _checks.whole_number("hop_length", hop_length, 1),
+            n_fft // 4 if hop_length is None else _checks.hop(hop_length),
             _checks.positive("sample_rate", sample_rate),
             bool(onesided),
             bool(center),

@@ -109,7 +109,7 @@ def with_finer_tables(table: Tensor, octaves: Octaves) -> Tensor:
         weights = torch.stack([torch.where(samples == 0, same, same + other), same - other])
         # Broadcasting would copy the weights for each window.
         product = in_full(torch.bmm, table.transpose(0, 1).flatten(1, 2), weights)
-        tables.append(product.unflatten(1, (len(table), -1)).transpose(0, 1))
+        tables.append(torch.unflatten(product, 1, (len(table), -1)).transpose(0, 1))
     return torch.stack(tables, 1)
 
 
@@ -118,7 +118,9 @@ def _folded(x: Tensor, centres: Tensor, spacing: int, count: int) -> Tensor:
     difference."""
     steps = torch.arange(count, device=x.device) * spacing
     after, before = (
-        x.index_select(-1, (centres[:, None] + sign * steps).flatten()).unflatten(-1, (-1, count))
+        torch.unflatten(
+            x.index_select(-1, (centres[:, None] + sign * steps).flatten()), -1, (-1, count)
+        )
         for sign in (1, -1)
     )
     return torch.stack([after + before, after - before], -2)
@@ -138,7 +140,7 @@ def wavelet_bank(
     x = signal.mT.flatten(0, 1)[:, None]
     frames = torch.arange(1 + (x.shape[-1] - 2 * octaves.margin) // hop, device=x.device)
     taps = on_device(HALF_BAND_TAPS[:0:-1] + HALF_BAND_TAPS, x)
-    table = windows.unflatten(-1, (octaves.tables, 2, octaves.density, octaves.width))
+    table = torch.unflatten(windows, -1, (octaves.tables, 2, octaves.density, octaves.width))
     item_axis = "b" if windows.ndim == 3 else ""
     table = table.repeat_interleave(signal.shape[-1], 0) if item_axis else table
     filtered, read = [], []
@@ -169,7 +171,7 @@ def wavelet_bank(
     )
     if signal.shape[-1] == 1:
         return sums
-    real, imag = sums.unflatten(0, (-1, 2)).unbind(1)
+    real, imag = torch.unflatten(sums, 0, (-1, 2)).unbind(1)
     return torch.stack([real[..., 0] - imag[..., 1], real[..., 1] + imag[..., 0]], -1)
 
 

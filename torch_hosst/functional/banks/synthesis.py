@@ -43,7 +43,9 @@ def synthesise(
     """
     n_fft = framing.n_fft
     centring = _centring(framing, real, pairs) / n_fft  # The inverse then needs no pass to scale.
-    stft = torch.view_as_complex(pairs.unflatten(-1, (-1, 2)).contiguous()) * centring * weights
+    stft = (
+        torch.view_as_complex(torch.unflatten(pairs, -1, (-1, 2)).contiguous()) * centring * weights
+    )
     if real:
         waves = torch.fft.irfft(stft, n_fft, norm="forward")
     else:

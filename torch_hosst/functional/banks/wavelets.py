@@ -56,9 +56,10 @@ def _fourier_sums(u: Tensor, v: Tensor, weights: Tensor) -> Tensor:
     Each v is a coarse step plus a fine one, which takes a seventh of the sines and of the memory.
     """
     coarse, fine = u[:, None, None] * v[::16, None], u[:, None] * (v[:16] - v[0])
-    table = weights.unflatten(0, (-1, 16)).transpose(0, 1).flatten(1)
+    table = torch.unflatten(weights, 0, (-1, 16)).transpose(0, 1).flatten(1)
     cos, sin = (
-        in_full(torch.matmul, f, table).unflatten(1, (-1, 2)) for f in (fine.cos(), fine.sin())
+        torch.unflatten(in_full(torch.matmul, f, table), 1, (-1, 2))
+        for f in (fine.cos(), fine.sin())
     )
     turned = [coarse.cos() * cos - coarse.sin() * sin, coarse.sin() * cos + coarse.cos() * sin]
     return torch.stack(turned).sum(-2)
@@ -78,7 +79,7 @@ def _mother(gamma: float | None, cycles: Tensor, u: Tensor) -> tuple[Tensor, Ten
     both = torch.stack([weights * stretch, weights * v * stretch**2], -1)
     pieces = u.detach().flatten().split(_POINTS)
     sums = torch.cat([_fourier_sums(piece, v, both) for piece in pieces], 1)
-    cos, sin = sums.unflatten(1, u.shape).unbind()
+    cos, sin = torch.unflatten(sums, 1, u.shape).unbind()
     g, slope = torch.stack([cos[..., 0], -sin[..., 0]]), torch.stack([-sin[..., 1], -cos[..., 1]])
     taper = torch.exp(-((u / _TAPER) ** _TAPER))
     return g * taper, (slope - g * (u / _TAPER) ** (_TAPER - 1)) * taper

@@ -127,11 +127,11 @@ class BankEstimator:
         planes, bins = self._planes(*[f"term {k}" for k in range(order)], *reals), bank.framing.bins
         pairs, others = planes.split([2 * order * bins, len(reals) * bins], -1)
         z = list(
-            torch.complex(*pairs.unflatten(-1, (order, bins, 2)).unbind(-1))
+            torch.complex(*torch.unflatten(pairs, -1, (order, bins, 2)).unbind(-1))
             .movedim(-3, -1)
             .unbind(-3)
         )
-        delay, defined, *fit = others.unflatten(-1, (-1, bins)).movedim(-3, -1).unbind(-3)
+        delay, defined, *fit = torch.unflatten(others, -1, (-1, bins)).movedim(-3, -1).unbind(-3)
         defined = defined > 0
         if order > 1 and bank.derivatives is None:  # The Gaussian's own curvature is in it.
             z[1] = z[1] - torch.where(defined, 1.0 if self.is_pooled else rate, 0)

@@ -15,6 +15,7 @@ which the coefficient's unit turns into r^-k V_k and r D, and m is r - 1 times t
 
 from collections.abc import Sequence
 
+from torch_hosst.functional.banks.axes import DelayAxis
 from torch_hosst.functional.estimators.hankel import LARGEST_SHIFT, power
 from torch_hosst.functional.estimators.pointwise import Estimate
 from torch_hosst.functional.statement.context import BinContext
@@ -26,6 +27,7 @@ from torch_hosst.functional.statement.pairs import as_complex, times_i
 THRESHOLDS = (10.0, 30.0, 100.0)
 BAR_GROWTH = 4.0  # for each further term that is judged in one lot
 DOUBTFUL_PIVOT, PIVOT_DECAY = 0.15, 3.0  # of its diagonal entry, for pivot 1; and for each later
+TONE_PIVOT = 0.02  # of its diagonal entry
 LEAST_DIAGONAL = 0.1  # of the first entry
 RIDGE = 8  # machine epsilons of its diagonal entry, added to each pivot
 
@@ -83,6 +85,13 @@ def trust(pivots: Sequence[Operand]) -> Operand:
     return weight
 
 
+def _tone_share(pivot: Operand, diagonal: Operand) -> Operand:
+    """Along time: 1 on a steady tone, which leaves pivot 1 empty, and next to 0 on a pulse."""
+    square = pivot * diagonal.reciprocal() * (1 / TONE_PIVOT)
+    square = square * square
+    return (square * square + 1).reciprocal()
+
+
 def _damped(value: Operand, weight: Operand) -> Operand:
     """The same value, with its gradient times the weight."""
     return value.detach() + (value - value.detach()) * weight
@@ -103,15 +112,16 @@ def estimate(context: BinContext, order: int, with_derivatives: bool, terms: int
     y: list[Operand] = []
     gains: list[Operand] = []
     pivots: list[Operand] = []
+    extra = context.parameters.ridge
     for j in range(order):
         row: list[Operand] = []  # of L D
         for k in range(j):
             row.append(gram[j][k] - sum([row[i] * lower[k][i].conj() for i in range(k)]))
         lower.append([row[k] * inverses[k] for k in range(j)])
         pivot = gram[j][j] - sum([(row[k] * lower[j][k].conj()).real for k in range(j)])
-        ridge = (
-            gram[j][j] * (j and context.parameters.ridge + RIDGE * context.limits.eps) + rounding
-        )
+        if j == 1 and context.layout.axis is DelayAxis:
+            extra = extra * _tone_share(pivot, gram[1][1] + gram[0][0] * LEAST_DIAGONAL + rounding)
+        ridge = gram[j][j] * (j and extra + RIDGE * context.limits.eps) + rounding
         if j and context.is_damped:
             # A click at the frame's centre empties the odd windows' entries, pivots and all.
             diagonal = gram[j][j] + gram[0][0] * LEAST_DIAGONAL + rounding

@@ -113,7 +113,7 @@ def mel_rows(
 ) -> dict[str, Any]:
     """A grid and its crop that make torchaudio's mel filters, whose outer feet are the limits."""
     top = _checks.positive("sample_rate", sample_rate) / 2 if f_max is None else f_max
-    count = _checks.whole_number("n_mels", n_mels, 1)
+    count = _checks.whole_number("n_mels", n_mels, 1, _checks.MAX_N_FFT // 2)
     points = mel_grid(f_min or 0.0, top, count + 2, mel_scale=mel_scale)
     return {"grid": points, "f_min": float(points[1]), "f_max": float(points[-2])}
 
@@ -121,5 +121,5 @@ def mel_rows(
 def _steps(low: float, high: float, count: int) -> Tensor:
     if low >= high:
         raise ValueError("f_min must be below f_max")
-    count = _checks.whole_number("the number of rows", count, 2)
+    count = _checks.whole_number("the number of rows", count, 2, _checks.MAX_N_FFT)
     return torch.linspace(low, high, count, dtype=torch.float64, device="cpu")

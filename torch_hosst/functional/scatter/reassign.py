@@ -27,11 +27,11 @@ def reassign(energy: Tensor, row: Tensor, frame: Tensor, *, binning: Binning = "
         for on, frame_share in ((0, 1 - along.upper), (1, along.upper)):
             share: Tensor = energy * row_share * frame_share
             out = torch.scatter_add(out, -1, corner + up + on, share.flatten(-2))
-    return out.unflatten(-1, (-1, width))[..., GUARD:-GUARD, GUARD:-GUARD]
+    return torch.unflatten(out, -1, (-1, width))[..., GUARD:-GUARD, GUARD:-GUARD]
 
 
 def reassign_planes(planes: Tensor, hop: int, binning: Binning) -> Tensor:
     """From each frame's energies, rows and delays in samples to `(..., frames, bins)`."""
-    energy, row, delay = planes.unflatten(-1, (3, -1)).movedim(-3, -1).unbind(-3)
+    energy, row, delay = torch.unflatten(planes, -1, (3, -1)).movedim(-3, -1).unbind(-3)
     frame = torch.arange(planes.shape[-2], device=planes.device) + delay.nan_to_num() / hop
     return reassign(energy, row.nan_to_num(), frame.clamp(-1e9, 1e9), binning=binning).mT

@@ -136,7 +136,7 @@ class TensorContext(BinContext):
                 near = part.gather(-1, index.flatten(-2).expand(*part.shape[:-1], -1))
             else:
                 near = part.index_select(-1, index.flatten())
-            near = near.unflatten(-1, index.shape[-2:])
+            near = torch.unflatten(near, -1, index.shape[-2:])
             near = near if self.layout.axis.is_uniform else near.where(index == places, 0)
             return (near * weights).sum(-2)
 

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torch_hosst.functional.banks.framing import Framing
 from torch_hosst.functional.statement.planes import Spec
@@ -16,6 +18,8 @@ SpecFields = Callable[..., dict[str, Any]]
 def spec_for(fields: SpecFields, framing: Framing, *settings: Any) -> Spec:
     """The one with `fields(framing, *settings)`. Settings are plain values, or tuples of them."""
     sizes = framing.n_fft, 1, framing.sample_rate, framing.onesided
+    if torch.jit.is_tracing():  # It gives sizes as tensors.
+        sizes, settings = tree_map_only(Tensor, Tensor.item, (sizes, settings))
     if not torch.compiler.is_dynamo_compiling():
         return _kept_spec(fields, sizes, settings)
     sizes, settings = _fixed((sizes, settings))

@@ -51,7 +51,8 @@ class Spec:
         octaves: if given, the bins are wavelets of positive frequency, and not those of an STFT.
         pads: the signal comes without its padding.
         delays: if given, the signal is a spectrum, so that the bins are moments in time.
-        ridge: a share of its diagonal entry that is added to each later pivot of the pooled fit.
+        ridge: a share of its diagonal entry that is added to each later pivot of the pooled fit;
+            along time, only on a tone.
         fixed_gaussian: sigma in samples and the gain, if the windows are known to be that
             Gaussian's. A back end may then work from these numbers.
         stored: if not 0, the signal is a bank with so many STFTs, of which the first are read:
@@ -234,7 +235,8 @@ def run_on_bank(
 
 def stored_bank(signal: Tensor, spec: Spec) -> Tensor:
     """A view of the STFTs that are read: `(batch, stfts, frames, bins, 2)`."""
-    return signal.unflatten(-1, (spec.stored, -1, 2))[:, :, : spec.layout.size].transpose(1, 2)
+    stfts = torch.unflatten(signal, -1, (spec.stored, -1, 2))
+    return stfts[:, :, : spec.layout.size].transpose(1, 2)
 
 
 def _stfts(signal: Tensor, windows: Tensor, spec: Spec) -> list[Operand]:

@@ -14,6 +14,7 @@ from torch_hosst.io.formats.text.records import Records
 _FLAGS = {1: r"1([.,]0*)?|true|yes|y|x|wahr|ja", 0: r"0([.,]0*)?|false|no|n|falsch|nein|"}
 # What R, pandas and spreadsheets write for a missing value. "null" and "none" are often classes.
 _MISSING = re.compile(r"\?|NA|<NA>|(?i:nan|n/a|#n/a|#nv|#[a-z/0]+[!?])")
+_MOST_NAMES = 10_000
 
 
 class Targets(NamedTuple):
@@ -60,6 +61,11 @@ def _classes(words: Iterable[str]) -> tuple[list[str], dict[str, int]]:
     spellings: dict[str, str] = {}
     for word, _ in sorted(Counter(words).items(), key=lambda each: (-each[1], each[0])):
         spellings.setdefault(class_key(word), word)
+    if len(spellings) > _MOST_NAMES:
+        raise ValueError(
+            f"the labels have {len(spellings):,} different names, and at most {_MOST_NAMES:,} are "
+            "taken; choose another column as the target, or task='regression'"
+        )
     are_numbers = all(re.fullmatch(r"[-+]?\d+(\.\d+)?", name) for name in spellings.values())
     names = sorted(sorted(spellings.values()), key=float if are_numbers else None)
     return names, {class_key(name): k for k, name in enumerate(names)}

@@ -73,7 +73,7 @@ class Reader:
 def _as_items(wave: Tensor, starts: Sequence[int], cut: FileWindows) -> Tensor:
     windows = [wave[:, start : start + cut.length] for start in starts]
     joined = windows[0] if len(windows) == 1 else torch.cat(windows)
-    return joined.unflatten(0, (len(starts) * cut.groups, -1))
+    return torch.unflatten(joined, 0, (len(starts) * cut.groups, -1))
 
 
 class Batch:

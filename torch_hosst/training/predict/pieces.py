@@ -79,7 +79,7 @@ def feature_pieces(model: Model, waves: Pieces, scratch: Path) -> Iterator[Tenso
     scaled = (wave.flatten(0, 0 if is_linked else 1) for wave in waves())
 
     def shaped(features: Tensor) -> Tensor:
-        features = features if is_linked else features.unflatten(0, (-1, model.channels))
+        features = features if is_linked else torch.unflatten(features, 0, (-1, model.channels))
         return features[:, :, None].flatten(2, -3)
 
     if not _has_noise_floor(layer):

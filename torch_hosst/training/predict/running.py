@@ -37,7 +37,7 @@ class Runner:
             # The retry on one file reports the layer's own error.
             raise ValueError("a file is shorter than a frame")
         if self.output == "features":
-            out = features.unflatten(1, (self.model.channels, -1))
+            out = torch.unflatten(features, 1, (self.model.channels, -1))
         else:
             out = self._scores(self.model.head(features, frames))
         ends = [None] * len(out) if frames is None or out.ndim == 2 else frames.tolist()
@@ -68,7 +68,7 @@ class Runner:
         def waves() -> Iterable[Tensor]:
             size = max(SMALLEST, budget // recording.channels)
             for wave in model_pieces(recording, model.sample_rate, size):
-                yield wave.to(model.device).unflatten(0, (cut.groups, -1))
+                yield torch.unflatten(wave.to(model.device), 0, (cut.groups, -1))
 
         if not (frames := bare_layer(model.front_end).framing.frame_count(cut.length)):
             raise ValueError("it is shorter than a frame")
