@@ -4,7 +4,6 @@ python -m benchmarks.speed [--keep-memory] [PART ...]
 """
 
 import argparse
-import ctypes
 import functools
 import itertools
 import logging
@@ -21,7 +20,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.tasks import data_path
-from benchmarks.timing import side_by_side
+from benchmarks.timing import keep_freed_memory, side_by_side
 from torch_hosst import (
     FSSTN,
     WSSTN,
@@ -122,20 +121,6 @@ def stream() -> None:
     }
     for name, time in side_by_side(calls, 50).items():
         print(f"a push of 10 ms at 16 kHz, {name}: {time:.2f} ms")
-
-
-def modes() -> None:
-    fsst, t = FSSTN(), torch.arange(16000)
-    noise = torch.randn(32, 16000)
-    mixture = (
-        torch.cos(0.3 * t + 2e-5 * t**2) + torch.cos(2 * t + 30 * torch.sin(t / 300)) + 0.3 * noise
-    )
-    calls = {"transform": functools.partial(fsst, noise)}
-    for name, x in (("two modes in noise", mixture), ("noise alone", noise)):
-        calls[name] = functools.partial(decompose, x, fsst, 2)
-    times = side_by_side(calls, 5)
-    for name, time in list(times.items())[1:]:
-        print(f"decompose, {name}: {time:.0f} ms, {time / times['transform']:.1f} transforms")
 
 
 def wavelets() -> None:
@@ -300,7 +285,6 @@ if __name__ == "__main__":
             backward,
             mel,
             sounds,
-            modes,
             steps,
             ridges,
             start,
@@ -316,8 +300,7 @@ if __name__ == "__main__":
     )
     arguments = parser.parse_args()
     if arguments.keep_memory:
-        for option, value in ((-1, 2**31 - 1), (-4, 0)):  # M_TRIM_THRESHOLD and M_MMAP_MAX
-            ctypes.CDLL(None).mallopt(option, value)
+        keep_freed_memory()
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)  # ssqueezepy logs one at each call.
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")

@@ -1,8 +1,15 @@
 """Timing that is fair on a noisy machine."""
 
+import ctypes
 import statistics
 import time
 from collections.abc import Callable
+
+
+def keep_freed_memory() -> None:
+    """For glibc. Page faults can otherwise double a ratio from one run to the next."""
+    for option, value in ((-1, 2**31 - 1), (-4, 0)):  # M_TRIM_THRESHOLD and M_MMAP_MAX
+        ctypes.CDLL(None).mallopt(option, value)
 
 
 def side_by_side(calls: dict[str, Callable[[], object]], rounds: int = 9) -> dict[str, float]:
