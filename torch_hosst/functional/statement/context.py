@@ -131,14 +131,16 @@ class TensorContext(BinContext):
             steps.to(self.bin_index.dtype), decay, stride * self.parameters.growth
         )
 
-        def pooled(part: Tensor, weights: Tensor) -> Tensor:
-            if is_per_item:
-                near = part.gather(-1, index.flatten(-2).expand(*part.shape[:-1], -1))
-            else:
-                near = part.index_select(-1, index.flatten())
-            near = torch.unflatten(near, -1, index.shape[-2:])
-            near = near if self.layout.axis.is_uniform else near.where(index == places, 0)
-            return (near * weights).sum(-2)
+        is_there = None if self.layout.axis.is_uniform else index == places
+
+        def pooled(part: Tensor, weights: Tensor) -> Any:
+            # Tap by tap, so that nothing is larger than the result.
+            total = None
+            for k, weight in enumerate(weights.unbind(-2)):
+                near = part.gather(-1, index[..., k, :].expand_as(part))
+                near = near if is_there is None else near.where(is_there[..., k, :], 0)
+                total = near * weight if total is None else torch.addcmul(total, near, weight)
+            return total
 
         if isinstance(x, Tensor) and not x.is_complex():
             return pooled(x, weights)

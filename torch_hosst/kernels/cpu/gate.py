@@ -151,7 +151,8 @@ def _source(cells: Tensor, octaves: int, blur: Sequence[int], lanes: int) -> Cel
     values = cells.numpy(force=True)
     room = np.empty(values.size + lanes, values.dtype)
     held = room[: values.size].reshape(values.shape)
-    held[...], room[values.size :] = values, 0
+    room[values.size :] = 0
+    torch.from_numpy(held).copy_(cells.detach())
     ratio = 2**octaves
     triangle = (ratio - np.abs(np.arange(1 - ratio, ratio))) / ratio**2
     spread = np.zeros((len(blur) - 1) * ratio + 1)
