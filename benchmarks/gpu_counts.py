@@ -59,16 +59,19 @@ def launches(
         else:
             shape = (len(signal), spec.frames_in(signal.shape[1]), spec.columns)
             driver.backward(signal.new_empty(shape), *arguments, by_windows)
-    return [call.args for call in launch.call_args_list]
+    return [(*call.args, *call.kwargs.values()) for call in launch.call_args_list]
 
 
 def compile_kernel(call: tuple[Any, ...], target: str) -> Any:
-    kernel, _, arguments, threads = (*call, 128)[:4]
+    kernel, _, arguments, threads, cap = (*call, *(128, None)[len(call) - 3 :])
+    options = {"maxnreg": cap} if cap else {}
     device = mock.Mock()
     device.get_current_target.return_value = TARGETS[target]
     device.get_current_device.return_value = target
     triton.runtime.driver.set_active(device)
-    return kernel.warmup(*arguments, grid=(1,), num_warps=threads // 32)
+    return kernel.warmup(
+        *arguments, grid=(1,), num_warps=threads // 32, enable_fp_fusion=True, **options
+    )
 
 
 def usage(kernel: Any) -> dict[str, int]:

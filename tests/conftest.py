@@ -19,6 +19,14 @@ if not torch.cuda.is_available():
 
         # Its check of each integer operation for overflow takes half of its time.
         object.__setattr__(interpreter_builder.options, "sanitize_overflow", False)
+
+        def _splat(kind, scalar, splat=interpreter_builder.create_splat):
+            """It gives a comparison its operands' type, which Triton 3.9 refuses in a mask."""
+            out = splat(kind, scalar)
+            out.data = out.data.astype(bool) if scalar.data.dtype == bool else out.data
+            return out
+
+        interpreter_builder.create_splat = _splat
 # Lightning would pick MPS, which a hosted Mac reports and cannot allocate on.
 torch.backends.mps.is_available = functools.cache(lambda: False)  # Dynamo unwraps it.
 os.environ["MPLBACKEND"] = "Agg"

@@ -118,7 +118,7 @@ def test_a_mode_louder_than_full_scale_is_not_clipped(name, run):
         ("transform tones.wav --sigma 100", "--sigma is in seconds"),
         ("transform tones.wav --sigma nan", "--sigma must be finite"),
         ("transform tones.wav --n-fft 1000000000", "--n-fft must be from 4"),
-        ("transform tones.wav --hop 0", "hop_length must be at least 1"),
+        ("transform tones.wav --hop 0", "hop_length must be from 1"),
         ("transform tones.wav --f-min 600", "no row lies between"),
         ("transform tones.wav --channel 2", "--channel must be from 1 to 1"),
         ("transform tones.wav --device nowhere", "--device nowhere"),

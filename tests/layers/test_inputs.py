@@ -184,7 +184,7 @@ def test_bad_input_names_the_cure(x, error, message):
         ({"order": 1000}, "order must be from 1 to 16"),
         ({"order": 2.5}, "order must be an integer"),
         ({"n_fft": 10**9}, "n_fft must be from 4"),
-        ({"hop_length": 0}, "hop_length must be at least 1"),
+        ({"hop_length": 0}, "hop_length must be from 1"),
         ({"sample_rate": -1}, "sample_rate must be finite and positive"),
         ({"window": "boxcar"}, "window must be one of"),
         ({"window": torch.hann_window}, "give the name"),

@@ -20,10 +20,11 @@ LAYERS = {
     ),
 }
 TRACERS = {
-    "jit": lambda layer, x: torch.jit.trace(layer, x, check_trace=False),
     "make_fx": lambda layer, x: make_fx(lambda x: layer(x))(x),
     "pre_dispatch": lambda layer, x: make_fx(lambda x: layer(x), pre_dispatch=True)(x),
 }
+if hasattr(torch.jit, "trace"):  # torch 2.16 has none.
+    TRACERS["jit"] = lambda layer, x: torch.jit.trace(layer, x, check_trace=False)
 
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace")

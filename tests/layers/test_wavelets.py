@@ -137,7 +137,8 @@ def test_lengths_hops_and_streams(backend):
     for length in (1000, 1023, 4099, 10, 1):
         x = noise(length)
         assert sparse(x).shape == (len(sparse.frequencies), 1 + length // 16)
-        close(sparse(x), dense(x)[:, ::16], 1e-9)
+        # Beside the input, since the plane of a single sample holds only rounding.
+        assert (sparse(x) - dense(x)[:, ::16]).abs().max() < 1e-10 * x.abs().max()
         close(sparse.filter(x, torch.ones(1, 1)), dense.inverse(dense(x), length), 1e-9)
     x, stream = noise(2, 5000), Stream(sparse)
     pieces = [stream.push(chunk) for chunk in x.split(700, -1)] + [stream.flush()]

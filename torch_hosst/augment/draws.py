@@ -95,9 +95,10 @@ class Random(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         if self.generator is not None and get_spawning_popen() is not None:
-            state["generator"] = _in_transit.setdefault(
-                id(self.generator), _ByValue(self.generator)
-            )
+            sent = _in_transit.setdefault(id(self.generator), _ByValue(self.generator))
+            state["generator"] = sent
+            if "arguments" in state:
+                state["arguments"] = state["arguments"] | {"generator": sent}
         return state
 
     def draws(self, *shape: int, device: torch.device | str = "cpu") -> Tensor:

@@ -31,8 +31,9 @@ def launch(
     kernel: Any, programs: int, arguments: list[Any], threads: int = 128, **options: Any
 ) -> None:
     # A kernel's first launch compiles it. An error after that is not the kernel's fault.
+    # From 3.10, Triton fuses a product with a sum only if asked.
     with contextlib.nullcontext() if kernel in _compiled else building():
-        kernel[(programs,)](*arguments, num_warps=threads // 32, **options)
+        kernel[(programs,)](*arguments, num_warps=threads // 32, enable_fp_fusion=True, **options)
     _compiled.add(kernel)
 
 
