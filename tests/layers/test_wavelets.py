@@ -138,8 +138,9 @@ def test_lengths_hops_and_streams(backend):
         x = noise(length)
         assert sparse(x).shape == (len(sparse.frequencies), 1 + length // 16)
         # Beside the input, since the plane of a single sample holds only rounding.
-        assert (sparse(x) - dense(x)[:, ::16]).abs().max() < 1e-10 * x.abs().max()
-        close(sparse.filter(x, torch.ones(1, 1)), dense.inverse(dense(x), length), 1e-9)
+        back = sparse.filter(x, torch.ones(1, 1)) - dense.inverse(dense(x), length)
+        for error in (sparse(x) - dense(x)[:, ::16], back):
+            assert error.abs().max() < 1e-10 * x.abs().max()
     x, stream = noise(2, 5000), Stream(sparse)
     pieces = [stream.push(chunk) for chunk in x.split(700, -1)] + [stream.flush()]
     close(torch.cat(pieces, -1), sparse(x), 1e-9)
